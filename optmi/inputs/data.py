@@ -1,0 +1,258 @@
+"""The user's data, whatever holds it, as checked float64 columns."""
+
+import copy
+import decimal
+import numbers
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from optmi.errors import InputError
+from optmi.inputs.checks import Array, choice, listing, unknown
+
+Rows = NDArray[np.intp]
+
+
+class Data(Mapping[str, Array]):
+    """A snapshot of a frame or a mapping. It is the ``w`` that a user's function sees.
+
+    A column is converted and checked when it is first read, so an unused column may hold anything.
+    Build one with :func:`read`.
+    """
+
+    def __init__(self, source: Any) -> None:
+        self._raw, self._index = _snapshot(source)
+        self._rows: Rows | None = None  # None keeps every row
+        self._clean: dict[str, Array] = {}
+        self._gaps: list[NDArray[np.bool_]] | None = None  # a list while missing values are collected
+        self.dropped = 0
+
+    @property
+    def n(self) -> int:
+        """The number of rows kept."""
+        return len(self._index if self._rows is None else self._rows)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._raw)
+
+    def __len__(self) -> int:
+        return len(self._raw)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._raw
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self._raw else default
+
+    def __getitem__(self, name: str) -> Array:
+        if not isinstance(name, str | int | tuple):
+            raise InputError(f"Read one column at a time, not {name!r}. Join columns with np.column_stack.")
+        if name not in self._clean:
+            values = self._numbers(name)
+            self._refuse_or_collect(name, np.isnan(values), "a missing value (NaN)")
+            if np.isinf(values).any():
+                row = self._first(np.isinf(values))
+                raise InputError(
+                    f"Column {name!r} has an infinite value (inf) at row {row!r}. Fix or remove it."
+                )
+            values.flags.writeable = False
+            self._clean[name] = values
+        return self._clean[name]
+
+    def label(self, position: int) -> Any:
+        """The index label of a kept row, or its position in the user's data when there is no index."""
+        found = self._index[position if self._rows is None else self._rows[position]]
+        return found.item() if isinstance(found, np.generic) else found
+
+    def raw(self, column: Any, role: str = "column") -> Any:
+        """A column's kept rows, of any type, with missing values checked.
+
+        Args:
+            column: A column's name, or one value for each row of the user's data.
+            role: The option that ``column`` came from, for messages.
+        """
+        named = isinstance(column, str) or np.ndim(column) == 0
+        values = self._kept(column) if named else self._aligned(column, role)
+        self._refuse_or_collect(
+            column if named else role, np.asarray(pd.isna(values)), "a missing value (NaN)"
+        )
+        return values
+
+    def numbers(self, column: Any, role: str) -> Array:
+        """A numeric option, such as weights, given as a column's name or as one value for each row."""
+        if isinstance(column, str):
+            return self[column]
+        values = to_floats(self.raw(column, role), role, self.label)
+        if np.isinf(values).any():
+            raise InputError(f"{role} has an infinite value (inf) at row {self._first(np.isinf(values))!r}.")
+        return values
+
+    def codes(self, column: Any, role: str = "cluster") -> Rows:
+        """Labels of any type as codes from 0, in the labels' sorted order where they have one."""
+        values = self.raw(column, role)
+        if np.ndim(values) != 1:
+            raise InputError(f"{role} must be one column of labels, not of shape {np.shape(values)}.")
+        values = np.asarray(values)
+        try:
+            return np.asarray(pd.factorize(values, sort=True)[0], dtype=np.intp)
+        except TypeError:
+            return np.asarray(pd.factorize(values)[0], dtype=np.intp)
+
+    def take(self, rows: Rows) -> "Data":
+        """The same data at other rows, such as a resample's."""
+        other = copy.copy(self)
+        other._rows = rows if self._rows is None else self._rows[rows]
+        other._clean = {name: values[rows] for name, values in self._clean.items()}
+        return other
+
+    def _kept(self, name: Any) -> Any:
+        if name not in self._raw:
+            raise unknown("column", name, self._raw)
+        values = self._raw[name]
+        if isinstance(values, InputError):
+            raise InputError(str(values))
+        return values if self._rows is None else values[self._rows]
+
+    def _aligned(self, column: Any, role: str) -> Any:
+        if isinstance(column, pd.Series) and len(column) == len(self._index):
+            same_labels = column.index.is_unique and column.index.isin(self._index).all()
+            if same_labels and not column.index.equals(self._index):
+                column = column.reindex(self._index)
+        values = _column(column)
+        if len(values) != len(self._index):
+            raise InputError(f"{role} has {len(values)} values, but the data has {len(self._index)} rows.")
+        return values if self._rows is None else values[self._rows]
+
+    def _numbers(self, name: str) -> Array:
+        return to_floats(self._kept(name), f"Column {name!r}", self.label)
+
+    def _first(self, marked: NDArray[np.bool_]) -> Any:
+        return self.label(int(np.argwhere(marked)[0][0]))
+
+    def _refuse_or_collect(self, name: str, marked: NDArray[np.bool_], what: str) -> None:
+        if not marked.any():
+            return
+        if self._gaps is None:
+            raise InputError(
+                f"Column {name!r} has {what} at row {self._first(marked)!r}. "
+                'Fill it in, or pass missing="drop" to leave such rows out.'
+            )
+        self._gaps.append(np.asarray(marked.reshape(len(marked), -1).any(axis=1)))
+        raise _MissingFound
+
+
+class _MissingFound(BaseException):
+    """Stops ``use`` before it computes with NaN. Not an Exception, so that a user's handler lets it pass."""
+
+
+def read(source: Any, missing: str, use: Callable[[Data], object]) -> Data:
+    """Take the user's data and apply the rule for missing values to the columns that the model uses.
+
+    Args:
+        source: A pandas or Polars frame, or a mapping of arrays or lists.
+        missing: "raise" or "drop".
+        use: Reads every column that the model needs. It is called again after rows are dropped.
+    """
+    choice("missing", missing, ("raise", "drop"))
+    data = Data(source)
+    total = data.n
+    while True:
+        if data.n < 2:
+            after = f" after {total - data.n} with missing values were dropped" if data.n < total else ""
+            raise InputError(f"The data has too few rows: {data.n}{after}. At least 2 are needed.")
+        data._gaps = [] if missing == "drop" else None
+        try:
+            use(data)
+        except _MissingFound:
+            assert data._gaps
+            data = data.take(np.flatnonzero(~data._gaps[0]))
+        else:
+            data._gaps, data.dropped = None, total - data.n
+            return data
+
+
+def to_floats(values: Any, what: str, label: Callable[[int], Any] = int) -> Array:
+    """Numbers of any type as a new float64 array, with NaN where one is missing. Text is refused."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
+    if isinstance(values, pd.api.extensions.ExtensionArray) and values.dtype.kind in "biuf":
+        return np.array(values.to_numpy(dtype=float, na_value=np.nan))
+    array = np.asarray(values)
+    if array.dtype.kind in "biuf":
+        return array.astype(float)
+    if array.dtype.kind not in "OUST":
+        raise InputError(f"{what} holds {array.dtype} values, not real numbers. Convert it to numbers first.")
+    flat = array.astype(object).ravel()
+    absent = np.asarray(pd.isna(flat))
+    real = (numbers.Real, decimal.Decimal, np.bool_)
+    wrong = [at for at, each in enumerate(flat) if not absent[at] and not isinstance(each, real)]
+    if wrong:
+        at = next((at for at in wrong if not _reads_as_number(flat[at])), wrong[0])
+        kind = "text" if isinstance(flat[at], str | bytes) else f"a {type(flat[at]).__name__}"
+        raise InputError(
+            f"{what} holds {kind}, {flat[at]!r}, at row {label(at * len(array) // flat.size)!r}. "
+            "Convert it to numbers first, for example with pandas.to_numeric."
+        )
+    return np.where(absent, np.nan, flat).astype(float).reshape(array.shape)
+
+
+def _reads_as_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _column(values: Any) -> Any:
+    """A private copy of one column that NumPy's integer indexing works on."""
+    if isinstance(values, pd.Series | pd.Index):
+        return values.to_numpy(copy=True) if isinstance(values.dtype, np.dtype) else values.array.copy()
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
+    if isinstance(values, pd.api.extensions.ExtensionArray | np.ndarray):
+        return values.copy()
+    if hasattr(values, "to_numpy"):
+        return np.array(values.to_numpy())
+    try:
+        array = np.array(values)
+    except ValueError:
+        return np.array(values, dtype=object)
+    return np.array(values, dtype=object) if array.dtype.kind in "US" else array
+
+
+def _snapshot(source: Any) -> tuple[dict[Any, Any], Any]:
+    """Each column, or the error to raise if it is ever used, and the row labels."""
+    if isinstance(source, pd.DataFrame):
+        columns: dict[Any, Any] = {}
+        for at, name in enumerate(source.columns):
+            twice = InputError(f"Two columns are named {name!r}. Rename or remove one.")
+            columns[name] = twice if name in columns else _column(source.iloc[:, at])
+        return columns, source.index.copy()
+    if hasattr(source, "get_columns"):
+        return {each.name: _column(each) for each in source.get_columns()}, pd.RangeIndex(source.height)
+    if not isinstance(source, Mapping):
+        hint = " Read the file first, for example with pandas.read_csv." if isinstance(source, str) else ""
+        raise InputError(
+            "data must be a pandas or Polars DataFrame, or a mapping from column names to arrays, "
+            f"not {type(source).__name__}.{hint}"
+        )
+    columns = {name: _column(values) for name, values in source.items()}
+    lengths = {name: len(values) for name, values in columns.items() if np.ndim(values)}
+    if not lengths:
+        raise InputError("data has no columns. Give one array or list for each column.")
+    n = max(lengths.values(), key=list(lengths.values()).count)
+    usual = listing([name for name, length in lengths.items() if length == n], 3)
+    for name in columns:
+        if lengths.get(name) != n:
+            has = f"has {lengths[name]} rows" if name in lengths else "is a single value"
+            columns[name] = InputError(
+                f"Column {name!r} {has}, but {usual} has {n}. Give them equal lengths."
+            )
+    indexes = [each.index for each in source.values() if isinstance(each, pd.Series) and len(each) == n]
+    if any(not index.equals(indexes[0]) for index in indexes):
+        raise InputError("The Series in data have different indexes. Align them in one DataFrame first.")
+    return columns, indexes[0].copy() if indexes else pd.RangeIndex(n)

@@ -1,0 +1,1 @@
+"""Seeds, draws, the parallel map and progress."""

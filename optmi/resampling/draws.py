@@ -1,0 +1,101 @@
+"""Random draws that depend on the seed and the draw's number alone, never on who computes them."""
+
+import math
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optmi.errors import InputError
+from optmi.inputs import checks
+from optmi.inputs.checks import Array
+
+CHUNK_CELLS = 1 << 19
+
+
+def generator(seed: int, purpose: str, draw: int = 0) -> np.random.Generator:
+    """The stream for one purpose and one draw. Different purposes are independent."""
+    return np.random.default_rng(_sequence(seed, purpose, draw))
+
+
+def _sequence(seed: int, purpose: str, draw: int) -> np.random.SeedSequence:
+    return np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), draw))
+
+
+def chunks(total: int, size: int) -> list[range]:
+    """Consecutive ranges of at most ``size`` that cover ``range(total)``."""
+    return [range(start, min(start + size, total)) for start in range(0, total, max(size, 1))]
+
+
+def rank(draws: int, alpha: float) -> int:
+    """The position from 0 of the ``1 - alpha`` quantile: order statistic ceil(draws (1 - alpha))."""
+    return max(math.ceil(draws * (1 - alpha) - 1e-9), 1) - 1
+
+
+def quantile(values: Array, alpha: float) -> float:
+    """The ``1 - alpha`` quantile of simulated values. A draw that is NaN is an error, never left out."""
+    if np.isnan(values).any():
+        raise FloatingPointError(f"Draw {int(np.argmax(np.isnan(values)))} is not a number.")
+    at = rank(len(values), alpha)
+    return float(np.partition(values, at)[at])
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """Resamples of ``units`` rows or clusters, each of ``size`` picks with replacement."""
+
+    units: int
+    size: int
+    draws: int
+    seed: int
+    given: NDArray[np.integer[Any]] | None = None
+
+    @classmethod
+    def parse(
+        cls, units: int, draws: Any, seed: Any, resamples: Any = None, unit: str = "row"
+    ) -> "Resampler":
+        """Check a user's ``draws``, ``seed`` and ``resamples``. Given resamples set the number of draws."""
+        seed = checks.integer("seed", seed, 0)
+        if resamples is None:
+            return cls(units, units, checks.integer("draws", draws, 2, checks.MAX_DRAWS), seed)
+        try:
+            given = np.array(resamples)
+        except ValueError:
+            raise InputError(
+                f"resamples must have shape (draws, {units}), but its rows differ in length."
+            ) from None
+        if given.ndim != 2 or given.shape[1] != units or len(given) < 2:
+            raise InputError(
+                f"resamples must have shape (draws, {units}), one {unit} index for each {unit}, "
+                f"with at least 2 draws, not {given.shape}."
+            )
+        whole = given.dtype.kind in "iu" or (given.dtype.kind == "f" and (given == np.floor(given)).all())
+        if not whole or given.min() < 0 or given.max() >= units:
+            raise InputError(f"resamples must hold whole {unit} indices from 0 to {units - 1}.")
+        return cls(units, units, len(given), seed, given.astype(np.int32))
+
+    def chunks(self) -> Iterator[range]:
+        """The draws, in runs small enough that memory does not grow with draws times rows."""
+        return iter(chunks(self.draws, max(CHUNK_CELLS // self.units, 1)))
+
+    def indices(self, draws: range) -> NDArray[np.intp]:
+        """The units that each of a run of draws picks, with shape (len(draws), size)."""
+        if self.given is not None:
+            return self.given[draws.start : draws.stop].astype(np.intp)
+        # One uniform uses one step of the generator, so draw b owns steps b * size to (b + 1) * size.
+        stream = np.random.PCG64(_sequence(self.seed, "resamples", 0))
+        stream.advance(draws.start * self.size)
+        uniforms = np.random.Generator(stream).random((len(draws), self.size))
+        uniforms *= self.units
+        return uniforms.astype(np.intp)
+
+    def counts(self, draws: range, groups: NDArray[np.intp] | None = None) -> Array:
+        """How often each draw picks each unit, or each group of units if ``groups`` labels them from 0."""
+        picked, width = self.indices(draws), self.units
+        if groups is not None:
+            picked, width = groups[picked], int(groups.max()) + 1
+        picked += np.arange(len(draws))[:, None] * width
+        return np.bincount(picked.ravel(), minlength=len(draws) * width).reshape(-1, width).astype(float)

@@ -1,0 +1,1 @@
+"""One way to print and to plot, and the results that more than one family returns."""

@@ -1,0 +1,77 @@
+"""The pictures that the families share. Matplotlib is imported only when one is drawn."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from optmi.inputs.checks import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.0)) -> "Axes":
+    """The user's axes, or new ones."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def plain(text: Any) -> str:
+    """A user's name as a label that Matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def intervals(tables: Mapping[str, pd.DataFrame], ax: "Axes | None" = None) -> "Axes":
+    """Intervals side by side: a row for each target and a colour for each table.
+
+    Each table has the columns ``lower`` and ``upper``, and may have ``estimate``. NaN ends mean an empty set.
+    """
+    rows = list(dict.fromkeys(row for table in tables.values() for row in table.index))
+    ax = axes(ax, (6.4, 1.5 + len(rows) * (0.2 + 0.16 * len(tables))))
+    step = 0.7 / len(tables)
+    for at, (label, table) in enumerate(tables.items()):
+        colour = f"C{at}"
+        heights = np.array([rows.index(row) for row in table.index]) + (at - (len(tables) - 1) / 2) * step
+        ax.hlines(heights, table["lower"], table["upper"], color=colour, linewidth=2.5, label=plain(label))
+        for end in ("lower", "upper"):
+            ax.plot(table[end], heights, "|", color=colour, markersize=7)
+        if "estimate" in table:
+            ax.plot(table["estimate"], heights, "o", color=colour, markersize=5)
+        for height in heights[table["lower"].isna().to_numpy()]:
+            ax.text(
+                0.5,
+                height,
+                "empty",
+                color=colour,
+                ha="center",
+                va="center",
+                transform=ax.get_yaxis_transform(),
+            )
+    ax.set_yticks(range(len(rows)), [plain(row) for row in rows])
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.grid(axis="x", alpha=0.3)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def distribution(
+    draws: Mapping[str, Array], marks: Mapping[str, float], label: str, ax: "Axes | None" = None
+) -> "Axes":
+    """Histograms of simulated values, with a vertical line for each mark."""
+    ax = axes(ax)
+    finite = {name: values[np.isfinite(values)] for name, values in draws.items()}
+    bins = np.histogram_bin_edges(np.concatenate([[], *finite.values()]), bins=40).tolist()
+    for name, values in finite.items():
+        ax.hist(values, bins=bins, alpha=0.5, label=plain(name))
+    for at, (name, value) in enumerate(marks.items()):
+        ax.axvline(
+            value, color="black", linestyle=("-", "--", ":", "-.")[at % 4], linewidth=1.2, label=plain(name)
+        )
+    ax.set(xlabel=plain(label), ylabel="draws")
+    ax.legend(frameon=False, fontsize="small")
+    return ax

@@ -1,0 +1,139 @@
+"""Intervals from projecting a set of parameters."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from optmi.errors import InputError
+from optmi.inputs.named import Named
+from optmi.results import plots
+from optmi.results.region import Region
+from optmi.results.summary import Result, Summary, percent
+from optmi.solvers.log import SolveLog
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+SIDES = ("lower", "upper")
+
+
+@dataclass(frozen=True)
+class End:
+    """One end of an interval, the theta that attains it, and the reasons to look at it twice."""
+
+    value: float
+    witness: Named[float]
+    on_boundary: bool = False
+    searches_disagree: bool = False
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Projection(Result):
+    """The least and greatest value of each target over a set of parameters.
+
+    Attributes:
+        method: The test that defines the set.
+        alpha: Its level. None for a set estimate.
+        notes: Sentences on how the result came about, and anything to be careful of.
+        counts: What was dropped or repaired, such as rows with missing values, by name.
+        solves: Which solver ran how often, and each failure.
+    """
+
+    method: str
+    alpha: float | None
+    _ends: Mapping[str, tuple[End, End] | None]  # None for every target when the set is empty
+    _region: Region | Callable[[], Region] | None = None
+    notes: tuple[str, ...] = ()
+    counts: Named[int] = field(default_factory=Named)
+    solves: SolveLog = field(default_factory=SolveLog)
+
+    @property
+    def label(self) -> str:
+        """The method and the level, as in "SPUR2 95%"."""
+        return self.method if self.alpha is None else f"{self.method} {percent(self.alpha)}"
+
+    @property
+    def empty(self) -> bool:
+        """Whether the test rejects every theta that the search tried."""
+        return any(ends is None for ends in self._ends.values())
+
+    @property
+    def witnesses(self) -> Named[tuple[Named[float], Named[float]]]:
+        """For each target, the theta that attains its lower end and the one that attains its upper."""
+        pairs = ((name, (ends[0].witness, ends[1].witness)) for name, ends in self._ends.items() if ends)
+        return Named(pairs, "target")
+
+    def conf_int(self) -> pd.DataFrame:
+        """The intervals, in the columns ``lower`` and ``upper``. NaN when the set is empty."""
+        return self._table("value", np.nan)
+
+    @property
+    def on_boundary(self) -> pd.DataFrame:
+        """Which ends are set by the parameters' ranges, not by the data."""
+        return self._table("on_boundary", False)
+
+    @property
+    def searches_disagree(self) -> pd.DataFrame:
+        """Which ends no second search confirmed. The widest is reported, and the truth may be wider."""
+        return self._table("searches_disagree", False)
+
+    @cached_property
+    def region(self) -> Region:
+        """The set itself, with its gaps, for a model with one or two free parameters."""
+        if self._region is None:
+            raise InputError("The set itself is available for one or two free parameters. Fix the others.")
+        return self._region() if callable(self._region) else self._region
+
+    def summary(self) -> Summary:
+        """The intervals, with a mark on each end that needs care."""
+        heading = self.label if self.alpha is None else f"{self.label} confidence intervals"
+        if self.empty:
+            verdict = "The confidence set is empty: the test rejects every value of the parameters tried."
+            return Summary(heading, [verdict, *self.notes, self.solves.sentence()])
+        table, legend = self.conf_int(), []
+        for title, flags, meaning in (
+            ("on boundary", self.on_boundary, "is set by the parameters' ranges, not by the data."),
+            (
+                "searches disagree",
+                self.searches_disagree,
+                "was reached by one search only: the truth may be wider.",
+            ),
+        ):
+            if flags.to_numpy().any():
+                table[title] = [
+                    ("", "lower", "upper", "both")[low + 2 * high] for low, high in flags.to_numpy()
+                ]
+                legend.append(f"An end under '{title}' {meaning}")
+        return Summary(heading, [table, " ".join(legend), *self.notes, self.solves.sentence()])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The intervals. ``optmi.plot_intervals`` puts several methods side by side."""
+        return plot_intervals([self], ax)
+
+    def _table(self, attribute: str, absent: float | bool) -> pd.DataFrame:
+        rows = [
+            [getattr(end, attribute) for end in ends] if ends else [absent] * 2
+            for ends in self._ends.values()
+        ]
+        return pd.DataFrame(rows, index=list(self._ends), columns=list(SIDES))
+
+
+def plot_intervals(
+    results: Iterable[Projection] | Mapping[str, Projection], ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the intervals of several results side by side.
+
+    Args:
+        results: Results of ``project`` or ``identified_set``. In a mapping, the keys are the legend.
+        ax: The Matplotlib axes to draw on. New ones by default.
+    """
+    tables: dict[str, pd.DataFrame] = {}
+    for label, result in results.items() if isinstance(results, Mapping) else ((r.label, r) for r in results):
+        tables[f"{label} ({len(tables) + 1})" if label in tables else label] = result.conf_int()
+    if not tables:
+        raise InputError("plot_intervals needs at least one result.")
+    return plots.intervals(tables, ax)

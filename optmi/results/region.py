@@ -1,0 +1,79 @@
+"""A confidence set for one or two parameters, as the points that were tested."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from optmi.errors import InputError
+from optmi.inputs.checks import Array
+from optmi.results import plots
+from optmi.results.summary import Result, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Region(Result):
+    """The confidence set itself, gaps included, at the resolution of the points tested.
+
+    Attributes:
+        label: The method and the level.
+        names: The one or two free parameters.
+    """
+
+    label: str
+    names: tuple[str, ...]
+    _points: Array
+    _accepted: NDArray[np.bool_]
+
+    @property
+    def points(self) -> pd.DataFrame:
+        """Every point tested: a column for each parameter, and the last column, ``accepted``."""
+        table = pd.DataFrame(self._points, columns=list(self.names), copy=True)
+        table.insert(len(self.names), "accepted", self._accepted, allow_duplicates=True)
+        return table
+
+    @property
+    def pieces(self) -> list[tuple[float, float]]:
+        """For one parameter, the disjoint intervals that make up the set, from left to right."""
+        if len(self.names) != 1:
+            raise InputError("pieces is for one free parameter. For two, use points or plot().")
+        order = np.argsort(self._points[:, 0], kind="stable")
+        values = self._points[order, 0]
+        steps = np.diff(np.concatenate([[0], self._accepted[order].astype(int), [0]]))
+        return [
+            (float(values[a]), float(values[b - 1]))
+            for a, b in zip(*(np.flatnonzero(steps == s) for s in (1, -1)))
+        ]
+
+    def summary(self) -> Summary:
+        """How many points were accepted and, for one parameter, the set's pieces."""
+        count = f"The test accepts {int(self._accepted.sum()):,} of the {len(self._accepted):,} points tried."
+        pieces = self.pieces if len(self.names) == 1 else []
+        table = pd.DataFrame(pieces, columns=["lower", "upper"], index=[self.names[0]] * len(pieces))
+        return Summary(f"Confidence set, {self.label}", [count, table])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The set's pieces for one parameter, or the accepted and rejected points for two."""
+        if len(self.names) == 1:
+            pieces = self.pieces or [(np.nan, np.nan)]
+            table = pd.DataFrame(pieces, columns=["lower", "upper"], index=[self.names[0]] * len(pieces))
+            return plots.intervals({self.label: table}, ax)
+        ax = plots.axes(ax)
+        inside, outside = self._points[self._accepted], self._points[~self._accepted]
+        ax.scatter(outside[:, 0], outside[:, 1], s=4, color="0.8", label="rejected")
+        ax.scatter(inside[:, 0], inside[:, 1], s=8, color="C0", label="accepted")
+        if len(inside) > 1 and (margin := 0.3 * np.ptp(inside, axis=0)).all():
+            low, high = inside.min(axis=0) - margin, inside.max(axis=0) + margin
+            ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+        ax.set(
+            xlabel=plots.plain(self.names[0]),
+            ylabel=plots.plain(self.names[1]),
+            title=plots.plain(self.label),
+        )
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        return ax

@@ -1,0 +1,93 @@
+"""The result of testing one value of theta."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from optmi.inputs.checks import Array
+from optmi.inputs.named import Named
+from optmi.results import plots
+from optmi.results.summary import Result, Summary, assignment
+from optmi.solvers.log import SolveLog
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What a statistic is compared with: the critical value, the p-value, and the draws behind them, if any."""
+
+    critical_value: float
+    pvalue: float
+    draws: Array | None = None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TestResult(Result):
+    """A test of the null that ``theta`` is in the identified set.
+
+    Attributes:
+        theta: The value tested.
+        method: The test's name.
+        alpha: Its level.
+        statistic: The test statistic.
+        reject: Whether the statistic exceeds the critical value.
+        notes: Sentences on how the result came about, and anything to be careful of.
+        counts: What was dropped or repaired, such as rows with missing values, by name.
+        solves: Which solver ran how often, and each failure.
+    """
+
+    __test__ = False  # not for pytest to collect
+
+    theta: Named[float]
+    method: str
+    alpha: float
+    statistic: float
+    reject: bool
+    _reference: Reference | Callable[[], Reference]  # a function, where the decision is cheaper than these
+    notes: tuple[str, ...] = ()
+    counts: Named[int] = field(default_factory=Named)
+    solves: SolveLog = field(default_factory=SolveLog)
+
+    @cached_property
+    def _known(self) -> Reference:
+        return self._reference() if callable(self._reference) else self._reference
+
+    @property
+    def critical_value(self) -> float:
+        """The value that the statistic must exceed."""
+        return self._known.critical_value
+
+    @property
+    def pvalue(self) -> float:
+        """The least level at which the test rejects."""
+        return self._known.pvalue
+
+    def summary(self) -> Summary:
+        """The decision in words, with the numbers behind it."""
+        null = (
+            f"{assignment(self.theta)} is in the identified set"
+            if self.theta
+            else "the moment conditions hold"
+        )
+        verdict = "rejected" if self.reject else "not rejected"
+        numbers = {"statistic": self.statistic, "critical value": self.critical_value, "p-value": self.pvalue}
+        return Summary(
+            f"{self.method} test",
+            [
+                f"The null hypothesis that {null} is {verdict} at the {100 * self.alpha:.6g}% level.",
+                pd.DataFrame(numbers, index=[self.method]),
+                *self.notes,
+                self.solves.sentence(),
+            ],
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The statistic and the critical value, over the simulated statistics where there are any."""
+        marks = {"statistic": self.statistic, "critical value": self.critical_value}
+        draws = self._known.draws
+        return plots.distribution({} if draws is None else {"simulated": draws}, marks, self.method, ax)

@@ -1,0 +1,1 @@
+"""Back ends that compile a Pyomo model once and solve it many times. Nothing here knows any statistics."""

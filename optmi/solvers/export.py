@@ -1,0 +1,140 @@
+"""Models as .lp, .mps and .nl files that stand alone and map back to the user's names."""
+
+import io
+import json
+import logging
+import os
+import re
+import shutil
+import tempfile
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.errors import InfeasibleConstraintException
+from pyomo.common.log import LoggingIntercept
+from pyomo.repn.plugins.nl_writer import NLWriter
+
+from optmi.errors import InputError
+from optmi.solvers import linear
+from optmi.solvers.layout import label
+
+FORMATS = {".lp": ("LP", "MILP", "QP", "MIQP"), ".mps": ("LP", "MILP", "QP", "MIQP"), ".nl": None}
+
+
+def write(model: Any, destination: Any) -> dict[str, str]:
+    """Write a model, and return full names by label. A failure leaves an existing file as it was."""
+    if not isinstance(destination, str | os.PathLike):
+        raise InputError(f"write takes a path that ends in .lp, .mps or .nl, not {destination!r}.")
+    path = Path(destination).expanduser()
+    ending, kind = path.suffix.lower(), linear.kind(model)
+    if ending not in FORMATS:
+        raise InputError(f"Cannot tell the format of {str(path)!r}. End the name in .lp, .mps or .nl.")
+    if kind not in (FORMATS[ending] or (kind,)):
+        raise InputError(f"This model is non-linear, which {ending} cannot hold. Write it as .nl.")
+    if not path.parent.is_dir():
+        raise InputError(
+            f"Cannot write {str(path)!r}: the folder {str(path.parent)!r} does not exist. Create it first."
+        )
+    try:
+        with (
+            tempfile.TemporaryDirectory(dir=path.parent) as folder,
+            LoggingIntercept(None, "pyomo", logging.CRITICAL),
+        ):
+            draft = Path(folder, "draft" + ending)
+            names = _write_nl(model, draft) if ending == ".nl" else _write_matrix(model, draft)
+            if path.is_file():
+                shutil.copymode(path, draft)
+            os.replace(draft, path.resolve())
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {str(path)!r}: {error.strerror}. Choose a file in a writable folder."
+        ) from error
+    except (ValueError, RuntimeError, InfeasibleConstraintException) as error:
+        raise InputError(f"Pyomo cannot write this model as {ending}: {error}") from error
+    return names
+
+
+def _write_matrix(model: Any, path: Path) -> dict[str, str]:
+    """LP and MPS allow few characters in a name, so each gets a safe label, explained in a comment."""
+    labels: dict[int, str] = {}
+    names: dict[str, str] = {}
+
+    def labeler(member: Any) -> str:
+        if id(member) not in labels:
+            name = label(member) if member.parent_block() is not None else member.name
+            plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+            safe = re.sub(r"[^A-Za-z0-9_()]", "_", plain.replace("[", "(").replace("]", ")"))[:60]
+            if (
+                not re.match(r"[A-Za-z]", safe)
+                or re.match(r"inf|nan|e\d", safe.lower())
+                or safe.lower() in _KEYWORDS
+            ):
+                safe = "x_" + safe
+            while safe in names:
+                safe += f"_{len(names)}"
+            labels[id(member)], names[safe] = safe, name
+        return labels[id(member)]
+
+    options: dict[str, Any] = {"labeler": labeler}
+    is_mps = path.suffix == ".mps"
+    if is_mps:  # GLPK does not read the OBJSENSE section, which only a maximum needs
+        options["skip_objective_sense"] = next(
+            model.component_data_objects(pyo.Objective, active=True)
+        ).is_minimizing()
+    model.solutions.delete_symbol_map(model.write(str(path), io_options=options)[1])
+    body = path.read_text(encoding="utf-8", errors="replace").encode("ascii", "replace").decode()
+    mark = "*" if is_mps else "\\"
+    legend = "".join(f"{mark} {safe} is {json.dumps(name)}\n" for safe, name in names.items())
+    path.write_text(legend + body, encoding="ascii")
+    return names
+
+
+def _write_nl(model: Any, path: Path) -> dict[str, str]:
+    """The format numbers its variables and rows. Each one's name goes in a comment on its line of bounds."""
+    text = io.StringIO()
+    factors = model.component("scaling_factor")
+    if factors is not None:  # a solver that applied them would not also centre the variables, as ours do
+        model = model.clone()
+        model.del_component("scaling_factor")
+    info = NLWriter().write(model, text, scale_model=False, linear_presolve=False)
+    if info.external_function_libraries:
+        raise ValueError("it calls an external function, so the file would not stand alone")
+    lines, names = text.getvalue().splitlines(), {}
+    for header, prefix, members in (("r", "C", info.constraints), ("b", "v", info.variables)):
+        first = next((at + 1 for at, line in enumerate(lines) if line.strip() == header), 0)
+        for at, member in enumerate(members):
+            names[f"{prefix}{at}"] = label(member)
+            lines[first + at] += f"\t# {prefix}{at} is {json.dumps(label(member))}"
+    path.write_text("\n".join(lines) + "\n", encoding="ascii", errors="replace")
+    return names
+
+
+_KEYWORDS = {
+    "min",
+    "max",
+    "minimize",
+    "maximize",
+    "minimum",
+    "maximum",
+    "st",
+    "subject",
+    "such",
+    "end",
+    "free",
+}
+_KEYWORDS |= {
+    "bound",
+    "bounds",
+    "bin",
+    "binary",
+    "binaries",
+    "gen",
+    "general",
+    "generals",
+    "semi",
+    "semis",
+    "sos",
+}
+_KEYWORDS |= {"integer", "integers", "name", "rows", "columns", "rhs", "ranges"}

@@ -1,0 +1,118 @@
+"""Any solver that Pyomo can drive, by name or as an object."""
+
+import logging
+import os
+import shutil
+import sysconfig
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+
+from optmi.errors import SolverError
+from optmi.solvers import linear
+from optmi.solvers.graph import BUILDING
+from optmi.solvers.layout import load
+from optmi.solvers.protocol import Arrays, Solution, Status
+from optmi.solvers.smooth import CONTRADICTORY, SmoothProgram
+
+INSTALL = {
+    "glpk": "apt-get install glpk-utils",
+    "cbc": "apt-get install coinor-cbc",
+    "pounce": "pip install pounce-solver",
+}
+_TAKES = {
+    "glpk": ("LP", "MILP"),
+    "cbc": ("LP", "MILP"),
+    "pounce": ("LP", "QP", "NLP"),
+    "ipopt": ("LP", "QP", "NLP"),
+}
+_TAKES |= dict.fromkeys(("highs", "appsi_highs"), ("LP", "MILP", "QP"))
+_STATUS: dict[str, Status] = dict.fromkeys(("optimal", "locallyOptimal", "globallyOptimal"), "optimal")
+_STATUS |= {"infeasible": "infeasible", "unbounded": "unbounded"}
+_STATUS |= dict.fromkeys(
+    ("maxIterations", "maxTimeLimit", "maxEvaluations", "intermediateNonInteger", "feasible"), "limit"
+)
+_GLPK_VERDICTS: dict[str, Status] = {"HAS NO PRIMAL FEASIBLE": "infeasible", "HAS UNBOUNDED": "unbounded"}
+
+
+def known(name: str) -> bool:
+    """Whether Pyomo has an interface of this name, or there is a program to drive through .nl files."""
+    return name in INSTALL or name in pyo.SolverFactory or _program(name) is not None
+
+
+def find(name: str) -> Any:
+    """Pyomo's interface to an installed solver."""
+    with BUILDING, LoggingIntercept(None, "pyomo", logging.CRITICAL):
+        solver = None
+        if name in pyo.SolverFactory:
+            solver = pyo.SolverFactory(name)
+        elif program := _program(name):
+            solver = pyo.SolverFactory("asl", executable=program, solver=program)
+        if solver is not None and solver.available(exception_flag=False):
+            return solver
+    how = f"Install it with: {INSTALL[name]}." if name in INSTALL else "Install it, and put it on PATH."
+    raise SolverError(
+        f"The solver {name!r} is not installed. {how} solver='highs' and 'ipopt' come with optmi."
+    )
+
+
+def name_of(solver: Any) -> str:
+    """What to call a Pyomo solver object."""
+    name = getattr(solver, "name", None) or type(solver).__name__.lower()
+    return os.path.basename(str(solver.options.get("solver") or name)) if name == "asl" else str(name)
+
+
+def _program(name: str) -> str | None:
+    return shutil.which(name) or shutil.which(name, path=sysconfig.get_path("scripts"))
+
+
+class Compiled:
+    """Goes through Pyomo for each solve, on a private copy. The answer is checked on our own compiled form."""
+
+    def __init__(self, model: Any, options: Mapping[str, Any], solver: Any) -> None:
+        self._solver, self._options, name = solver, dict(options), name_of(solver)
+        kind = linear.kind(model)
+        if kind not in _TAKES.get(name, (kind,)):
+            able = "'highs', 'glpk' or 'cbc'" if kind == "MILP" else "'ipopt', 'slsqp' or 'cyipopt'"
+            raise SolverError(
+                f"{name} cannot take this {kind}, only {' and '.join(_TAKES[name])}. Use solver={able}."
+            )
+        self._model = model.clone()
+        self._program = SmoothProgram(self._model, name, integers=True)
+        self._model.del_component("scaling_factor")  # Pyomo's writers would apply it without the centring
+
+    def solve(self, params: Arrays, start: Arrays) -> Solution:
+        program, layout = self._program, self._program.layout
+        at = program.instance(params, start)
+        if at.contradictory:
+            return CONTRADICTORY
+        begin = layout.origin + layout.unit * at.start
+        load(self._model, layout.params.split(at.params), layout.variables.split(begin))
+        options = {"options": self._options} if self._options else {}
+        try:
+            # One at a time: Pyomo's capture of output can deadlock under threads.
+            with BUILDING, LoggingIntercept(None, "pyomo", logging.CRITICAL):
+                results = self._solver.solve(self._model, load_solutions=False, **options)
+                condition = str(results.solver.termination_condition)
+                status = _STATUS.get(condition) or self._status_from_log()
+                if status == "optimal":  # Pyomo raises if asked to load anything else
+                    self._load(results)
+        except Exception as error:
+            said = " ".join(f"{error} {getattr(self._solver, '_log', None) or ''}".split())
+            return Solution("failed", message=f"{type(error).__name__}: {said[:400]}")
+        x = np.array([variable.value for variable in layout.variables.members], dtype=float)
+        return program.conclude(at, status, (x - layout.origin) / layout.unit, condition)
+
+    def _status_from_log(self) -> Status:
+        """Pyomo reports "other" for GLPK's verdicts on an LP, which its log spells out."""
+        log = getattr(self._solver, "_log", None) or ""
+        return next((status for words, status in _GLPK_VERDICTS.items() if words in log), "failed")
+
+    def _load(self, results: Any) -> None:
+        if len(results.solution):
+            self._model.solutions.load_from(results)
+        else:
+            self._solver.load_vars()

@@ -1,0 +1,172 @@
+"""A formulation as the user sees it: a Pyomo model to read, edit, solve and write."""
+
+import dataclasses
+import html
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from optmi.errors import InputError, OptmiError, SolverError
+from optmi.solvers import export, external, layout, linear
+from optmi.solvers.choice import BUILT_IN, resolve
+from optmi.solvers.graph import BUILDING
+from optmi.solvers.protocol import Solution, Special
+from optmi.solvers.smooth import SmoothProgram
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Formulation:
+    """The program behind a number. It is the user's own copy: editing it leaves the fit unchanged.
+
+    Attributes:
+        name: The formulation's name.
+        model: A Pyomo ``ConcreteModel``, holding the start values of the solve that was reported.
+        description: Which solve this is, and how its objective relates to the number reported.
+    """
+
+    name: str
+    model: Any
+    description: str = ""
+    _build: Callable[[], Any] | None = None
+    _specials: tuple[Special, ...] = ()
+    _unwritable: str = ""
+
+    @property
+    def kind(self) -> str:
+        """The class of the model as it stands: "LP", "MILP", "QP", "MIQP", "NLP" or "MINLP"."""
+        return linear.kind(self.model)
+
+    def solve(self, solver: Any = "auto") -> Solution:
+        """Solve the model as it stands, once, by the solver named. The model itself is not changed.
+
+        An infeasible or unbounded model is a ``status``. A missing or unsuitable solver is a ``SolverError``.
+        """
+        specials = {special.name: special for special in self._specials}
+        chosen = resolve(solver.get(self.name, "auto") if isinstance(solver, Mapping) else solver, specials)
+        if chosen == "auto":
+            return self._solve_by_default()
+        if isinstance(chosen, str):
+            return self._solve_specially(specials[chosen])
+        try:
+            with BUILDING:
+                compiled = chosen.compile(self.model)
+            return run(chosen.name, lambda: compiled.solve({}, {}))
+        except SolverError as error:
+            raise SolverError(f"For {self.name!r}: {error}", self) from None
+
+    def write(self, path: str | os.PathLike[str]) -> dict[str, str]:
+        """Write the model as ``.lp``, ``.mps`` or ``.nl``, by the path's ending.
+
+        Returns:
+            The full name of each variable and row, by its label in the file. The file's comments say the same.
+        """
+        if self._unwritable:
+            raise InputError(f"{self.name!r} cannot be written to a file: {self._unwritable}")
+        with BUILDING:
+            return export.write(self.model, path)
+
+    def summary(self) -> str:
+        """The model's class and size, and which solve it is."""
+        sizes = f"{self.model.nvariables():,} variables and {self.model.nconstraints():,} constraints"
+        return f"Formulation {self.name!r}: {self.kind} with {sizes}. {self.description}".strip()
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(self.summary())}</p>"
+
+    def _solve_by_default(self) -> Solution:
+        kind = self.kind
+        if kind == "QP":
+            try:
+                solution = self.solve("highs")
+            except SolverError:  # not convex
+                return self.solve("ipopt")
+            return self.solve("ipopt") if solution.status in ("failed", "limit") else solution
+        if kind in ("MIQP", "MINLP"):
+            raise SolverError(f"None of optmi's solvers takes a {kind}. Pass a Pyomo solver that does.", self)
+        return self.solve("ipopt" if kind == "NLP" else "highs")
+
+    def _solve_specially(self, special: Special) -> Solution:
+        """The algorithm reads the Params alone, so any other edit would be ignored. Refuse rather than that."""
+        params = layout.read_params(self.model)
+        with BUILDING:
+            if self._build is None or _structure(self._build()) != _structure(self.model):
+                raise SolverError(
+                    f"{special.name!r} solves {self.name!r} only as optmi wrote it, and this model was edited "
+                    "beyond its Params. Use solver='highs' or 'ipopt'.",
+                    self,
+                )
+            program = SmoothProgram(self.model, special.name, integers=True)
+        solution = run(special.name, lambda: special.run(params))
+        if solution.status != "optimal" or set(solution.arrays) != set(program.layout.variables.slices):
+            return solution
+        point = program.layout.variables.filled(program.layout.start, solution.arrays)
+        x = (point - program.layout.origin) / program.layout.unit
+        checked = program.conclude(program.instance({}, {}), "optimal", x, solution.message)
+        return dataclasses.replace(checked, solver=solution.solver, seconds=solution.seconds)
+
+
+def run(name: str, attempt: Callable[[], Solution]) -> Solution:
+    """Time one solve and sign it. A solver's own crash is a failed solve, which the caller can retry."""
+    began = time.perf_counter()
+    try:
+        solution = attempt()
+    except (ArithmeticError, RuntimeError, np.linalg.LinAlgError) as error:
+        solution = Solution("failed", message=f"{type(error).__name__}: {error}")
+    if solution.status == "optimal" and not np.isfinite(solution.objective):
+        solution = Solution("failed", message=f"reported as optimal, with objective {solution.objective}")
+    return dataclasses.replace(solution, solver=name, seconds=time.perf_counter() - began)
+
+
+def compare_solvers(formulation: Formulation, solvers: Iterable[Any] | None = None) -> pd.DataFrame:
+    """Solve one formulation with several solvers. One that is missing, unsuitable or fails is a row too.
+
+    Args:
+        formulation: From ``fit.formulation``.
+        solvers: Anything that ``solver=`` takes. By default the built-in back ends, the formulation's
+            special-purpose solvers, GLPK, CBC and POUNCE.
+
+    Returns:
+        A row for each solver: ``status``, ``objective``, ``violation`` as recomputed by optmi, ``seconds``
+        and ``message``.
+    """
+    if not isinstance(formulation, Formulation):
+        raise InputError(
+            f"compare_solvers takes a result of fit.formulation(name), not {type(formulation).__name__}."
+        )
+    specials = [special.name for special in formulation._specials]
+    if solvers is None:
+        solvers = [*BUILT_IN, *specials, *external.INSTALL]
+    rows: list[tuple[Any, ...]] = []
+    names = []
+    for solver in solvers if isinstance(solvers, Iterable) and not isinstance(solvers, str) else [solvers]:
+        names.append(solver if isinstance(solver, str) else getattr(solver, "name", repr(solver)))
+        status = "unavailable"
+        try:
+            chosen = resolve(solver, specials)
+            status = "unsuitable"
+            found = formulation.solve(chosen)
+            rows.append((found.status, found.objective, found.violation, found.seconds, found.message))
+        except Exception as error:
+            status = status if isinstance(error, OptmiError) else "failed"
+            rows.append((status, np.nan, np.nan, np.nan, str(error)))
+    columns = ["status", "objective", "violation", "seconds", "message"]
+    return pd.DataFrame(rows, index=pd.Index(names, name="solver"), columns=columns)
+
+
+def _structure(model: Any) -> list[Any]:
+    """Everything about a model but the values of its mutable Params and its start values."""
+    rows = model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
+    variables = model.component_data_objects(pyo.Var)
+    return [
+        *((str(row.expr), getattr(row, "sense", None)) for row in rows),
+        *((str(v.lower), str(v.upper), v.is_continuous(), v.fixed and v.value, v.fixed) for v in variables),
+    ]

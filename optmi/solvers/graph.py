@@ -1,0 +1,127 @@
+"""Pyomo expressions as CasADi graphs, which give exact derivatives and fast evaluation."""
+
+import functools
+import operator
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import casadi
+import numpy as np
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.expr import numeric_expr as nodes
+
+from optmi.errors import SolverError
+from optmi.inputs.checks import Array
+
+BUILDING = threading.RLock()
+"""Held while a graph or a Pyomo model is built, and while Ipopt runs: none of them is thread-safe."""
+
+_OPERATORS: tuple[tuple[Any, Callable[..., Any]], ...] = (
+    (nodes.SumExpression, lambda *terms: functools.reduce(operator.add, terms, 0.0)),
+    (nodes.ProductExpression, operator.mul),
+    (nodes.DivisionExpression, operator.truediv),
+    (nodes.PowExpression, operator.pow),
+    (nodes.NegationExpression, operator.neg),
+    (nodes.AbsExpression, casadi.fabs),
+    (nodes.MaxExpression, lambda *terms: functools.reduce(casadi.fmax, terms)),
+    (nodes.MinExpression, lambda *terms: functools.reduce(casadi.fmin, terms)),
+)
+_SMOOTH = {"exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan"}
+_SMOOTH |= {"sinh", "cosh", "tanh", "asinh", "acosh", "atanh"}
+
+
+class Walker:
+    """Translates expressions, each shared part once. ``leaves`` maps the id of a Var or Param to a symbol."""
+
+    def __init__(self, leaves: Mapping[int, Any]) -> None:
+        self._seen = dict(leaves)
+        self._alive: list[Any] = []  # an id is only unique while its object lives
+
+    def column(self, expressions: Sequence[Any]) -> Any:
+        return casadi.SX(casadi.vertcat(*map(self, expressions))) if expressions else casadi.SX(0, 1)
+
+    def __call__(self, node: Any) -> Any:
+        if type(node) in native_numeric_types:
+            return float(node)
+        found = self._seen.get(id(node))
+        if found is None:
+            found = self._seen[id(node)] = self._translate(node)
+            self._alive.append(node)
+        return found
+
+    def _translate(self, node: Any) -> Any:
+        if node.is_named_expression_type():
+            return self(node.expr)
+        if not node.is_expression_type():
+            if not node.is_fixed():
+                raise SolverError(
+                    f"The variable {node.name} belongs to another model. Declare it on this one."
+                )
+            return float(node())
+        for kind, operation in _OPERATORS:
+            if isinstance(node, kind):
+                return operation(*map(self, node.args))
+        if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in _SMOOTH:
+            return getattr(casadi, node.getname())(self(node.args[0]))
+        raise SolverError(
+            f"optmi's back ends cannot compile Pyomo's {node.getname()!r}. "
+            "Write it with smooth built-in functions, or pass a Pyomo solver that takes it."
+        )
+
+
+class Evaluator:
+    """A CasADi function called through fixed buffers, which avoids conversions that cost more than it does.
+
+    Write into ``inputs``, call, and read the result before the next call overwrites it.
+    """
+
+    def __init__(self, arguments: Sequence[Any], results: Sequence[Any]) -> None:
+        # CasADi stores by column, so the transposed result reads as a C-ordered array.
+        function = casadi.Function(
+            "f", list(arguments), [casadi.densify(r.T) for r in results], {"cse": True}
+        )
+        self.inputs = [np.zeros(argument.numel()) for argument in arguments]
+        flat = [np.zeros(result.numel()) for result in results]
+        self._buffer, self._run = function.buffer()
+        for at, array in enumerate(self.inputs):
+            if array.size:
+                self._buffer.set_arg(at, memoryview(array))  # type: ignore[arg-type]
+        for at, array in enumerate(flat):
+            if array.size:
+                self._buffer.set_res(at, memoryview(array))  # type: ignore[arg-type]
+        self._function, self._outputs = function, [a.reshape(r.shape) for a, r in zip(flat, results)]
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        for array, argument in zip(self.inputs, arguments):
+            array[:] = argument
+        self._run()
+        return self._outputs
+
+
+class Formulas:
+    """Numbers and expressions in Params, such as coefficients and bounds, as a function of the Params."""
+
+    def __init__(self, entries: Sequence[Any], position: Mapping[int, int]) -> None:
+        self._constant = np.zeros(len(entries))
+        copied, computed = [], []
+        for at, entry in enumerate(entries):
+            if type(entry) in native_numeric_types:
+                self._constant[at] = entry
+            elif id(entry) in position:
+                copied.append((at, position[id(entry)]))
+            else:
+                computed.append(at)
+        self._to, self._from = np.array(copied, dtype=np.intp).reshape(-1, 2).T
+        self._computed = np.array(computed, dtype=np.intp)
+        if computed:
+            p = casadi.SX.sym("p", len(position))
+            walk = Walker(dict(zip(position, casadi.vertsplit(p))))
+            self._evaluate = Evaluator([p], [walk.column([entries[at] for at in computed])])
+
+    def __call__(self, params: Array) -> Array:
+        values = self._constant.copy()
+        values[self._to] = params[self._from]
+        if self._computed.size:
+            values[self._computed] = self._evaluate(params)[0][:, 0]
+        return values

@@ -1,0 +1,84 @@
+"""The Ipopt inside CasADi's wheel, with exact first and second derivatives."""
+
+import contextlib
+import io
+import signal
+import threading
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import casadi
+import numpy as np
+
+from optmi.errors import InputError
+from optmi.solvers.graph import BUILDING
+from optmi.solvers.protocol import Arrays, Solution, Status
+from optmi.solvers.smooth import CONTRADICTORY, IPOPT_OPTIONS, SmoothProgram
+
+_STATUS: dict[str, Status] = {
+    "Solve_Succeeded": "optimal",
+    "Solved_To_Acceptable_Level": "optimal",
+    "Infeasible_Problem_Detected": "infeasible",
+    "Diverging_Iterates": "unbounded",
+    "Maximum_Iterations_Exceeded": "limit",
+    "Maximum_CpuTime_Exceeded": "limit",
+    "Maximum_WallTime_Exceeded": "limit",
+}
+_QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "inputs_check": False}
+
+
+def check(options: Mapping[str, Any]) -> None:
+    """Refuse an option that Ipopt does not know, or a value that it does not take."""
+    x = casadi.SX.sym("x")
+    for name, value in options.items():
+        try:
+            with BUILDING, contextlib.redirect_stdout(io.StringIO()):
+                casadi.nlpsol("check", "ipopt", {"x": x, "f": x**2}, {"ipopt": IPOPT_OPTIONS | {name: value}})
+        except (RuntimeError, NotImplementedError):
+            raise InputError(
+                f"Ipopt does not take the option {name}={value!r}. "
+                "It takes its own options, such as tol, max_iter, max_cpu_time and mu_strategy."
+            ) from None
+
+
+class Compiled:
+    def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
+        self._program = program = SmoothProgram(model, "Ipopt")
+        problem = {"x": program.x, "p": program.p, "f": program.f, "g": program.g}
+        self._solver = casadi.nlpsol(
+            "ipopt", "ipopt", problem, _QUIET | {"ipopt": IPOPT_OPTIONS | dict(options)}
+        )
+
+    def solve(self, params: Arrays, start: Arrays) -> Solution:
+        at = self._program.instance(params, start)
+        if at.contradictory:
+            return CONTRADICTORY
+        with BUILDING, _interrupts_kept():
+            found = self._solver(
+                x0=at.start, p=at.params, lbx=at.lower, ubx=at.upper, lbg=at.row_lower, ubg=at.row_upper
+            )
+        message = self._solver.stats()["return_status"]
+        x, multipliers = np.array(found["x"].nonzeros()), np.array(found["lam_g"].nonzeros())
+        return self._program.conclude(at, _STATUS.get(message, "failed"), x, message, multipliers)
+
+
+@contextlib.contextmanager
+def _interrupts_kept() -> Iterator[None]:
+    """Raise Ctrl-C again after the solve. CasADi swallows it, and reports only a failure."""
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield
+        return
+    pressed: list[Any] = []
+
+    def note(number: int, frame: Any) -> None:
+        pressed.append(frame)
+        raise KeyboardInterrupt  # stops Ipopt at its next evaluation
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        if pressed:
+            previous(signal.SIGINT, pressed[0])

@@ -1,0 +1,156 @@
+"""A Pyomo model's variables, Params and rows, laid out as flat vectors."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from optmi.errors import InputError, SolverError
+from optmi.inputs.checks import Array, unknown
+from optmi.solvers.protocol import FEASIBILITY, Arrays, Solution
+
+
+class Vector:
+    """The members of some Pyomo components in one order, with a slice for each component."""
+
+    def __init__(self, kind: str, components: Iterable[tuple[str, list[Any]]]) -> None:
+        self.kind = kind
+        self.members: list[Any] = []
+        self.slices: dict[str, slice] = {}
+        for name, members in components:
+            self.slices[name] = slice(len(self.members), len(self.members) + len(members))
+            self.members += members
+        self.position = {id(member): at for at, member in enumerate(self.members)}
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def filled(self, defaults: Array, given: Arrays) -> Array:
+        vector = defaults.copy()
+        for name, values in given.items():
+            if name not in self.slices:
+                raise unknown(self.kind, name, self.slices)
+            vector[self.slices[name]] = np.asarray(values).ravel()
+        return vector
+
+    def split(self, vector: Array) -> dict[str, Array]:
+        return {name: vector[part] for name, part in self.slices.items()}
+
+    def labels(self) -> dict[str, list[str]]:
+        return {name: [label(member) for member in self.members[part]] for name, part in self.slices.items()}
+
+
+class Layout:
+    """What every back end reads first. It holds the values that the model had at that time."""
+
+    def __init__(self, model: Any) -> None:
+        objectives = list(model.component_data_objects(pyo.Objective, active=True))
+        if len(objectives) != 1:
+            raise InputError(f"The model has {len(objectives)} active objectives. Keep exactly one active.")
+        if next(model.component_data_objects((pyo.SOSConstraint, pyo.LogicalConstraint), active=True), None):
+            raise SolverError(
+                "The model has SOS or logical constraints. Pass a Pyomo solver that takes them."
+            )
+        self.objective = objectives[0]
+        self.sign = 1.0 if self.objective.sense == pyo.minimize else -1.0
+        self.variables = Vector(
+            "variable", ((v.name, list(v.values())) for v in model.component_objects(pyo.Var))
+        )
+        self.params = Vector("mutable Param", _mutable(model))
+        active = model.component_objects(pyo.Constraint, active=True)
+        self.rows = Vector(
+            "constraint", ((c.name, [row for row in c.values() if row.active]) for c in active)
+        )
+        self.param_values = np.array([param(exception=False) for param in self.params.members], dtype=float)
+        self.start = np.array([variable.value for variable in self.variables.members], dtype=float)
+        self.integer = np.array(
+            [not v.is_continuous() and not v.fixed for v in self.variables.members], dtype=bool
+        )
+        # Pyomo's scaling_factor suffix: a variable is solved for as (value - its start) * factor.
+        factors = getattr(model, "scaling_factor", None) or {}
+        scaled = np.array(
+            [factors.get(v, np.nan) if factors else np.nan for v in self.variables.members], dtype=float
+        )
+        scaled[self.integer] = np.nan
+        self.unit = np.where(np.isnan(scaled), 1.0, 1 / scaled)
+        self.origin = np.where(np.isnan(scaled), 0.0, np.nan_to_num(self.start))
+        self.scaled = bool(np.isfinite(scaled).any())
+
+    def variable_bounds(self) -> tuple[list[Any], list[Any]]:
+        """Each variable's bounds, as numbers or expressions in Params."""
+        members = self.variables.members
+        return (
+            [v.value if v.fixed else _or(v.lower, -np.inf) for v in members],
+            [v.value if v.fixed else _or(v.upper, np.inf) for v in members],
+        )
+
+    def row_parts(self) -> tuple[list[Any], list[Any], list[Any]]:
+        """Each row's lower bound, body and upper bound."""
+        parts = [row.to_bounded_expression() for row in self.rows.members]
+        return [_or(p[0], -np.inf) for p in parts], [p[1] for p in parts], [_or(p[2], np.inf) for p in parts]
+
+    def accept(
+        self, x: Array, objective: float, violation: float, message: str, duals: Array | None
+    ) -> Solution:
+        """A solver's "optimal" point as a Solution, or as a failure if it does not stand our own check."""
+        if not (violation <= FEASIBILITY and np.isfinite(objective)):
+            reason = (
+                f"reported as optimal, but the objective is {objective:g} and the violation {violation:.2g}"
+            )
+            return Solution("failed", violation=violation, message=reason)
+        return Solution(
+            "optimal",
+            objective,
+            self.variables.split(x),
+            violation=violation,
+            message=message,
+            _labels=self.variables.labels,
+            _duals=None if duals is None else lambda: self.rows.split(duals),
+        )
+
+
+def violation(values: Array, lower: Array, upper: Array) -> float:
+    """The largest distance outside the bounds, relative to the nearest feasible value if that exceeds 1."""
+    inside = np.minimum(np.maximum(values, lower), upper)
+    return float((np.abs(values - inside) / np.maximum(np.abs(inside), 1.0)).max(initial=0.0))
+
+
+def label(member: Any) -> str:
+    """A component's name with its index written plainly, as in ``theta[mu]``."""
+    index, name = member.index(), member.parent_component().name
+    if index is None:
+        return str(name)
+    return f"{name}[{','.join(map(str, index)) if isinstance(index, tuple) else index}]"
+
+
+def load(model: Any, params: Arrays, start: Arrays) -> None:
+    """Write Param values and start values into a Pyomo model."""
+    for given, is_param in ((params, True), (start, False)):
+        for name, values in given.items():
+            members = list(model.find_component(name).values())
+            flat = np.broadcast_to(np.asarray(values, dtype=float).ravel(), len(members)).tolist()
+            for member, value in zip(members, flat):
+                if is_param:
+                    member.set_value(value)
+                elif not member.fixed:
+                    member.set_value(value, skip_validation=True)
+
+
+def read_params(model: Any) -> Mapping[str, Array]:
+    """The values of a model's mutable Params, each shaped by its index sets."""
+    found = {}
+    for name, members in _mutable(model):
+        component = model.find_component(name)
+        shape = [len(each) for each in component.index_set().subsets()] if component.is_indexed() else []
+        found[name] = np.array([member.value for member in members], dtype=float).reshape(shape)
+    return found
+
+
+def _mutable(model: Any) -> list[tuple[str, list[Any]]]:
+    params = (param for param in model.component_objects(pyo.Param) if param.mutable)
+    return [(param.name, [param[index] for index in param.index_set()]) for param in params]
+
+
+def _or(bound: Any, absent: float) -> Any:
+    return absent if bound is None else bound

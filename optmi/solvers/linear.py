@@ -1,0 +1,145 @@
+"""A linear or quadratic Pyomo model as matrices whose entries are functions of its Params."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.repn import generate_standard_repn
+
+from optmi.errors import SolverError
+from optmi.inputs.checks import Array
+from optmi.solvers.graph import Formulas
+from optmi.solvers.layout import Layout, violation
+from optmi.solvers.protocol import Arrays
+
+Kind = Literal["LP", "MILP", "QP", "MIQP", "NLP", "MINLP"]
+
+
+def kind(model: Any) -> Kind:
+    """The class of a model. Quadratic constraints make it non-linear."""
+    integer = any(not (v.is_continuous() or v.fixed) for v in model.component_data_objects(pyo.Var))
+    rows = model.component_data_objects(pyo.Constraint, active=True)
+    degrees = {
+        each.expr.polynomial_degree() for each in model.component_data_objects(pyo.Objective, active=True)
+    }
+    if degrees - {0, 1, 2} or any(_degree(row.body) not in (0, 1) for row in rows):
+        return "MINLP" if integer else "NLP"
+    if 2 in degrees:
+        return "MIQP" if integer else "QP"
+    return "MILP" if integer else "LP"
+
+
+def _degree(expression: Any) -> int | None:
+    return expression.polynomial_degree() if hasattr(expression, "polynomial_degree") else 0
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """The numbers of one solve, in the solver's units: min offset + cost x + x'Hx / 2."""
+
+    offset: float
+    cost: Array
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+    entries: Array  # of the constraint matrix, row by row
+    curvature: Array  # of H's lower triangle, column by column
+
+
+class LinearProgram:
+    """The sparsity pattern is fixed, and keeps a place for a coefficient that is zero for now."""
+
+    def __init__(self, model: Any, solver: str) -> None:
+        self.layout = layout = Layout(model)
+        n, position = len(layout.variables), layout.variables.position
+        row_lower, bodies, row_upper = layout.row_parts()
+        objective = _terms(layout.objective.expr, solver, quadratic=True)
+        rows = [_terms(body, solver, quadratic=False) for body in bodies]
+        try:
+            columns = [position[id(v)] for row in rows for v in row.linear_vars]
+            cost = dict(zip((position[id(v)] for v in objective.linear_vars), objective.linear_coefs))
+            pairs = [sorted((position[id(a)], position[id(b)])) for a, b in objective.quadratic_vars]
+        except KeyError:
+            raise SolverError("The model uses a variable of another model. Declare it on this one.") from None
+        self.starts = np.cumsum([0, *(len(row.linear_vars) for row in rows)]).astype(np.int32)
+        self.columns = np.array(columns, dtype=np.int32)
+        self.rows = np.repeat(np.arange(len(rows)), np.diff(self.starts))
+        order = sorted(range(len(pairs)), key=pairs.__getitem__)
+        self.left, self.right = np.array([pairs[at] for at in order], dtype=np.int32).reshape(-1, 2).T.copy()
+        parts = [
+            [objective.constant],
+            [cost.get(at, 0) for at in range(n)],
+            *layout.variable_bounds(),
+            row_lower,
+            row_upper,
+            [coefficient for row in rows for coefficient in row.linear_coefs],
+            [objective.quadratic_coefs[at] for at in order],
+            [row.constant for row in rows],
+        ]
+        ends = np.cumsum([0, *map(len, parts)]).tolist()
+        self._parts = [slice(a, b) for a, b in zip(ends, ends[1:])]
+        self._formulas = Formulas([entry for part in parts for entry in part], layout.params.position)
+
+    def matrices(self, params: Arrays) -> Matrices:
+        layout = self.layout
+        flat = self._formulas(layout.params.filled(layout.param_values, params))
+        offset, cost, lower, upper, row_lower, row_upper, entries, curvature, shift = (
+            flat[p] for p in self._parts
+        )
+        if curvature.size:
+            curvature = curvature * (1 + (self.left == self.right))
+        if layout.scaled:
+            origin, unit = layout.origin, layout.unit
+            pull = self.curved(curvature, origin)
+            offset, cost = offset + (cost + pull / 2) @ origin, (cost + pull) * unit
+            shift = shift + self.product(entries, origin)
+            lower, upper = (lower - origin) / unit, (upper - origin) / unit
+            entries, curvature = entries * unit[self.columns], curvature * unit[self.left] * unit[self.right]
+        if layout.sign < 0:
+            offset, cost, curvature = -offset, -cost, -curvature
+        return Matrices(
+            float(offset[0]), cost, lower, upper, row_lower - shift, row_upper - shift, entries, curvature
+        )
+
+    def product(self, entries: Array, x: Array) -> Array:
+        """The constraint matrix times x."""
+        return np.bincount(self.rows, entries * x[self.columns], len(self.starts) - 1).astype(
+            float, copy=False
+        )
+
+    def curved(self, curvature: Array, x: Array) -> Array:
+        """H times x."""
+        below = np.bincount(self.right, curvature * x[self.left], len(x))
+        above = np.bincount(self.left, curvature * x[self.right] * (self.left != self.right), len(x))
+        return (below + above).astype(float, copy=False)
+
+    def check(self, at: Matrices, x: Array) -> tuple[Array, float, float]:
+        """A point clipped to its bounds, with its objective and its violation."""
+        x = np.minimum(np.maximum(x, at.lower), at.upper)
+        objective = (
+            at.offset + at.cost @ x + (x @ self.curved(at.curvature, x) / 2 if at.curvature.size else 0.0)
+        )
+        return (
+            x,
+            self.layout.sign * float(objective),
+            violation(self.product(at.entries, x), at.row_lower, at.row_upper),
+        )
+
+    def convex(self, curvature: Array) -> bool:
+        if (self.left == self.right).all():
+            return bool((curvature >= 0).all())
+        used, places = np.unique(np.concatenate([self.left, self.right]), return_inverse=True)
+        dense = np.zeros((len(used), len(used)))
+        dense[places[len(self.left) :], places[: len(self.left)]] = curvature
+        scale = np.sqrt(np.where(dense.diagonal() > 0, dense.diagonal(), 1.0))
+        return bool(np.linalg.eigvalsh(dense / np.outer(scale, scale), "L")[0] >= -1e-10)
+
+
+def _terms(expression: Any, solver: str, *, quadratic: bool) -> Any:
+    if _degree(expression) not in ((0, 1, 2) if quadratic else (0, 1)):
+        raise SolverError(
+            f"{solver} cannot take a non-linear model. Use solver='ipopt', 'slsqp' or 'cyipopt'."
+        )
+    return generate_standard_repn(expression, compute_values=False, quadratic=quadratic)

@@ -1,0 +1,142 @@
+"""One formulation as a driver sees it: built once, compiled once, solved many times, retried on failure."""
+
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
+from typing import Any
+
+from optmi.errors import SolverError
+from optmi.solvers import layout, linear
+from optmi.solvers.choice import Solver, SolverChoice
+from optmi.solvers.formulation import Formulation, run
+from optmi.solvers.graph import BUILDING
+from optmi.solvers.log import Failure, SolveLog
+from optmi.solvers.protocol import Arrays, Backend, Compiled, Solution, Special
+
+RETRIES: dict[str, tuple[tuple[str, dict[str, Any]], ...]] = {
+    "LP": (("highs", {}), ("ipopt", {})),
+    "QP": (("highs", {}), ("ipopt", {})),
+    "NLP": (("ipopt", {}), ("slsqp", {}), ("ipopt", {"mu_strategy": "monotone", "max_iter": 3000})),
+    "MILP": (("highs", {}), ("highs", {"presolve": "off"})),
+}
+"""By class of model, the back ends that ``auto`` tries in order, and that retry another's failure."""
+
+
+class Problem:
+    """A formulation with the user's choice of solver. It pickles without its model, and rebuilds on demand.
+
+    Args:
+        name: The formulation's public name.
+        build: Makes a new Pyomo model. It must pickle with cloudpickle.
+        choice: The user's ``solver=``.
+        auto: What "auto" tries first: a special-purpose solver's name, or a Solver. SLSQP is for warm starts,
+            and gives way to HiGHS on a linear model. By default HiGHS if it can, and otherwise Ipopt.
+        specials: The formulation's special-purpose solvers.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        build: Callable[[], Any],
+        choice: SolverChoice,
+        auto: Solver | str | None = None,
+        specials: Sequence[Special] = (),
+    ) -> None:
+        self.name, self._build, self._auto = name, build, auto
+        self._chosen = choice[name]
+        self._specials = {special.name: special for special in specials}
+        self._compiled: dict[int, Compiled] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {name: value for name, value in self.__dict__.items() if name not in ("_model", "_chain")}
+        return kept | {"_compiled": {}}
+
+    @property
+    def special(self) -> str | None:
+        """The special-purpose solver that goes first, if one does. A driver may then run it in batches."""
+        name = self._auto if self._chosen == "auto" else self._chosen
+        return name if isinstance(name, str) and name in self._specials else None
+
+    def solve(
+        self,
+        log: SolveLog,
+        params: Arrays | None = None,
+        start: Arrays | None = None,
+        *,
+        accept: Collection[str] = ("optimal",),
+        where: str = "",
+    ) -> Solution:
+        """Solve, retrying a failure with other back ends, and raise SolverError if all of them fail.
+
+        Args:
+            log: Takes each solve and each failure.
+            params: Mutable Params by name. One that is left out has its value from ``build``.
+            start: Start values by Var name.
+            accept: The statuses that count as an answer.
+            where: Says which solve this is in a failure's record, as in "draw 17".
+        """
+        params, start, tried = params or {}, start or {}, []
+        for name, attempt in self._attempts(params, start):
+            solution = run(name, attempt)
+            if solution.status in accept:
+                log.record(self.name, name)
+                return solution
+            log.record(
+                self.name, name, failure=Failure(self.name, name, solution.status, solution.message, where)
+            )
+            tried.append(f"{name}: {solution.status} ({solution.message})")
+        raise SolverError(
+            f"No solver could solve {self.name!r}{f' for {where}' if where else ''}. {'; '.join(tried)}. "
+            "The problem is attached as .formulation: write it out, or pass it to optmi.compare_solvers.",
+            self.formulation(params, start, f"The solve that failed. {where}"),
+        )
+
+    def formulation(
+        self,
+        params: Arrays | None = None,
+        start: Arrays | None = None,
+        description: str = "",
+        unwritable: str = "",
+    ) -> Formulation:
+        """The user's own copy, with these Params and start values. ``unwritable`` is why ``write`` must refuse."""
+        with BUILDING:
+            model = self._build()
+            layout.load(model, params or {}, start or {})
+        return Formulation(
+            self.name, model, description, self._build, tuple(self._specials.values()), unwritable
+        )
+
+    def _attempts(self, params: Arrays, start: Arrays) -> Any:
+        if self.special:
+            yield self.special, lambda: self._specials[self.special or ""].run(params)
+        for at, backend in enumerate(self._chain):
+            try:
+                compiled = self._compile(at)
+            except SolverError as error:
+                if backend is self._chosen:
+                    raise SolverError(
+                        f"For {self.name!r}: {error}", self.formulation(params, start)
+                    ) from None
+                continue
+            yield backend.name, lambda compiled=compiled: compiled.solve(params, start)
+
+    def _compile(self, at: int) -> Compiled:
+        if at not in self._compiled:
+            with BUILDING:
+                self._compiled[at] = self._chain[at].compile(self._model)
+        return self._compiled[at]
+
+    @cached_property
+    def _model(self) -> Any:
+        with BUILDING:
+            return self._build()
+
+    @cached_property
+    def _chain(self) -> list[Backend]:
+        kind = linear.kind(self._model)
+        first: list[Backend] = []
+        if not isinstance(self._chosen, str):
+            first = [self._chosen]
+        elif isinstance(self._auto, Solver) and (self._auto.name != "slsqp" or kind == "NLP"):
+            first = [self._auto]
+        retries = (Solver(name, **options) for name, options in RETRIES.get(kind, RETRIES["MILP"]))
+        return first + [each for each in retries if repr(each) not in map(repr, first)]

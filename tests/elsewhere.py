@@ -1,0 +1,42 @@
+"""Solve an exported file with software that knows nothing of optmi."""
+
+import re
+import shutil
+import subprocess
+import sysconfig
+
+import highspy
+
+
+def highs(path):
+    solver = highspy.Highs()
+    solver.setOptionValue("output_flag", False)
+    solver.setOptionValue("mip_rel_gap", 0.0)
+    assert solver.readModel(str(path)) != highspy.HighsStatus.kError
+    solver.run()
+    assert solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    return solver.getObjectiveValue()
+
+
+def glpk(path):
+    out = path.with_suffix(".glpk")
+    flag = "--lp" if path.suffix == ".lp" else "--freemps"
+    subprocess.run(["glpsol", flag, str(path), "-w", str(out)], check=True, capture_output=True)
+    assert "OPTIMAL" in out.read_text()
+    return float(re.search(r"^s .* (\S+)$", out.read_text(), re.M)[1])
+
+
+def pounce(path):
+    program = shutil.which("pounce", path=sysconfig.get_path("scripts")) or "pounce"
+    done = subprocess.run([program, str(path), "tol=1e-9"], capture_output=True, text=True)
+    assert re.search("Optimal Solution Found|Acceptable Level", done.stdout), (
+        done.stdout[-1500:] + done.stderr
+    )
+    return float(re.search(r"^Objective\.+:\s+\S+\s+(\S+)", done.stdout, re.M)[1])
+
+
+def objective(formulation, folder):
+    """Write a formulation in the plainest format that holds it, and solve the file."""
+    path = folder / ("model.nl" if formulation.kind == "NLP" else "model.lp")
+    formulation.write(path)
+    return pounce(path) if path.suffix == ".nl" else highs(path)
