@@ -1,0 +1,93 @@
+"""Time a job beside its baseline and its target, each in a fresh process.
+
+A benchmark file defines functions and lists them: ``main([Case("label", job, baseline=other, seconds=2)])``.
+A job does its own set-up and returns the function to be timed. Run a file with words to pick cases by label.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+Job = Callable[[], Callable[[], object]]
+DATA = Path(os.environ.get("OPTMI_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@dataclass(frozen=True)
+class Case:
+    """One measurement. ``seconds`` and ``megabytes`` are targets, as is ``ratio``, the most of job / baseline."""
+
+    label: str
+    job: Job
+    baseline: Job | None = None
+    baseline_label: str = "baseline"
+    seconds: float | None = None
+    megabytes: float | None = None
+    ratio: float | None = None
+    cores: int = 1
+    repeats: int = 1  # the median is reported
+
+
+def main(cases: Sequence[Case]) -> None:
+    if sys.argv[1:2] == ["--child"]:
+        case = cases[int(sys.argv[2])]
+        _measure(getattr(case, sys.argv[3]), case.repeats)
+        return
+    for at, case in enumerate(cases):
+        if not sys.argv[1:] or any(word in case.label for word in sys.argv[1:]):
+            print(_line(at, case), flush=True)
+
+
+def _line(at: int, case: Case) -> str:
+    seconds, megabytes = _in_child(at, "job", case.cores)
+    line = f"{case.label} [{case.cores} core{'s' * (case.cores > 1)}]: {seconds:.3g} s, {megabytes:.0f} MB"
+    goals = [(case.seconds, seconds, " s"), (case.megabytes, megabytes, " MB")]
+    if case.baseline:
+        other, other_megabytes = _in_child(at, "baseline", case.cores)
+        line += (
+            f"; {case.baseline_label}: {other:.3g} s, {other_megabytes:.0f} MB; ratio {seconds / other:.3g}"
+        )
+        goals.append((case.ratio, seconds / other, " ratio"))
+    verdicts = [f"{goal:g}{unit} {'met' if got <= goal else 'MISSED'}" for goal, got, unit in goals if goal]
+    return line + (f"; target {', '.join(verdicts)}" if verdicts else "")
+
+
+def _in_child(at: int, which: str, cores: int) -> list[float]:
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(cores))
+    command = [sys.executable, sys.argv[0], "--child", str(at), which]
+    printed = subprocess.run(command, env=os.environ | threads, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(printed.stdout.splitlines()[-1])
+
+
+def _measure(job: Job, repeats: int) -> None:
+    """Print the wall time, and the peak of resident memory summed over this process and its workers."""
+    run, times, peak, done = job(), [], [_resident()], threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.1):
+            peak.append(_resident())
+
+    threading.Thread(target=watch, daemon=True).start()
+    for _ in range(repeats):
+        began = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - began)
+    done.set()
+    print(json.dumps([sorted(times)[len(times) // 2], max(*peak, _resident()) / 1e6]))
+
+
+def _resident() -> int:
+    total = 0
+    for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
+        try:
+            total += process.memory_info().rss
+        except psutil.Error:
+            continue
+    return total

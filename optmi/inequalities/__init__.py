@@ -1,0 +1,1 @@
+"""Moment inequalities: tests, projections and the misspecification index."""

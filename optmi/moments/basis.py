@@ -1,0 +1,100 @@
+"""The terms that a trace uses, evaluated on arrays with exact derivatives."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from optmi.inputs.checks import Array
+from optmi.moments.operations import OPERATIONS
+from optmi.moments.tape import Tape, matrix_of
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Terms that apply one operation to forms in earlier terms, so that one NumPy call evaluates them all."""
+
+    operation: str
+    place: slice
+    arguments: tuple[sparse.csr_array, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The vector f(theta): 1, then the free parameters less ``origin``, then the non-linear terms."""
+
+    origin: Array
+    layers: tuple[Layer, ...]
+    size: int
+
+    @classmethod
+    def of(
+        cls, tape: Tape, origin: Array, matrices: Sequence[sparse.csr_array]
+    ) -> tuple["Basis", list[sparse.csr_array]]:
+        """The terms that these matrices need, and the matrices with their columns renumbered to match."""
+        needed = np.zeros(tape.first + len(tape.operations), dtype=bool)
+        for matrix in matrices:
+            needed[matrix.indices] = True
+        keep, depth = needed.tolist(), [0] * len(needed)
+        for term in range(len(keep) - 1, tape.first - 1, -1):
+            for form in tape.operations[term - tape.first][1] if keep[term] else ():
+                for used, _ in form:
+                    keep[used] = True
+        groups = defaultdict(list)
+        for term, (operation, forms) in enumerate(tape.operations, tape.first):
+            if keep[term]:
+                depth[term] = 1 + max(depth[used] for form in forms for used, _ in form)
+                groups[depth[term], operation].append(term)
+        order = [*range(tape.first), *(term for key in sorted(groups) for term in groups[key])]
+        renumber = np.zeros(len(keep), dtype=np.int64)
+        renumber[order] = np.arange(len(order))
+
+        def renumbered(matrix: sparse.csr_array) -> sparse.csr_array:
+            parts = matrix.data.copy(), renumber[matrix.indices], matrix.indptr.copy()
+            return sparse.csr_array(parts, (matrix.shape[0], len(order))).sorted_indices()
+
+        layers = []
+        for (_, operation), terms in sorted(groups.items()):
+            columns = zip(*(tape.operations[term - tape.first][1] for term in terms))
+            place = slice(int(renumber[terms[0]]), int(renumber[terms[-1]]) + 1)
+            layers.append(Layer(operation, place, tuple(renumbered(matrix_of(forms)) for forms in columns)))
+        return cls(origin, tuple(layers), len(order)), [renumbered(matrix) for matrix in matrices]
+
+    @property
+    def affine(self) -> bool:
+        return not self.layers
+
+    def values(self, point: Array) -> Array:
+        """f at one point, or a column of f for each column of ``point``."""
+        f = np.ones((self.size, *point.shape[1:]))
+        f[1 : 1 + len(self.origin)] = (point.T - self.origin).T
+        with np.errstate(all="ignore"):
+            for layer in self.layers:
+                f[layer.place] = OPERATIONS[layer.operation].value(
+                    *(matrix @ f for matrix in layer.arguments)
+                )
+        return f
+
+    def derivatives(self, point: Array, second: bool = False) -> tuple[Array, Array, Array | None]:
+        """f, its Jacobian (size, d) and, if asked for, its Hessians (size, d, d)."""
+        d, f = len(self.origin), self.values(point)
+        jacobian = np.eye(self.size, d, -1)
+        hessian = np.zeros((self.size, d, d)) if second else None
+        with np.errstate(all="ignore"):
+            for layer in self.layers:
+                operation, inputs = OPERATIONS[layer.operation], [matrix @ f for matrix in layer.arguments]
+                slopes = [matrix @ jacobian for matrix in layer.arguments]
+                first = [np.reshape(each, (-1, 1)) for each in operation.first(*inputs)]
+                jacobian[layer.place] = sum(outer * inner for outer, inner in zip(first, slopes))
+                if hessian is None:
+                    continue
+                flat = hessian.reshape(self.size, d * d)
+                flat[layer.place] = sum(
+                    outer * (matrix @ flat) for outer, matrix in zip(first, layer.arguments)
+                )
+                for a, row in zip(slopes, operation.second(*inputs)):
+                    for b, outer in zip(slopes, row):
+                        hessian[layer.place] += np.reshape(outer, (-1, 1, 1)) * a[:, :, None] * b[:, None, :]
+        return f, jacobian, hessian

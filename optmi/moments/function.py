@@ -1,0 +1,115 @@
+"""A user's function of the data and theta, called plainly, with its output named and checked."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmi.errors import InputError
+from optmi.inputs import checks
+from optmi.inputs.checks import Array
+from optmi.inputs.data import Data, to_floats
+from optmi.inputs.named import Named
+from optmi.inputs.parameters import Box
+from optmi.moments.symbols import Traced
+
+
+def columns(output: Any, n: int, prefix: str) -> tuple[list[str], list[Any]]:
+    """The names and columns in a mapping, a list of columns, an (n, k) array, or one column."""
+    if isinstance(output, Mapping | pd.DataFrame):
+        names, found = [str(name) for name in output], [column for _, column in output.items()]
+    elif isinstance(output, list | tuple):
+        found = list(output)
+        names = _numbered(prefix, len(found))
+    elif output is None:
+        raise InputError(f"The {prefix} function returned None. Return a mapping of names to columns.")
+    else:
+        shape = np.shape(output)
+        if len(shape) > 2 or (len(shape) == 2 and shape[0] != n):
+            raise InputError(
+                f"The {prefix} function returned shape {shape}, but it must have one row for each of the {n} "
+                f"rows of the data: ({n}, k). Return a mapping of names to columns, or transpose the array."
+            )
+        whole = output if isinstance(output, Traced) else np.asarray(output)
+        found = [whole[:, at] for at in range(shape[1])] if len(shape) == 2 else [whole]
+        names = _numbered(prefix, len(found))
+    for at, (name, column) in enumerate(zip(names, found)):
+        if np.shape(column) == (n, 1):
+            found[at] = (column if isinstance(column, Traced) else np.asarray(column))[:, 0]
+        elif np.shape(column) not in ((), (n,)):
+            raise InputError(
+                f"The {prefix} {name!r} has shape {np.shape(column)}, but it must have one value for each of "
+                f"the {n} rows of the data. Select rows by multiplying with an indicator."
+            )
+    return names, found
+
+
+def plain_theta(box: Box, point: Array) -> Named[Any]:
+    """Theta as NumPy scalars, so that a division by zero gives inf and a root of a negative gives NaN."""
+    return Named((name, np.float64(value)) for name, value in box.theta(point).items())
+
+
+class MomentFunction:
+    """Functions of ``(w, theta)`` whose columns are joined, such as inequalities and then equalities.
+
+    Args:
+        functions: By the word for one of its columns, such as "moment" or "equality", each function.
+        data: The data. Building this reads every column that the functions use at ``point``.
+        box: The parameters.
+        point: Where the functions are first called, to learn their columns' names.
+    """
+
+    def __init__(
+        self, functions: Mapping[str, Callable[..., Any]], data: Data, box: Box, point: Array
+    ) -> None:
+        self._functions, self.data, self.box, self.n = dict(functions), data, box, data.n
+        theta = plain_theta(box, point)
+        with np.errstate(all="ignore"):
+            groups = {kind: columns(f(data, theta), self.n, kind)[0] for kind, f in functions.items()}
+        self.sizes = {kind: len(names) for kind, names in groups.items()}
+        self.names: tuple[str, ...] = tuple(name for names in groups.values() for name in names)
+        if not self.names:
+            raise InputError("The moment function returned no moments. Return at least one column.")
+        if len(set(self.names)) < len(self.names):
+            twice = pd.Index(self.names)[pd.Index(self.names).duplicated()]
+            raise InputError(f"Two moments are named {checks.listing(twice)}. Give each its own name.")
+
+    def outputs(self, theta: Mapping[str, Any], *extra: Any, data: Data | None = None) -> list[Any]:
+        """Each function's raw output. ``theta`` may hold symbols."""
+        with np.errstate(all="ignore"):
+            return [f(self.data if data is None else data, theta, *extra) for f in self._functions.values()]
+
+    def columns(self, outputs: Sequence[Any]) -> list[Any]:
+        """The outputs as one list of columns, in the order of ``names``."""
+        groups = [columns(output, self.n, kind) for kind, output in zip(self._functions, outputs)]
+        names = tuple(name for names, _ in groups for name in names)
+        if names != self.names:
+            raise InputError(
+                f"The moments changed with theta, from {checks.listing(self.names)} to {checks.listing(names)}. "
+                "Return the same ones, in the same order, at every theta."
+            )
+        return [column for _, found in groups for column in found]
+
+    def rows(self, point: Array, *extra: Any, finite: bool = True) -> Array:
+        """The (n, k) moments at a point. With ``finite``, NaN or inf is an InputError that says where."""
+        outputs = self.outputs(plain_theta(self.box, point), *extra)
+        whole = outputs[0]
+        if len(outputs) == 1 and isinstance(whole, np.ndarray) and whole.shape == (self.n, len(self.names)):
+            values = whole if whole.dtype == np.float64 else to_floats(whole, "The moment function's result")
+        else:
+            values = np.empty((self.n, len(self.names)), order="F")
+            for at, column in enumerate(self.columns(outputs)):
+                floats = getattr(column, "dtype", None) == np.float64
+                values[:, at] = column if floats else to_floats(column, f"The moment {self.names[at]!r}")
+        if finite and not np.isfinite(values).all():
+            row, at = np.argwhere(~np.isfinite(values))[0]
+            raise InputError(
+                f"The moment {self.names[at]!r} is {values[row, at]} at row {self.data.label(row)!r} when theta is "
+                f"{dict(self.box.theta(point))}. Narrow the parameters' ranges to where it is finite."
+            )
+        return values
+
+
+def _numbered(prefix: str, count: int) -> list[str]:
+    return [f"{prefix} {at}" for at in range(count)]

@@ -1,0 +1,80 @@
+"""The smooth functions that tracing understands, with their values and exact derivatives on arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from optmi.inputs.checks import Array
+
+
+@dataclass(frozen=True)
+class Operation:
+    """A function of one to three arrays. ``first`` gives a list by argument, and ``second`` a list of lists."""
+
+    value: Callable[..., Any]
+    first: Callable[..., list[Any]]
+    second: Callable[..., list[list[Any]]]
+
+
+def normal_density(x: Any) -> Any:
+    return np.exp(-0.5 * x * x) / np.sqrt(2 * np.pi)
+
+
+def bivariate_cdf(x: Any, y: Any, rho: Any) -> Array:
+    """The standard bivariate normal distribution function, by Owen's T. Exact to rounding on [-1, 1]."""
+    # Beyond 40 the tails are zero in double precision. Moving 0 aside keeps Owen's ratios finite.
+    x, y = (np.where(np.abs(v) < 1e-150, 1e-150, np.clip(v, -40.0, 40.0)) for v in (x, y))
+    left, right = special.ndtr(x), special.ndtr(y)
+    with np.errstate(all="ignore"):
+        root = np.sqrt((1 - rho) * (1 + rho))
+        owen = special.owens_t(x, (y - rho * x) / (x * root)) + special.owens_t(y, (x - rho * y) / (y * root))
+    least, most = np.maximum(left + right - 1, 0.0), np.minimum(left, right)
+    inside = np.clip((left + right) / 2 - owen - 0.5 * ((x < 0) != (y < 0)), least, most)
+    return np.where(rho == 1, most, np.where(rho == -1, least, inside))
+
+
+def _bivariate_first(x: Any, y: Any, rho: Any) -> list[Any]:
+    root = np.sqrt(1 - rho**2)
+    return [
+        normal_density(x) * special.ndtr((y - rho * x) / root),
+        normal_density(y) * special.ndtr((x - rho * y) / root),
+        normal_density(x) * normal_density((y - rho * x) / root) / root,
+    ]
+
+
+def _bivariate_second(x: Any, y: Any, rho: Any) -> list[list[Any]]:
+    in_x, in_y, density = _bivariate_first(x, y, rho)
+    rest = 1 - rho**2
+    u, v = (x - rho * y) / rest, (y - rho * x) / rest
+    return [
+        [-x * in_x - rho * density, density, -u * density],
+        [density, -y * in_y - rho * density, -v * density],
+        [-u * density, -v * density, (u * v + rho / rest) * density],
+    ]
+
+
+def _unary(value: Callable[..., Any], first: Callable[..., Any], second: Callable[..., Any]) -> Operation:
+    return Operation(value, lambda x: [first(x)], lambda x: [[second(x)]])
+
+
+OPERATIONS = {
+    "exp": _unary(np.exp, np.exp, np.exp),
+    "log": _unary(np.log, lambda x: 1 / x, lambda x: -1 / x**2),
+    "sin": _unary(np.sin, np.cos, lambda x: -np.sin(x)),
+    "cos": _unary(np.cos, lambda x: -np.sin(x), lambda x: -np.cos(x)),
+    "tanh": _unary(np.tanh, lambda x: 1 - np.tanh(x) ** 2, lambda x: 2 * (np.tanh(x) ** 3 - np.tanh(x))),
+    "atan": _unary(np.arctan, lambda x: 1 / (1 + x**2), lambda x: -2 * x / (1 + x**2) ** 2),
+    "asin": _unary(np.arcsin, lambda x: (1 - x**2) ** -0.5, lambda x: x * (1 - x**2) ** -1.5),
+    "normal_cdf": _unary(special.ndtr, normal_density, lambda x: -x * normal_density(x)),
+    "product": Operation(np.multiply, lambda x, y: [y, x], lambda x, y: [[0.0, 1.0], [1.0, 0.0]]),
+    # The exponent is always a number, so its own derivatives are never needed.
+    "power": Operation(
+        np.power,
+        lambda x, p: [p * x ** (p - 1), 0.0],
+        lambda x, p: [[p * (p - 1) * x ** (p - 2), 0.0], [0.0, 0.0]],
+    ),
+    "bivariate_normal_cdf": Operation(bivariate_cdf, _bivariate_first, _bivariate_second),
+}

@@ -1,0 +1,181 @@
+"""The tracer against plain evaluation, and its derivatives against differences."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+from scipy import integrate, special, stats
+
+import optmi
+from optmi.inputs.data import Data
+from optmi.inputs.parameters import Box
+from optmi.math import bivariate_normal_cdf, normal_cdf
+from optmi.moments.expressions import Terms
+from optmi.moments.function import MomentFunction
+from optmi.moments.tape import Untraceable
+from optmi.moments.trace import trace_moments, trace_scalars
+
+RNG = np.random.default_rng(0)
+DATA = Data({"x": RNG.normal(size=30), "y": RNG.normal(size=30), "d": RNG.integers(2, size=30)})
+BOX = Box.parse({"a": (-1, 2), "b": (0.1, 0.9), "c": (3, 3)})
+POINT = np.array([0.37, 0.62])
+
+
+def traced(moments, probes=()):
+    function = MomentFunction({"moment": moments}, DATA, BOX, BOX.centre)
+    return function, trace_moments(function, BOX.centre, probes)
+
+
+def in_pyomo(trace, box, point):
+    model = pyo.ConcreteModel()
+    model.theta = pyo.Var(
+        box.free, bounds=lambda _, name: box.ranges[name], initialize=dict(zip(box.free, point))
+    )
+    terms = Terms(trace.basis, model, list(model.theta.values()))
+    return np.array([[pyo.value(each) for each in terms.combinations(c)] for c in trace.coefficients]).T
+
+
+def design(w):
+    return np.column_stack([np.ones(30), w["x"]])
+
+
+def accumulate(w, t):
+    total = np.zeros(30)
+    total += t["a"] * w["x"]
+    total -= t["b"]
+    total[w["d"] == 1] = 2.0
+    return total
+
+
+IDIOMS = {
+    "matmul with an array": lambda w, t: (
+        design(w) * (w["y"] - design(w) @ np.array([t["a"], t["b"]]))[:, None]
+    ),
+    "matmul with a list": lambda w, t: np.exp(design(w) @ [t["a"], t["b"]]) - w["y"],
+    "dot": lambda w, t: normal_cdf(np.dot(design(w), np.array(list(t.values()))[:2])),
+    "stack": lambda w, t: np.stack([t["a"] - w["x"], w["y"]], axis=1) @ np.array([[1.0, 2], [3, 4]]),
+    "transpose": lambda w, t: np.array([t["a"] - w["x"], w["y"] * t["b"]]).T,
+    "vstack": lambda w, t: np.vstack([t["a"] - w["x"], w["y"] * t["b"]]).T,
+    "c_": lambda w, t: np.c_[t["a"] - w["x"], w["y"] * t["b"]],
+    "where": lambda w, t: {"m": np.where(w["d"] == 1, np.log(t["b"] + w["d"]), w["x"] / t["b"])},
+    "mean": lambda w, t: [(u := np.exp(t["a"] * w["x"])) - u.mean(), u / np.sum(u)],
+    "powers": lambda w, t: [
+        (w["x"] - t["a"]) ** 2,
+        np.sqrt(t["b"]) + w["x"],
+        w["d"] ** t["b"],
+        t["b"] ** w["d"],
+    ],
+    "lookup": lambda w, t: np.array([t["a"], t["b"]])[w["d"].astype(int)] - w["y"],
+    "scipy": lambda w, t: [
+        special.expit(t["a"] * w["x"]),
+        special.erf(t["b"] - w["d"]),
+        np.log1p(t["b"]) + w["x"],
+    ],
+    "bivariate": lambda w, t: bivariate_normal_cdf(t["a"] * w["d"], w["x"] - t["a"], t["b"]) - w["y"],
+    "einsum": lambda w, t: np.einsum("ij,i->ij", design(w), w["y"] - t["a"]),
+    "outer": lambda w, t: np.outer(w["x"], [t["a"], t["b"]]) + np.tan(t["b"]) * np.arccos(t["b"]),
+    "in place": accumulate,
+    "builtin sum": lambda w, t: sum(t[name] * w[column] for name, column in zip("abc", "xyd")),
+    "full": lambda w, t: np.full(30, t["a"]) - w["x"],
+}
+
+
+@pytest.mark.parametrize("name", IDIOMS)
+def test_ordinary_numpy_traces_with_exact_derivatives(name):
+    function, trace = traced(IDIOMS[name])
+    assert trace.rows(POINT) == pytest.approx(function.rows(POINT), abs=1e-12)
+    assert in_pyomo(trace, BOX, POINT) == pytest.approx(function.rows(POINT), abs=1e-9)
+    _, jacobian, hessian = trace.basis.derivatives(POINT, second=True)
+    for at, step in enumerate(1e-6 * np.eye(2)):
+        slope = (function.rows(POINT + step) - function.rows(POINT - step)).T.ravel() / 2e-6
+        assert trace.stacked @ jacobian[:, at] == pytest.approx(slope, abs=1e-6)
+        curve = (trace.basis.derivatives(POINT + step)[1] - trace.basis.derivatives(POINT - step)[1]) / 2e-6
+        assert hessian[:, at] == pytest.approx(curve, abs=1e-5, rel=1e-6)
+
+
+UNARY = [np.tanh, np.sin, np.cos, np.arctan, np.square, np.negative, normal_cdf, lambda x: np.exp(np.tanh(x))]
+UNARY += [lambda x: np.log(1 + x * x), lambda x: np.sqrt(2 + np.sin(x)), lambda x: np.mean(x), lambda x: x**3]
+BINARY = [
+    np.add,
+    np.subtract,
+    np.multiply,
+    lambda x, y: x / (1 + y**2),
+    lambda x, y: np.where(DATA["d"] > 0, x, y),
+]
+LEAVES = (
+    [lambda w, t, c=c: w[c] for c in "xyd"] + [lambda w, t, p=p: t[p] for p in "abc"] + [lambda w, t: 0.5]
+)
+EXPRESSIONS = st.recursive(
+    st.sampled_from(LEAVES),
+    lambda inner: (
+        st.builds(lambda f, x: lambda w, t: f(x(w, t)), st.sampled_from(UNARY), inner)
+        | st.builds(lambda f, x, y: lambda w, t: f(x(w, t), y(w, t)), st.sampled_from(BINARY), inner, inner)
+    ),
+    max_leaves=8,
+)
+
+
+@settings(derandomize=True, deadline=None, max_examples=200, database=None)
+@given(EXPRESSIONS, st.floats(-1, 2), st.floats(0.1, 0.9))
+def test_random_expressions_equal_plain_evaluation(expression, a, b):
+    _, trace = traced(lambda w, t: [expression(w, t) + w["y"]])
+    plain = np.broadcast_to(expression(DATA, {"a": a, "b": b, "c": 3.0}) + DATA["y"], 30)[:, None]
+    assume(np.abs(plain).max() < 1e4)
+    assert trace.rows(np.array([a, b])) == pytest.approx(plain, abs=1e-8)
+    assert in_pyomo(trace, BOX, [a, b]) == pytest.approx(plain, abs=1e-7)
+
+
+def test_equal_rows_share_one_term():
+    assert traced(lambda w, t: np.exp(t["a"] * w["d"] + t["b"]))[1].basis.size == 3 + 2
+    assert traced(lambda w, t: (w["x"] - t["a"]) ** 2)[1].basis.size == 3 + 1
+    assert traced(lambda w, t: np.exp(t["a"] * w["x"]))[1].basis.size == 3 + 30
+
+
+@pytest.mark.parametrize(
+    ("moments", "reason"),
+    [
+        (lambda w, t: w["x"] + (1 if t["a"] > 0 else 0), "branches"),
+        (lambda w, t: (w["x"] <= t["a"]) - 0.5, "branches"),
+        (lambda w, t: w["x"] + float(t["a"]), "plain number"),
+        (lambda w, t: np.maximum(w["x"], t["a"]), "maximum"),
+        (lambda w, t: stats.gamma.cdf(w["x"] ** 2, 1 + t["b"]), "branches|plain number"),
+        (lambda w, t: w["x"] + t["a"] * np.random.default_rng().normal(), "differs from plain evaluation"),
+        (lambda w, t: w["x"] + (t["a"] if isinstance(t["a"], float) else 0), "differs from plain evaluation"),
+    ],
+)
+def test_what_does_not_trace_says_why(moments, reason):
+    with pytest.raises(Untraceable, match=reason):
+        traced(moments, [POINT])
+
+
+def test_normal_cdf_in_pyomo_is_accurate_on_the_whole_line():
+    x, box = np.concatenate([np.linspace(-12, 12, 481), [-1e6, 1e6]]), Box.parse({"a": (-1, 1)})
+    trace = trace_scalars(lambda t: list(normal_cdf(t["a"] + x)), box, box.centre, [])
+    assert in_pyomo(trace, box, [0.0])[0] == pytest.approx(stats.norm.cdf(x), abs=1e-12)
+
+
+@pytest.mark.parametrize("rho", [-0.999999, -0.95, 0.0, 0.3, 0.85, 0.99, 0.9999, 0.999999])
+def test_bivariate_normal_cdf_against_quadrature(rho):
+    def plain(x, y):
+        root = np.sqrt(1 - rho**2)
+        edges = [edge for k in (-8, 0, 8) if rho and -9 < (edge := (y + k * root) / rho) < x]
+        density = lambda u: np.exp(-u * u / 2) * special.ndtr((y - rho * u) / root) / np.sqrt(2 * np.pi)  # noqa: E731
+        return integrate.quad(density, -9, x, points=edges or None, epsabs=1e-13)[0]
+
+    pairs = [(x, y) for x in (-3, -0.4, 0, 0.7, 2) for y in (x, -x, x + 0.003, x - 0.05, 0, 1.5)]
+    expected = [plain(x, y) for x, y in pairs]
+    assert bivariate_normal_cdf(*np.transpose(pairs), rho) == pytest.approx(expected, abs=1e-11)
+    box = Box.parse({"rho": (-abs(rho) - 1e-12, abs(rho) + 1e-12)})
+    trace = trace_scalars(
+        lambda t: [bivariate_normal_cdf(x, y, t["rho"]) for x, y in pairs], box, box.centre, []
+    )
+    assert in_pyomo(trace, box, [rho])[0] == pytest.approx(expected, abs=1e-9)
+
+
+def test_bivariate_normal_cdf_at_its_limits():
+    assert bivariate_normal_cdf(0.3, [1.0, np.inf, -np.inf], [1.0, 0.5, 0.5]) == pytest.approx(
+        [0.6179114222] * 2 + [0]
+    )
+    with pytest.raises(optmi.InputError, match="rho"):
+        bivariate_normal_cdf(0, 0, 1.2)
