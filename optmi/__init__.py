@@ -21,6 +21,11 @@ __version__ = "0.1.0"
 
 # Each name is imported on first use: Pyomo, SciPy and pandas together take over a second to load.
 _HOMES = {
+    "GMM": "gmm",
+    "IncompleteModel": "transport",
+    "MomentInequalities": "inequalities",
+    "NormBall": "sensitivity",
+    "Sensitivity": "sensitivity",
     "Backend": "solvers.protocol",
     "Formulation": "solvers.formulation",
     "Projection": "results.projection",
