@@ -1,5 +1,7 @@
 """The errors and the warning that optmi raises."""
 
+import sys
+import warnings
 from typing import Any
 
 
@@ -25,3 +27,12 @@ class SolverError(OptmiError):
 
 class OptmiWarning(UserWarning):
     """A notice about how a result is computed."""
+
+
+def warn(message: str) -> None:
+    """Give a notice, pointed at the first line outside optmi."""
+    frame: Any = sys._getframe(1)
+    level = 2
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("optmi", "functools"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, OptmiWarning, stacklevel=level)
