@@ -1,0 +1,78 @@
+"""Moments that trace but mix the data with theta. Their Pyomo model has an expression for each distinct row."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from scipy import sparse
+
+from formulations.moment_model import param
+from optmi.inequalities.sample.base import Params, Sample
+from optmi.inequalities.sample.snapshot import CONSTANT_IN_RESAMPLE, Snapshot
+from optmi.inequalities.sample.units import Units, Weights
+from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
+from optmi.moments.basis import Basis
+from optmi.moments.expressions import Terms
+from optmi.moments.function import MomentFunction
+
+MAX_ENTRIES = 200_000  # coefficients over all distinct rows; past this, Pyomo's model is too slow to build
+
+
+class Rowwise(Sample):
+    structure = "row-wise"
+    exact = True
+
+    def __init__(
+        self,
+        function: MomentFunction,
+        units: Units,
+        weights: Weights,
+        basis: Basis,
+        coefficients: list[sparse.csr_array],
+        first: Rows,
+    ) -> None:
+        super().__init__(function, units)
+        self.weights, self.basis, self._first = weights, basis, first
+        self._coefficients = coefficients + [-each for each in coefficients[self.inequalities :]]
+
+    def declare(self, model: Any) -> None:
+        terms, shares = Terms(self.basis, model, list(model.theta.values())), self.weights.sample.tolist()
+        probes = [self.at(point) for point in self.box.spread(3)]
+        scale = np.median([np.where(at.constant, 1e-4 * np.abs(at.level) + 1e-100, at.sd) for at in probes], axis=0)
+        scaled = {name: matrix / size for name, matrix, size in zip(self.names, self._coefficients, scale)}
+        level = {name: terms.combinations((self.weights.sample @ matrix)[None])[0] for name, matrix in scaled.items()}
+        rows = {name: terms.combinations(matrix) for name, matrix in scaled.items()}
+        model.rows = pyo.RangeSet(0, len(shares) - 1, doc="the distinct rows")
+        model.level = pyo.Expression(model.moments, initialize=level, doc="the sample mean, rescaled")
+        model.centred = pyo.Expression(model.moments, model.rows, rule=lambda m, j, i: rows[j][i] - m.level[j])
+        model.variance = pyo.Expression(
+            model.moments, rule=lambda m, j: pyo.quicksum(shares[i] * m.centred[j, i] ** 2 for i in m.rows)
+        )
+        flat = {name: all(at.constant[j] for at in probes) for j, name in enumerate(self.names)}
+        model.mean = pyo.Expression(
+            model.moments, rule=lambda m, j: m.level[j] / (1 if flat[j] else pyo.sqrt(m.variance[j] + 1e-30))
+        )
+
+    def declare_resample(self, model: Any) -> None:
+        model.share = param(model.rows, value=1 / len(model.rows), doc="each row's share of the resample")
+        model.flat = param(model.moments, doc="1 for a moment that is constant in the resample, and otherwise 0")
+        model.shift = pyo.Expression(
+            model.moments, rule=lambda m, j: pyo.quicksum(m.share[i] * m.centred[j, i] for i in m.rows)
+        )
+
+        def standardised(m: Any, j: str) -> Any:
+            squares = pyo.quicksum(m.share[i] * m.centred[j, i] ** 2 for i in m.rows)
+            return (m.level[j] + m.shift[j]) / pyo.sqrt(squares - m.shift[j] ** 2 + m.flat[j] * m.variance[j] + 1e-30)
+
+        model.resampled_mean = pyo.Expression(model.moments, rule=standardised)
+
+    def params(self, at: Snapshot, step: Array, draw: int | None = None, resample: bool = False) -> Params:
+        if not resample:
+            return {}
+        share = self.weights.sample if draw is None else self.weights.one(draw)
+        shift = share @ at.scores
+        return {"share": share, "flat": share @ at.scores**2 - shift**2 <= CONSTANT_IN_RESAMPLE * (1 + shift**2)}
+
+    def _rows(self, point: Array) -> Array:
+        return super()._rows(point)[self._first]

@@ -1,0 +1,226 @@
+"""Moments that are a short sum of terms g(W) f(theta). Their Pyomo model does not grow with n.
+
+Moment j less its mean is ``scores[i, j] @ spread[j](theta)``, with scores that are uncorrelated and of unit
+variance. Its variance is then a sum of squares, with no cancellation however far the data lie from zero, and a
+resample is described by the mean and the covariance of the scores alone.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from scipy import sparse
+
+from formulations.moment_model import param
+from optmi.inequalities.sample.base import Params, Sample
+from optmi.inequalities.sample.snapshot import CONSTANT, CONSTANT_IN_RESAMPLE, RowSnapshot, Snapshot
+from optmi.inequalities.sample.units import Units, Weights
+from optmi.inputs.checks import Array
+from optmi.moments.basis import Basis
+from optmi.moments.expressions import Terms
+from optmi.moments.function import MomentFunction
+
+MAX_RANK = 16
+MAX_COLUMNS = 128
+MAX_CELLS = 1 << 25  # of the resamples' covariances
+
+Factors = tuple[Array, Array, Array]  # mean (terms), scores (groups, rank), spread (rank, terms)
+
+
+def factorise(coefficients: sparse.csr_array, weights: Array) -> Factors | None:
+    """One moment's factors from its (groups, terms) coefficients, or None if it takes too many."""
+    used = np.unique(coefficients.indices)
+    if len(used) > MAX_COLUMNS and len(used) * len(weights) > MAX_CELLS // 16:
+        return None
+    dense = coefficients[:, used].toarray()
+    mean = np.zeros(coefficients.shape[1])
+    mean[used] = dense[0] + weights @ (dense - dense[0])
+    centred = dense - mean[used]
+    size = np.sqrt(weights @ centred**2)
+    varies = size > CONSTANT * np.abs(mean[used])
+    if varies.sum() > MAX_COLUMNS:
+        return None
+    root = np.sqrt(weights)[:, None]
+    left, values, right = np.linalg.svd(root * centred[:, varies] / size[varies], full_matrices=False)
+    rank = int((values > 1e-12).sum())
+    spread = np.zeros((rank, len(mean)))
+    spread[:, used[varies]] = values[:rank, None] * right[:rank] * size[varies]
+    signs = np.where(spread[:, :1] < 0, -1.0, 1.0)
+    return (mean, left[:, :rank] / root * signs.T, spread * signs) if rank <= MAX_RANK else None
+
+
+class Separable(Sample):
+    exact = True
+
+    def __init__(
+        self, function: MomentFunction, units: Units, weights: Weights, basis: Basis, factors: list[Factors]
+    ) -> None:
+        super().__init__(function, units)
+        self.weights, self.basis = weights, basis
+        factors = factors + [(-mean, -scores, spread) for mean, scores, spread in factors[self.inequalities :]]
+        self.ranks = [len(spread) for _, _, spread in factors]
+        k, rank = len(factors), max(*self.ranks, 1)
+        self.level = np.array([mean for mean, _, _ in factors])
+        self.scores, self.spread = np.zeros((len(weights.sample), k, rank)), np.zeros((k, rank, basis.size))
+        for j, (_, scores, spread) in enumerate(factors):
+            self.scores[:, j, : len(spread)], self.spread[j, : len(spread)] = scores, spread
+        self._fixed = ~self.spread[:, :, 1:].any(axis=(1, 2))  # which standard deviations are free of theta
+        self.additive = bool(self._fixed.all())
+        self.affine = self.additive and basis.affine
+        self.structure = "affine" if self.affine else "additive" if self.additive else "separable"
+        self._size = np.abs(self.spread).sum(axis=1)
+        self._sd = np.linalg.norm(self.spread[:, :, 0], axis=1)
+        self._constant = self._sd == 0
+        self.shared: dict[str, Any] = {}  # what snapshots of additive moments have in common
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"shared": {}}
+
+    def at(self, point: Array) -> Snapshot:
+        f = self.basis.values(point)
+        level = self.level @ f
+        if not np.isfinite(level).all():
+            # Plain evaluation either has the finite value, or says which moment and row lack one.
+            return RowSnapshot(point, Weights(self.units), self._both_signs(self._rows(point)))
+        if self.additive:
+            return AdditiveSnapshot(self, point, level, self._sd, self._constant, None)
+        spread = self.spread @ f
+        sd = np.sqrt((spread * spread).sum(axis=1))
+        return SeparableSnapshot(self, point, level, sd, sd <= CONSTANT * (self._size @ np.abs(f)), spread)
+
+    def means(self, points: Array) -> Array:
+        f = self.basis.values(points.T)
+        with np.errstate(all="ignore"):
+            return ((self.level @ f) / np.linalg.norm(self.spread @ f, axis=1)).T
+
+    @cached_property
+    def cross_products(self) -> tuple[Array, Array]:
+        """The scores' means (k, rank, draws) and covariances (k, rank, rank, draws) in every resample."""
+        groups, k, rank = self.scores.shape
+        mean, second = np.empty((k, rank, self.units.draws)), np.empty((k, rank, rank, self.units.draws))
+        for draws, weights in self.weights.chunks(keep=False):
+            mean[..., draws] = (self.scores.reshape(groups, -1).T @ weights.T).reshape(k, rank, -1)
+            for a in range(rank):
+                products = self._products(a)
+                second[:, a, a:, draws] = (products.T @ weights.T).reshape(k, rank - a, -1)
+                second[:, a:, a, draws] = second[:, a, a:, draws]
+        second -= mean[:, :, None] * mean[:, None]
+        return mean, second
+
+    def declare(self, model: Any) -> None:
+        terms, names = Terms(self.basis, model, list(model.theta.values())), self.names
+        # Dividing by a typical size first keeps every expression near 1, whatever the moment's units.
+        scale = np.where(self._fixed, self._sd, np.linalg.norm(self.spread @ self._typical, axis=1))
+        scale = np.where(scale > 0, scale, 1e-4 * np.maximum(np.abs(self.level) @ self._typical, 1e-100))
+        level = dict(zip(names, terms.combinations(self.level / scale[:, None])))
+        spread = {
+            (name, a): expression
+            for j, name in enumerate(names)
+            if not self._fixed[j]
+            for a, expression in enumerate(terms.combinations(self.spread[j, : self.ranks[j]] / scale[j]))
+        }
+        model.level = pyo.Expression(model.moments, initialize=level, doc="the sample mean, rescaled")
+        if spread:
+            model.spread = pyo.Expression(list(spread), initialize=spread, doc="its squares sum to the variance")
+
+        def standardised(m: Any, name: str) -> Any:
+            j = names.index(name)
+            if self._fixed[j]:
+                return m.level[name]
+            return m.level[name] / pyo.sqrt(sum(m.spread[name, a] ** 2 for a in range(self.ranks[j])) + _FLOOR)
+
+        model.mean = pyo.Expression(model.moments, rule=standardised)
+
+    def declare_resample(self, model: Any) -> None:
+        model.ranks = pyo.RangeSet(0, self.spread.shape[1] - 1)
+        model.shift = param(model.moments, model.ranks, doc="the resample's mean of each score")
+        model.stretch = param(model.moments, value=1.0, doc="the sample's standard deviation over the resample's")
+        if not self.additive:
+            model.covariance = param(model.moments, model.ranks, model.ranks, doc="the scores', in the resample")
+
+        def standardised(m: Any, name: str) -> Any:
+            j = self.names.index(name)
+            if self._fixed[j]:
+                return m.stretch[name] * (m.mean[name] + m.shift[name, 0])
+            spread = [m.spread[name, a] for a in range(self.ranks[j])]
+            mean = m.level[name] + sum(m.shift[name, a] * x for a, x in enumerate(spread))
+            rows = (x * sum(m.covariance[name, a, b] * y for b, y in enumerate(spread)) for a, x in enumerate(spread))
+            return mean / pyo.sqrt(sum(rows) + _FLOOR)
+
+        model.resampled_mean = pyo.Expression(model.moments, rule=standardised)
+
+    def params(self, at: Snapshot, step: Array, draw: int | None = None, resample: bool = False) -> Params:
+        if not resample:
+            return {}
+        k, rank, _ = self.spread.shape
+        if self.additive and draw is not None:
+            shift, ratio, _ = at.resamples
+            return {"shift": shift[:, draw], "stretch": 1 / ratio[:, draw]}
+        mean, covariance = np.zeros((k, rank)), np.tile(np.eye(rank), (k, 1, 1))
+        if draw is not None:
+            mean, resampled = (part[..., draw] for part in self.cross_products)
+            varies = resampled.trace(axis1=1, axis2=2) > CONSTANT_IN_RESAMPLE * (1 + (mean**2).sum(axis=1))
+            covariance[varies] = resampled[varies] + 1e-14 * np.eye(rank)  # rounding must not leave it indefinite
+        params = {"shift": mean, "stretch": np.where(self._fixed, covariance[:, 0, 0], 1.0) ** -0.5}
+        return params if self.additive else params | {"covariance": covariance}
+
+    @cached_property
+    def _typical(self) -> Array:
+        return np.nanmedian(np.abs(self.basis.values(self.box.spread(9).T)), axis=1)
+
+    def _products(self, a: int) -> Array:
+        return (self.scores[:, :, a, None] * self.scores[:, :, a:]).reshape(len(self.scores), -1)
+
+
+_FLOOR = 1e-30  # keeps a derivative finite at a theta where a variance vanishes
+
+
+class SeparableSnapshot(Snapshot):
+    def __init__(self, sample: Separable, point: Array, level: Array, sd: Array, constant: Any, spread: Any) -> None:
+        super().__init__(point, sample.weights, level, sd, constant)
+        self._sample, self._spread = sample, spread
+
+    @cached_property
+    def _direction(self) -> Array:
+        if self._spread is None:
+            return np.where(self.constant, 0.0, 1.0)[:, None]
+        return self._spread * np.where(self.constant, 0.0, 1 / self.sd)[:, None]
+
+    @cached_property
+    def scores(self) -> Array:
+        return np.einsum("ijr,jr->ij", self._sample.scores, self._direction)
+
+    def _sums(self) -> tuple[Array, Array]:
+        mean, covariance = self._sample.cross_products
+        u, (k, rank, draws) = self._direction, mean.shape
+        pairs = (u[:, :, None] * u[:, None]).reshape(k, 1, -1)
+        return (u[:, None] @ mean)[:, 0], (pairs @ covariance.reshape(k, rank * rank, draws))[:, 0]
+
+    def _one(self, draw: int) -> tuple[Array, Array]:
+        (mean, covariance), u = self._sample.cross_products, self._direction
+        return (mean[..., draw] * u).sum(axis=1), np.einsum("jab,ja,jb->j", covariance[..., draw], u, u)
+
+
+def _same_at_every_theta(name: str) -> Any:
+    def read(self: "AdditiveSnapshot") -> Any:
+        shared = self._sample.shared
+        if name not in shared:
+            shared[name] = getattr(SeparableSnapshot, name).func(self)
+        return shared[name]
+
+    return property(read)
+
+
+class AdditiveSnapshot(SeparableSnapshot):
+    """With g(W) + f(theta), only the means move with theta."""
+
+    scores = _same_at_every_theta("scores")
+    correlation = _same_at_every_theta("correlation")
+    resamples = _same_at_every_theta("resamples")
+    centred = _same_at_every_theta("centred")
+    studentized = _same_at_every_theta("studentized")
+
+    def resampled_mean(self, draw: int) -> Array:
+        shift, ratio, _ = self.resamples
+        return (self.mean + shift[:, draw]) / ratio[:, draw]

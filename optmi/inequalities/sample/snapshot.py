@@ -1,0 +1,148 @@
+"""The moments at one theta: everything that a test reads. Arrays of draws have the shape (moments, draws)."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
+from optmi.inequalities.sample.units import Weights
+
+CONSTANT = 1e-13  # a standard deviation this small beside the moment's own size is rounding
+CONSTANT_IN_RESAMPLE = 1e-12  # the same for a resample's variance, as a share of the sample's
+CELLS = 1 << 21
+
+
+class Snapshot:
+    """A subclass sets the sample's ``mean`` and ``sd`` and gives the centred rows, or faster routes to their sums.
+
+    Attributes:
+        mean: Each moment's mean over its standard deviation. A constant moment has +inf if it holds, else -inf.
+        t: The same, times root n.
+    """
+
+    def __init__(self, point: Array, weights: Weights, mean: Array, sd: Array, constant: NDArray[np.bool_]) -> None:
+        self.point, self.weights, self.constant = point, weights, constant
+        self.level = mean
+        self.degenerate = bool(constant.any())
+        self.sd = np.where(constant, 1.0, sd) if self.degenerate else sd
+        self.mean: Array = mean / self.sd
+        if self.degenerate:
+            self.mean[constant] = np.where(mean[constant] >= 0, np.inf, -np.inf)
+        self.root_n: float = weights.units.n**0.5
+        self.t: Array = self.root_n * self.mean
+
+    @cached_property
+    def scores(self) -> Array:
+        """(groups, k): each distinct unit's moments less their mean, over their standard deviation."""
+        raise NotImplementedError
+
+    @cached_property
+    def correlation(self) -> Array:
+        """The (k, k) sample correlation matrix, (4.3)."""
+        matrix = (self.scores.T * self.weights.sample) @ self.scores
+        np.fill_diagonal(matrix, 1.0)
+        return matrix
+
+    @cached_property
+    def resamples(self) -> tuple[Array, Array, NDArray[np.bool_]]:
+        """Each resample's mean less the sample's, and its standard deviation, both in the sample's standard
+        deviations; and where a moment is constant in a resample, and so takes the sample's."""
+        shift, variance = self._sums()
+        if self.weights.units.normal:
+            variance = np.ones_like(shift)
+        constant = variance <= CONSTANT_IN_RESAMPLE * (1 + shift * shift)
+        variance[constant] = 1.0
+        constant[self.constant] = False
+        return shift, np.sqrt(variance, out=variance), constant
+
+    @cached_property
+    def centred(self) -> Array:
+        """root n (resample's mean - sample's) over the *sample's* standard deviation."""
+        return self.weights.units.resampler.size**0.5 * self._shift()
+
+    @cached_property
+    def studentized(self) -> Array:
+        """root n (resample's mean - sample's) over the resample's standard deviation."""
+        shift, ratio, _ = self.resamples
+        return self.weights.units.resampler.size**0.5 * shift / ratio
+
+    @cached_property
+    def resampled_t(self) -> Array:
+        """root n times each resample's mean over its standard deviation. Less ``t``, it is nu* of (4.17)."""
+        shift, ratio, _ = self.resamples
+        return (self.mean[:, None] + shift) * self.root_n / ratio
+
+    def resampled_mean(self, draw: int) -> Array:
+        """One resample's means over its standard deviations."""
+        shift, variance = self._one(draw)
+        return (self.mean + shift) / np.sqrt(np.where(variance <= CONSTANT_IN_RESAMPLE * (1 + shift**2), 1.0, variance))
+
+    def resample_correlations(self, columns: Rows) -> Iterator[tuple[slice, Array]]:
+        """Runs of draws, each with the (draws, c, c) correlation matrices of these moments in its resamples.
+
+        A moment that is constant in a resample has no correlation there. Normal draws have the sample's matrix,
+        with a first axis of length 1.
+        """
+        if self.weights.units.normal:
+            yield slice(None), self.correlation[np.ix_(columns, columns)][None]
+            return
+        shift, ratio, constant = (part[columns].T for part in self.resamples)
+        scores, c = self.scores[:, columns], len(columns)
+        left, right = np.triu_indices(c)
+        place = np.zeros((c, c), dtype=np.intp)
+        place[left, right] = place[right, left] = np.arange(len(left))
+        step = max(CELLS // max(c * c, 1), 1)
+        for run, weights in self.weights.chunks():
+            for at in range(0, len(weights), step):
+                part = weights[at : at + step]
+                draws = slice(run.start + at, run.start + at + len(part))
+                blocks = (slice(row, row + step) for row in range(0, len(scores), step))
+                sums = sum(part[:, rows] @ (scores[rows, left] * scores[rows, right]) for rows in blocks)
+                scale = np.where(constant[draws], 0.0, 1 / ratio[draws])
+                sums = (sums - shift[draws][:, left] * shift[draws][:, right]) * (scale[:, left] * scale[:, right])
+                sums[:, left == right] = 1.0
+                yield draws, sums[:, place]
+
+    def _shift(self) -> Array:
+        return self.resamples[0]
+
+    def _sums(self) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def _one(self, draw: int) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+
+class RowSnapshot(Snapshot):
+    """From the (groups, k) matrix of moments itself."""
+
+    def __init__(self, point: Array, weights: Weights, rows: Array) -> None:
+        mean = rows[0] + weights.sample @ (rows - rows[0])  # exact for a constant moment
+        self._centred = rows - mean
+        sd = np.sqrt(np.einsum("i,ij,ij->j", weights.sample, self._centred, self._centred))
+        super().__init__(point, weights, mean, sd, sd <= CONSTANT * np.abs(mean))
+
+    @cached_property
+    def scores(self) -> Array:
+        return self._centred * np.where(self.constant, 0.0, 1 / self.sd)
+
+    def _shift(self) -> Array:
+        return self._weighted(self.scores)
+
+    def _sums(self) -> tuple[Array, Array]:
+        shift, squares = np.split(self._weighted(np.hstack([self.scores, self.scores**2])), 2)
+        return shift, squares - shift * shift
+
+    def _one(self, draw: int) -> tuple[Array, Array]:
+        weights = self.weights.one(draw)
+        shift = weights @ self.scores
+        return shift, weights @ self.scores**2 - shift * shift
+
+    def _weighted(self, columns: Array) -> Array:
+        sums = np.empty((columns.shape[1], self.weights.units.draws))
+        for draws, weights in self.weights.chunks():
+            sums[:, draws] = columns.T @ weights.T
+        return sums

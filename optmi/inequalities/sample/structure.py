@@ -1,0 +1,28 @@
+"""Choose the cheapest exact representation of a traced model."""
+
+from optmi.inequalities.sample import rowwise, separable
+from optmi.inequalities.sample.base import Sample
+from optmi.inequalities.sample.units import Units, Weights
+from optmi.moments.function import MomentFunction
+from optmi.moments.tape import distinct_rows
+from optmi.moments.trace import Trace
+
+
+def represent(function: MomentFunction, trace: Trace, units: Units) -> Sample:
+    """A separable sample if the moments allow it, then a row-wise one, and past that size a numerical one."""
+    matrices = [units.average(matrix) for matrix in trace.coefficients]
+    first, groups = distinct_rows(matrices)
+    weights, matrices = Weights(units, groups), [matrix[first] for matrix in matrices]
+    factors = []
+    for matrix in matrices:
+        found = separable.factorise(matrix, weights.sample)
+        if found is None or len(found[2]) ** 2 * len(matrices) * units.draws > separable.MAX_CELLS:
+            break
+        factors.append(found)
+    else:
+        return separable.Separable(function, units, weights, trace.basis, factors)
+    entries = sum(matrix.nnz for matrix in matrices)
+    if entries <= rowwise.MAX_ENTRIES:
+        return rowwise.Rowwise(function, units, weights, trace.basis, matrices, first)
+    reason = f"its distinct rows need {entries:,} coefficients, past the limit of {rowwise.MAX_ENTRIES:,}"
+    return Sample(function, units, reason)
