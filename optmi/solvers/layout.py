@@ -76,6 +76,8 @@ class Layout:
         self.unit = np.where(np.isnan(scaled), 1.0, 1 / scaled)
         self.origin = np.where(np.isnan(scaled), 0.0, np.nan_to_num(self.start))
         self.scaled = bool(np.isfinite(scaled).any())
+        # On the objective it is a plain factor, which `accept` takes out again.
+        self.stretch = float(factors.get(self.objective, 1.0)) if factors else 1.0
 
     def variable_bounds(self) -> tuple[list[Any], list[Any]]:
         """Each variable's bounds, as numbers or expressions in Params."""
@@ -101,12 +103,12 @@ class Layout:
             return Solution("failed", violation=violation, message=reason)
         return Solution(
             "optimal",
-            objective,
+            objective / self.stretch,
             self.variables.split(x),
             violation=violation,
             message=message,
             _labels=self.variables.labels,
-            _duals=None if duals is None else lambda: self.rows.split(duals),
+            _duals=None if duals is None else lambda: self.rows.split(duals / self.stretch),
         )
 
 

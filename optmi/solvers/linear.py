@@ -97,8 +97,8 @@ class LinearProgram:
             shift = shift + self.product(entries, origin)
             lower, upper = (lower - origin) / unit, (upper - origin) / unit
             entries, curvature = entries * unit[self.columns], curvature * unit[self.left] * unit[self.right]
-        if layout.sign < 0:
-            offset, cost, curvature = -offset, -cost, -curvature
+        if (factor := layout.sign * layout.stretch) != 1:
+            offset, cost, curvature = factor * offset, factor * cost, factor * curvature
         return Matrices(
             float(offset[0]), cost, lower, upper, row_lower - shift, row_upper - shift, entries, curvature
         )

@@ -60,7 +60,7 @@ class SmoothProgram:
         row_lower, bodies, row_upper = layout.row_parts()
         both = casadi.cse(walk.column([layout.objective.expr, *bodies]))
         self.f, self.g = (
-            casadi.densify(layout.sign * both[0]),
+            casadi.densify(layout.sign * layout.stretch * both[0]),
             casadi.densify(both[1:, :] if bodies else casadi.SX(0, 1)),
         )
         lower, upper = layout.variable_bounds()
