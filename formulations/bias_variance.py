@@ -1,0 +1,71 @@
+"""A point on the bias-variance frontier: Armstrong and Kolesár (2019), equations (22) and (23).
+
+    min  k' Sigma k   subject to   H = -k' Gamma   and   M ||B'k||_p' <= bias
+
+The moments are whitened, so the variable is ``u = Sigma^(1/2) k``, in standard errors of efficient GMM.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+
+from formulations.whitened import Whitened, combination, scaled
+
+
+def bias_variance(data: Whitened, p: float, bias_unit: float | None = None) -> Any:
+    """The least variance for a given worst-case bias over an l_p ball.
+
+    The Param ``penalty`` is the multiplier of the Lagrangian form, which is a QP for every norm.
+
+    Args:
+        data: The model.
+        p: The ball's norm. The bias is the dual norm of ``loading``.
+        bias_unit: The worst-case bias when that norm is 1. With it, the Param ``bias`` caps the bias.
+    """
+    m = _unbiased_when_correct(data)
+    m.penalty = pyo.Param(initialize=0.0, mutable=True)
+    m.loading = pyo.Var(m.directions, initialize=0.0)  # B'k
+    lengths = dict(zip(data.directions, data.lengths / (data.lengths.max() or 1.0)))
+    columns = dict(zip(data.directions, data.B.T))
+    m.loads = pyo.Constraint(
+        m.directions, rule=lambda m, j: m.loading[j] == combination(lengths[j] * columns[j], m.u)
+    )
+    if p == 2:
+        size = sum(m.loading[j] ** 2 for j in m.directions)  # the norm, squared
+    elif p == 1:
+        m.ceiling = size = pyo.Var(initialize=0.0)  # the largest absolute loading
+        m.above = pyo.Constraint(m.directions, rule=lambda m, j: m.loading[j] <= m.ceiling)
+        m.below = pyo.Constraint(m.directions, rule=lambda m, j: -m.loading[j] <= m.ceiling)
+    else:
+        assert p == math.inf
+        m.ceiling = pyo.Var(m.directions, initialize=0.0)  # each absolute loading
+        m.above = pyo.Constraint(m.directions, rule=lambda m, j: m.loading[j] <= m.ceiling[j])
+        m.below = pyo.Constraint(m.directions, rule=lambda m, j: -m.loading[j] <= m.ceiling[j])
+        size = sum(m.ceiling.values())
+    if bias_unit is not None:
+        m.bias = pyo.Param(initialize=bias_unit, mutable=True)
+        m.worst_case = pyo.Constraint(expr=size <= (m.bias / bias_unit) ** (2 if p == 2 else 1))
+    return _minimize(m, data, (1 if p == 2 else 2) * m.penalty * size)
+
+
+def unbiased(data: Whitened, directions: Sequence[str]) -> Any:
+    """The least variance with no bias at all in some directions: the case of an infinite bound, equation (16)."""
+    m = _unbiased_when_correct(data)
+    columns = dict(zip(data.directions, data.B.T))
+    m.worst_case = pyo.Constraint(list(directions), rule=lambda m, j: combination(columns[j], m.u) == 0)
+    return _minimize(m, data, 0.0)
+
+
+def _unbiased_when_correct(data: Whitened) -> Any:
+    m = data.model("bias-variance")
+    m.u = pyo.Var(m.moments, initialize=dict(zip(data.moments, (-data.Gamma @ data.H).tolist())))
+    rows = dict(zip(data.parameters, zip(data.Gamma.T, data.H.tolist())))
+    m.regular = pyo.Constraint(m.parameters, rule=lambda m, j: -combination(rows[j][0], m.u) == rows[j][1])
+    return m
+
+
+def _minimize(m: Any, data: Whitened, penalty: Any) -> Any:
+    m.variance = pyo.Objective(expr=data.std_error**2 * (sum(m.u[i] ** 2 for i in m.moments) + penalty))
+    return scaled(m, m.variance, data.std_error**2)

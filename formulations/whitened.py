@@ -1,0 +1,95 @@
+"""What the formulations of Armstrong and Kolesár (2019) share: the limit experiment (14), whitened and scaled."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Restriction = Callable[[Any], None]
+"""Adds to a block the constraints on its variable ``gamma``."""
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """The model in coordinates where Sigma is the identity and efficient GMM has a standard error of 1.
+
+    Attributes:
+        Gamma: The Jacobian, with orthonormal columns.
+        H: The target's gradient, of length 1.
+        B: The directions of misspecification, each of length 1 or 0.
+        lengths: Their lengths before that.
+        std_error: The standard error of efficient GMM, which brings an objective back to the estimate's scale.
+    """
+
+    moments: tuple[str, ...]
+    parameters: tuple[str, ...]
+    directions: tuple[str, ...]
+    Gamma: Array
+    H: Array
+    B: Array
+    lengths: Array
+    std_error: float
+
+    def model(self, name: str) -> Any:
+        """An empty model with the user's names as its sets."""
+        m = pyo.ConcreteModel(name)
+        m.moments = pyo.Set(initialize=self.moments)
+        m.parameters = pyo.Set(initialize=self.parameters)
+        m.directions = pyo.Set(initialize=self.directions)
+        m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.LOCAL)
+        return m
+
+
+def combination(coefficients: Array, variables: Any) -> Any:
+    """The sum of each coefficient times the variable in its place."""
+    return pyo.quicksum(a * x for a, x in zip(coefficients.tolist(), variables.values()) if abs(a) > 1e-15)
+
+
+def scaled(m: Any, objective: Any, unit: float) -> Any:
+    """Tell the solver the objective's natural unit, since its tolerances are absolute."""
+    m.scaling_factor[objective] = 1 / unit
+    return m
+
+
+def unit_ball(p: float) -> Restriction:
+    """The restriction ||gamma||_p <= 1."""
+
+    def restrict(block: Any) -> None:
+        gamma, directions = block.gamma, block.gamma.index_set()
+        if p == math.inf:
+            gamma.setlb(-1.0)
+            gamma.setub(1.0)
+        elif p == 2:
+            block.ball = pyo.Constraint(expr=sum(gamma[j] ** 2 for j in directions) <= 1)
+        else:
+            block.size = pyo.Var(directions, initialize=0.0)
+            block.above = pyo.Constraint(directions, rule=lambda b, j: gamma[j] <= b.size[j])
+            block.below = pyo.Constraint(directions, rule=lambda b, j: -gamma[j] <= b.size[j])
+            block.ball = pyo.Constraint(expr=sum(block.size.values()) <= 1)
+
+    return restrict
+
+
+def point_of_set(m: Any, name: str, restrict: Restriction, units: Array | None = None) -> Any:
+    """Add a block whose variable ``gamma`` ranges over the set, and return that variable.
+
+    With ``units``, gamma is also kept within ``m.radius`` of them. The driver widens that box until it does not
+    bind, which is how it tells an unbounded problem with any solver.
+    """
+    block = pyo.Block(concrete=True)
+    m.add_component(name, block)
+    block.gamma = gamma = pyo.Var(m.directions, initialize=0.0)
+    restrict(block)
+    if units is not None:
+        if m.component("radius") is None:
+            m.radius = pyo.Param(initialize=math.inf, mutable=True)
+        unit = dict(zip(m.directions, units.tolist()))
+        block.search_box = pyo.Constraint(
+            m.directions, rule=lambda b, j: (-m.radius, gamma[j] / unit[j], m.radius)
+        )
+    return gamma

@@ -1,0 +1,299 @@
+"""The questions that can be asked of an estimate whose moment conditions hold only approximately."""
+
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmi.errors import InputError
+from optmi.inputs import checks
+from optmi.results.summary import Result, Summary
+from optmi.sensitivity import criteria, programs
+from optmi.sensitivity.ball import Ball
+from optmi.sensitivity.breakdown import breakdown
+from optmi.sensitivity.convex import Convex
+from optmi.sensitivity.efficiency import Efficiency, efficiency
+from optmi.sensitivity.estimators import Estimators
+from optmi.sensitivity.experiment import Experiment
+from optmi.sensitivity.frontier import BOTH
+from optmi.sensitivity.interval import RobustInterval
+from optmi.sensitivity.noncentrality import Noncentrality
+from optmi.sensitivity.routing import SPECIALS
+from optmi.sensitivity.sets import ConvexSet, MisspecificationSet
+from optmi.sensitivity.specification import BoundTest
+from optmi.sensitivity.tables import BiasVariancePath, BoundCurve, SetComparison
+from optmi.solvers.choice import SolverChoice
+from optmi.solvers.formulation import Formulation
+from optmi.solvers.log import SolveLog
+
+_REMEMBERED = 64  # sets whose frontiers are kept
+
+
+class Sensitivity(Result):
+    """Inference on a target h(theta) when ``c = sqrt(n) E[g]`` is only known to lie in a set.
+
+    The method is Armstrong and Kolesár's (2019). Every input is evaluated at one initial estimate of theta. Pandas
+    objects and mappings are aligned by name, and arrays by position. Every result is on the scale of the estimate.
+    A ``ball`` is an ``optmi.NormBall``, an ``optmi.CressieReadBall`` or an ``optmi.ConvexSet``.
+
+    Args:
+        jacobian: The derivative of the moments' means: a row for each moment and a column for each parameter.
+        variance: The asymptotic variance of root n times the moments' means.
+        gradient: The derivative of the target in each parameter.
+        moments: The moments' sample means.
+        estimate: The target's value.
+        n: The sample size.
+        solver: A solver, or a mapping from formulation to solver. The special-purpose ones are "closed-form",
+            "homotopy" and "enumeration".
+        target: The target's name in tables and plots. By default the name of a ``gradient`` that is a Series.
+    """
+
+    def __init__(
+        self,
+        *,
+        jacobian: Any,
+        variance: Any,
+        gradient: Any,
+        moments: Any,
+        estimate: float,
+        n: float,
+        solver: Any = "auto",
+        target: str | None = None,
+    ) -> None:
+        self._model = Experiment(jacobian, variance, gradient, moments, estimate, n)
+        self._choice = SolverChoice(solver, SPECIALS)
+        self._target = str(target or getattr(gradient, "name", None) or "target")
+        self._known: dict[object, Estimators] = {}
+        self._log = SolveLog()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_known": {}}
+
+    def optimal(
+        self,
+        ball: MisspecificationSet,
+        alpha: float = 0.05,
+        criterion: str = "length",
+        *,
+        beta: float = 0.8,
+        excess_at: str = "worst",
+    ) -> RobustInterval:
+        """The best estimator under a set, with its interval.
+
+        Args:
+            ball: The set.
+            alpha: One less the coverage.
+            criterion: "length" for the shortest two-sided interval, "mse" for the least worst-case mean squared
+                error, "lower" for a one-sided interval ``[lower, inf)``, or "upper" for ``(-inf, upper]``.
+            beta: A one-sided interval minimises this quantile of the distance from its end to the truth.
+            excess_at: Where it does so: at the "worst" point of the set, or at "zero", the correct model. The
+                coverage holds over the whole set in both cases.
+        """
+        return self._kept(self._of(ball).optimal(ball.bound, alpha, criterion, beta, excess_at))
+
+    def evaluate(
+        self, ball: MisspecificationSet, weight: Any = None, alpha: float = 0.05, *, side: str | None = None
+    ) -> RobustInterval:
+        """The interval around the GMM estimator with a given weight matrix, widened for its bias.
+
+        Args:
+            ball: The set.
+            weight: The weight matrix, which may be singular. By default the inverse of the variance.
+            alpha: One less the coverage.
+            side: "lower" or "upper" for a one-sided interval with that end.
+        """
+        return self._kept(self._of(ball).evaluate(ball.bound, weight, alpha, side))
+
+    def compare(
+        self,
+        balls: Mapping[Any, MisspecificationSet],
+        alpha: float = 0.05,
+        *,
+        weight: Any = None,
+        **options: Any,
+    ) -> SetComparison:
+        """The optimal intervals under several sets.
+
+        Args:
+            balls: The sets by label. Labels that are pairs, such as (instruments, norm), are plotted in groups.
+            alpha: One less the coverage.
+            weight: A weight matrix, whose interval is shown beside each optimal one.
+            **options: Further arguments of ``optimal``.
+        """
+        if not isinstance(balls, Mapping) or not balls:
+            raise InputError("balls must be a mapping from a label to a set, with at least one entry.")
+        side = options.get("criterion") if options.get("criterion") in ("lower", "upper") else None
+        results = {}
+        for label, ball in balls.items():
+            best = self.optimal(ball, alpha, **options)
+            if weight is None:
+                results[label] = best
+            else:
+                parts = label if isinstance(label, tuple) else (label,)
+                results[*parts, "optimal"] = best
+                results[*parts, "given weight"] = self.evaluate(ball, weight, alpha, side=side)
+        return SetComparison(list(results.values()), pd.Index(list(results)), _together(results.values()))
+
+    def curve(
+        self,
+        ball: MisspecificationSet,
+        bounds: Iterable[float] | None = None,
+        alpha: float = 0.05,
+        **options: Any,
+    ) -> BoundCurve:
+        """The optimal interval as the set grows.
+
+        Args:
+            ball: The shape of the set.
+            bounds: The values that replace its bound. By default 21, from zero to twice its own.
+            alpha: One less the coverage.
+            **options: Further arguments of ``optimal``.
+        """
+        self._of(ball)
+        if bounds is None and 0 < ball.bound < math.inf:
+            bounds = np.linspace(0, 2 * ball.bound, 21)
+        if not isinstance(bounds, Iterable) or not (balls := [ball.with_bound(bound) for bound in bounds]):
+            raise InputError("bounds must be a list of one or more bounds, such as np.linspace(0, 2, 21).")
+        results = [self.optimal(each, alpha, **options) for each in balls]
+        return BoundCurve(results, pd.Index([each.bound for each in balls], name="bound"), _together(results))
+
+    def breakdown(
+        self, ball: MisspecificationSet, null: float = 0, alpha: float = 0.05, **options: Any
+    ) -> float:
+        """The least bound at which the optimal interval holds ``null``: 0 if it does at once, inf if it never does.
+
+        Args:
+            ball: The shape of the set. Its own bound does not matter.
+            null: The value that the conclusion excludes.
+            alpha: One less the coverage.
+            **options: Further arguments of ``optimal``.
+        """
+        reach = self._of(ball).frontier.reach
+        return breakdown(
+            lambda bound: self.optimal(ball.with_bound(bound), alpha, **options),
+            checks.number("null", null),
+            1 / (reach or 1.0),
+        )
+
+    def path(self, ball: MisspecificationSet, alpha: float = 0.05) -> BiasVariancePath:
+        """The whole bias-variance frontier under a set, with each estimator's two-sided interval."""
+        known, alpha, log = self._of(ball), criteria.level(alpha), SolveLog()
+        results = known.outline(ball.bound, alpha, log)
+        self._log.absorb(log)
+        at = functools.partial(known.with_bias, ball.bound, alpha)
+        shortest = functools.partial(known.optimal, ball.bound, alpha)
+        return BiasVariancePath(results, pd.RangeIndex(len(results), name="point"), log, at, shortest)
+
+    def modulus(self, ball: MisspecificationSet, delta: float) -> float:
+        """omega(delta): the largest change in the target between two models whose moments lie ``delta`` apart.
+
+        It is on the scale of the estimate, so it is the paper's modulus divided by root n.
+        """
+        frontier, delta = self._of(ball).frontier, checks.positive("delta", delta)
+        return self._model.std_error * frontier.modulus(delta, ball.bound, BOTH, self._log)
+
+    def efficiency(
+        self, ball: MisspecificationSet, alpha: float = 0.05, *, beta: float = 0.8, side: str = "lower"
+    ) -> Efficiency:
+        """How near the optimal intervals come to the best that any valid interval could do in a correct model.
+
+        Args:
+            ball: The set.
+            alpha: One less the coverage.
+            beta: The quantile of a one-sided interval's excess length.
+            side: That interval's finite end, "lower" or "upper". It matters only over an asymmetric set.
+        """
+        frontier, side = self._of(ball).frontier, checks.choice("side", side, ("lower", "upper"))
+        result = efficiency(frontier, ball.bound, criteria.level(alpha), beta, side)
+        self._log.absorb(result.solves)
+        return result
+
+    def j_test(
+        self, ball: MisspecificationSet, statistic: float | None = None, alpha: float = 0.05
+    ) -> BoundTest:
+        """Test that the misspecification lies in the set, and find the least bound that the data allow.
+
+        Args:
+            ball: The set.
+            statistic: A J statistic of your own. By default the projected statistic of the paper's appendix B,
+                which is valid at any consistent estimate.
+            alpha: The test's level.
+        """
+        frontier, alpha, log = self._of(ball).frontier, checks.level(alpha), SolveLog()
+        observed = self._model.overidentifying
+        if not observed.size:
+            raise InputError(
+                "The J test needs more moments than parameters, and this model is just identified."
+            )
+        value = float(observed @ observed) if statistic is None else checks.number("statistic", statistic)
+        if value < 0:
+            raise InputError(f"statistic must be zero or more, not {statistic!r}.")
+        program = Noncentrality(frontier, self._choice, log)
+        result = BoundTest(value, len(observed), ball.bound, alpha, program.value(log), program.notes, log)
+        self._log.absorb(log)
+        return result
+
+    @property
+    def formulations(self) -> tuple[str, ...]:
+        """The names that ``formulation`` takes."""
+        return tuple(programs.KEYWORDS)
+
+    def formulation(self, name: str, **keywords: Any) -> Formulation:
+        """Your own copy of the Pyomo model behind a number.
+
+        Args:
+            name: "modulus", "bias-variance", "noncentrality" or "worst-bias".
+            **keywords: ``ball``, which each needs. "modulus" takes ``delta``, by default that of the one-sided 95%
+                interval. "bias-variance" takes ``bias``, and "worst-bias" takes ``weight``. Without them they are
+                about the optimal 95% interval.
+        """
+        programs.check(name, keywords)
+        known = self._of(keywords["ball"])
+        shortest = functools.partial(known.optimal, keywords["ball"].bound, 0.05)
+        return programs.formulation(name, keywords, known.frontier, self._choice, shortest)
+
+    @property
+    def solves(self) -> SolveLog:
+        """Which solver has run how often for this object, and each failure."""
+        return self._log + SolveLog()
+
+    def summary(self) -> Summary:
+        """The model's size, and the estimates if it is correct."""
+        model = self._model
+        rows = {"initial": model.estimate, "efficient one-step": model.one_step(0 * model.overidentifying)}
+        return Summary(
+            f"Sensitivity of {self._target} to misspecification",
+            [
+                f"{len(model.moments):,} moments, {len(model.parameters):,} parameters and n = {model.n:,.12g}.",
+                pd.DataFrame([rows | {"its std_error": model.std_error}], [self._target]),
+            ],
+        )
+
+    def _of(self, ball: Any) -> Estimators:
+        if not isinstance(ball, MisspecificationSet):
+            raise InputError(
+                "ball must be an optmi.NormBall, an optmi.CressieReadBall or an optmi.ConvexSet, "
+                f"not {type(ball).__name__}. For a matrix B, use optmi.NormBall(B, bound, p)."
+            )
+        known = self._known.get(ball._shape)
+        if known is None:
+            directions = ball._directions(self._model)
+            frontier = (
+                Convex(directions, ball._constraints, ball._usual_bound, self._choice)
+                if isinstance(ball, ConvexSet)
+                else Ball(directions, getattr(ball, "p", 2), self._choice)
+            )
+            known = Estimators(frontier, self._target)
+            self._known = dict(list(self._known.items())[-_REMEMBERED:]) | {ball._shape: known}
+        return known
+
+    def _kept(self, result: RobustInterval) -> RobustInterval:
+        self._log.absorb(result.solves)
+        return result
+
+
+def _together(results: Iterable[RobustInterval]) -> SolveLog:
+    return sum((each.solves for each in results), SolveLog())

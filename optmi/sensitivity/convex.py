@@ -1,0 +1,153 @@
+"""The frontier of a user's own convex set, through the between-class modulus: sections C.1 and C.5."""
+
+import functools
+import math
+from functools import cached_property
+
+import numpy as np
+
+from formulations.modulus import modulus
+from formulations.worst_bias import worst_bias
+from optmi.errors import InputError
+from optmi.inputs.checks import Array
+from optmi.sensitivity import criteria
+from optmi.sensitivity.constraints import UserConstraints
+from optmi.sensitivity.experiment import Directions
+from optmi.sensitivity.frontier import BOTH, Frontier, Point, Sides, no_finite_interval
+from optmi.sensitivity.routing import require_special, takes_only_linear_rows
+from optmi.solvers.choice import SolverChoice
+from optmi.solvers.formulation import Formulation
+from optmi.solvers.log import SolveLog
+from optmi.solvers.problem import Problem
+from optmi.solvers.protocol import Arrays, Solution
+
+RADII = (1e3, 1e5, 1e7)
+"""The boxes in which gamma is sought, in standard deviations of the moments. Past the last, it is unbounded."""
+_FLAT = 1e-7  # a gain below this, for each unit of radius, is the solver's rounding
+
+
+class Convex(Frontier):
+    """The estimators come from ``modulus`` in its Lagrangian form, and their bias from ``worst-bias``.
+
+    Args:
+        usual_bound: The bound by which the variables are scaled.
+    """
+
+    tolerance, no_bias, least_rate = 1e-7, 1e-8, 1e-4
+
+    def __init__(
+        self, directions: Directions, constraints: UserConstraints, usual_bound: float, choice: SolverChoice
+    ) -> None:
+        super().__init__(directions)
+        require_special(choice, "modulus", None, "a ConvexSet")
+        self._usual, self._choice = usual_bound, choice
+        self._units = 1 / (directions.units * usual_bound)
+        shape = directions.data, constraints.restriction(self._units), self._units
+        self._modulus = Problem("modulus", functools.partial(modulus, *shape), choice)
+        self._lagrangian = Problem("modulus", functools.partial(modulus, *shape, lagrangian=True), choice)
+        self._worst = Problem("worst-bias", functools.partial(worst_bias, *shape), choice)
+
+    @cached_property
+    def reach(self) -> float:
+        return 1 / self._usual
+
+    def at(self, x: float, sides: Sides, log: SolveLog) -> Point:
+        step = 2 * self._usual / x
+        params = {"step": step, "bound": self._usual, "vary": sides[::-1]}
+        found = self._maximum(self._lagrangian, params, max(step, 1.0), log)
+        z = found.arrays["residual"] @ self.directions.experiment.rest / step
+        low, high = sides[0] * found.arrays["c1.gamma"], sides[1] * found.arrays["c0.gamma"]
+        bias = max(float(self.directions.loadings(z) @ (high - low)) / 2, 0.0 if sides == BOTH else -math.inf)
+        return Point(z, math.sqrt(1 + z @ z), bias, x, x, (low, high))
+
+    def _ended(self, point: Point) -> bool:
+        return point.bias >= -self.no_bias * self.reach and super()._ended(point)
+
+    def extremes(self, point: Point, bound: float, log: SolveLog, sides: Sides = BOTH) -> tuple[float, float]:
+        if bound == 0:
+            return 0.0, 0.0
+        loadings = self.directions.loadings(point.z)
+        least, largest = -self.support(-loadings, log, point.sd), self.support(loadings, log, point.sd)
+        if point.anchors:  # points of the set too, so they can only correct a solve that fell short
+            least = min(least, loadings @ point.anchors[0]) if sides[0] else least
+            largest = max(largest, loadings @ point.anchors[1]) if sides[1] else largest
+        return bound * least, bound * largest
+
+    def support(self, loadings: Array, log: SolveLog, sd: float | None = None) -> float:
+        """The largest value of loadings' gamma. With ``sd``, a slope that is rounding error beside it is flat."""
+        steepest = float(np.abs(loadings * self._units).max())
+        unit = max(steepest, 1e-3 * sd / self._usual) if sd else steepest
+        flat = _FLAT * (sd / self._usual / unit if sd else 1.0)
+        found = self._widened(self._worst, {"loading": loadings / unit}, 1.0, log, flat)
+        return math.inf if found is None else float(loadings @ found.arrays["c.gamma"])
+
+    def require_zero(self, log: SolveLog) -> None:
+        found = self._worst.solve(log, {"radius": 1e-7}, accept=("optimal", "infeasible"))
+        if found.status == "infeasible":
+            raise InputError(
+                "The set does not hold c = 0, so it rules out the correct model at which efficiency is measured. "
+                "Loosen the constraints."
+            )
+
+    def modulus(self, delta: float, bound: float, sides: Sides, log: SolveLog) -> float:
+        chosen = self._choice["modulus"]
+        if bound == 0 or (not isinstance(chosen, str) and takes_only_linear_rows(chosen)):
+            return self.least_value(delta, bound, sides, log)
+        # Scaling the set and delta together scales omega, which keeps the variables at their usual size.
+        stretch = bound / self._usual
+        params = {"delta": delta / stretch, "bound": self._usual, "vary": sides[::-1]}
+        found = self._maximum(self._modulus, params, max(delta / stretch, 1.0), log)
+        return stretch * found.objective / self.directions.experiment.std_error
+
+    def best(
+        self, rate: criteria.Rate, bound: float, log: SolveLog, sides: Sides = BOTH, near: float = 0.0
+    ) -> Point:
+        if bound and not self.directions.reduced.size:  # nothing to trade, but the bias may be infinite
+            return self.at(self._usual, sides, log)
+        return super().best(rate, bound, log, sides, near)
+
+    def modulus_formulation(self, delta: float, bound: float, description: str) -> Formulation:
+        return self._copy(self._modulus, {"delta": delta, "bound": bound}, description)
+
+    def bias_formulation(self, z: Array, bound: float, description: str) -> Formulation:
+        return self._copy(self._worst, {"loading": bound * self.directions.loadings(z)}, description)
+
+    def _copy(self, problem: Problem, params: Arrays, description: str) -> Formulation:
+        """The user's copy has no search box."""
+        formulation = problem.formulation(params, None, description)
+        for block in formulation.model.block_data_objects():
+            block.del_component("search_box")
+        formulation.model.del_component("radius")
+        return formulation
+
+    def _maximum(self, problem: Problem, params: Arrays, size: float, log: SolveLog) -> Solution:
+        found = self._widened(problem, params, size, log, _FLAT)
+        if found is None:
+            sides = [self.support(sign * row, log) for row in np.eye(len(self._units)) for sign in (1, -1)]
+            free = np.isinf(sides).reshape(-1, 2).any(axis=1)
+            names = self.directions.names
+            raise no_finite_interval([name for name, is_free in zip(names, free) if is_free] or list(names))
+        return found
+
+    def _widened(
+        self, problem: Problem, params: Arrays, size: float, log: SolveLog, flat: float
+    ) -> Solution | None:
+        """The solution in the first box that does not bind, or None if the maximum grows with the box.
+
+        By convexity, a solution inside the box is global, and one box that gains nothing means that none will.
+        """
+        last, feasible = None, False
+        for radius in (size * each for each in RADII):
+            found = problem.solve(log, {**params, "radius": radius}, accept=("optimal", "infeasible"))
+            if found.status == "infeasible":
+                continue
+            feasible = True
+            gammas = [values for name, values in found.arrays.items() if name.endswith(".gamma")]
+            if np.abs(np.array(gammas) / self._units).max() < 0.99 * radius:
+                return found
+            if last and found.objective - last.objective <= flat * radius * self.directions.data.std_error:
+                return last
+            last = found
+        if not feasible:
+            raise InputError("The set is empty: no gamma meets all of its constraints. Loosen them.")
+        return None

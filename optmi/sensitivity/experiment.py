@@ -1,0 +1,197 @@
+"""The limit experiment (14), whitened so that no later step sees the units of the inputs.
+
+Every regular estimator is efficient GMM plus a combination ``z`` of the whitened overidentifying restrictions.
+In standard errors of efficient GMM, its standard error is sqrt(1 + z'z) and its bias is (b + A'z)' gamma.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from formulations.whitened import Whitened
+from optmi.errors import InputError
+from optmi.inputs import checks
+from optmi.inputs.checks import Array
+from optmi.sensitivity import labels
+from optmi.sensitivity.labels import Names
+
+MAX_MOMENTS = 5_000
+NEGLIGIBLE = 1e-9
+"""A part of a whitened vector this small, relative to the vector, is taken for rounding error."""
+
+
+class Experiment:
+    """The checked inputs of a ``Sensitivity``."""
+
+    def __init__(
+        self, jacobian: Any, variance: Any, gradient: Any, moments: Any, estimate: Any, n: Any
+    ) -> None:
+        slopes = labels.read("jacobian", jacobian, 2)
+        rows, columns = slopes.values.shape
+        if rows > MAX_MOMENTS:
+            raise InputError(f"jacobian has {rows:,} moments, past the limit of {MAX_MOMENTS:,}. Use fewer.")
+        if rows < columns:
+            raise InputError(
+                f"jacobian has {rows} rows and {columns} columns. It needs a row for each moment and a column for "
+                "each parameter, and at least as many moments as parameters. Transpose it, or add moments."
+            )
+        spread, means = labels.read("variance", variance, 2), labels.read("moments", moments, 1)
+        target = labels.read("gradient", gradient, 1)
+        self.moments = labels.names_of(rows, slopes.axes[0], *spread.axes, *means.axes)
+        self.parameters = labels.names_of(columns, slopes.axes[1], *target.axes)
+        self.estimate, self.n = checks.number("estimate", estimate), checks.positive("n", n)
+        by_moment, by_parameter = ("moment", self.moments), ("parameter", self.parameters)
+
+        scale, roots, axes = self._factor(spread, definite=True)
+        self.whiten = (axes / roots) @ axes.T / scale
+        self._colour = scale[:, None] * (axes * roots) @ axes.T
+        whitened = self.whiten @ slopes.aligned(by_moment, by_parameter)
+        lengths = np.linalg.norm(whitened, axis=0)
+        basis, triangle = linalg.qr(whitened / np.where(lengths > 0, lengths, 1.0))
+        self._require_rank(triangle[:columns])
+        self.span, self.rest = basis[:, :columns], basis[:, columns:]
+        slope = linalg.solve_triangular(triangle[:columns], target.aligned(by_parameter) / lengths, trans="T")
+        if not slope.any():
+            raise InputError("gradient is zero, so the target does not depend on the parameters. Check it.")
+        self._sd = float(linalg.norm(slope))
+        self.slope = slope / self._sd
+        self.efficient = -self.span @ self.slope
+        self.std_error = self._sd / math.sqrt(self.n)
+        observed = math.sqrt(self.n) * self.whiten @ means.aligned(by_moment)
+        self._step, self.overidentifying = float(self.efficient @ observed), self.rest.T @ observed
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The moments' names, to label a table."""
+        return pd.Index(self.moments, name="moment", tupleize_cols=False)
+
+    def one_step(self, z: Array) -> float:
+        """The estimate h + k'g."""
+        return self.estimate + self.std_error * (self._step + float(z @ self.overidentifying))
+
+    def weights(self, z: Array) -> Array:
+        """The sensitivity k, for one z or for a row of each."""
+        return self._sd * (self.efficient + z @ self.rest.T) @ self.whiten
+
+    def weight_matrix(self, z: Array) -> Array:
+        """Remark 2.1, with its free parts chosen so that z = 0 gives the inverse of the variance."""
+        tilted = self.span - np.outer(self.rest @ z, self.slope)
+        root = self.whiten.T @ np.column_stack([tilted, self.rest])
+        return root @ root.T
+
+    def of_weight(self, weight: Any) -> Array:
+        """The z of the GMM estimator with a weight matrix, which may be singular."""
+        if weight is None:
+            return np.zeros(self.rest.shape[1])
+        scale, roots, axes = self._factor(labels.read("weight", weight, 2), definite=False)
+        factor = self._colour.T @ (scale[:, None] * axes * roots)
+        factor = factor[:, np.argsort(-np.linalg.norm(factor, axis=0))]  # QR wants the heavy rows first
+        seen = factor.T @ self.span
+        sizes = linalg.svdvals(seen / np.linalg.norm(factor, axis=0)[:, None]) if seen.size else np.zeros(0)
+        if (sizes > NEGLIGIBLE).sum() < len(self.parameters):
+            raise InputError(
+                "weight leaves the parameters unidentified: jacobian' weight jacobian is singular. "
+                "Give weight to more moments."
+            )
+        basis, triangle, order = linalg.qr(seen, mode="economic", pivoting=True)
+        return -self.rest.T @ factor @ basis @ linalg.solve_triangular(triangle, self.slope[order], trans="T")
+
+    def _factor(self, given: labels.Labelled, *, definite: bool) -> tuple[Array, Array, Array]:
+        """A symmetric matrix as its diagonal's roots, and its correlation matrix's root eigenvalues and axes."""
+        if given.axes[0] is None and given.values.shape[0] == given.values.shape[1]:
+            given = labels.Labelled(
+                given.what, given.values, (given.axes[1],) * 2
+            )  # a header names both axes
+        elif given.axes[1] is None and given.values.shape[0] == given.values.shape[1]:
+            given = labels.Labelled(given.what, given.values, (given.axes[0],) * 2)
+        matrix = given.aligned(("moment", self.moments), ("moment", self.moments))
+        kind = f"{given.what} is not positive {'' if definite else 'semi'}definite"
+        diagonal = matrix.diagonal()
+        wrong = diagonal <= 0 if definite else diagonal < 0
+        if wrong.any():
+            at = int(wrong.argmax())
+            raise InputError(
+                f"{kind}: its diagonal is {diagonal[at]:g} for the moment {self.moments[at]!r}. "
+                "Correct it, or leave that moment out."
+            )
+        scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        matrix = matrix / np.outer(scale, scale)
+        skew = np.abs(matrix - matrix.T)
+        if skew.max() > 1e-6:
+            pair = [self.moments[at] for at in np.unravel_index(skew.argmax(), skew.shape)]
+            raise InputError(
+                f"{given.what} is not symmetric, most of all at {checks.listing(pair)}. Correct it."
+            )
+        values, axes = np.linalg.eigh((matrix + matrix.T) / 2)
+        if values[0] <= 1e-13 * values[-1] if definite else values[0] < -1e-8 * values[-1]:
+            raise InputError(
+                f"{kind}: a combination of the moments {_culprits(axes[:, 0], self.moments)} gets a zero or "
+                "negative value. Leave out a moment that the others determine, or correct the matrix."
+            )
+        kept = values > 1e-14 * values[-1]
+        return np.where(diagonal > 0, scale, 0.0), np.sqrt(values[kept]), axes[:, kept]
+
+    def _require_rank(self, triangle: Array) -> None:
+        _, sizes, axes = np.linalg.svd(triangle)
+        if sizes[-1] <= 1e-10 * sizes[0]:
+            raise InputError(
+                "jacobian does not have full column rank: the moments do not identify the parameters "
+                f"{_culprits(axes[-1], self.parameters)}. Fix or drop one of them, or add moments."
+            )
+
+
+class Directions:
+    """The columns of B in the whitened experiment.
+
+    Attributes:
+        b: The bias of efficient GMM for a unit of each gamma.
+        A: The mean of the overidentifying restrictions for a unit of each gamma.
+        seen: An orthonormal basis of the range of A. An optimal z lies in it.
+        reduced: A in that basis, cleared of rounding error, so that it has full row rank.
+    """
+
+    def __init__(self, experiment: Experiment, whitened: Array, names: Names) -> None:
+        self.experiment, self.names, self._whitened = experiment, names, whitened
+        self.lengths = np.linalg.norm(whitened, axis=0)
+        self.units = np.where(self.lengths > 0, self.lengths, 1.0)
+        self.b, self.A = experiment.efficient @ whitened, experiment.rest.T @ whitened
+        unit = self.A / self.units
+        unit[:, np.linalg.norm(unit, axis=0) <= NEGLIGIBLE] = 0.0
+        left, sizes, _ = np.linalg.svd(unit, full_matrices=False)
+        self.seen = left[:, sizes > NEGLIGIBLE]
+        self.reduced = self.seen.T @ unit * self.units
+
+    def loadings(self, z: Array) -> Array:
+        """B'k: the bias for a unit of each gamma."""
+        return self.b + z @ self.A
+
+    def biasing(self, z: Array) -> list[Any]:
+        """The directions in which an estimator is biased by more than rounding error."""
+        loads = np.abs(self.loadings(z)) > 10 * NEGLIGIBLE * self.units * math.sqrt(1 + z @ z)
+        return [name for name, load in zip(self.names, loads) if load]
+
+    @cached_property
+    def least_biased(self) -> Array:
+        """The z of equation (16), which has no bias if any z has none."""
+        return -self.seen @ np.linalg.lstsq((self.reduced / self.units).T, self.b / self.units, rcond=0)[0]
+
+    @cached_property
+    def data(self) -> Whitened:
+        """The input of the formulations."""
+        model = self.experiment
+        names = (tuple(map(str, each)) for each in (model.moments, model.parameters, self.names))
+        moments, parameters, directions = names
+        unit = self._whitened / self.units
+        return Whitened(
+            moments, parameters, directions, model.span, model.slope, unit, self.lengths, model.std_error
+        )
+
+
+def _culprits(vector: Array, names: Names) -> str:
+    return checks.listing(
+        name for name, size in zip(names, np.abs(vector)) if size > 0.01 * np.abs(vector).max()
+    )

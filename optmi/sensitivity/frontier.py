@@ -1,0 +1,173 @@
+"""The estimators with the least variance for their bias, and the search among them: section 2.2."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from optmi.errors import InputError
+from optmi.inputs import checks
+from optmi.inputs.checks import Array
+from optmi.sensitivity import criteria
+from optmi.sensitivity.experiment import Directions
+from optmi.solvers.formulation import Formulation
+from optmi.solvers.log import SolveLog
+
+Sides = tuple[int, int]
+"""Whether the least and the largest bias count. One that does not is taken at c = 0."""
+BOTH: Sides = (1, 1)
+
+
+class Point(NamedTuple):
+    """One estimator, in standard errors of efficient GMM and for a bound of 1."""
+
+    z: Array
+    sd: float
+    bias: float  # half the distance between the least and the largest
+    price: float = 0.0  # the frontier's slope: what one unit less of bias adds to sd^2 / 2
+    x: float = 0.0  # its place on the frontier
+    anchors: tuple[Array, Array] | None = None  # the gammas with the least and the largest bias, if known
+
+
+class NoFiniteInterval(InputError):
+    """Every estimator's worst-case bias is infinite."""
+
+
+def no_finite_interval(directions: list[object]) -> NoFiniteInterval:
+    """The error for a set that is unbounded in these directions."""
+    return NoFiniteInterval(
+        f"No interval is finite under this set: with no bound on the directions {checks.listing(directions)} of "
+        "B, the moments do not identify the target. Give a finite bound, or fewer directions."
+    )
+
+
+class Frontier:
+    """One shape of set, at every bound. A place x runs from 0, which is efficient GMM, to the least bias."""
+
+    tolerance = 1e-11  # of log x
+    no_bias = 1e-12  # a bias below this share of efficient GMM's is the end of the frontier
+    least_rate = 1e-12
+
+    def __init__(self, directions: Directions) -> None:
+        self.directions = directions
+        self.origin = np.zeros(len(directions.A))
+
+    def at(self, x: float, sides: Sides, log: SolveLog) -> Point:
+        """The estimator at a place, by one solve."""
+        raise NotImplementedError
+
+    def extremes(self, point: Point, bound: float, log: SolveLog, sides: Sides = BOTH) -> tuple[float, float]:
+        """The least and the largest bias of any estimator, from their definition."""
+        raise NotImplementedError
+
+    def modulus(self, delta: float, bound: float, sides: Sides, log: SolveLog) -> float:
+        """omega(delta), equation (31)."""
+        raise NotImplementedError
+
+    def modulus_formulation(self, delta: float, bound: float, description: str) -> Formulation:
+        """The user's copy of the modulus."""
+        raise NotImplementedError
+
+    def bias_formulation(self, z: Array, bound: float, description: str) -> Formulation:
+        """The user's copy of one estimator's largest bias."""
+        raise NotImplementedError
+
+    def require_zero(self, log: SolveLog) -> None:
+        """Refuse a set that excludes correct specification."""
+
+    @property
+    def reach(self) -> float:
+        """The order of size of efficient GMM's bias for a bound of 1."""
+        raise NotImplementedError
+
+    def guess(self, price: float) -> float:
+        """A place whose slope is about this."""
+        return price
+
+    def fixed(self, z: Array) -> Point:
+        """An estimator that was not found by a search."""
+        return Point(z, math.sqrt(1 + z @ z), 0.0)
+
+    def best(
+        self, rate: criteria.Rate, bound: float, log: SolveLog, sides: Sides = BOTH, near: float = 0.0
+    ) -> Point:
+        """The estimator that minimises a criterion. ``near`` is a place to start from."""
+        if bound == 0:
+            return self.fixed(self.origin)
+
+        def excess(point: Point) -> float:
+            wanted = bound * point.sd * max(rate(bound * point.bias / point.sd), self.least_rate)
+            return (point.price - wanted) / (point.price + wanted)
+
+        start = near or self.guess(bound * max(rate(bound * self.reach), self.least_rate))
+        return self._root(excess, start, sides, log)
+
+    def least_value(self, delta: float, bound: float, sides: Sides, log: SolveLog) -> float:
+        """omega(delta) by duality, as the least value of 2 bias + delta sd."""
+        point = self.best(criteria.for_modulus(delta), bound, log, sides)
+        return delta * point.sd + (2 * bound * point.bias if point.bias else 0.0)
+
+    def with_bias(self, bias: float, log: SolveLog) -> Point:
+        """The least variance with at most this bias for a bound of 1, or the least bias if that is larger."""
+        end = self.end(log)
+        if end.bias >= bias:
+            return end
+        start = self.guess(1 / (self.reach or 1.0))
+        return self._root(lambda point: 1 - point.bias / bias, start, BOTH, log)
+
+    def end(self, log: SolveLog) -> Point:
+        """The estimator with the least bias. The price rises until no more than a trace of bias can be left."""
+        point = self.at(self.guess(1 / (self.reach or 1.0)), BOTH, log)
+        sizes = np.linalg.norm(self.directions.reduced, axis=0)
+        spread = sizes.max() / sizes[sizes > 0].min() if sizes.any() else 1.0
+        while not self._ended(point) and point.price * self.reach < 1e5 * spread * point.sd**2:
+            point = self.at(10 * point.x, BOTH, log)
+        return point
+
+    def outline(self, log: SolveLog) -> list[Point]:
+        """Points that trace the frontier, from the largest bias to the least."""
+        end = self.end(log)
+        points = [self.at(self.guess(1e-3 / (self.reach or 1.0)), BOTH, log), end]
+        first = self.fixed(self.origin)
+        least, largest = self.extremes(first, 1.0, log)
+        if math.isfinite(largest - least):
+            points[0] = first._replace(bias=(largest - least) / 2)
+        width, height = points[0].bias - end.bias, math.log(end.sd / points[0].sd)
+        if width <= 1e-7 * self.reach or height <= 1e-14:
+            return points[:1]
+        for _ in range(60):
+            gaps = np.hypot(
+                np.diff([p.bias for p in points]) / width, np.diff(np.log([p.sd for p in points])) / height
+            )
+            at = int(gaps.argmax())
+            low, high = points[at].x, points[at + 1].x
+            points.insert(at + 1, self.at(math.sqrt(low * high) or high / 30, BOTH, log))
+        return points
+
+    def _ended(self, point: Point) -> bool:
+        return point.bias <= self.no_bias * self.reach * point.sd
+
+    def _root(self, excess: Callable[[Point], float], start: float, sides: Sides, log: SolveLog) -> Point:
+        """The place where ``excess`` turns positive, or the end of the frontier if it never does."""
+        seen: dict[float, tuple[float, Point]] = {}
+
+        def value(log_x: float) -> float:
+            if log_x not in seen:
+                point = self.at(math.exp(log_x), sides, log)
+                seen[log_x] = excess(point), point
+            return seen[log_x][0]
+
+        here = math.log(start)
+        step = -0.5 if value(here) > 0 else 0.5
+        while abs(here - math.log(start)) < 150:
+            point = seen[here][1]
+            if self._ended(point) if step > 0 else point.z @ point.z < 1e-24:
+                break
+            if value(here) * value(here + step) <= 0:
+                here = brentq(value, here, here + step, xtol=self.tolerance)
+                break
+            here, step = here + step, max(min(2 * step, 2.5), -2.5)
+        value(here)
+        return seen[here][1]

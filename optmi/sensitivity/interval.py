@@ -1,0 +1,122 @@
+"""One estimator with the interval that allows for its bias: equations (6), (7) and (43)."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from optmi.inputs.checks import Array
+from optmi.results.summary import Result, Summary, figure, percent
+from optmi.sensitivity import criteria, pictures
+from optmi.sensitivity.experiment import Experiment
+from optmi.sensitivity.frontier import Point
+from optmi.solvers.log import SolveLog
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+COLUMNS = ["estimate", "bias", "std_error", "lower", "upper"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RobustInterval(Result):
+    """An estimate, and an interval that is valid for every misspecification in a set.
+
+    Attributes:
+        estimate: The one-step estimate ``h + k'g``, plus ``offset``.
+        bias: Its largest absolute bias over the set.
+        std_error: Its standard error.
+        interval: The lower and the upper end. One is infinite for a one-sided interval.
+        critical_value: The distance from the estimate to a finite end, in standard errors.
+        bias_range: The least and the largest bias of ``h + k'g``. They differ in size over an asymmetric set.
+        offset: What is added to centre that range on zero. It is zero over a symmetric set.
+        alpha: One less the coverage.
+        label: Which estimator this is.
+        target: The name of what is estimated.
+        notes: Anything to be careful of.
+        solves: Which solver ran how often, and each failure.
+    """
+
+    estimate: float
+    bias: float
+    std_error: float
+    interval: tuple[float, float]
+    critical_value: float
+    bias_range: tuple[float, float]
+    offset: float
+    alpha: float
+    label: str
+    target: str
+    notes: tuple[str, ...]
+    solves: SolveLog
+    _experiment: Experiment
+    _z: Array
+
+    @property
+    def weights(self) -> pd.Series:
+        """The sensitivity k: the change in the estimate for a unit change in each moment."""
+        return pd.Series(self._experiment.weights(self._z), self._experiment.index.copy(), name="weight")
+
+    @property
+    def weight_matrix(self) -> pd.DataFrame:
+        """A positive definite GMM weight matrix whose estimator has this sensitivity (Remark 2.1)."""
+        index = self._experiment.index
+        return pd.DataFrame(self._experiment.weight_matrix(self._z), index.copy(), index.copy())
+
+    def conf_int(self) -> pd.DataFrame:
+        """The interval as a row with the columns ``lower`` and ``upper``."""
+        return self._table()[["lower", "upper"]]
+
+    def summary(self) -> Summary:
+        """The estimate and the interval."""
+        least, largest = map(figure, self.bias_range)
+        centred = f"The bias of the linear estimate lies between {least} and {largest}. "
+        centred += f"The estimate includes {figure(self.offset)} to centre it."
+        return Summary(
+            f"{percent(self.alpha)} interval under misspecification: {self.label}",
+            [self._table(), centred if self.offset else "", *self.notes, self.solves.sentence()],
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The interval, with a thick band for the worst-case bias."""
+        return pictures.intervals({self.label: self._table()}, self.target, ax)
+
+    def _table(self) -> pd.DataFrame:
+        return table([self], pd.Index([self.target]))
+
+
+def table(results: list[RobustInterval], index: pd.Index) -> pd.DataFrame:
+    """A row for each result."""
+    rows = [(each.estimate, each.bias, each.std_error, *each.interval) for each in results]
+    return pd.DataFrame(rows, index, COLUMNS)
+
+
+def around(
+    experiment: Experiment,
+    point: Point,
+    extremes: tuple[float, float],
+    alpha: float,
+    side: str | None,
+    *,
+    label: str,
+    target: str,
+    log: SolveLog,
+    notes: tuple[str, ...] = (),
+) -> RobustInterval:
+    """The interval of an estimator whose least and largest bias are known. ``side`` is its only finite end."""
+    least, largest = (float(experiment.std_error * each) + 0.0 for each in extremes)
+    linear, std_error = experiment.one_step(point.z), experiment.std_error * point.sd
+    bias = max(largest - least, 0.0) / 2
+    offset = -(least + largest) / 2 + 0.0 if bias < math.inf else 0.0
+    if side is None:
+        half = std_error * criteria.critical_value(bias / std_error, alpha)
+        ends = linear + offset - half, linear + offset + half
+    else:
+        noise = criteria.upper_quantile(alpha) * std_error
+        ends = (
+            (linear - largest - noise, math.inf) if side == "lower" else (-math.inf, linear - least + noise)
+        )
+    critical = min(linear + offset - ends[0], ends[1] - linear - offset) / std_error
+    numbers = linear + offset, bias, std_error, ends, critical, (least, largest), offset, alpha
+    return RobustInterval(*numbers, label, target, notes, log, experiment, point.z)

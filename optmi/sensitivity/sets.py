@@ -1,0 +1,143 @@
+"""The sets in which the moments' misspecification, c = sqrt(n) E[g], may lie."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from optmi.errors import InputError
+from optmi.inputs import checks
+from optmi.sensitivity import labels
+from optmi.sensitivity.constraints import UserConstraints
+from optmi.sensitivity.experiment import Directions, Experiment
+
+MAX_DIRECTIONS = 2_000
+
+
+class MisspecificationSet:
+    """What the sets share: directions, and a bound that scales them."""
+
+    def __init__(self, B: labels.Labelled | None, bound: float) -> None:
+        if B is not None and B.values.shape[1] > MAX_DIRECTIONS:
+            raise InputError(
+                f"B has {B.values.shape[1]:,} columns, past the limit of {MAX_DIRECTIONS:,}. Use fewer directions."
+            )
+        self._B, self._bound = B, self._checked(bound)
+        self._shape = object()  # shared by the same set at other bounds, so that they share their work
+
+    @property
+    def bound(self) -> float:
+        """The size of the set."""
+        return self._bound
+
+    def with_bound(self, bound: float) -> Self:
+        """The same shape at another size."""
+        other = copy.copy(self)
+        other._bound = self._checked(bound)
+        return other
+
+    def _checked(self, bound: Any) -> float:
+        if checks.number("bound", bound, infinite=True) < 0:
+            raise InputError(f"bound must be zero or more, not {bound!r}.")
+        return float(bound)
+
+    @property
+    def _names(self) -> labels.Names:
+        assert self._B is not None
+        return self._B.axes[1] or tuple(range(self._B.values.shape[1]))
+
+    def _frame(self) -> pd.DataFrame:
+        assert self._B is not None
+        return pd.DataFrame(self._B.values, index=self._B.axes[0], columns=list(self._names), copy=True)
+
+    def _directions(self, experiment: Experiment) -> Directions:
+        if self._B is None:
+            return Directions(experiment, np.eye(len(experiment.moments)), experiment.moments)
+        aligned = self._B.aligned(("moment", experiment.moments), None)
+        return Directions(experiment, experiment.whiten @ aligned, self._names)
+
+
+class NormBall(MisspecificationSet):
+    """The set ``{B gamma : ||gamma||_p <= bound}`` for ``c = sqrt(n) E[g]``.
+
+    Args:
+        B: A row for each moment and a column for each direction in which the moments may fail. It need not
+            have full rank. Labelled rows are matched to the moments by name. ``optmi.invalid_instruments`` and
+            ``optmi.omitted_variables`` build it for a linear model.
+        bound: Zero for a correct model, and ``math.inf`` to leave the directions unrestricted.
+        p: 1, 2 or ``math.inf``.
+    """
+
+    def __init__(self, B: Any, bound: float, p: float = 2) -> None:
+        super().__init__(labels.read("B", B, 2), bound)
+        if isinstance(p, bool) or np.ndim(p) or p not in (1, 2, math.inf):
+            raise InputError(
+                f"p must be 1, 2 or math.inf, not {p!r}. For another shape, use optmi.ConvexSet."
+            )
+        self._p = math.inf if p == math.inf else int(p)
+
+    @property
+    def B(self) -> pd.DataFrame:
+        """A copy of the directions."""
+        return self._frame()
+
+    @property
+    def p(self) -> float:
+        """The norm."""
+        return self._p
+
+    def __repr__(self) -> str:
+        return f"NormBall(directions=[{checks.listing(self._names, 4)}], bound={self.bound:g}, p={self.p:g})"
+
+
+class CressieReadBall(MisspecificationSet):
+    """The set ``{c : c' inv(variance) c <= bound**2}``, where each moment may fail in step with its noise.
+
+    In large samples it is the neighbourhood of the model in any Cressie-Read divergence, such as Hellinger's or
+    Kullback and Leibler's. Efficient GMM stays optimal, with a worst-case bias of ``bound`` standard errors.
+
+    Args:
+        bound: The radius. A Kullback-Leibler divergence of ``d`` is a radius of ``sqrt(2 n d)``.
+    """
+
+    def __init__(self, bound: float) -> None:
+        super().__init__(None, bound)
+
+    def __repr__(self) -> str:
+        return f"CressieReadBall(bound={self.bound:g})"
+
+
+class ConvexSet(MisspecificationSet):
+    """The set ``{bound * B gamma : gamma meets the constraints}``. It may be asymmetric or unbounded.
+
+    Args:
+        B: The directions, as for ``NormBall``.
+        constraints: A function of ``gamma``, which maps B's column names, or positions, to Pyomo variables. It
+            returns a list of Pyomo constraints, as in ``lambda gamma: [gamma["z"] >= 0, gamma["z"] <= 1]``.
+            Each is linear, or a smooth convex function below a limit. If it takes a second argument, that is
+            a Pyomo block on which to declare auxiliary variables.
+        bound: A finite factor that scales the set. ``curve``, ``breakdown`` and ``j_test`` vary it.
+    """
+
+    def __init__(self, B: Any, constraints: Callable[..., Any], bound: float = 1.0) -> None:
+        super().__init__(labels.read("B", B, 2), bound)
+        self._constraints = UserConstraints(checks.function("constraints", constraints, "gamma"), self._names)
+        self._usual_bound = self.bound or 1.0
+
+    @property
+    def B(self) -> pd.DataFrame:
+        """A copy of the directions."""
+        return self._frame()
+
+    def _checked(self, bound: Any) -> float:
+        if super()._checked(bound) == math.inf:
+            raise InputError(
+                "The bound of a ConvexSet must be finite. Leave out a constraint to lift a limit."
+            )
+        return float(bound)
+
+    def __repr__(self) -> str:
+        return f"ConvexSet(directions=[{checks.listing(self._names, 4)}], bound={self.bound:g})"

@@ -1,0 +1,122 @@
+"""The results that hold many intervals: along the bound, along the frontier, and across sets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from optmi.inputs import checks
+from optmi.results.summary import Result, Summary, percent
+from optmi.sensitivity import interval, pictures
+from optmi.sensitivity.interval import RobustInterval
+from optmi.solvers.log import SolveLog
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _Intervals(Result):
+    _results: list[RobustInterval]
+    _index: pd.Index
+    solves: SolveLog
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each interval: ``estimate``, ``bias``, ``std_error``, ``lower`` and ``upper``."""
+        return interval.table(self._results, self._index.copy())
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """The sensitivity k behind each row, with a column for each moment."""
+        model = self._results[0]._experiment
+        rows = model.weights(np.array([each._z for each in self._results]))
+        return pd.DataFrame(rows, self._index.copy(), model.index.copy())
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Anything to be careful of."""
+        return tuple(dict.fromkeys(note for each in self._results for note in each.notes))
+
+    def conf_int(self) -> pd.DataFrame:
+        """The columns ``lower`` and ``upper`` of the table."""
+        return self.table[["lower", "upper"]]
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def _summary(self, subject: str) -> Summary:
+        first = self._results[0]
+        heading = f"{percent(first.alpha)} intervals for {first.target} {subject}"
+        return Summary(heading, [self.table, *self.notes, self.solves.sentence()])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BoundCurve(_Intervals):
+    """The optimal interval as the bound grows. The rows of ``table`` are labelled by the bound."""
+
+    def summary(self) -> Summary:
+        """The table."""
+        return self._summary(f"as the bound grows: {self._results[0].label}")
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The interval, the estimate and its worst-case bias against the bound."""
+        first = self._results[0]
+        return pictures.curve(self.table, percent(first.alpha), first.target, ax)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BiasVariancePath(_Intervals):
+    """The estimators with the least variance for their worst-case bias, from efficient GMM to the least bias.
+
+    From the homotopy, the rows of ``table`` are the knots, between which the weights are linear in the bias.
+    Otherwise they are points along the frontier. ``at`` is exact anywhere.
+    """
+
+    _at: Callable[[float], RobustInterval]
+    _shortest: Callable[[], RobustInterval]
+
+    def at(self, bias: float) -> RobustInterval:
+        """The estimator with the least variance among those whose worst-case bias is at most ``bias``."""
+        return self._at(checks.number("bias", bias, infinite=True))
+
+    def summary(self) -> Summary:
+        """The table."""
+        return self._summary("along the bias-variance frontier")
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The standard error against the worst-case bias, with the shortest interval marked."""
+        knots, best = self.table, self._shortest()
+        z, places = np.array([each._z for each in self._results]), np.arange(len(self))
+        fine = np.linspace(0, len(self) - 1, 10 * len(self) - 9)
+        squares = sum((np.interp(fine, places, column) ** 2 for column in z.T), np.ones_like(fine))
+        line = {"bias": np.interp(fine, places, knots["bias"])}
+        line["std_error"] = best._experiment.std_error * np.sqrt(squares)
+        return pictures.frontier(pd.DataFrame(line), knots, (best.bias, best.std_error), ax)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SetComparison(_Intervals):
+    """The intervals under several sets. The rows of ``table`` carry the sets' labels."""
+
+    def __getitem__(self, label: Any) -> RobustInterval:
+        """The full result for one row."""
+        labels = self._index.tolist()
+        if label not in labels:
+            raise checks.unknown("set", label, labels)
+        return self._results[labels.index(label)]
+
+    def summary(self) -> Summary:
+        """The table."""
+        return self._summary("under several sets")
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """A row for each set, with a thick band for the bias. The later parts of a tuple label choose the colour."""
+        table, first = self.table, self._results[0]
+        if table.index.nlevels == 1:
+            return pictures.intervals({first.label: table}, first.target, ax)
+        colours = [", ".join(map(str, label[1:])) for label in table.index]
+        groups = table.set_axis(table.index.get_level_values(0)).groupby(np.array(colours), sort=False)
+        return pictures.intervals({str(name): group for name, group in groups}, first.target, ax)
