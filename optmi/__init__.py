@@ -22,7 +22,9 @@ __version__ = "0.1.0"
 # Each name is imported on first use: Pyomo, SciPy and pandas together take over a second to load.
 _HOMES = {
     "GMM": "gmm",
+    "IncompleteFit": "transport",
     "IncompleteModel": "transport",
+    "TransportPlan": "transport",
     "MomentInequalities": "inequalities",
     "NormBall": "sensitivity",
     "Sensitivity": "sensitivity",

@@ -1,0 +1,66 @@
+"""The special-purpose solvers of the transport problem (2.4)."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from optmi.errors import SolverError
+from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
+
+
+class Plan(NamedTuple):
+    """An optimal plan, as the arcs that carry mass."""
+
+    value: float
+    sources: Rows
+    sinks: Rows
+    mass: Array
+
+
+def assignment(supply: Array, demand: Array, cost: Array) -> Plan:
+    """SciPy's shortest augmenting paths, for equal masses."""
+    if fastest(supply, demand) != "assignment":
+        raise SolverError(
+            "'assignment' needs equal masses, and this model merges equal rows or has exact masses. "
+            "Use solver='network-simplex', 'highs' or 'auto'."
+        )
+    # Taking a constant off a row or a column keeps the optimum, and gives SciPy shorter paths to search.
+    reduced = cost - cost.min(axis=1, keepdims=True)
+    reduced -= reduced.min(axis=0)
+    sources, sinks = linear_sum_assignment(reduced)
+    return Plan(float(cost[sources, sinks] @ supply), sources, sinks, supply)
+
+
+def network_simplex(supply: Array, demand: Array, cost: Array) -> Plan:
+    """POT's network simplex, for any masses."""
+    import ot
+
+    # POT's tolerances are absolute, so it sees costs and masses near 1.
+    unit, total = float(cost.max()) or 1.0, supply.sum()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a failure is raised below, and retried by the caller
+        plan, log = ot.emd(
+            supply / total, demand / total, cost / unit, numItermax=10**9, log=True, center_dual=False,
+            check_marginals=False,
+        )  # fmt: skip
+    if log["warning"] is not None:
+        raise ArithmeticError(log["warning"])
+    sources, sinks = np.nonzero(plan)
+    mass = plan[sources, sinks] * total
+    return Plan(float(cost[sources, sinks] @ mass), sources, sinks, mass)
+
+
+ALGORITHMS: dict[str, Callable[[Array, Array, Array], Plan]] = {
+    "assignment": assignment,
+    "network-simplex": network_simplex,
+}
+
+
+def fastest(supply: Array, demand: Array) -> str:
+    """What ``auto`` picks."""
+    equal = len(supply) == len(demand) and (supply == supply[0]).all() and (demand == supply[0]).all()
+    return "assignment" if equal else "network-simplex"

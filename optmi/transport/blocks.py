@@ -1,0 +1,68 @@
+"""One group's transport problem as arrays, which is all that the solvers see of a model."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from optmi.errors import InputError
+from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
+
+MAX_COSTS = 200_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Sources and sinks, with equal ones merged. Over all groups, each side's masses sum to 1.
+
+    Attributes:
+        supply: Each source's mass.
+        demand: Each sink's mass.
+        cost: By option, source and sink. A sink with fewer options than the others repeats its first.
+        choices: How many options each sink has.
+        source_rows: The first row of the data behind each source.
+        sink_rows: The same for each sink.
+    """
+
+    supply: Array
+    demand: Array
+    cost: Array
+    choices: Rows
+    source_rows: Rows
+    sink_rows: Rows
+
+    @classmethod
+    def of_rows(cls, rows: Rows, n: int, cost: Array) -> "Block":
+        """One source and one sink for each row, as in (2.4)."""
+        mass = np.full(len(rows), 1 / n)
+        return cls(mass, mass, cost, np.full(len(rows), len(cost)), rows, rows)
+
+    @property
+    def offered(self) -> Array:
+        """1 where an option is a sink's own, and 0 where it is padding."""
+        return (np.arange(len(self.cost))[:, None] < self.choices).astype(float)
+
+
+class Costs(Protocol):
+    """A model at one theta."""
+
+    def unexplained(self) -> int | None:
+        """The first row that no latent can produce at this theta. The statistic is then infinite."""
+
+    def observed(self) -> list[Block]:
+        """The problem whose value is the statistic."""
+
+    def simulated(self, draws: Sequence[int]) -> Iterator[list[Block]]:
+        """For each draw, the problem (2.11) whose worst case is its critical statistic."""
+
+
+def affordable(options: int, sources: int, sinks: int) -> None:
+    """Refuse a cost array before it is allocated."""
+    if options * sources * sinks > MAX_COSTS:
+        raise InputError(
+            f"One group's transport problem has {sources:,} sources, {sinks:,} sinks and {options} outcomes to "
+            f"select from, past the limit of {MAX_COSTS:,} costs. Split the rows with groups=, or coarsen the "
+            "covariates so that equal rows merge."
+        )

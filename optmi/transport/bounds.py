@@ -1,0 +1,75 @@
+"""Ever closer bounds on one simulated critical statistic, cheapest first."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from optmi.inputs.checks import Array
+from optmi.solvers.log import SolveLog
+from optmi.transport import columns
+from optmi.transport.algorithms import Plan
+from optmi.transport.blocks import Block
+from optmi.transport.programs import COLUMNS, Programs
+
+ALTERNATIONS = 3
+
+Bounds = tuple[float, float]
+
+
+def of_draw(
+    blocks: Sequence[Block], programs: Programs, deep: bool, log: SolveLog, where: str
+) -> Iterator[Bounds]:
+    """Bounds on the sum over groups. With ``deep`` the last pair is equal, and without it no LP is solved."""
+    streams = {at: _of_block(block, programs, deep, log, where) for at, block in enumerate(blocks)}
+    known = [(0.0, np.inf)] * len(blocks)
+    while streams:
+        for at in list(streams):
+            found = next(streams[at], None)
+            if found is not None:
+                known[at] = max(known[at][0], found[0]), min(known[at][1], found[1])
+            if found is None or known[at][0] >= known[at][1]:
+                del streams[at]
+        yield sum(min(each) for each in known), sum(upper for _, upper in known)
+
+
+def _of_block(block: Block, programs: Programs, deep: bool, log: SolveLog, where: str) -> Iterator[Bounds]:
+    if not programs.brackets:
+        if deep:
+            value = programs.worst_case(block, log, where)
+            yield value, value
+        return
+    plans = [programs.transport(block, block.cost.max(axis=0), log, where)]
+    if len(block.cost) == 1:
+        yield plans[0].value, plans[0].value
+        return
+    # Any plan bounds the worst case from above, and any selection bounds it from below.
+    paid = _paid(block, plans[0])
+    yield 0.0, float(paid.max(axis=0).sum())
+    select = _best_reply(paid)
+    for step in range(ALTERNATIONS):
+        plans.append(programs.transport(block, columns.mixed(block.cost, select), log, where))
+        paid = _paid(block, plans[-1])
+        yield plans[-1].value, float(paid.max(axis=0).sum())
+        # A mixed selection is stronger, but only the relaxation allows one.
+        select += (_best_reply(paid) - select) / (1 if programs.exact else step + 3)
+    if not deep:
+        return
+    try:
+        log.record("worst-case", COLUMNS)
+        for found in columns.rounds(block, plans):
+            closed = found.upper - found.lower <= columns.GAP * found.upper
+            yield 0.0 if programs.exact else found.upper if closed else found.lower, found.upper
+    except ArithmeticError:
+        pass  # the formulation's own solve follows, which records a failure and retries it
+    value = programs.worst_case(block, log, where)
+    yield value, value
+
+
+def _paid(block: Block, plan: Plan) -> Array:
+    """What each sink would pay under a plan, for each of its options."""
+    along = block.cost[:, plan.sources, plan.sinks] * plan.mass
+    return np.array([np.bincount(plan.sinks, each, len(block.demand)) for each in along])
+
+
+def _best_reply(paid: Array) -> Array:
+    return (np.arange(len(paid))[:, None] == paid.argmax(axis=0)).astype(float)

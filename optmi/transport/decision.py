@@ -1,0 +1,201 @@
+"""The Monte Carlo test at one theta, solving only as much of each draw as the question needs.
+
+Every draw has a lower and an upper bound. They are tightened until they answer the question, so each answer is
+the one that solving every draw to the end would give.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from optmi.errors import InputError
+from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
+from optmi.inputs.named import Named
+from optmi.resampling.draws import chunks
+from optmi.resampling.parallel import Workers
+from optmi.results.tests import Reference
+from optmi.solvers.log import SolveLog
+from optmi.transport import bounds
+from optmi.transport.blocks import Block, Costs
+from optmi.transport.continuous import ContinuousCosts, latent_blocks
+from optmi.transport.draws import Draws
+from optmi.transport.finite import FiniteCosts
+from optmi.transport.programs import Programs
+from optmi.transport.rules import Declaration, Rules, Sets
+
+TIE = 1e-6  # a draw this close below the statistic, relative to it, is a tie: solvers round
+_TASK_COSTS = 400_000  # entries of cost matrices in one task for a worker
+
+
+@dataclass(frozen=True, eq=False)
+class Procedure:
+    """All that a test needs but theta and alpha. ``outcomes`` marks each row's place in a finite support."""
+
+    declared: Declaration
+    outcomes: Sets | None
+    draws: Draws
+    programs: Programs
+    critical: str
+
+    def costs(self, theta: Named[float]) -> Costs:
+        rules = Rules(self.declared, theta)
+        if self.outcomes is None:
+            return ContinuousCosts(rules, self.draws)
+        return FiniteCosts(rules, self.draws, self.outcomes)
+
+    def free_blocks(self, draw: int) -> list[Block]:
+        """The problem of section 2.2.2."""
+        assert self.draws.points is not None
+        latents = self.draws.latents(draw)
+        return latent_blocks(self.declared, self.draws.points, [(latents, latents)])
+
+    def parameter_free(self, workers: Workers, log: SolveLog) -> Array:
+        """Each draw's parameter-free statistic, which bounds it from above at every theta."""
+        size = sum(len(group.rows) ** 2 for group in self.declared.sample.groups)
+        runs = chunks(self.draws.count, min(4 * _TASK_COSTS // size, 128))
+        done = workers.map(self._parameter_free, runs, "parameter-free draws")
+        for _, part in done:
+            log.absorb(part)
+        return np.concatenate([values for values, _ in done])
+
+    def value(self, blocks: Sequence[Block], log: SolveLog, where: str) -> float:
+        """The transport cost, summed over groups."""
+        return sum(self.programs.transport(block, block.cost[0], log, where).value for block in blocks)
+
+    def _parameter_free(self, draws: range) -> tuple[list[float], SolveLog]:
+        log = SolveLog()
+        return [self.value(self.free_blocks(draw), log, f"draw {draw}") for draw in draws], log
+
+
+def needed(draws: int, alpha: float) -> int:
+    """How many draws must reach the statistic for ``(1 + count) / (draws + 1)`` to exceed alpha."""
+    count = math.floor(alpha * (draws + 1) + 1e-9)
+    if count < 1:
+        raise InputError(
+            f"{draws} draws are too few for alpha={alpha:g}: the test could never reject. "
+            f"Use draws={math.ceil(1 / alpha - 1e-9) - 1} or more."
+        )
+    return min(count, draws)
+
+
+class Comparison:
+    """The statistic at one theta, and what is known so far of each draw.
+
+    Args:
+        ceiling: The parameter-free values, where they bound the draws.
+        workers: None inside a worker, where draws run one after another.
+    """
+
+    def __init__(
+        self, procedure: Procedure, theta: Named[float], ceiling: Array | None, workers: Workers | None
+    ) -> None:
+        self._procedure, self._workers, self.log = procedure, workers, SolveLog()
+        self._costs, count = procedure.costs(theta), procedure.draws.count
+        self.unexplained = self._costs.unexplained()
+        self.statistic = self._threshold = np.inf
+        self._size = sum(len(group.rows) ** 2 for group in procedure.declared.sample.groups)
+        if self.unexplained is None:
+            blocks = self._costs.observed()
+            self.statistic = procedure.value(blocks, self.log, "the statistic")
+            self._threshold = self.statistic * (1 - TIE) - 1e-13 * max(float(b.cost.max()) for b in blocks)
+            self._size = sum(block.cost.size for block in blocks)
+        self.upper = np.full(count, np.inf) if ceiling is None else ceiling.copy()
+        self.lower = self.upper.copy() if procedure.critical == "parameter-free" else np.zeros(count)
+        self._glanced = np.zeros(count, dtype=bool)
+
+    def copy(self) -> "Comparison":
+        """The same knowledge, to build on without changing a result that was handed out."""
+        other = copy.copy(self)
+        other.lower, other.upper, other._glanced = self.lower.copy(), self.upper.copy(), self._glanced.copy()
+        other.log = self.log + SolveLog()
+        return other
+
+    def rejects(self, need: int) -> bool:
+        """Whether fewer than ``need`` draws reach the statistic."""
+        if self.unexplained is not None:
+            return True
+        _ = self._convexity
+        threshold, growth = self._threshold, 1
+        while True:
+            to_accept = need - int((self.lower >= threshold).sum())
+            to_reject = int((self.upper >= threshold).sum()) - need + 1
+            if min(to_accept, to_reject) <= 0:
+                return to_accept > 0
+            undecided = np.flatnonzero((self.lower < threshold) & (self.upper >= threshold))
+            fresh = undecided[~self._glanced[undecided]]
+            if fresh.size:
+                wave = fresh[np.argsort(-self.upper[fresh], kind="stable")][: max(to_accept, 8) * growth]
+                growth *= 2
+            else:
+                # Take the draws most likely to fall on the side that is nearer to settling the decision.
+                rise = (self.upper[undecided] - threshold) / (threshold - self.lower[undecided])
+                order = np.argsort(-rise if to_accept <= to_reject else rise, kind="stable")
+                wave = undecided[order][: max(min(to_accept, to_reject), 4)]
+            self._tighten(wave, not fresh.size, threshold, threshold)
+
+    def reference(self, need: int) -> Reference:
+        """The p-value, and the critical value: the draw that is ``need`` from the top."""
+        _ = self._convexity
+        threshold = self._threshold
+        undecided = np.flatnonzero((self.lower < threshold) & (self.upper >= threshold))
+        self._tighten(undecided, True, threshold, threshold)
+        self._tighten(np.flatnonzero(np.isinf(self.upper)), True, np.inf, np.inf)
+        top = np.argsort(-self.upper, kind="stable")[: 2 * need]
+        self._tighten(top[~self._glanced[top] & (self.lower[top] < self.upper[top])], False, 0.0, np.inf)
+        while (low := np.sort(self.lower)[-need]) < (high := np.sort(self.upper)[-need]):
+            # Some draw straddles `high`, or as many lower bounds as upper bounds would reach it.
+            unknown = np.flatnonzero((self.lower < high) & (self.upper >= high))
+            self._tighten(unknown[np.argsort(self.lower[unknown], kind="stable")][:16], True, low, high)
+        reached = self.upper >= threshold
+        values = np.where(reached, np.maximum(self.upper, self.statistic), self.upper)
+        return Reference(
+            float(np.sort(values)[-need]), float((1 + reached.sum()) / (len(values) + 1)), values
+        )
+
+    def solve_all(self) -> Array:
+        """Every draw, solved to the end."""
+        _ = self._convexity
+        self._tighten(np.flatnonzero(self.lower < self.upper), True, -np.inf, np.inf)
+        return self.upper.copy()
+
+    def rough(self, draws: Rows) -> Array:
+        """The cheapest upper bounds of some draws. They steer a search, and decide nothing."""
+        self._tighten(draws[np.isinf(self.upper[draws])], True, np.inf, np.inf)
+        return self.upper[draws]
+
+    @cached_property
+    def _convexity(self) -> None:
+        declared = self._procedure.declared
+        relies = self._procedure.critical == "relaxation" and declared.discrepancy != "oty"
+        if relies and isinstance(self._costs, ContinuousCosts):
+            self._costs.check_convex()
+
+    def _tighten(self, draws: Rows, deep: bool, low: float, high: float) -> None:
+        """Work on each draw until it is below ``low``, reaches ``high``, or has had all the effort asked for."""
+        step = min(max(_TASK_COSTS // (self._size * (4 if deep and low < np.inf else 1)), 1), 64)
+        runs = [draws[at : at + step] for at in range(0, len(draws), step)]
+        job = partial(_bracket, self._costs, self._procedure.programs, deep, low, high)
+        done = map(job, runs) if self._workers is None else self._workers.map(job, runs, "draws")
+        for run, (found, log) in zip(runs, done):
+            self.log.absorb(log)
+            # What was settled stays settled, whatever rounding does to a later bound.
+            self.upper[run] = np.clip(found[:, 1], self.lower[run], self.upper[run])
+            self.lower[run] = np.clip(found[:, 0], self.lower[run], self.upper[run])
+        self._glanced[draws] = True
+
+
+def _bracket(
+    costs: Costs, programs: Programs, deep: bool, low: float, high: float, draws: Rows
+) -> tuple[Array, SolveLog]:
+    log, found = SolveLog(), np.empty((len(draws), 2))
+    for at, blocks in enumerate(costs.simulated(draws.tolist())):
+        for lower, upper in bounds.of_draw(blocks, programs, deep, log, f"draw {draws[at]}"):
+            found[at] = lower, upper
+            if upper < low or lower >= high:
+                break
+    return found, log

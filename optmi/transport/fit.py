@@ -1,0 +1,196 @@
+"""The questions that a fitted incomplete model answers."""
+
+from functools import cached_property, partial
+from typing import Any
+
+import pandas as pd
+
+from optmi.errors import InputError
+from optmi.inputs import checks
+from optmi.inputs.checks import Array
+from optmi.inputs.named import Named
+from optmi.inputs.parameters import Box
+from optmi.resampling.parallel import Workers
+from optmi.results.projection import Projection
+from optmi.results.summary import Result, Summary, assignment
+from optmi.results.tests import TestResult
+from optmi.solvers.formulation import Formulation
+from optmi.solvers.log import SolveLog
+from optmi.transport import search
+from optmi.transport.blocks import Block, Costs
+from optmi.transport.decision import Comparison, Procedure, needed
+from optmi.transport.oracle import Oracle
+from optmi.transport.plan import TransportPlan
+from optmi.transport.programs import SPECIALS
+
+_REMEMBERED = 8  # values of theta whose bounds are kept for a second question
+_CRITICAL = {
+    "relaxation": "the convex relaxation of the worst selection of outcomes",
+    "parameter-free": "the parameter-free bound on the worst selection of outcomes",
+    "exact": "the worst selection of outcomes",
+}
+
+
+class IncompleteFit(Result):
+    """An incomplete model with its points and draws fixed. Make one with ``IncompleteModel.fit``."""
+
+    def __init__(self, procedure: Procedure, box: Box, workers: Workers, notes: tuple[str, ...]) -> None:
+        self._procedure, self._box, self._workers, self._notes = procedure, box, workers, notes
+        self._sample = procedure.declared.sample
+        self._compared: dict[bytes, Comparison] = {}
+        self._projected: dict[tuple[Any, ...], Projection] = {}
+
+    @property
+    def critical(self) -> str:
+        """The critical value in use: "relaxation", "parameter-free" or "exact"."""
+        return self._procedure.critical
+
+    @property
+    def formulations(self) -> tuple[str, ...]:
+        """The names that ``formulation`` takes."""
+        return tuple(SPECIALS)
+
+    def test(self, theta: Any = None, *, alpha: float = 0.05) -> TestResult:
+        """Test that the model at ``theta`` could have generated the data.
+
+        The p-value is ``(1 + draws that reach the statistic) / (draws + 1)``, and the test rejects when it is at
+        most ``alpha``. The decision is found first. ``pvalue`` and ``critical_value`` take more solves, which are
+        made when one is read.
+
+        Args:
+            theta: A mapping by name, or a sequence in order.
+            alpha: The level.
+        """
+        alpha, point = checks.level(alpha), self._box.point(theta)
+        need = needed(self._procedure.draws.count, alpha)
+        comparison = self._compare(point)
+        reject = comparison.rejects(need)
+        notes = self._about()
+        if comparison.unexplained is not None:
+            notes += (
+                f"No latent explains row {self._sample.labels[comparison.unexplained]!r} at this theta.",
+            )
+        return TestResult(
+            self._box.theta(point), self._procedure.declared.method, alpha, comparison.statistic, reject,
+            partial(comparison.reference, need), notes, self._counts(), comparison.log,
+        )  # fmt: skip
+
+    def project(
+        self, *, alpha: float = 0.05, targets: Any = None, start: Any = None, grid: int | None = None,
+        rays: int = 16, rounds: int = 2,
+    ) -> Projection:  # fmt: skip
+        """The least and greatest value of each target over the thetas that the test accepts.
+
+        One or two free parameters are scanned on a grid that is then refined. More are searched along rays, as in
+        section 5.4 of the paper, which takes the set to be connected. Every end is a theta that the test accepts.
+
+        Args:
+            alpha: The level.
+            targets: Parameter names, or a mapping from a label to a function of theta. By default all parameters.
+            start: A theta to try first, such as an estimate.
+            grid: Points on each axis of the scan. By default 33 for one parameter and 11 for two.
+            rays: Random rays in each round of the ray search.
+            rounds: Rounds of the ray search.
+        """
+        alpha, box = checks.level(alpha), self._box
+        need, wanted = needed(self._procedure.draws.count, alpha), box.targets(targets)
+        effort = search.Effort(
+            None if grid is None else checks.integer("grid", grid, 3, 1000),
+            checks.integer("rays", rays, 1, 100_000),
+            checks.integer("rounds", rounds, 1, 1000),
+            None if start is None else tuple(box.point(start, "start").tolist()),
+        )
+        by_name = targets is None or isinstance(targets, str | list | tuple)
+        key = alpha, effort, tuple(wanted if by_name else wanted.items())
+        if key not in self._projected:
+            search.check_targets(box, wanted)
+            ceiling, log = self._ceiling
+            oracle = Oracle(self._procedure, box, ceiling, need, wanted)
+            self._projected[key] = search.project(
+                oracle, effort, self._workers, alpha, self._about(), self._counts(), log
+            )
+        return self._projected[key]
+
+    def simulated(self, theta: Any = None) -> Array:
+        """Every draw's critical statistic at ``theta``, each solved to the end. ``test`` needs far fewer solves."""
+        ceiling = self._ceiling[0] if self.critical == "parameter-free" else None
+        return Comparison(self._procedure, self._theta(theta), ceiling, self._workers).solve_all()
+
+    def plan(self, theta: Any = None) -> TransportPlan:
+        """The optimal plan behind the statistic at ``theta``, which shows the rows that the model fits worst."""
+        named, log = self._theta(theta), SolveLog()
+        blocks = self._observed(self._procedure.costs(named), named)
+        plans = [self._procedure.programs.transport(b, b.cost[0], log, "the statistic") for b in blocks]
+        return TransportPlan.of(named, self._sample, blocks, plans, self._counts(), log)
+
+    def formulation(self, name: str, **keywords: Any) -> Formulation:
+        """The program behind a number, as the user's own copy.
+
+        Args:
+            name: "transport" for the statistic, or "worst-case" for one draw's critical statistic.
+            **keywords: ``theta``, by default the middle of the ranges; and for "worst-case" ``draw``, from 0.
+        """
+        checks.choice("formulation", name, SPECIALS)
+        for keyword in keywords:
+            checks.choice("keyword", keyword, ("theta",) if name == "transport" else ("theta", "draw"))
+        procedure, theta = self._procedure, keywords.get("theta")
+        named = self._theta(self._box.centre if theta is None else theta)
+        at, costs = f" at {assignment(named)}" if named else "", procedure.costs(named)
+        if name == "transport":
+            blocks, about = self._observed(costs, named), f"Its objective is the statistic{at}."
+        else:
+            draw = checks.integer("draw", keywords.get("draw", 0), 0, procedure.draws.count - 1)
+            free = self.critical == "parameter-free"
+            blocks = procedure.free_blocks(draw) if free else next(costs.simulated([draw]))
+            about = f"Its objective is the critical statistic of draw {draw}{at}: {_CRITICAL[self.critical]}."
+        return procedure.programs.formulation(name, blocks, self._sample.labels, about)
+
+    def summary(self) -> Summary:
+        """What the fit is set up to do. It solves nothing."""
+        ranges = pd.DataFrame(list(self._box.ranges.values()), list(self._box.names), ["lower", "upper"])
+        groups = len(self._sample.groups)
+        size = f"{self._sample.n:,} rows{f' in {groups:,} groups' if groups > 1 else ''}"
+        return Summary(
+            f"Incomplete model, {self._procedure.declared.method}",
+            [f"{size}. Ask with .test(theta), .project() or .plan(theta).", ranges, *self._about()],
+        )
+
+    @cached_property
+    def _ceiling(self) -> tuple[Array | None, SolveLog]:
+        log = SolveLog()
+        applies = self._procedure.declared.in_latent_space
+        return self._procedure.parameter_free(self._workers, log) if applies else None, log
+
+    def _compare(self, point: Array) -> Comparison:
+        key = point.tobytes()
+        if key in self._compared:
+            comparison = self._compared.pop(key).copy()
+        else:
+            ceiling, log = self._ceiling
+            comparison = Comparison(self._procedure, self._box.theta(point), ceiling, self._workers)
+            comparison.log.absorb(log)
+        self._compared = dict(list(self._compared.items())[1 - _REMEMBERED :]) | {key: comparison}
+        return comparison
+
+    def _theta(self, theta: Any) -> Named[float]:
+        return self._box.theta(self._box.point(theta))
+
+    def _observed(self, costs: Costs, theta: Named[float]) -> list[Block]:
+        if (row := costs.unexplained()) is not None:
+            raise InputError(
+                f"No latent explains row {self._sample.labels[row]!r} with {assignment(theta)}, so the statistic "
+                "is infinite and there is no plan. Choose another theta, or correct the row."
+            )
+        return costs.observed()
+
+    def _counts(self) -> Named[int]:
+        return Named({"rows": self._sample.n, "rows dropped": self._sample.dropped}, "count")
+
+    def _about(self) -> tuple[str, ...]:
+        notes = [
+            f"Each of {self._procedure.draws.count:,} draws takes {_CRITICAL[self.critical]}.",
+            *self._notes,
+        ]
+        if self._sample.dropped:
+            notes.append(f"Rows dropped for missing values: {self._sample.dropped:,}.")
+        return tuple(notes)

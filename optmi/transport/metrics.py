@@ -1,0 +1,49 @@
+"""The distances behind the discrepancies (2.5) and (2.7)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optmi.inputs.checks import Array
+from optmi.transport.sample import Group
+
+RIDGE = 1e-5  # footnote 24, here relative to each outcome's scale
+
+
+def add_gaps(cost: Array, points: Array, low: Array, high: Array) -> Array:
+    """Add the squared distance from each point, a row of ``cost``, to each box, a column."""
+    for point, lower, upper in zip(points.T, low.T, high.T):
+        gap = np.maximum(point[:, None], lower)
+        np.minimum(gap, upper, out=gap)
+        gap -= point[:, None]
+        gap *= gap
+        cost += gap
+    return cost
+
+
+@dataclass(frozen=True, eq=False)
+class OutcomeMetric:
+    """(2.7) as the covariate cost plus a distance between outcomes, net of their regression on the covariates.
+
+    That is the partitioned inverse of the covariance of (Y, X).
+    """
+
+    fitted: Array  # by cell
+    whiten: Array
+
+    @classmethod
+    def simulate(cls, group: Group, means: Array, within: Array, scale: Array) -> "OutcomeMetric":
+        """From each row's expected outcome and the mean covariance around it, under uniform selection."""
+        place, level = group.place[group.cell], means.mean(axis=0)
+        degrees = max(len(means) - 1, 1)
+        slopes = place.T @ (means - level) / degrees
+        residuals = means - level - place @ slopes
+        covariance = (residuals.T @ residuals / degrees + within) / np.outer(scale, scale)
+        spread, axes = np.linalg.eigh(covariance)
+        return cls(
+            level + group.place @ slopes, axes / np.sqrt(np.maximum(spread, 0) + RIDGE) / scale[:, None]
+        )
+
+    def __call__(self, y: Array, cells: np.ndarray) -> Array:
+        """Coordinates in which the rest of the cost is the squared distance."""
+        return (y - self.fitted[cells]) @ self.whiten

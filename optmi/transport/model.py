@@ -1,0 +1,302 @@
+"""Declaring an incomplete model."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmi.errors import InputError
+from optmi.inputs import checks
+from optmi.inputs.checks import Array
+from optmi.inputs.data import to_floats
+from optmi.inputs.named import Named
+from optmi.inputs.parameters import Box
+from optmi.resampling.parallel import Workers
+from optmi.transport import latent as laws
+from optmi.transport.decision import Procedure
+from optmi.transport.draws import Draws
+from optmi.transport.fit import IncompleteFit
+from optmi.transport.programs import Programs
+from optmi.transport.rules import Declaration, Rules, Sets
+from optmi.transport.sample import Sample
+
+DISCREPANCIES = ("otw", "ote", "oty")
+CRITICAL = ("relaxation", "parameter-free", "exact")
+MAX_SUPPORT = 256
+MAX_EXACT = 100
+
+
+class IncompleteModel:
+    """A model that predicts a set of outcomes, for tests that hold their level at every sample size.
+
+    Given the covariates, the latents are independent across rows. Nothing is assumed about how an
+    outcome is selected from its set. Say what the model predicts in one of three ways: ``interval``; ``support``
+    with ``allowed``, ``masses``, ``latent_bounds`` or a ``discrepancy``; or ``latent_bounds`` alone.
+
+    Every function works row by row on arrays. ``y`` and ``x`` map column names to arrays, ``theta`` maps names
+    to numbers, and ``u`` has shape (rows,) for one distribution and (rows, d) for several.
+
+    Args:
+        data: A pandas or Polars frame, or a mapping of arrays or lists.
+        parameters: Each parameter's range, as ``{name: (low, high)}``. Equal ends fix it.
+        outcome: The outcome's column, or a list of them.
+        covariates: The exogenous columns. Rows are matched on them.
+        latent: A ``scipy.stats`` distribution, a list of independent ones, a ``multivariate_normal``, or a
+            function ``latent(x, theta)`` that returns one of these.
+        interval: ``interval(u, x, theta)`` gives the pair of the least and the greatest outcome.
+        support: Every possible outcome, if there are finitely many: numbers, or tuples for several columns.
+        allowed: ``allowed(y, u, x, theta)`` is true where the model allows the outcome ``y``.
+        masses: ``masses(x, theta)`` maps each set that the model can predict, a tuple of outcomes, to its
+            probability. It lists the same sets at every theta. No points then approximate the latents.
+        latent_bounds: ``latent_bounds(y, x, theta)`` gives the pair of the least and the greatest latent that
+            explain ``y``, each shaped like ``u``. OTW and OTE need it, unless ``interval`` is monotone in one
+            latent.
+        discrepancy: "otw", "ote", "oty", or ``discrepancy(u, x, y, x_observed, theta)``, the cost of explaining
+            the observation ``(y, x_observed)`` by ``(u, x)``. By default OTW where it can be computed, and
+            otherwise OTY.
+        convex: Declares that every cost is convex in an interval's outcome, which the relaxation needs. It holds
+            for OTW and OTE when both ends are linear in the latent. OTY needs no declaration.
+        groups: Labels between which nothing is transported: a column, a list of columns, or a value for each row.
+        missing: "raise", or "drop" to leave out rows with a missing value.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        parameters: Mapping[str, tuple[float, float]],
+        *,
+        outcome: str | Sequence[str],
+        covariates: str | Sequence[str] = (),
+        latent: Any = None,
+        interval: Callable[..., Any] | None = None,
+        support: Iterable[Any] | None = None,
+        allowed: Callable[..., Any] | None = None,
+        masses: Callable[..., Any] | None = None,
+        latent_bounds: Callable[..., Any] | None = None,
+        discrepancy: str | Callable[..., Any] | None = None,
+        convex: bool = False,
+        groups: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        self._box = box = Box.parse(parameters)
+        for name, given, signature in (
+            ("interval", interval, "(u, x, theta)"),
+            ("allowed", allowed, "(y, u, x, theta)"),
+            ("masses", masses, "(x, theta)"),
+            ("latent_bounds", latent_bounds, "(y, x, theta)"),
+        ):
+            if given is not None:
+                checks.function(name, given, signature)
+        if discrepancy is not None and not callable(discrepancy):
+            folded = discrepancy.lower() if isinstance(discrepancy, str) else discrepancy
+            discrepancy = checks.choice("discrepancy", folded, DISCREPANCIES)
+        sample = Sample(data, outcome, covariates, groups, missing, weighted=discrepancy != "ote")
+        centre = box.theta(box.centre)
+
+        law, moved, independent = None, None, False
+        if latent is not None:
+            moved = None if laws.is_distribution(latent) else latent
+            probes = [box.theta(point) for point in box.spread(2)]
+            found = [laws.parse(latent(sample.covariates_at(), t), sample.n) for t in probes] if moved else []
+            law = found[0].standard() if found else laws.parse(latent)
+            independent = all(each.root is None for each in found or [law])
+        invertible = independent and (latent_bounds is not None or bool(interval and law and law.dim == 1))
+        if discrepancy is None:
+            discrepancy = "otw" if invertible and masses is None else "oty"
+        values = None if support is None else _support(support, len(sample.outcomes))
+        self._declared = Declaration(
+            sample, law, moved, interval, values, allowed, masses, latent_bounds, discrepancy,
+            checks.flag("convex", convex),
+        )  # fmt: skip
+        _check_combination(self._declared, invertible)
+        sample.limit_rows(merged=values is not None and discrepancy == "oty")
+        self._outcomes = _check_outcomes(Rules(self._declared, centre))
+
+    @property
+    def n(self) -> int:
+        """The number of rows used."""
+        return self._declared.sample.n
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the outcomes and covariates in the rows used, as numbers."""
+        sample = self._declared.sample
+        return pd.DataFrame(
+            np.hstack([sample.y, sample.x]), sample.labels, [*sample.outcomes, *sample.covariates]
+        )
+
+    @property
+    def parameters(self) -> Named[tuple[float, float]]:
+        """Each parameter's range."""
+        return self._box.ranges
+
+    def fit(
+        self,
+        *,
+        draws: int = 999,
+        seed: int = 0,
+        points: Any = None,
+        latents: Any = None,
+        critical: str = "relaxation",
+        solver: Any = "auto",
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> IncompleteFit:
+        """Fix the points and the draws. Nothing is solved until a question is asked.
+
+        Args:
+            draws: The number of simulated latent samples.
+            seed: Fixes the points and the draws, whatever ``n_jobs`` is.
+            points: The n points that stand for the latent distribution: "sobol", "halton", "golden", "random",
+                or an array of shape (n,) or (n, d). By default the model's exact masses, or else Sobol's.
+            latents: The simulated latents, of shape (draws, n) or (draws, n, d), in place of the generator. If
+                ``latent`` is a function, these and ``points`` are the standard normals that it transforms.
+            critical: "relaxation", "parameter-free" or "exact". Each is at least the worst case (2.11). Where
+                the relaxation is not known to be, the parameter-free value replaces it, and results say so.
+            solver: A solver, or a mapping from "transport" and "worst-case" to one.
+            n_jobs: The number of workers, or -1 for every core.
+            progress: Whether long work shows a progress bar.
+        """
+        declared = self._declared
+        critical, notes = _critical(declared, checks.choice("critical", critical, CRITICAL))
+        simulates = declared.masses is None or declared.allowed or declared.latent_bounds
+        law = declared.law if simulates else None
+        drawn = Draws.parse(declared.sample, law, declared.masses is not None, draws, seed, points, latents)
+        procedure = Procedure(
+            declared, self._outcomes, drawn, Programs(solver, critical == "exact"), critical
+        )
+        return IncompleteFit(procedure, self._box, Workers(n_jobs, progress), notes)
+
+    def __repr__(self) -> str:
+        declared, groups = self._declared, len(self._declared.sample.groups)
+        kind = "a continuous outcome" if declared.support is None else f"{len(declared.support)} outcomes"
+        return (
+            f"<IncompleteModel: {self.n:,} rows{f' in {groups:,} groups' if groups > 1 else ''}, {kind}, "
+            f"discrepancy {declared.method}, parameters {checks.listing(self._box.names) or 'none'}>"
+        )
+
+
+def _support(given: Any, width: int) -> Array:
+    shape = "numbers" if width == 1 else f"tuples of {width} numbers, one for each outcome column"
+    try:
+        listed = np.array(sorted(given) if isinstance(given, set | frozenset) else list(given))
+    except (TypeError, ValueError):
+        raise InputError(f"support must be a list of {shape}.") from None
+    values = to_floats(listed, "support")
+    values = values[:, None] if values.ndim == 1 else values
+    if values.shape[1:] != (width,) or not len(values) or not np.isfinite(values).all():
+        raise InputError(f"support must be a list of finite {shape}.")
+    if len(values) > MAX_SUPPORT:
+        raise InputError(
+            f"support has {len(values):,} outcomes, past the limit of {MAX_SUPPORT}. Merge some."
+        )
+    return np.unique(values, axis=0)
+
+
+def _check_combination(d: Declaration, invertible: bool) -> None:
+    """Refuse a declaration that is contradictory, or for which no upper bound on (2.11) is known."""
+    own, finite = callable(d.discrepancy), d.support is not None
+    for wrong, message in (
+        (finite and d.interval, "Declare interval or support, not both."),
+        (
+            not finite and (d.allowed or d.masses),
+            "allowed and masses need support, the list of possible outcomes.",
+        ),
+        (
+            finite and not (d.allowed or d.masses or d.latent_bounds or own),
+            "Say which outcomes the model allows, with allowed, masses, latent_bounds or your own discrepancy.",
+        ),
+        (
+            not (finite or d.interval or d.latent_bounds or own),
+            "Say what the model predicts, with interval, or with support and allowed.",
+        ),
+        (d.law is None and (d.allowed or not d.masses), "Declare latent, as in latent=scipy.stats.norm()."),
+        (d.interval and len(d.sample.outcomes) > 1, "interval is for one outcome column. Use latent_bounds."),
+        (d.convex and not d.interval, "convex=True is for a model that declares interval. Remove it."),
+        (
+            d.masses and d.discrepancy != "oty",
+            "Exact masses leave no latent points to measure from. Use discrepancy='oty', or remove masses.",
+        ),
+        (
+            d.in_latent_space and not invertible,
+            "OTW and OTE need the latents that explain an outcome, as a box of independent latents. Declare "
+            "latent_bounds with independent latents, or use discrepancy='oty'.",
+        ),
+        (
+            not (finite or d.interval or d.in_latent_space),
+            "No valid critical value is known for this model: the relaxation needs interval or support, and the "
+            "parameter-free one needs OTW or OTE, with latent_bounds and independent latents. Declare one of these.",
+        ),
+        (
+            own and d.interval and not d.convex,
+            "No valid critical value is known for an interval with your own discrepancy: the relaxation holds only "
+            "if every cost is convex in the outcome, and the parameter-free one only for OTW and OTE. Pass "
+            "convex=True if yours is, or use one of 'otw', 'ote' and 'oty'.",
+        ),
+    ):
+        if wrong:
+            raise InputError(message)
+    if d.in_latent_space and not (np.isfinite(d.units) & (d.units > 0)).all():
+        raise InputError(
+            "OTW divides by the latent's variance, which is 0 or not finite. Use discrepancy='ote'."
+        )
+
+
+def _check_outcomes(rules: Rules) -> Sets | None:
+    """Try the user's functions once, and find each row's outcome in the support."""
+    declared, sample = rules.declared, rules.sample
+    if declared.law is not None:
+        middle = declared.law.from_normal(np.full((sample.n, declared.law.dim), 0.1))
+        if declared.interval is not None:
+            rules.interval(rules.moved(middle))
+        elif declared.support is None:
+            rules.latent_bounds(sample.y)
+        elif declared.masses is None:
+            rules.sets(middle)
+    if declared.support is None:
+        return None
+    outcomes = np.column_stack([(sample.y == each).all(axis=1) for each in declared.support])
+    possible, remedy = outcomes.any(axis=1), "add the outcome to support"
+    if possible.all() and declared.masses is not None:
+        sets, _ = rules.masses(np.concatenate([group.first for group in sample.groups]))
+        possible, remedy = outcomes[:, sets.any(axis=0)].any(axis=1), "add a set that holds it to masses"
+    if not possible.all():
+        row = int(np.argmin(possible))
+        shown = ", ".join(f"{name} = {value:.15g}" for name, value in zip(sample.outcomes, sample.y[row]))
+        raise InputError(
+            f"Row {sample.labels[row]!r} has {shown}, an outcome that the model can never produce. "
+            f"Correct the row, or {remedy}."
+        )
+    return outcomes
+
+
+def _critical(declared: Declaration, asked: str) -> tuple[str, tuple[str, ...]]:
+    """The critical value that is valid for this model, with a note if it is not the one asked for."""
+    if asked == "parameter-free" and not declared.in_latent_space:
+        raise InputError(
+            "The parameter-free critical value is an upper bound only for OTW and OTE, not for OTY, exact masses "
+            "or your own discrepancy. Use critical='relaxation'."
+        )
+    if asked == "exact":
+        if declared.support is None:
+            raise InputError("critical='exact' needs finitely many outcomes. Use critical='relaxation'.")
+        merged = declared.discrepancy == "oty"
+        size = max(len(group.first if merged else group.rows) for group in declared.sample.groups)
+        if size > MAX_EXACT:
+            what = "distinct values of the covariates" if merged else "rows"
+            raise InputError(
+                f"critical='exact' takes at most {MAX_EXACT} {what}"
+                f" in a group, and one has {size:,}. Use critical='relaxation'."
+            )
+    if (
+        asked == "relaxation"
+        and declared.support is None
+        and declared.in_latent_space
+        and not declared.convex
+    ):
+        why = "the cost is not declared convex" if declared.interval else "the model declares no interval"
+        return "parameter-free", (
+            f"The parameter-free critical value replaces the relaxation, which may be too low here: {why}.",
+        )
+    return asked, ()

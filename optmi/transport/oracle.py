@@ -1,0 +1,124 @@
+"""The test as a search sees it: a verdict at each point of the unit cube that stands for the parameters' ranges."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from optmi.inputs.checks import Array
+from optmi.inputs.named import Named
+from optmi.inputs.parameters import Box, Target, target_value
+from optmi.resampling.parallel import Workers
+from optmi.solvers.log import SolveLog
+from optmi.transport.decision import Comparison, Procedure
+
+_PILOT, _GUIDES = 60, 6  # draws to look at, and the largest of them that stand for the critical value
+
+
+class Verdict(NamedTuple):
+    at: Array
+    statistic: float
+    accepted: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Oracle:
+    """What every task of a search shares."""
+
+    procedure: Procedure
+    box: Box
+    ceiling: Array | None
+    need: int
+    targets: Named[Target]
+
+    def point(self, at: Array) -> Array:
+        """The free parameters. A face of the cube gives the end of the range exactly."""
+        return np.where(at >= 1, self.box.upper, self.box.clip(self.box.lower + self.box.width * at))
+
+    def theta(self, at: Array) -> Named[float]:
+        return self.box.theta(self.point(at))
+
+    def target(self, label: str, at: Array) -> float:
+        return target_value(label, self.targets[label], self.theta(at))
+
+
+@dataclass
+class Probe:
+    """One task's tests and solves. It starts empty, so that its outcome does not depend on its worker."""
+
+    oracle: Oracle
+    verdicts: list[Verdict] = field(default_factory=list)
+    log: SolveLog = field(default_factory=SolveLog)
+
+    def accepts(self, at: Array) -> bool:
+        at = np.clip(at, 0, 1)
+        comparison = self._compare(at)
+        accepted = not comparison.rejects(self.oracle.need)
+        self.log.absorb(comparison.log)
+        self.verdicts.append(Verdict(at, comparison.statistic, accepted))
+        return accepted
+
+    def statistic(self, at: Array) -> float:
+        comparison = self._compare(at)
+        self.log.absorb(comparison.log)
+        return comparison.statistic
+
+    def gauge(self, near: Array) -> Callable[[Array], float]:
+        """Roughly the statistic over the critical value, from a few draws that are large at ``near``."""
+        if (ceiling := self.oracle.ceiling) is not None:
+            level = max(float(np.sort(ceiling)[-self.oracle.need]), 1e-300)
+            return lambda at: min(self.statistic(at) / level, 1e100)
+        comparison = self._compare(near)
+        guides = np.argsort(comparison.rough(np.arange(min(_PILOT, len(comparison.upper)))))[-_GUIDES:]
+        self.log.absorb(comparison.log)
+
+        def ratio(at: Array) -> float:
+            comparison = self._compare(at)
+            level = float(comparison.rough(guides).mean())
+            self.log.absorb(comparison.log)
+            return comparison.statistic / max(level, 1e-9 * comparison.statistic, 1e-300)
+
+        return ratio
+
+    def _compare(self, at: Array) -> Comparison:
+        return Comparison(self.oracle.procedure, self.oracle.theta(at), self.oracle.ceiling, None)
+
+
+class Trail:
+    """Runs a search's tasks on the workers, and keeps every verdict."""
+
+    def __init__(self, oracle: Oracle, workers: Workers, log: SolveLog) -> None:
+        self.oracle, self.log, self.dim = oracle, log + SolveLog(), len(oracle.box.free)
+        self._workers = workers
+        self._verdicts: dict[bytes, Verdict] = {}
+
+    def run(self, task: Callable[..., Any], items: Sequence[tuple[Any, ...]], label: str) -> list[Any]:
+        """``task(probe, *item)`` for each item."""
+        done = self._workers.map(partial(_run, self.oracle, task), items, label)
+        for _, verdicts, log in done:
+            self._verdicts.update((each.at.tobytes(), each) for each in verdicts)
+            self.log.absorb(log)
+        return [outcome for outcome, _, _ in done]
+
+    def test(self, points: Array, label: str) -> list[Verdict]:
+        points = np.clip(points, 0, 1)
+        self.run(Probe.accepts, [(at,) for at in points if at.tobytes() not in self._verdicts], label)
+        return [self._verdicts[at.tobytes()] for at in points]
+
+    @property
+    def verdicts(self) -> list[Verdict]:
+        return list(self._verdicts.values())
+
+    @property
+    def accepted(self) -> Array:
+        found = [each.at for each in self.verdicts if each.accepted]
+        return np.reshape(found, (len(found), self.dim))
+
+
+def _run(
+    oracle: Oracle, task: Callable[..., Any], item: tuple[Any, ...]
+) -> tuple[Any, list[Verdict], SolveLog]:
+    probe = Probe(oracle)
+    return task(probe, *item), probe.verdicts, probe.log

@@ -1,0 +1,99 @@
+"""The optimal plan behind a statistic."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from optmi.inputs.checks import Array
+from optmi.inputs.named import Named
+from optmi.results import plots
+from optmi.results.summary import Result, Summary, assignment, figure
+from optmi.solvers.log import SolveLog
+from optmi.transport.algorithms import Plan
+from optmi.transport.blocks import Block
+from optmi.transport.sample import Sample
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TransportPlan(Result):
+    """How the model's predictions are matched with the observations at least cost.
+
+    Attributes:
+        theta: The value of the parameters.
+        statistic: The plan's total cost, which is the test statistic.
+        counts: The rows used and dropped.
+        solves: Which solver ran how often, and each failure.
+    """
+
+    theta: Named[float]
+    statistic: float
+    counts: Named[int]
+    solves: SolveLog
+    _table: pd.DataFrame
+    _places: Array  # of each arc's sink and source, in the order of the groups and the covariates
+
+    @classmethod
+    def of(
+        cls, theta: Named[float], sample: Sample, blocks: Sequence[Block], plans: Sequence[Plan],
+        counts: Named[int], log: SolveLog,
+    ) -> "TransportPlan":  # fmt: skip
+        tables, places, start = [], [], 0.0
+        for group, block, plan in zip(sample.groups, blocks, plans):
+            sides = (
+                (block.sink_rows, block.demand, plan.sinks),
+                (block.source_rows, block.supply, plan.sources),
+            )
+            rows, sources = ([sample.labels[row] for row in every[used]] for every, _, used in sides)
+            cost = block.cost[0, plan.sources, plan.sinks]
+            tables.append(pd.DataFrame({"row": rows, "source": sources, "mass": plan.mass, "cost": cost}))
+            for every, mass, used in sides:
+                order = np.argsort(group.cell[np.searchsorted(group.rows, every)], kind="stable")
+                middles = start + np.cumsum(mass[order]) - mass[order] / 2
+                places.append(middles[np.argsort(order)][used])
+            start += block.demand.sum()
+        table = pd.concat(tables, ignore_index=True)
+        along = np.array([np.concatenate(places[side::2]) for side in (0, 1)])
+        return cls(theta, sum(plan.value for plan in plans), counts, log, table, along)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A line for each match, with its ``mass`` and its ``cost`` for a unit of mass.
+
+        ``row`` is the observation, and ``source`` the row whose covariates and prediction explain it. Where equal
+        rows were merged, the first stands for all.
+        """
+        return self._table.copy()
+
+    def summary(self) -> Summary:
+        """The statistic, and the matches that add most to it."""
+        added = self._table["mass"] * self._table["cost"]
+        worst = self._table.assign(share=added / (self.statistic or 1.0)).loc[added.nlargest(5).index]
+        worst["source"] = worst["source"].map(str)
+        at = f" at {assignment(self.theta)}" if self.theta else ""
+        lead = f"The statistic{at} is {figure(self.statistic)}. These matches add most to it."
+        return Summary("Transport plan", [lead, worst.set_index("row"), self.solves.sentence()])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """A dot for each match, sized by its mass and coloured by its cost.
+
+        Both sides are sorted by group and covariates, so a row that its own covariates explain is on the diagonal.
+        """
+        ax = plots.axes(ax, (5.6, 4.6))
+        mass, order = self._table["mass"].to_numpy(), np.argsort(self._table["cost"].to_numpy())
+        sizes = 4 + min(120, 3000 / len(mass)) * mass / mass.max()
+        across, up = self._places[:, order]
+        ax.plot([0, 1], [0, 1], color="0.85", zorder=0)
+        dots = ax.scatter(across, up, s=sizes[order], c=self._table["cost"].to_numpy()[order], vmin=0)
+        ax.figure.colorbar(dots, ax=ax, label="cost")
+        ax.set(
+            xlabel="share of observations, sorted by covariates",
+            ylabel="share of predictions, sorted by covariates",
+            title=f"Transport plan, statistic {figure(self.statistic)}",
+        )
+        return ax

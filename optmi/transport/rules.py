@@ -1,0 +1,236 @@
+"""What the user declared, and their functions at one theta, with every answer checked."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optmi.errors import InputError
+from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
+from optmi.inputs.named import Named
+from optmi.results.summary import assignment
+from optmi.transport import latent as laws
+from optmi.transport.latent import Law
+from optmi.transport.sample import Sample
+
+Sets = NDArray[np.bool_]  # a row for each set, and a column for each outcome of the support
+Function = Callable[..., Any]
+
+MASS_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """The arguments of ``IncompleteModel``, checked. ``law`` is free of x and theta, and ``moved`` moves it."""
+
+    sample: Sample
+    law: Law | None
+    moved: Function | None
+    interval: Function | None
+    support: Array | None
+    allowed: Function | None
+    masses: Function | None
+    latent_bounds: Function | None
+    discrepancy: str | Function
+    convex: bool
+
+    @property
+    def in_latent_space(self) -> bool:
+        """Whether the discrepancy is (2.5), which the parameter-free critical value dominates."""
+        return self.discrepancy in ("otw", "ote")
+
+    @property
+    def method(self) -> str:
+        return self.discrepancy.upper() if isinstance(self.discrepancy, str) else "OT"
+
+    @cached_property
+    def units(self) -> Array:
+        """What (2.5) divides each latent by."""
+        assert self.law is not None
+        return self.law.sd() if self.discrepancy == "otw" else np.ones(self.law.dim)
+
+    @cached_property
+    def x(self) -> Named[Array]:
+        return self.sample.covariates_at()
+
+
+class Rules:
+    """Latents come in on the scale of ``Declaration.law``, with one for each row of the sample."""
+
+    def __init__(self, declared: Declaration, theta: Named[float]) -> None:
+        self.declared, self.sample, self.theta = declared, declared.sample, theta
+
+    @cached_property
+    def law(self) -> Law:
+        """The latent's distribution in the user's own units."""
+        declared = self.declared
+        assert declared.law is not None
+        if declared.moved is None:
+            return declared.law
+        try:
+            law = laws.parse(declared.moved(declared.x, self.theta), self.sample.n)
+        except (ValueError, np.linalg.LinAlgError) as error:
+            raise InputError(f"latent fails{self._at}: {error}") from error
+        if law.dim != declared.law.dim or (declared.in_latent_space and law.root is not None):
+            raise InputError(
+                f"latent changes its dimension or becomes correlated{self._at}. Keep one dimension, and use "
+                "discrepancy='oty' for correlated latents."
+            )
+        return law
+
+    def moved(self, base: Array) -> Array:
+        return base if self.declared.moved is None else self.law.from_normal(base)
+
+    def unmoved(self, low: Array, high: Array) -> tuple[Array, Array]:
+        if self.declared.moved is None:
+            return low, high
+        return self.law.to_normal(low, lowest=True), self.law.to_normal(high, lowest=False)
+
+    def interval(self, u: Array, ordered: bool = True) -> tuple[Array, Array]:
+        """The ends of each row's interval of outcomes, at latents in the user's units."""
+        assert self.declared.interval is not None
+        found = self.declared.interval(self._shown(u), self.declared.x, self.theta)
+        low, high = self._pair("interval", found, (self.sample.n,))
+        if ordered:
+            self._in_order("interval", low, high, np.arange(self.sample.n))
+        return low, high
+
+    def latent_bounds(self, y: Array, rows: Rows | None = None) -> tuple[Array, Array]:
+        """The user's box of latents that explain each outcome, in the user's units."""
+        assert self.declared.latent_bounds is not None
+        x = self.declared.x if rows is None else self.sample.covariates_at(rows)
+        rows = np.arange(self.sample.n) if rows is None else rows
+        found = self.declared.latent_bounds(self.sample.outcomes_as(y), x, self.theta)
+        shape = (len(y),) if self.law.scalar else (len(y), self.law.dim)
+        low, high = (end.reshape(len(y), -1) for end in self._pair("latent_bounds", found, shape, rows))
+        self._in_order("latent_bounds", low, high, rows)
+        if (empty := (low == np.inf) | (high == -np.inf)).any():
+            raise self.fault("latent_bounds holds no finite latent", empty, "Correct its ends.", rows)
+        return low, high
+
+    def sets(self, base: Array) -> Sets:
+        """The outcomes that the model allows each row."""
+        declared, n, u = self.declared, self.sample.n, self.moved(base)
+        sets = np.empty((n, len(self._each_outcome)), dtype=bool)
+        for at, y in enumerate(self._each_outcome):
+            if declared.allowed is not None:
+                found = self._array(
+                    "allowed", declared.allowed(y, self._shown(u), declared.x, self.theta), (n,)
+                )
+                if (found != (found != 0)).any():
+                    raise self.fault(
+                        "allowed gives neither True nor False", found != (found != 0), "Return a comparison."
+                    )
+                sets[:, at] = found
+            elif declared.latent_bounds is not None:
+                low, high = self.boxes[at]
+                sets[:, at] = ((low <= u) & (u <= high)).all(axis=1)
+            else:
+                sets[:, at] = self.discrepancy(u, declared.x, y, declared.x, np.arange(n)) <= 1e-14
+        if not sets.any(axis=1).all():
+            raise self.fault(
+                "The model allows no outcome for a latent",
+                ~sets.any(axis=1),
+                "Say what may happen there, for example any outcome, or narrow the parameters' ranges.",
+            )
+        return sets
+
+    def discrepancy(
+        self, u: Array, x: Named[Array], y: Named[Array], other: Named[Array], rows: Rows
+    ) -> Array:
+        """The user's own discrepancy, for pairs of a source and a sink."""
+        assert callable(self.declared.discrepancy)
+        found = self.declared.discrepancy(self._shown(u), x, y, other, self.theta)
+        cost = self._array("discrepancy", found, (len(u),), rows)
+        if (wrong := (cost < 0) | np.isinf(cost)).any():
+            raise self.fault(
+                "discrepancy is negative or infinite", wrong, "To forbid a match, use groups=.", rows
+            )
+        return cost
+
+    def masses(self, rows: Rows) -> tuple[Sets, Array]:
+        """The predicted sets, and their probabilities at these rows."""
+        assert self.declared.masses is not None
+        found = self.declared.masses(self.sample.covariates_at(rows), self.theta)
+        if not isinstance(found, Mapping) or not found:
+            raise InputError(
+                "masses must return a mapping from each set of outcomes to its probability, as in "
+                f"{{(0,): p, (1,): q, (0, 1): 1 - p - q}}, not {type(found).__name__}."
+            )
+        sets = np.array([self._members(key) for key in found])
+        masses = np.column_stack([self._array("masses", each, (len(rows),), rows) for each in found.values()])
+        if (masses < -MASS_ROUNDING).any():
+            raise self.fault(
+                "masses gives a negative probability", masses < -MASS_ROUNDING, "Correct it.", rows
+            )
+        if (wrong := np.abs(masses.sum(axis=1) - 1) > MASS_ROUNDING).any():
+            total = f"masses sum to {masses.sum(axis=1)[wrong][0]:.8g}, not 1,"
+            raise self.fault(total, wrong, "List every set that the model can predict, once.", rows)
+        masses = np.maximum(masses, 0)
+        return sets, masses / masses.sum(axis=1, keepdims=True)
+
+    def fault(self, what: str, marked: Any, remedy: str, rows: Rows | None = None) -> InputError:
+        """An error that names the first marked row, and theta."""
+        at = int(np.argwhere(marked)[0][0])
+        return InputError(
+            f"{what} at row {self.sample.labels[at if rows is None else rows[at]]!r}{self._at}. {remedy}"
+        )
+
+    @property
+    def _at(self) -> str:
+        return f" with {assignment(self.theta)}" if self.theta else ""
+
+    @cached_property
+    def _each_outcome(self) -> list[Named[Array]]:
+        assert self.declared.support is not None
+        return [self.sample.outcomes_as(np.tile(y, (self.sample.n, 1))) for y in self.declared.support]
+
+    @cached_property
+    def boxes(self) -> list[tuple[Array, Array]]:
+        """``latent_bounds`` at each outcome of the support."""
+        return [self.latent_bounds(np.column_stack(list(y.values()))) for y in self._each_outcome]
+
+    def _shown(self, u: Array) -> Array:
+        """A copy, so that a function that edits its argument cannot change the points."""
+        return u[:, 0].copy() if self.law.scalar else u.copy()
+
+    def _members(self, key: Any) -> Sets:
+        support = self.declared.support
+        assert support is not None
+        try:
+            listed = np.array(list(key) if isinstance(key, frozenset) else key, dtype=float)
+            matches = (listed.reshape(-1, 1, support.shape[1]) == support).all(axis=2)
+        except (TypeError, ValueError):
+            matches = np.zeros((1, 1), dtype=bool)
+        if not len(matches) or not matches.any(axis=1).all():
+            raise InputError(f"masses names the set {key!r}. A set must be a tuple of outcomes from support.")
+        return np.asarray(matches.any(axis=0))
+
+    def _pair(self, name: str, found: Any, shape: tuple[int, ...], rows: Rows | None = None) -> list[Array]:
+        if not isinstance(found, tuple | list) or len(found) != 2:
+            raise InputError(f"{name} must return a pair (lower, upper), not {found!r:.80}.")
+        return [self._array(name, end, shape, rows) for end in found]
+
+    def _array(self, name: str, found: Any, shape: tuple[int, ...], rows: Rows | None = None) -> Array:
+        try:
+            values = np.asarray(found, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must return numbers, not {found!r:.80}.") from None
+        if values.shape != shape:
+            if values.shape not in ((), shape[1:]):
+                raise InputError(
+                    f"{name} must return one value for each row, {shape}, not shape {values.shape}."
+                )
+            values = np.broadcast_to(values, shape)
+        if np.isnan(values).any():
+            raise self.fault(f"{name} gives NaN", np.isnan(values), "Correct it, or narrow the ranges.", rows)
+        return values
+
+    def _in_order(self, name: str, low: Array, high: Array, rows: Rows) -> None:
+        if (low > high).any():
+            ends = f"The lower end of {name}, {low[low > high][0]:g}, is above the upper, {high[low > high][0]:g},"
+            raise self.fault(ends, low > high, "Swap them, or correct the data.", rows)
