@@ -32,9 +32,20 @@ class SPUR1(Method):
         draws += self._infima
         return Guide(self.setting.usual_kappa * sd1, draws)
 
+    def threshold_slope(self, at: Snapshot, weights: Array) -> Array:
+        """The derivative in t of ``weights @ threshold``: raising a moment's t lowers the worst violation in the
+        resamples where it is the worst, and so moves every sd1."""
+        resampled = at.resampled_t
+        worst, lowest = resampled.argmin(axis=0), resampled.min(axis=0)
+        centred = resampled - np.minimum(lowest, 0.0)
+        by_draw = (weights / spread(centred)) @ centred * (lowest < 0)
+        return -self.setting.usual_kappa / len(worst) * np.bincount(worst, by_draw, len(at.t))
+
 
 class LevelSet(Method):
     """Not a test: the thetas at which no moment is violated by more than ``level + allowance / root n``."""
+
+    label = "set estimate"
 
     def __init__(self, setting: Setting, level: float, allowance: float) -> None:
         super().__init__(setting, two_sided=True)
@@ -48,6 +59,6 @@ class LevelSet(Method):
 
 
 def spread(draws: Array) -> Array:
-    """(4.16): each row's standard deviation over the draws, and at least iota. It overwrites ``draws``."""
+    """(4.16): each row's standard deviation over the draws, and at least iota. It centres ``draws`` in place."""
     draws -= draws.mean(axis=1, keepdims=True)
     return np.maximum(np.sqrt(np.einsum("jb,jb->j", draws, draws) / draws.shape[1]), IOTA)

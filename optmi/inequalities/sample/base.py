@@ -62,7 +62,9 @@ class Sample:
 
     def declare_resample(self, model: Any) -> None:
         """Add ``resampled_mean[j]``."""
-        model.resampled_mean = pyo.Expression(model.moments, rule=local.declare(model, "resample", model.moments))
+        model.resampled_mean = pyo.Expression(
+            model.moments, rule=local.declare(model, "resample", model.moments)
+        )
 
     def params(self, at: Snapshot, step: Array, draw: int | None = None, resample: bool = False) -> Params:
         """The Params of ``declare`` near a point and, with ``resample``, those of ``declare_resample``.
@@ -73,7 +75,9 @@ class Sample:
         around = [self.at(point) for point in ends.points]
         params = ends.params("mean", _finite(at), [_finite(each) for each in around])
         if resample:
-            level, *others = (_finite(each) if draw is None else each.resampled_mean(draw) for each in [at, *around])
+            level, *others = (
+                _finite(each) if draw is None else each.resampled_mean(draw) for each in [at, *around]
+            )
             params |= ends.params("resample", level, others)
         return params
 

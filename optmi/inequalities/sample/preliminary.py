@@ -52,7 +52,9 @@ class Preliminary(Sample):
                 f"The moment {self.names[j]!r} is not finite under the preliminary estimate of resample {draw}, "
                 f"{estimates[draw]!r}. Make the estimator return a usable value for every resample."
             )
-        return PreliminarySnapshot(self, point, self._both_signs(mean[None])[0], self._both_signs(resampled - mean).T)
+        return PreliminarySnapshot(
+            self, point, self._both_signs(mean[None])[0], self._both_signs(resampled - mean).T
+        )
 
     @cached_property
     def _estimates_free_of_theta(self) -> list[Any]:

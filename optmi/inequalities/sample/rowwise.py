@@ -39,13 +39,20 @@ class Rowwise(Sample):
     def declare(self, model: Any) -> None:
         terms, shares = Terms(self.basis, model, list(model.theta.values())), self.weights.sample.tolist()
         probes = [self.at(point) for point in self.box.spread(3)]
-        scale = np.median([np.where(at.constant, 1e-4 * np.abs(at.level) + 1e-100, at.sd) for at in probes], axis=0)
+        scale = np.median(
+            [np.where(at.constant, 1e-4 * np.abs(at.level) + 1e-100, at.sd) for at in probes], axis=0
+        )
         scaled = {name: matrix / size for name, matrix, size in zip(self.names, self._coefficients, scale)}
-        level = {name: terms.combinations((self.weights.sample @ matrix)[None])[0] for name, matrix in scaled.items()}
+        level = {
+            name: terms.combinations((self.weights.sample @ matrix)[None])[0]
+            for name, matrix in scaled.items()
+        }
         rows = {name: terms.combinations(matrix) for name, matrix in scaled.items()}
         model.rows = pyo.RangeSet(0, len(shares) - 1, doc="the distinct rows")
         model.level = pyo.Expression(model.moments, initialize=level, doc="the sample mean, rescaled")
-        model.centred = pyo.Expression(model.moments, model.rows, rule=lambda m, j, i: rows[j][i] - m.level[j])
+        model.centred = pyo.Expression(
+            model.moments, model.rows, rule=lambda m, j, i: rows[j][i] - m.level[j]
+        )
         model.variance = pyo.Expression(
             model.moments, rule=lambda m, j: pyo.quicksum(shares[i] * m.centred[j, i] ** 2 for i in m.rows)
         )
@@ -56,14 +63,18 @@ class Rowwise(Sample):
 
     def declare_resample(self, model: Any) -> None:
         model.share = param(model.rows, value=1 / len(model.rows), doc="each row's share of the resample")
-        model.flat = param(model.moments, doc="1 for a moment that is constant in the resample, and otherwise 0")
+        model.flat = param(
+            model.moments, doc="1 for a moment that is constant in the resample, and otherwise 0"
+        )
         model.shift = pyo.Expression(
             model.moments, rule=lambda m, j: pyo.quicksum(m.share[i] * m.centred[j, i] for i in m.rows)
         )
 
         def standardised(m: Any, j: str) -> Any:
             squares = pyo.quicksum(m.share[i] * m.centred[j, i] ** 2 for i in m.rows)
-            return (m.level[j] + m.shift[j]) / pyo.sqrt(squares - m.shift[j] ** 2 + m.flat[j] * m.variance[j] + 1e-30)
+            return (m.level[j] + m.shift[j]) / pyo.sqrt(
+                squares - m.shift[j] ** 2 + m.flat[j] * m.variance[j] + 1e-30
+            )
 
         model.resampled_mean = pyo.Expression(model.moments, rule=standardised)
 
@@ -72,7 +83,10 @@ class Rowwise(Sample):
             return {}
         share = self.weights.sample if draw is None else self.weights.one(draw)
         shift = share @ at.scores
-        return {"share": share, "flat": share @ at.scores**2 - shift**2 <= CONSTANT_IN_RESAMPLE * (1 + shift**2)}
+        return {
+            "share": share,
+            "flat": share @ at.scores**2 - shift**2 <= CONSTANT_IN_RESAMPLE * (1 + shift**2),
+        }
 
     def _rows(self, point: Array) -> Array:
         return super()._rows(point)[self._first]

@@ -58,7 +58,9 @@ class Separable(Sample):
     ) -> None:
         super().__init__(function, units)
         self.weights, self.basis = weights, basis
-        factors = factors + [(-mean, -scores, spread) for mean, scores, spread in factors[self.inequalities :]]
+        factors = factors + [
+            (-mean, -scores, spread) for mean, scores, spread in factors[self.inequalities :]
+        ]
         self.ranks = [len(spread) for _, _, spread in factors]
         k, rank = len(factors), max(*self.ranks, 1)
         self.level = np.array([mean for mean, _, _ in factors])
@@ -122,22 +124,30 @@ class Separable(Sample):
         }
         model.level = pyo.Expression(model.moments, initialize=level, doc="the sample mean, rescaled")
         if spread:
-            model.spread = pyo.Expression(list(spread), initialize=spread, doc="its squares sum to the variance")
+            model.spread = pyo.Expression(
+                list(spread), initialize=spread, doc="its squares sum to the variance"
+            )
 
         def standardised(m: Any, name: str) -> Any:
             j = names.index(name)
             if self._fixed[j]:
                 return m.level[name]
-            return m.level[name] / pyo.sqrt(sum(m.spread[name, a] ** 2 for a in range(self.ranks[j])) + _FLOOR)
+            return m.level[name] / pyo.sqrt(
+                sum(m.spread[name, a] ** 2 for a in range(self.ranks[j])) + _FLOOR
+            )
 
         model.mean = pyo.Expression(model.moments, rule=standardised)
 
     def declare_resample(self, model: Any) -> None:
         model.ranks = pyo.RangeSet(0, self.spread.shape[1] - 1)
         model.shift = param(model.moments, model.ranks, doc="the resample's mean of each score")
-        model.stretch = param(model.moments, value=1.0, doc="the sample's standard deviation over the resample's")
+        model.stretch = param(
+            model.moments, value=1.0, doc="the sample's standard deviation over the resample's"
+        )
         if not self.additive:
-            model.covariance = param(model.moments, model.ranks, model.ranks, doc="the scores', in the resample")
+            model.covariance = param(
+                model.moments, model.ranks, model.ranks, doc="the scores', in the resample"
+            )
 
         def standardised(m: Any, name: str) -> Any:
             j = self.names.index(name)
@@ -145,7 +155,10 @@ class Separable(Sample):
                 return m.stretch[name] * (m.mean[name] + m.shift[name, 0])
             spread = [m.spread[name, a] for a in range(self.ranks[j])]
             mean = m.level[name] + sum(m.shift[name, a] * x for a, x in enumerate(spread))
-            rows = (x * sum(m.covariance[name, a, b] * y for b, y in enumerate(spread)) for a, x in enumerate(spread))
+            rows = (
+                x * sum(m.covariance[name, a, b] * y for b, y in enumerate(spread))
+                for a, x in enumerate(spread)
+            )
             return mean / pyo.sqrt(sum(rows) + _FLOOR)
 
         model.resampled_mean = pyo.Expression(model.moments, rule=standardised)
@@ -161,7 +174,9 @@ class Separable(Sample):
         if draw is not None:
             mean, resampled = (part[..., draw] for part in self.cross_products)
             varies = resampled.trace(axis1=1, axis2=2) > CONSTANT_IN_RESAMPLE * (1 + (mean**2).sum(axis=1))
-            covariance[varies] = resampled[varies] + 1e-14 * np.eye(rank)  # rounding must not leave it indefinite
+            covariance[varies] = resampled[varies] + 1e-14 * np.eye(
+                rank
+            )  # rounding must not leave it indefinite
         params = {"shift": mean, "stretch": np.where(self._fixed, covariance[:, 0, 0], 1.0) ** -0.5}
         return params if self.additive else params | {"covariance": covariance}
 
@@ -177,7 +192,9 @@ _FLOOR = 1e-30  # keeps a derivative finite at a theta where a variance vanishes
 
 
 class SeparableSnapshot(Snapshot):
-    def __init__(self, sample: Separable, point: Array, level: Array, sd: Array, constant: Any, spread: Any) -> None:
+    def __init__(
+        self, sample: Separable, point: Array, level: Array, sd: Array, constant: Any, spread: Any
+    ) -> None:
         super().__init__(point, sample.weights, level, sd, constant)
         self._sample, self._spread = sample, spread
 

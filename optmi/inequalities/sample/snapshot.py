@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from optmi.inequalities.sample.units import Weights
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
-from optmi.inequalities.sample.units import Weights
 
 CONSTANT = 1e-13  # a standard deviation this small beside the moment's own size is rounding
 CONSTANT_IN_RESAMPLE = 1e-12  # the same for a resample's variance, as a share of the sample's
@@ -23,7 +23,9 @@ class Snapshot:
         t: The same, times root n.
     """
 
-    def __init__(self, point: Array, weights: Weights, mean: Array, sd: Array, constant: NDArray[np.bool_]) -> None:
+    def __init__(
+        self, point: Array, weights: Weights, mean: Array, sd: Array, constant: NDArray[np.bool_]
+    ) -> None:
         self.point, self.weights, self.constant = point, weights, constant
         self.level = mean
         self.degenerate = bool(constant.any())
@@ -78,7 +80,9 @@ class Snapshot:
     def resampled_mean(self, draw: int) -> Array:
         """One resample's means over its standard deviations."""
         shift, variance = self._one(draw)
-        return (self.mean + shift) / np.sqrt(np.where(variance <= CONSTANT_IN_RESAMPLE * (1 + shift**2), 1.0, variance))
+        return (self.mean + shift) / np.sqrt(
+            np.where(variance <= CONSTANT_IN_RESAMPLE * (1 + shift**2), 1.0, variance)
+        )
 
     def resample_correlations(self, columns: Rows) -> Iterator[tuple[slice, Array]]:
         """Runs of draws, each with the (draws, c, c) correlation matrices of these moments in its resamples.
@@ -102,7 +106,9 @@ class Snapshot:
                 blocks = (slice(row, row + step) for row in range(0, len(scores), step))
                 sums = sum(part[:, rows] @ (scores[rows, left] * scores[rows, right]) for rows in blocks)
                 scale = np.where(constant[draws], 0.0, 1 / ratio[draws])
-                sums = (sums - shift[draws][:, left] * shift[draws][:, right]) * (scale[:, left] * scale[:, right])
+                sums = (sums - shift[draws][:, left] * shift[draws][:, right]) * (
+                    scale[:, left] * scale[:, right]
+                )
                 sums[:, left == right] = 1.0
                 yield draws, sums[:, place]
 

@@ -35,12 +35,21 @@ class Units:
 
     @classmethod
     def parse(
-        cls, rows: int, clusters: Rows | None, resampling: str, block_length: Any, draws: Any, seed: Any, resamples: Any
+        cls,
+        rows: int,
+        clusters: Rows | None,
+        resampling: str,
+        block_length: Any,
+        draws: Any,
+        seed: Any,
+        resamples: Any,
     ) -> "Units":
         checks.choice("resampling", resampling, ("bootstrap", "normal", "block"))
         normal = resampling == "normal"
         if resamples is not None and resampling != "bootstrap":
-            raise InputError(f"resamples replaces the draws of resampling='bootstrap', not {resampling!r}. Pass one.")
+            raise InputError(
+                f"resamples replaces the draws of resampling='bootstrap', not {resampling!r}. Pass one."
+            )
         if resampling == "block" or block_length is not None:
             length = _block_length(rows, clusters, resampling, block_length)
             plain = Resampler.parse(rows, draws, seed)
@@ -52,7 +61,9 @@ class Units:
             return cls("row", rows, None, Resampler.parse(rows, draws, seed, resamples), normal)
         count = int(clusters.max()) + 1
         averaging = sparse.csr_array((np.full(rows, count / rows), (clusters, np.arange(rows))))
-        return cls("cluster", count, averaging, Resampler.parse(count, draws, seed, resamples, "cluster"), normal)
+        return cls(
+            "cluster", count, averaging, Resampler.parse(count, draws, seed, resamples, "cluster"), normal
+        )
 
     @property
     def count(self) -> int:
@@ -112,7 +123,9 @@ class Weights:
 
 def _block_length(rows: int, clusters: Rows | None, resampling: str, length: Any) -> int:
     if clusters is not None:
-        raise InputError("Blocks are for one time series and clusters for independent groups. Use one of them.")
+        raise InputError(
+            "Blocks are for one time series and clusters for independent groups. Use one of them."
+        )
     if resampling == "bootstrap":
         raise InputError(
             "block_length needs resampling='block', or 'normal' for normal draws with a HAC variance: "

@@ -1,0 +1,207 @@
+"""``MomentInequalities``: the user's declaration, checked."""
+
+import functools
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from optmi.errors import InputError, warn
+from optmi.inequalities.fit import InequalityFit
+from optmi.inequalities.sample.base import Sample
+from optmi.inequalities.sample.preliminary import Estimator, Preliminary
+from optmi.inequalities.sample.structure import represent
+from optmi.inequalities.sample.units import MIN_CLUSTERS, Units
+from optmi.inequalities.search.scalars import Scalars
+from optmi.inputs import checks
+from optmi.inputs.data import Data, read
+from optmi.inputs.named import Named
+from optmi.inputs.parameters import Box
+from optmi.moments.function import MomentFunction
+from optmi.moments.tape import Untraceable
+from optmi.moments.trace import Trace, trace_moments
+from optmi.resampling.parallel import Workers
+
+MIN_ROWS = 5
+MAX_CELLS = 200_000_000  # rows times moments, and draws times moments
+MAX_PARAMETERS = 100
+MAX_TRACED_MOMENTS = 1_000
+
+
+class MomentInequalities:
+    """A model that says of each moment: its expectation is at least zero.
+
+    Args:
+        moments: ``moments(w, theta)``, in ordinary NumPy. ``w`` maps column names to arrays, and ``theta`` maps
+            parameter names to numbers. It returns a mapping of names to columns, a list of columns, or an (n, k)
+            array. None if there are only equalities.
+        data: A pandas or Polars frame, or a mapping of arrays or lists.
+        parameters: Each parameter's range, ``{name: (low, high)}``. Equal ends fix a parameter.
+        equalities: A second function like ``moments``, whose expectations are zero.
+        constraints: ``constraints(theta)``: further restrictions on theta, each at least zero.
+        cluster: A column's name, or a label for each row. Clusters are then the independent units.
+        missing: "raise" refuses NaN in a column that is used, and "drop" leaves those rows out.
+        preliminary: ``preliminary(w)`` or ``preliminary(w, theta)``: an estimate that each draw makes again.
+            ``moments`` and ``equalities`` then take its result as a third argument.
+    """
+
+    def __init__(
+        self,
+        moments: Callable[..., Any] | None,
+        data: Any,
+        parameters: Mapping[str, tuple[float, float]],
+        *,
+        equalities: Callable[..., Any] | None = None,
+        constraints: Callable[..., Any] | None = None,
+        cluster: Any = None,
+        missing: str = "raise",
+        preliminary: Callable[..., Any] | None = None,
+    ) -> None:
+        self._box = box = Box.parse(parameters)
+        if len(box.free) > MAX_PARAMETERS:
+            raise InputError(
+                f"{len(box.free)} free parameters is past the limit of {MAX_PARAMETERS}. Fix some."
+            )
+        functions = {}
+        if moments is not None or equalities is None:
+            functions["moment"] = checks.function("moments", moments, "(w, theta)")
+        if equalities is not None:
+            functions["equality"] = checks.function("equalities", equalities, "(w, theta)")
+        self._estimator = None
+        if preliminary is not None:
+            self._estimator = Estimator(checks.function("preliminary", preliminary, "w"))
+            functions = {
+                kind: functools.partial(_estimated, f, self._estimator) for kind, f in functions.items()
+            }
+        self._probes = box.spread(5)[1:] if box.free else box.spread(1)
+
+        def use(data: Data) -> None:
+            self._clusters = None if cluster is None else data.codes(cluster)
+            self._function = MomentFunction(functions, data, box, self._probes[0])
+            self._check_size()
+            for point in self._probes[:2]:
+                self._function.rows(point)
+
+        self._data = read(data, missing, use)
+        self._constraints = Scalars.of_constraints(constraints, box)
+
+    @property
+    def parameters(self) -> Mapping[str, tuple[float, float]]:
+        """Each parameter's range."""
+        return self._box.ranges
+
+    @property
+    def moment_names(self) -> tuple[str, ...]:
+        """The inequalities' names, and then the equalities'."""
+        return self._function.names
+
+    @property
+    def n(self) -> int:
+        """The number of rows used."""
+        return self._data.n
+
+    @property
+    def structure(self) -> str:
+        """What tracing found: "affine", "additive", "separable", "row-wise", or "numerical" if it failed."""
+        return self._sample(Units.parse(self.n, self._clusters, "bootstrap", None, 2, 0, None)).structure
+
+    def fit(
+        self,
+        *,
+        draws: int = 1000,
+        seed: int = 0,
+        resamples: ArrayLike | None = None,
+        solver: Any = "auto",
+        n_jobs: int = 1,
+        progress: bool = True,
+        resampling: str = "bootstrap",
+        block_length: int | None = None,
+        kappa: float | None = None,
+        tau: float | None = None,
+    ) -> InequalityFit:
+        """Choose the draws and the solvers. Nothing is computed until a question is asked.
+
+        Args:
+            draws: The number of bootstrap or normal draws.
+            seed: Fixes every result, whatever ``n_jobs`` is.
+            resamples: A (draws, n) array of row indices, or of cluster indices, in place of the generator.
+            solver: A solver, or a mapping from formulation name to solver.
+            n_jobs: The number of worker processes, or -1 for every core.
+            progress: Whether work that runs past two seconds shows a bar on a terminal or in a notebook.
+            resampling: "bootstrap", "normal", or "block" for a time series.
+            block_length: The blocks' length, the cube root of n by default. With "normal", a HAC bandwidth.
+            kappa: The threshold of moment selection. The root of log n by default, and Table I's for ``rms``.
+            tau: How far the set estimate reaches, in standard errors. The root of log n by default.
+        """
+        units = Units.parse(self.n, self._clusters, resampling, block_length, draws, seed, resamples)
+        if units.draws * len(self.moment_names) > MAX_CELLS:
+            raise InputError(f"Draws times moments is past the limit of {MAX_CELLS:,}. Use fewer draws.")
+        if self._estimator and units.normal:
+            raise InputError(
+                "With preliminary=, the variance comes from making the estimate again in each resample, and normal "
+                "draws have no resamples. Use resampling='bootstrap' or 'block'."
+            )
+        return InequalityFit(
+            functools.partial(self._sample, units),
+            self._box,
+            units,
+            self._constraints,
+            solver,
+            Workers(n_jobs, progress),
+            None if kappa is None else checks.positive("kappa", kappa),
+            None if tau is None else checks.positive("tau", tau),
+            Named({"rows dropped": self._data.dropped} if self._data.dropped else {}, "count"),
+        )
+
+    def __repr__(self) -> str:
+        sizes = self._function.sizes
+        return (
+            f"MomentInequalities({sizes.get('moment', 0)} inequalities, {sizes.get('equality', 0)} equalities, "
+            f"{self.n:,} rows, parameters {dict(self.parameters)})"
+        )
+
+    def _check_size(self) -> None:
+        n, k = self._function.n, len(self._function.names)
+        if n < MIN_ROWS:
+            raise InputError(f"The data has too few rows: {n}. At least {MIN_ROWS} are needed.")
+        if n * k > MAX_CELLS:
+            raise InputError(f"{n:,} rows times {k:,} moments is past the limit of {MAX_CELLS:,}. Use fewer.")
+        if self._clusters is not None and self._clusters.max() + 1 < MIN_CLUSTERS:
+            raise InputError(
+                f"There are too few clusters: {self._clusters.max() + 1}. Clusters are the independent units, and "
+                f"at least {MIN_CLUSTERS} are needed. Cluster at a finer level."
+            )
+
+    def _sample(self, units: Units) -> Sample:
+        if self._estimator:
+            return Preliminary(self._function, units, self._estimator)
+        if len(self.moment_names) > MAX_TRACED_MOMENTS:
+            return Sample(self._function, units, f"it has more than {MAX_TRACED_MOMENTS:,} moments")
+        if isinstance(self._trace, str):
+            return Sample(self._function, units, self._trace)
+        return represent(self._function, self._trace, units)
+
+    @cached_property
+    def _trace(self) -> Trace | str:
+        """The trace, or why there is none."""
+        try:
+            return trace_moments(self._function, self._box.centre, self._probes)
+        except Untraceable as why:
+            first, again = (self._function.rows(self._probes[0]).copy() for _ in range(2))
+            if not np.allclose(first, again, rtol=0, atol=1e-9 * np.abs(first).max(axis=0)):
+                raise InputError(
+                    "The moment function gives different values each time that it is called at the same theta. "
+                    "Draw its random numbers once, outside it, or from a generator with a fixed seed."
+                ) from None
+            warn(
+                f"The moment function does not trace, because {why}. It is solved numerically, which is slower."
+            )
+            return str(why)
+
+
+def _estimated(
+    function: Callable[..., Any], estimator: Estimator, w: Data, theta: Any, *estimate: Any
+) -> Any:
+    return function(w, theta, estimate[0] if estimate else estimator(w, theta))

@@ -1,0 +1,31 @@
+"""The sentences that tell a reader how a result came about."""
+
+from collections.abc import Mapping
+
+from optmi.inequalities.methods.base import repairs as repairs
+from optmi.inequalities.sample.base import Sample
+from optmi.inequalities.search.index import Index
+
+
+def notes(sample: Sample, counts: Mapping[str, int]) -> tuple[str, ...]:
+    """The data behind a result, and what was dropped or repaired."""
+    units, rows = sample.units, sample.function.n
+    grouped = {"cluster": f" in {units.count:,} clusters", "block": f" in blocks of {round(rows / units.n)}"}
+    moments = f"{sample.inequalities:,} inequalities" + (
+        f" and {sample.equalities:,} equalities" if sample.equalities else ""
+    )
+    found = [f"Based on {rows:,} rows{grouped.get(units.kind, '')} and {moments}."]
+    found += [f"{phrase[0].upper()}{phrase[1:]}: {count:,}." for phrase, count in counts.items()]
+    if not sample.exact:
+        found.append(f"The moments are solved numerically, because {sample.reason}.")
+    return (" ".join(found),)
+
+
+def index_notes(index: Index) -> tuple[str, ...]:
+    """A warning if the searches for the index disagree."""
+    if index.confirmed:
+        return ()
+    return (
+        f"The searches disagree: only one of {index.starts} starts reached this index, so a lower one may exist. "
+        "Narrower ranges for the parameters help.",
+    )

@@ -1,0 +1,237 @@
+"""One search toward one end of a confidence set, from one start, through the ``projection`` formulation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from numpy.typing import NDArray
+
+from formulations.projection import projection
+from optmi.errors import SolverError
+from optmi.inequalities.methods.base import Method
+from optmi.inequalities.search.critical_model import CriticalModel
+from optmi.inequalities.search.descent import Solve, solve
+from optmi.inequalities.search.scalars import Scalars
+from optmi.inequalities.search.space import WARM, Space
+from optmi.inputs.checks import Array
+from optmi.solvers.choice import SolverChoice
+from optmi.solvers.formulation import Formulation
+from optmi.solvers.log import SolveLog
+from optmi.solvers.problem import Problem
+
+MARGIN = 2e-7  # in standard errors: how far inside the set a solve aims
+SPAN = 10.0  # the objective's change over an interval's width
+PRICE = 30.0
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Go from ``start`` toward the end of one target. A ``sign`` of 0 seeks any point that the test accepts.
+
+    ``extent`` is the set's size so far in each parameter, and ``width`` in the target.
+    """
+
+    target: int
+    sign: int
+    start: Array
+    extent: Array
+    width: float
+    temperatures: Sequence[float] = ()
+    polish: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """A point that the exact test accepts, every target's value there, and the solve that led to it."""
+
+    point: Array
+    values: Array
+    solve: Solve | None = None
+
+
+@dataclass(eq=False)
+class Outcome:
+    found: list[Witness] = field(default_factory=list)
+    last: Solve | None = None
+    log: SolveLog = field(default_factory=SolveLog)
+    error: SolverError | None = None
+
+
+class Climber:
+    def __init__(self, method: Method, space: Space, targets: Scalars, solvers: SolverChoice) -> None:
+        self.method, self.space, self.targets, self._solvers = method, space, targets, solvers
+        self._local = bool(space.reason or targets.reason)
+        selects = method.guide(space.sample.at(space.origin)).draws is not None
+        linear = method.name == "max" and (space.affine or not space.sample.exact)
+        self.selects, self._sigmoids = selects, selects and not linear and len(space.box.free) > 1
+        self._problem = self._problem_for(pyo.maximize)
+
+    def accepts(self, point: Array, log: SolveLog) -> bool:
+        return not self.space.shortfall(point) and self.method.accepts(self.space.sample.at(point), log)
+
+    def witness(self, point: Array, found: Solve | None = None) -> Witness:
+        return Witness(point, self.targets(point), found)
+
+    def bisect(self, inside: Array, outside: Array, log: SolveLog, steps: int) -> tuple[Array, Array]:
+        """Close in on the edge of the set between an accepted point and a rejected one."""
+        for _ in range(steps):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if self.accepts(middle, log) else (inside, middle)
+        return inside, outside
+
+    def __call__(self, task: Task) -> Outcome:
+        """A start from which every solver fails is recorded, and keeps what it had found."""
+        outcome = Outcome()
+        try:
+            here = self._anneal(task, outcome)
+            if here is not None:
+                self._settle(task, here, here.room >= (-0.1 if task.temperatures else 0.0), outcome)
+            if task.polish and outcome.found and self.selects:
+                self._try_other_selections(task, outcome)
+        except SolverError as error:
+            if not outcome.log.failures.size:
+                raise  # the solver named cannot take the problem
+            outcome.error = error
+        return outcome
+
+    def formulation(self, found: Solve, target: int, sign: int, description: str) -> Formulation:
+        """A solve with its objective in the target's own units."""
+        weight = np.arange(len(self.targets.names)) == target
+        price = found.params["price"] / np.abs(found.params["weight"]).max()
+        params = found.params | {"weight": weight, "base": 0.0, "price": price}
+        problem = self._problem_for(pyo.maximize if sign > 0 else pyo.minimize)
+        return problem.formulation(params, found.start, description, self.space.reason or self.targets.reason)
+
+    def _problem_for(self, sense: Any) -> Problem:
+        method = self.method
+        names = [self.space.sample.names[j] for j in method.columns]
+        p = len(names) - method.equalities
+        arguments = self.space, self.targets.declare, method.name, names[:p], names[p:], method.offset
+        build = partial(projection, *arguments, relative=method.relative, smooth=self._sigmoids, sense=sense)
+        return Problem("projection", build, self._solvers, WARM)
+
+    def _model_at(self, point: Array, outcome: Outcome) -> CriticalModel | None:
+        at = self.space.sample.at(point)
+        usable = self.method.allows_constant or not at.degenerate
+        return CriticalModel(self.method, self.space, at, outcome.log) if usable else None
+
+    def _anneal(self, task: Task, outcome: Outcome) -> CriticalModel | None:
+        """Solve with selection softened, less and less, each time from the last solution."""
+        here = self._model_at(task.start, outcome)
+        straight = (
+            self._local or not self._sigmoids
+        )  # the model holds only nearby, so take more, shorter steps
+        for temperature in np.repeat(task.temperatures, 3 if straight else 1) if self.selects else ():
+            if here is None:
+                break
+            params, value = here.smoothed(temperature, self._sigmoids)
+            radius = (
+                0.3 * temperature
+                if straight
+                else np.inf
+                if self.space.sample.additive
+                else 0.5 * temperature + 0.1
+            )
+            found = self._solve(task, here, params, value, radius, PRICE, outcome)
+            here = found and self._model_at(found.point, outcome)
+        return here
+
+    def _settle(self, task: Task, here: CriticalModel, kept: NDArray[np.bool_], outcome: Outcome) -> None:
+        """Hold a set of moments selected, and renew the critical value until the exact test accepts the solution."""
+        margin, price, radius = MARGIN, PRICE, 0.25 if self._local else np.inf
+        precision = task.width * (
+            1e-7 if task.polish and len(task.extent) == 1 else 1e-4 if task.polish else 2e-3
+        )
+        inside, outside, direction = None, None, np.zeros(len(task.start))
+        if not self.space.shortfall(here.at.point) and not here.verdict.reject:
+            outcome.found.append(inside := self.witness(here.at.point))
+        for _ in range((40 if self._local else 12) if task.polish or self._local else 7):
+            params, value = here.held(kept, margin if task.sign else 0.02 + margin)
+            found = self._solve(task, here, params, value, radius, price, outcome)
+            there = found and self._model_at(found.point, outcome)
+            if found is None or there is None:
+                break
+            outcome.last, move = found, (found.point - here.at.point) / task.extent
+            gain = abs(self.targets(found.point)[task.target] - self.targets(here.at.point)[task.target])
+            if self._local or not self.space.sample.additive:  # a step that turns back has overshot
+                radius = np.abs(move).max() / 2 if move @ direction < 0 else radius * 1.3
+            verdict, direction = there.verdict, move
+            if not verdict.reject and not self.space.shortfall(found.point):
+                outcome.found.append(inside := self.witness(found.point, found))
+                unchanged = abs(verdict.critical_value - value) * there.norm(value) < 1e-6 and not self._local
+                if not task.sign or (
+                    margin < 1e-3 and (gain < precision or (unchanged and np.isinf(radius)))
+                ):
+                    break
+                margin = max(margin / 8, MARGIN)
+            else:
+                outside = found.point
+                missed = max(
+                    (verdict.statistic - value) * there.norm(value),
+                    (value - verdict.critical_value) * there.norm(value),
+                )
+                missed = min(missed, -there.room[kept].min()) if (there.room[kept] < 0).any() else missed
+                margin = float(np.clip(0.3 * abs(missed), 2 * margin, max(0.03, margin)))
+                if found.excess > 1e-6 and not (self._local and np.abs(move).max() > 1e-4):
+                    if price > PRICE or not task.sign:
+                        break  # these moments cannot all be held
+                    price *= 100
+            here, kept = there, kept | (there.room >= 0)
+        if (
+            inside
+            and outside is not None
+            and task.sign * (self.targets(outside) - inside.values)[task.target] > precision
+        ):
+            edge = self.bisect(inside.point, outside, outcome.log, 20 if task.polish else 6)[0]
+            outcome.found.append(self.witness(edge, outcome.last))
+
+    def _try_other_selections(self, task: Task, outcome: Outcome) -> None:
+        """Let go of each moment whose selection binds, and take in each one that is nearly selected."""
+        quick = Task(task.target, task.sign, task.start, task.extent, task.width)
+
+        def best() -> Witness:
+            return max(outcome.found, key=lambda witness: task.sign * witness.values[task.target])
+
+        tried: set[int] = set()
+        while len(tried) < 10 and (here := self._model_at(best().point, outcome)):
+            candidates = [
+                j for j in np.argsort(np.abs(here.room)) if -0.7 < here.room[j] < 0.02 and j not in tried
+            ]
+            if not candidates:
+                break
+            tried.add(candidates[0])
+            self._settle(
+                quick, here, (here.room >= 0) ^ (np.arange(len(here.room)) == candidates[0]), outcome
+            )
+
+    def _solve(
+        self,
+        task: Task,
+        here: CriticalModel,
+        params: dict[str, Any],
+        value: float,
+        radius: float,
+        price: float,
+        outcome: Outcome,
+    ) -> Solve | None:
+        space, method, at = self.space, self.method, here.at
+        free = np.isinf(radius) or space.shortfall(at.point)
+        params |= space.params(at, None if free else radius * task.extent) | self.targets.params(
+            at.point, space.step
+        )
+        weight = (np.arange(len(self.targets.names)) == task.target) * task.sign * SPAN / task.width
+        params |= {"weight": weight, "base": self.targets(at.point), "price": price, "norm": here.norm(value)}
+        over = (method.statistic(at, outcome.log) - value) * here.norm(value)
+        start: dict[str, Any] = {"theta": at.point, "excess": float(np.clip(over, 0.0, 1e6))}
+        if method.relative:
+            start["worst_violation"] = here.worst
+        if method.name in ("qlr", "aqlr"):
+            matrix = method.correlation(at)
+            params["root"] = np.linalg.cholesky(matrix + 1e-12 * np.eye(len(matrix)))
+        where = (
+            f"the {('lower', 'first', 'upper')[task.sign + 1]} point of {self.targets.names[task.target]!r}"
+        )
+        return solve(self._problem, space, outcome.log, params, start, where)

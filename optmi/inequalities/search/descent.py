@@ -1,0 +1,94 @@
+"""Solve a formulation again and again, renewing what it holds fixed, until the exact objective stops falling."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inequalities.search.space import Space
+from optmi.inputs.checks import Array
+from optmi.solvers.log import SolveLog
+from optmi.solvers.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Solve:
+    """One solve: what it was given, which is enough to rebuild it, and what it found."""
+
+    params: dict[str, Any]
+    start: dict[str, Any]
+    objective: float
+    point: Array
+    excess: float
+
+
+class Trial(Protocol):
+    """A point scored by the exact definition. ``merit`` is its objective plus a price for what it violates."""
+
+    @property
+    def at(self) -> Snapshot: ...
+
+    @property
+    def merit(self) -> float: ...
+
+
+T = TypeVar("T", bound=Trial)
+
+
+def solve(
+    problem: Problem, space: Space, log: SolveLog, params: dict[str, Any], start: dict[str, Any], where: str
+) -> Solve | None:
+    """None only if the start breaks the user's constraints and the solver finds no way back."""
+    found = problem.solve(log, params, start, accept=space.statuses(start["theta"]), where=where)
+    if found.status != "optimal":
+        return None
+    excess = float(found.arrays["excess"][0]) if "excess" in found.arrays else 0.0
+    return Solve(params, start, found.objective, space.box.clip(found.arrays["theta"]), excess)
+
+
+def descend(
+    here: T,
+    step: Callable[[T, float], Solve | None],
+    score: Callable[[Solve], T],
+    done: Callable[[T, Solve, T], bool],
+    extent: Array,
+    radius: float,
+    tolerance: float,
+    rounds: int,
+) -> T:
+    """A trust-region method whose model is the formulation.
+
+    Args:
+        here: The start.
+        step: Solves from a trial, moving at most ``radius * extent``.
+        score: Scores a solve's point exactly.
+        done: Whether a solve from the first trial, scored as the second, needs no renewal.
+        extent: The size of the region searched.
+        radius: The first radius. Infinity leaves theta free until a step disappoints.
+        tolerance: The least gain worth another solve.
+        rounds: The most solves, not counting corrections.
+    """
+    for _ in range(rounds):
+        found = step(here, radius)
+        if found is None or found.objective > here.merit - tolerance:
+            break
+        there, promised = score(found), here.merit - found.objective
+        if done(here, found, there):
+            return there
+        moved = float((np.abs(found.point - here.at.point) / extent).max(initial=0.0))
+        if not here.merit - there.merit > 0.1 * promised and np.isfinite(there.merit):
+            # A step along a curved boundary lands just outside it. One solve from there comes back in.
+            again = step(there, min(radius, max(moved, 1e-9)) if np.isfinite(radius) else radius)
+            if again is not None:
+                before, there = there, score(again)
+                if there.merit < here.merit and done(before, again, there):
+                    return there
+        achieved = here.merit - there.merit
+        if achieved > 0:
+            here = there
+        radius = max(radius, 2 * moved) if achieved > 0.5 * promised else moved / (2 if achieved > 0 else 4)
+        if radius < 1e-10:
+            break
+    return here

@@ -1,0 +1,87 @@
+"""A* of (5.15), for the index's lower bound: an infimum over the index's minimisers."""
+
+from functools import partial
+
+import numpy as np
+
+from formulations import index_bounds
+from optmi.inequalities.search.branches import MARGIN, Terms, UpperBound
+from optmi.inequalities.search.descent import Solve, solve
+from optmi.inequalities.search.infimum import DRAWS_PER_TASK, TOLERANCE, Attained
+from optmi.inequalities.search.space import WARM
+from optmi.inputs.checks import Array
+from optmi.resampling.draws import chunks
+from optmi.resampling.parallel import Workers
+from optmi.solvers.choice import SolverChoice
+from optmi.solvers.log import SolveLog
+from optmi.solvers.problem import Problem
+
+AT_MINIMUM = 1e-4  # in standard errors: a theta this close to the least value counts as a minimiser
+
+
+class LowerInfimum:
+    """``points`` are minimisers. Missing one can only raise A*, and so only lowers the bound."""
+
+    def __init__(self, upper: UpperBound, points: Array, solvers: SolverChoice) -> None:
+        self._upper, self.space, self._points = upper, upper.space, points
+        model = partial(index_bounds.lower, self.space, upper.level, AT_MINIMUM / 2)
+        self.problem, self.log = Problem("index-lower", model, solvers, WARM), SolveLog()
+        draws = self.space.sample.units.draws
+        self._value, self._best, highest = (
+            np.full(draws, np.inf),
+            np.zeros(draws, dtype=int),
+            np.full(draws, -np.inf),
+        )
+        for number, point in enumerate(points):
+            terms = upper.terms(self.space.sample.at(point))
+            values = (terms.at.t[:, None] - terms.at.resampled_t)[self._kept(terms)].max(axis=0)
+            self._best[values < self._value] = number
+            self._value, highest = np.minimum(values, self._value), np.maximum(values, highest)
+        # The points span the set of minimisers. Where a draw's value is the same at all, no solve can lower it.
+        self._varies = highest - self._value > 10 * TOLERANCE
+
+    def all_draws(self, workers: Workers) -> Array:
+        """A* for every draw. The solves join ``log``."""
+        values, open_draws = self._value.copy(), np.flatnonzero(self._varies)
+        runs = [open_draws[run] for run in chunks(len(open_draws), 2 * DRAWS_PER_TASK)]
+        for draws, (found, log) in zip(runs, workers.map(self._values, runs, "index-lower")):
+            values[draws] = found
+            self.log.absorb(log)
+        return values
+
+    def solve_of(self, draw: int, branch: None = None) -> tuple[None, Solve | None, Attained]:
+        """The solve for one draw, and the value that the draw reports."""
+        found, attained = self._search(draw, SolveLog())
+        return None, found, attained if self._varies[draw] else self._from_points(draw)
+
+    def _values(self, draws: Array) -> tuple[list[float], SolveLog]:
+        log = SolveLog()
+        return [self._search(int(draw), log)[1].value for draw in draws], log
+
+    def _from_points(self, draw: int) -> Attained:
+        return Attained(float(self._value[draw]), 0, self._points[self._best[draw]])
+
+    def _search(self, draw: int, log: SolveLog) -> tuple[Solve | None, Attained]:
+        space, best = self.space, self._from_points(draw)
+        terms = self._upper.terms(space.sample.at(best.point))
+        kept = self._kept(terms)
+        params = space.params(
+            terms.at, np.ptp(self._points, axis=0) / 4 if space.reason else None, draw, resample=True
+        )
+        params["dropped"] = np.where(kept, 0.0, np.inf)
+        gap = -terms.at.t - self._upper.least
+        params["ceiling"] = np.where(kept, AT_MINIMUM / 2, np.maximum(-terms.allowance * (1 + MARGIN), gap))
+        found = solve(
+            self.problem, space, log, params, {"theta": best.point, "largest": best.value}, f"draw {draw}"
+        )
+        if found is None or (at := space.sample.at(found.point)).degenerate or space.shortfall(found.point):
+            return found, best
+        terms = self._upper.terms(at)
+        if -at.t.min() > self._upper.least + AT_MINIMUM:
+            return found, best
+        value = float((at.t - at.root_n * at.resampled_mean(draw))[self._kept(terms)].max())
+        return found, Attained(value, 0, found.point, found) if value < best.value else best
+
+    def _kept(self, terms: Terms) -> np.ndarray:
+        """Where phi(-xi) is finite. The worst moment always is, at an exact minimiser."""
+        return terms.at.t - terms.at.t.min() <= terms.allowance

@@ -1,0 +1,123 @@
+"""Functions of theta alone, such as constraints and targets, as numbers and in Pyomo."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from optmi.errors import InputError, warn
+from optmi.inequalities.sample import local
+from optmi.inputs import checks
+from optmi.inputs.checks import Array
+from optmi.inputs.parameters import Box, Target, target_value
+from optmi.moments.expressions import Terms
+from optmi.moments.function import plain_theta
+from optmi.moments.symbols import Traced
+from optmi.moments.tape import Untraceable
+from optmi.moments.trace import Trace, trace_scalars
+
+
+class Scalars:
+    """Named numbers that depend on theta. ``kind`` names their Expression in a model, and them in messages."""
+
+    def __init__(
+        self, kind: str, names: Sequence[str], function: Callable[[Any], Sequence[Any]], box: Box
+    ) -> None:
+        self.kind, self.names, self._function, self._box = kind, tuple(names), function, box
+        self._targets: Mapping[str, Target] = {}
+
+    @classmethod
+    def of_constraints(cls, constraints: Any, box: Box) -> "Scalars | None":
+        if constraints is None:
+            return None
+        checks.function("constraints", constraints, "theta")
+        with np.errstate(all="ignore"):
+            output = constraints(plain_theta(box, box.spread(2)[1]))
+        values = _flat(output)
+        if any(np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" for value in values):
+            raise InputError(
+                f"constraints must return numbers that are each at least zero, not {output!r}. "
+                "For a >= b, return a - b."
+            )
+        names = map(str, output) if isinstance(output, Mapping) else map(str, range(len(values)))
+        return (
+            cls("constraint", list(names), lambda theta: _flat(constraints(theta)), box) if values else None
+        )
+
+    @classmethod
+    def of_targets(cls, targets: Mapping[str, Target], box: Box) -> "Scalars":
+        found = cls("target", list(targets), partial(_each, tuple(targets.values())), box)
+        found._targets = targets
+        return found
+
+    def __call__(self, point: Array) -> Array:
+        if self._targets:
+            theta = self._box.theta(point)
+            return np.array([target_value(label, target, theta) for label, target in self._targets.items()])
+        with np.errstate(all="ignore"):
+            return np.array(self._function(plain_theta(self._box, point)), dtype=float)
+
+    @cached_property
+    def trace(self) -> Trace | str:
+        """The trace, or why there is none."""
+        try:
+            return trace_scalars(self._function, self._box, self._box.centre, self._box.spread(4)[1:])
+        except Untraceable as why:
+            warn(f"A {self.kind} does not trace, because {why}. It is handled numerically.")
+            return f"a {self.kind} does not trace, because {why}"
+
+    @property
+    def reason(self) -> str:
+        """Why the Pyomo expressions are only a local model. Empty if they are exact."""
+        return self.trace if isinstance(self.trace, str) else ""
+
+    @property
+    def affine(self) -> bool:
+        return isinstance(self.trace, Trace) and self.trace.basis.affine
+
+    def sizes(self, point: Array, unit: Array) -> Array:
+        """How much each moves when theta moves by ``unit``: the scale at which a solver should see it."""
+        level, stencil = self(point), local.Stencil(self._box, point, unit)
+        moves = np.nan_to_num(
+            np.array([self(each) - level for each in stencil.points]).reshape(-1, len(level))
+        )
+        largest = np.abs(moves).max(axis=0, initial=0.0)
+        return np.where(
+            (largest > 0) & (largest < 1e300), largest, np.abs(np.nan_to_num(level)) + (level == 0)
+        )
+
+    def declare(self, model: Any) -> Any:
+        """Add the Expression ``model.<kind>``, and return it."""
+        index = pyo.Set(initialize=self.names)
+        model.add_component(f"{self.kind}s", index)
+        if isinstance(self.trace, str):
+            expression = pyo.Expression(index, rule=local.declare(model, self.kind, index))
+        else:
+            terms = Terms(self.trace.basis, model, list(model.theta.values()), f"{self.kind}_term")
+            expression = pyo.Expression(
+                index, initialize=dict(zip(self.names, terms.combinations(self.trace.stacked)))
+            )
+        model.add_component(self.kind, expression)
+        return expression
+
+    def params(self, point: Array, step: Array) -> dict[str, Any]:
+        if not self.reason:
+            return {}
+        stencil = local.Stencil(self._box, point, step)
+        return stencil.params(
+            self.kind, np.nan_to_num(self(point), nan=-1.0), [self(each) for each in stencil.points]
+        )
+
+
+def _each(targets: Sequence[Target], theta: Any) -> list[Any]:
+    return [np.squeeze(target(theta))[()] for target in targets]
+
+
+def _flat(output: Any) -> list[Any]:
+    if isinstance(output, Mapping):
+        return list(output.values())
+    if isinstance(output, list | tuple):
+        return list(output)
+    return list(np.ravel(output if isinstance(output, Traced) else np.asarray(output)))

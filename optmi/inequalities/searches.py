@@ -1,0 +1,188 @@
+"""The searches of one fit, each run once and kept."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from operator import itemgetter
+
+import numpy as np
+
+from formulations import index as index_formulation
+from optmi.errors import InputError
+from optmi.inequalities.methods.base import Method, Setting, usual_tuning
+from optmi.inequalities.methods.spur import LevelSet
+from optmi.inequalities.sample.base import Sample
+from optmi.inequalities.sample.preliminary import Preliminary
+from optmi.inequalities.search.branches import Robust, UpperBound
+from optmi.inequalities.search.confidence_set import ConfidenceSet
+from optmi.inequalities.search.index import Index, find_index
+from optmi.inequalities.search.infimum import Infimum
+from optmi.inequalities.search.lower_bound import AT_MINIMUM, LowerInfimum
+from optmi.inequalities.search.scalars import Scalars
+from optmi.inequalities.search.space import Space
+from optmi.inputs.checks import Array
+from optmi.inputs.parameters import Target
+from optmi.resampling.draws import generator
+from optmi.resampling.parallel import Workers
+from optmi.solvers.choice import SolverChoice
+from optmi.solvers.log import SolveLog
+from optmi.solvers.problem import Problem
+
+MAX_ROBUST_MOMENTS = 500
+POOL = {1: 200, 2: 400}  # points that start the A* searches, by the number of parameters
+POOL_OTHERWISE = 120
+
+
+class Searches:
+    def __init__(
+        self,
+        sample: Callable[[], Sample],
+        constraints: Scalars | None,
+        solvers: SolverChoice,
+        workers: Workers,
+        kappa: float | None,
+        tau: float | None,
+    ) -> None:
+        self._make_sample, self.constraints, self.solvers, self.workers = (
+            sample,
+            constraints,
+            solvers,
+            workers,
+        )
+        self.given_kappa, self._given_tau = kappa, tau
+
+    @cached_property
+    def sample(self) -> Sample:
+        return self._make_sample()
+
+    @property
+    def tau(self) -> float:
+        return self._given_tau or usual_tuning(self.sample)
+
+    @cached_property
+    def minimum(self) -> Index:
+        """The least largest violation. Constant moments are allowed here, as the tests of many moments need."""
+        return find_index(self.sample, self.constraints, self.solvers, self.workers)
+
+    @cached_property
+    def index(self) -> Index:
+        self.refuse_constant()
+        self.sample.refuse_constant(self.sample.at(self.minimum.point))
+        return self.minimum
+
+    @property
+    def relaxation(self) -> float:
+        return max(self.index.value, 0.0)
+
+    @cached_property
+    def relaxation_problem(self) -> Problem:
+        return Problem("relaxation", partial(index_formulation.relaxation, self.index.space), self.solvers)
+
+    @cached_property
+    def space(self) -> Space:
+        """The space as seen from the index's minimiser."""
+        return Space.around(self.sample, self.constraints, self.minimum.point, close=True)
+
+    @cached_property
+    def upper(self) -> tuple[Infimum, Array]:
+        """The search for A* of (5.14), and its value in each draw."""
+        return self._infimum(self._upper_branches)
+
+    @cached_property
+    def robust(self) -> tuple[Infimum, Array]:
+        """The same for (4.25)."""
+        return self._infimum(Robust(self.space, self.relaxation, self._kappa, self.tau))
+
+    @cached_property
+    def lower(self) -> tuple[LowerInfimum, Array]:
+        """The same for (5.15)."""
+        branches = self._upper_branches
+        minimisers = self._outline(self.index.value, AT_MINIMUM / 2)
+        search = LowerInfimum(branches, np.array([each.point for each in minimisers.found]), self.solvers)
+        search.log.absorb(minimisers.log)
+        return search, search.all_draws(self.workers)
+
+    def confidence_set(self, method: Method, targets: Mapping[str, Target]) -> ConfidenceSet:
+        """A set whose targets are the free parameters and then these, not yet searched."""
+        box = self.sample.box
+        every = {name: itemgetter(name) for name in box.free} | dict(targets)
+        return ConfidenceSet(method, self.space, Scalars.of_targets(every, box), self.solvers, self.workers)
+
+    def level_set(self, level: float, allowance: float) -> Method:
+        return LevelSet(Setting(self.sample, "max", 0.5, self.solvers), level, allowance)
+
+    def refuse_constant(self) -> None:
+        """Refuse a moment that is constant at every theta tried."""
+        box = self.sample.box
+        snapshots = [self.sample.at(point) for point in self.probes(box.spread(64))[:3]]
+        if snapshots and np.all([at.constant for at in snapshots], axis=0).any():
+            self.sample.refuse_constant(snapshots[-1])
+
+    def probes(self, points: Array) -> Array:
+        return (
+            points if self.constraints is None else points[[(self.constraints(p) >= 0).all() for p in points]]
+        )
+
+    def refuse_without_theory(self, what: str) -> None:
+        """Andrews and Kwon's theory is for the plain bootstrap of independent units."""
+        sample, others = self.sample, "Use method='gms', 'rms' or 'pa'"
+        if sample.units.kind == "block":
+            raise InputError(
+                f"{what} has no theory for time series: it needs independent rows or clusters. {others}."
+            )
+        if sample.units.normal:
+            raise InputError(
+                f"{what} resamples the standard deviations with the means, which normal draws cannot do. "
+                f"{others}, or resampling='bootstrap'."
+            )
+        if isinstance(sample, Preliminary):
+            raise InputError(f"{what} has no theory for moments with a preliminary estimate. {others}.")
+        if len(sample.names) > MAX_ROBUST_MOMENTS:
+            raise InputError(
+                f"{what} takes at most {MAX_ROBUST_MOMENTS} moments, an equality counting twice, and this model has "
+                f"{len(sample.names):,}. Use method='sn', 'sn2s' or 'eb2s'."
+            )
+
+    @property
+    def _kappa(self) -> float:
+        return self.given_kappa or usual_tuning(self.sample)
+
+    @cached_property
+    def _upper_branches(self) -> UpperBound:
+        return UpperBound(self.space, self.index.value, self._kappa, self.tau)
+
+    def _infimum(self, branches: UpperBound | Robust) -> tuple[Infimum, Array]:
+        points, log = self._pool(branches.level)
+        search = Infimum(branches, points, self.solvers)
+        search.log.absorb(log)
+        return search, search.all_draws(self.workers)
+
+    def _outline(self, level: float, allowance: float) -> ConfidenceSet:
+        return self.confidence_set(self.level_set(level, allowance), {}).outline(self.index.points)
+
+    @cached_property
+    def _pools(self) -> dict[float, tuple[Array, SolveLog]]:
+        return {}
+
+    def _pool(self, level: float) -> tuple[Array, SolveLog]:
+        """Points of (5.7) or (4.20): the index's minimiser, the set's extremes, and points spread between them."""
+        if level not in self._pools:
+            box, log = self.sample.box, SolveLog()
+            if not box.free:
+                return self.index.points[:1], log
+            outline = self._outline(level, self.tau)
+            known = np.array([self.index.point, *(each.point for each in outline.found)])
+            count, rng = (
+                POOL.get(len(box.free), POOL_OTHERWISE),
+                generator(self.sample.units.resampler.seed, "pool"),
+            )
+            between = rng.dirichlet(np.full(len(known), 1 / len(known)), count) @ known
+            low, high = known.min(axis=0), known.max(axis=0)
+            spread = low + (high - low) * (box.spread(2 * count) - box.lower) / box.width
+            candidates = box.clip(
+                np.concatenate([self.index.points[1:], spread[:count], between, spread[count:]])
+            )
+            inside = candidates[
+                self.sample.means(candidates).min(axis=1) + level + self.tau / self.sample.root_n >= 0
+            ]
+            self._pools[level] = np.concatenate([known, self.space.allowed(inside)[:count]]), outline.log
+        return self._pools[level]

@@ -1,0 +1,143 @@
+"""A two-firm entry game with complete information, as moment inequalities."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from difflib import SequenceMatcher
+from typing import Any
+
+import numpy as np
+
+import optmi
+from optmi.math import bivariate_normal_cdf, normal_cdf
+
+COEFFICIENT_RANGE, RIVAL_RANGE, RHO_RANGE = (-10.0, 10.0), (-10.0, 0.0), (0.0, 0.85)
+MAX_CELLS = 64
+
+
+def entry_game(
+    data: Any,
+    *,
+    entry: Mapping[str, str],
+    covariates: Mapping[str, Mapping[str, str]] | None = None,
+    parameters: Mapping[str, tuple[float, float]] | None = None,
+    cluster: Any = None,
+    missing: str = "raise",
+) -> "optmi.MomentInequalities":
+    """The entry game of section 6 in Andrews and Kwon (2022), with any rule for choosing among equilibria.
+
+    A firm that enters earns constant + covariates @ coefficients + rival * (the other enters) + a shock. The shocks
+    are standard normal with correlation rho. In each cell of the covariates, the shares of markets with no entrant
+    and with two are equalities. The share with only the second firm lies between the chance that this is the only
+    equilibrium and the chance that it is one. The cells' own shares count as known.
+
+    Args:
+        data: One row for each market.
+        entry: For each of the two firms, its name and the column that is 1 where it enters and 0 where not.
+        covariates: For each firm, its covariates' labels and columns. They must take few values.
+        parameters: Ranges that replace the defaults: (-10, 10) for "<firm> constant" and "<firm> <label>",
+            (-10, 0) for "<firm> rival", and (0, 0.85) for "rho".
+        cluster: As in ``MomentInequalities``.
+        missing: As in ``MomentInequalities``.
+    """
+    if not isinstance(entry, Mapping) or len(entry) != 2:
+        raise optmi.InputError(
+            f"entry must map each of two firms to its column, as in {{'A': 'a', 'B': 'b'}}, not {entry!r}."
+        )
+    for firm, own in (covariates or {}).items():
+        if firm not in entry or not isinstance(own, Mapping) or {"constant", "rival"} & set(own):
+            raise optmi.InputError(
+                f"covariates must map a firm in {list(entry)} to its labels and columns, as in "
+                f"{{'size': 'market_size'}}, with labels other than 'constant' and 'rival'. See {firm!r}."
+            )
+    moments = _Moments(dict(entry), {firm: dict((covariates or {}).get(firm, {})) for firm in entry})
+    ranges = moments.ranges(parameters or {})
+    return optmi.MomentInequalities(moments, data, ranges, cluster=cluster, missing=missing)
+
+
+class _Moments:
+    """(6.2), six inequalities for each cell. Each equality is written as two of them, as in the paper."""
+
+    def __init__(self, entry: dict[str, str], covariates: dict[str, dict[str, str]]) -> None:
+        self.entry, self.covariates = entry, covariates
+        self.columns = list(dict.fromkeys(column for own in covariates.values() for column in own.values()))
+
+    def ranges(self, given: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
+        ranges: dict[str, Any] = {}
+        for firm, own in self.covariates.items():
+            ranges |= {f"{firm} {label}": COEFFICIENT_RANGE for label in ("constant", *own)}
+            ranges[f"{firm} rival"] = RIVAL_RANGE
+        ranges["rho"] = RHO_RANGE
+        for name in given:
+            if name not in ranges:
+                nearest = max(
+                    ranges, key=lambda each: SequenceMatcher(None, each.lower(), str(name).lower()).ratio()
+                )
+                raise optmi.InputError(
+                    f"Unknown parameter {name!r}. Did you mean {nearest!r}? The choices are {list(ranges)}."
+                )
+        ranges |= given
+        for name in (f"{firm} rival" for firm in self.entry):
+            if np.max(ranges[name]) > 0:
+                raise optmi.InputError(
+                    f"The range of {name!r} must not reach above 0: these moments are for rivals."
+                )
+        return ranges
+
+    def __call__(self, w: Mapping[str, Any], theta: Mapping[str, Any]) -> dict[str, Any]:
+        first, second = (_zero_or_one(w, column) for column in self.entry.values())
+        moments, only = {}, list(self.entry)[1]
+        for x, inside in self._cells(w, len(first)):
+            none, both, least, most = (inside.mean() * each for each in self._probabilities(x, theta))
+            cell = ", ".join(f"{column}={value:g}" for column, value in x.items()) or "all markets"
+            moments |= {
+                f"neither enters, at least | {cell}": (inside & ~first & ~second) - none,
+                f"neither enters, at most | {cell}": none - (inside & ~first & ~second),
+                f"only {only} enters, at least | {cell}": (inside & ~first & second) - least,
+                f"only {only} enters, at most | {cell}": most - (inside & ~first & second),
+                f"both enter, at least | {cell}": (inside & first & second) - both,
+                f"both enter, at most | {cell}": both - (inside & first & second),
+            }
+        return moments
+
+    def _cells(self, w: Mapping[str, Any], n: int) -> Iterator[tuple[dict[str, float], Any]]:
+        levels = [np.unique(w[column]).tolist() for column in self.columns]
+        if math.prod(map(len, levels)) > MAX_CELLS:
+            counts = ", ".join(f"{column!r} takes {len(each)}" for column, each in zip(self.columns, levels))
+            raise optmi.InputError(
+                f"The covariates make more than {MAX_CELLS} cells ({counts} values). "
+                "Make them discrete, for example 1 at or above the median and 0 below."
+            )
+        for values in itertools.product(*levels):
+            inside = np.ones(n, dtype=bool)
+            for column, value in zip(self.columns, values):
+                inside &= w[column] == value
+            if inside.any():
+                yield dict(zip(self.columns, values)), inside
+
+    def _probabilities(self, x: Mapping[str, float], theta: Mapping[str, Any]) -> tuple[Any, Any, Any, Any]:
+        """Of no entrant, of two, and the least and greatest of the second firm alone."""
+        # A firm enters an empty market if its shock is above `alone`, and joins its rival if above `joins`.
+        alone = [
+            -theta[f"{firm} constant"]
+            - sum(theta[f"{firm} {label}"] * x[column] for label, column in own.items())
+            for firm, own in self.covariates.items()
+        ]
+        joins = [cut - theta[f"{firm} rival"] for firm, cut in zip(self.entry, alone)]
+        (none, low_high), (high_low, high_high) = (
+            [bivariate_normal_cdf(a, b, theta["rho"]) for b in (alone[1], joins[1])]
+            for a in (alone[0], joins[0])
+        )
+        both = 1 - normal_cdf(joins[0]) - normal_cdf(joins[1]) + high_high
+        most = normal_cdf(joins[0]) - high_low
+        either_could_be_alone = high_high - high_low - low_high + none
+        return none, both, most - either_could_be_alone, most
+
+
+def _zero_or_one(w: Mapping[str, Any], column: str) -> Any:
+    other = (w[column] != 0) & (w[column] != 1)
+    if other.any():
+        raise optmi.InputError(
+            f"Column {column!r} must be 1 for entry and 0 otherwise, but holds {w[column][other][0]:g}."
+        )
+    return w[column] == 1
