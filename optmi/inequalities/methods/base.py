@@ -6,12 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from optmi.inequalities import statistics
+from optmi.errors import InputError
+from optmi.inequalities import correlations, statistics
+from optmi.inequalities.qlr import QLR
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.resampling.draws import quantile
+from optmi.results.summary import assignment
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 
@@ -73,14 +77,22 @@ class Method:
 
     label = ""
     offset = 0.0
-    relative = False  # whether selection compares t plus the worst violation with the threshold, as SPUR1 does
+    relative = (
+        False  # whether selection compares t plus the worst violation with the threshold, as SPUR1 does
+    )
     allows_constant = False
 
     def __init__(self, setting: Setting, *, two_sided: bool = False) -> None:
         """With ``two_sided``, an equality enters as two inequalities."""
-        self.setting, self.sample, self.name, self.alpha = setting, setting.sample, setting.statistic, setting.alpha
+        self.setting, self.sample, self.name, self.alpha = (
+            setting,
+            setting.sample,
+            setting.statistic,
+            setting.alpha,
+        )
         self.columns: Rows = np.arange(len(self.sample.names) if two_sided else self.sample.declared)
         self.equalities = 0 if two_sided else self.sample.equalities
+        self._last: tuple[Array, Array, float] | None = None
 
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
         raise NotImplementedError
@@ -89,24 +101,88 @@ class Method:
         raise NotImplementedError
 
     def accepts(self, at: Snapshot, log: SolveLog) -> bool:
-        """``not verdict.reject``, by a shorter way where there is one."""
+        """``not verdict.reject``, by a shorter way where there is one. False at a lone theta with no verdict."""
         if at.degenerate and not self.allows_constant:
             return False
-        return bool((at.t + self.offset >= 0).all()) or not self.verdict(at, log).reject
+        if self._singular(at):
+            self._refuse_unless_isolated(at)
+            return False
+        return bool((at.t + self.offset >= 0).all()) or self._decide(at, log)
 
     def statistic(self, at: Snapshot, log: SolveLog) -> float:
-        return float(self.evaluate((at.t + self.offset)[self.columns, None], self.columns, at, log)[0])
+        t = (at.t + self.offset)[self.columns]
+        if self.name in statistics.ELEMENTWISE:
+            return float(statistics.ELEMENTWISE[self.name](t, self.equalities))
+        if np.isinf(statistics.largest(t, self.equalities)):
+            return np.inf
+        kept = np.flatnonzero(np.isfinite(t))
+        return float(
+            self.qlr(t[kept, None], self.correlation(at)[np.ix_(kept, kept)][None], kept, log, None)[0]
+        )
 
     def evaluate(self, t: Array, columns: Rows, at: Snapshot, log: SolveLog) -> Array:
         """The statistic of each draw in ``t``, (len(columns), draws), with the sample's correlations.
 
         ``columns`` is a selection from ``self.columns`` that keeps every equality.
         """
-        return statistics.ELEMENTWISE[self.name](t, self.equalities)
+        if self.name in statistics.ELEMENTWISE:
+            return statistics.ELEMENTWISE[self.name](t, self.equalities)
+        if t.shape[1] > 1:  # a test's draws, and not a search's probe of one point
+            self.refuse_collinear(at)
+        return self.qlr(t, self.correlation(at)[np.ix_(columns, columns)][None], columns, log)
 
     def correlation(self, at: Snapshot) -> Array:
-        """The matrix in the quadratic form of ``qlr`` or ``aqlr``, on ``self.columns``."""
-        raise NotImplementedError
+        """The matrix in the quadratic form of ``qlr`` or ``aqlr``, on ``self.columns``.
+
+        At a lone theta where it is singular, it is moved just enough for a search to pass through.
+        """
+        matrix = self._spectrum(at)[0]
+        if self._singular(at):
+            self._refuse_unless_isolated(at)
+            return matrix + 1e-6 * np.eye(len(matrix))
+        return matrix
+
+    def refuse_collinear(self, at: Snapshot) -> None:
+        """Name the moments that leave ``qlr`` without a matrix to invert."""
+        if not self._singular(at):
+            return
+        units, box = self.sample.units, self.sample.box
+        names = correlations.collinear(self._spectrum(at)[0], self.sample.names)
+        where = f" at {assignment(box.theta(at.point))}" if box.free else ""
+        few = f", as {len(self.columns):,} moments in {units.count:,} {units.kind}s must be"
+        raise InputError(
+            f"The moments {checks.listing(names)} are collinear{where}{few * (len(self.columns) >= units.count)}, "
+            "so the statistic 'qlr' cannot invert their correlation matrix. Use statistic='aqlr', which adjusts "
+            "the matrix, or remove a moment that is redundant."
+        )
+
+    @cached_property
+    def qlr(self) -> QLR:
+        return QLR(self.sample.names[: len(self.columns)], self.equalities, self.setting.solvers)
+
+    def _decide(self, at: Snapshot, log: SolveLog) -> bool:
+        """``accepts``, at a theta that has a verdict and violates some moment."""
+        return not self.verdict(at, log).reject
+
+    def _spectrum(self, at: Snapshot) -> tuple[Array, float]:
+        """The quadratic form's matrix and its least eigenvalue. Additive moments have one for every theta."""
+        last = self._last
+        if last is None or last[0] is not at.correlation:
+            matrix = at.correlation[: len(self.columns), : len(self.columns)]
+            matrix = correlations.adjusted(matrix) if self.name == "aqlr" else matrix
+            self._last = last = at.correlation, matrix, float(np.linalg.eigvalsh(matrix)[0])
+        return last[1:]
+
+    def _singular(self, at: Snapshot) -> bool:
+        return self.name == "qlr" and self._spectrum(at)[1] < correlations.SINGULAR
+
+    def _refuse_unless_isolated(self, at: Snapshot) -> None:
+        """Passing over a whole region of thetas would shorten an interval in silence."""
+        box = self.sample.box
+        step = (box.spread(3)[2] - box.centre) / 50
+        for point in (box.clip(at.point + step), box.clip(at.point - step)):
+            if not (box.free and np.array_equal(point, at.point)) and self._singular(self.sample.at(point)):
+                self.refuse_collinear(at)
 
     @cached_property
     def _never_dropped(self) -> Array:

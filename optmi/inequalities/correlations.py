@@ -1,0 +1,38 @@
+"""The matrices in the quadratic forms of ``qlr`` and ``aqlr``: when one is singular, and its adjustment."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from optmi.inputs.checks import Array
+
+SINGULAR = (
+    1e-10  # an eigenvalue, or a moment's variance that the others leave unexplained, that counts as zero
+)
+LEAST_DETERMINANT = 0.012  # of Andrews and Barwick (2012)
+_JITTER = 1e-13  # lets a singular matrix through a Cholesky factorisation
+
+
+def adjusted(matrices: Array) -> Array:
+    """The matrix of ``aqlr``, for one correlation matrix or a stack of them."""
+    ridge = np.maximum(LEAST_DETERMINANT - np.maximum(np.linalg.det(matrices), 0.0), 0.0)
+    return matrices + np.multiply.outer(ridge, np.eye(matrices.shape[-1]))
+
+
+def singular(matrices: Array) -> Array:
+    """Which of a stack of correlation matrices cannot be inverted."""
+    try:
+        roots = np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        try:
+            roots = np.linalg.cholesky(matrices + _JITTER * np.eye(matrices.shape[-1]))
+        except np.linalg.LinAlgError:
+            return np.linalg.eigvalsh(matrices)[:, 0] < SINGULAR
+    return (np.diagonal(roots, axis1=1, axis2=2) ** 2 < SINGULAR).any(axis=1)
+
+
+def collinear(matrix: Array, names: Sequence[str]) -> list[str]:
+    """The moments that take part in a linear combination with no variance."""
+    values, vectors = np.linalg.eigh(matrix)
+    involved = np.linalg.norm(vectors[:, values < max(SINGULAR, 2 * values[0])], axis=1) > 1e-4
+    return [name for name, each in zip(names, involved) if each]

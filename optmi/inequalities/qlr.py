@@ -1,0 +1,93 @@
+"""The QLR statistic of each draw, by the solver that the user chose for the formulation ``qlr``."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from formulations.qlr import qlr
+from optmi.inequalities import pivoting
+from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
+from optmi.results.summary import assignment
+from optmi.solvers.choice import SolverChoice
+from optmi.solvers.formulation import Formulation
+from optmi.solvers.log import SolveLog
+from optmi.solvers.problem import Problem
+from optmi.solvers.protocol import Solution, Special
+
+if TYPE_CHECKING:
+    from optmi.inequalities.methods.base import Method
+
+NAME, SPECIAL = "qlr", "pivoting"
+
+
+class QLR:
+    """One model serves every selection of the moments: those left out have t = inf, which drops their rows."""
+
+    def __init__(self, names: Sequence[str], equalities: int, solvers: SolverChoice | None = None) -> None:
+        self._size, self._equalities, split = len(names), equalities, len(names) - equalities
+        self._problem = Problem(
+            NAME,
+            functools.partial(qlr, names[:split], names[split:]),
+            solvers or SolverChoice("auto", {NAME: (SPECIAL,)}),
+            auto=SPECIAL,
+            specials=[Special(SPECIAL, functools.partial(_by_pivoting, equalities))],
+        )
+
+    def __call__(
+        self, t: Array, matrices: Array, columns: Rows, log: SolveLog, first: int | None = 0
+    ) -> Array:
+        """The statistic of each column of ``t``, (len(columns), draws).
+
+        Args:
+            t: Finite t values.
+            matrices: (draws, c, c) positive definite matrices, or (1, c, c) for one that all draws share.
+            columns: The moments' positions among the names, with every equality.
+            log: Takes the solves.
+            first: The number of the first draw, for a failure's record. None for the sample itself.
+        """
+        if not t.size:
+            return np.zeros(t.shape[1])
+        values = np.full(t.shape[1], np.nan)
+        if self._problem.special:
+            values = np.abs(np.einsum("bj,jb->b", pivoting.multipliers(t.T, matrices, self._equalities), t))
+            log.record(NAME, SPECIAL, int(np.isfinite(values).sum()))
+        for draw in np.flatnonzero(~np.isfinite(values)):
+            params = self._params(t[:, draw], matrices[draw % len(matrices)], columns)
+            where = "the sample" if first is None else f"draw {first + draw}"
+            objective = self._problem.solve(log, params, where=where).objective
+            # An interior-point solver stops just short of 0, which would reject against a critical value of 0.
+            values[draw] = objective if self._equalities or t[:, draw].min() < 0 else 0.0
+        return values
+
+    def formulation(self, t: Array, matrix: Array, description: str) -> Formulation:
+        return self._problem.formulation(self._params(t, matrix, np.arange(self._size)), None, description)
+
+    def _params(self, t: Array, matrix: Array, columns: Rows) -> dict[str, Array]:
+        padded, root = np.full(self._size, np.inf), np.eye(self._size)
+        padded[columns], root[np.ix_(columns, columns)] = t, np.linalg.cholesky(matrix)
+        return {"t": padded, "root": root[np.tril_indices(self._size)]}
+
+
+def formulation(method: "Method", at: Snapshot) -> Formulation:
+    """The user's copy of the program whose objective is a test's ``qlr`` or ``aqlr`` statistic."""
+    method.refuse_collinear(at)
+    where = f" at {assignment(method.sample.box.theta(at.point))}" if method.sample.box.free else ""
+    description = f"The objective is the {method.name.upper()} statistic{where}."
+    return method.qlr.formulation((at.t + method.offset)[method.columns], method.correlation(at), description)
+
+
+def _by_pivoting(equalities: int, params: Mapping[str, Any]) -> Solution:
+    t = np.ravel(params["t"]).astype(float)
+    root = np.zeros((len(t), len(t)))
+    root[np.tril_indices(len(t))] = np.ravel(params["root"])
+    kept = ~np.isposinf(t)
+    kept[len(t) - equalities :] = True
+    found = pivoting.multipliers(t[None, kept], (root[kept] @ root[kept].T)[None], equalities)[0]
+    if not np.isfinite(found).all():
+        return Solution("limit", message="the pivots did not finish")
+    residual = -found @ root[kept]
+    return Solution("optimal", float(residual @ residual), {"residual": residual}, violation=0.0)
