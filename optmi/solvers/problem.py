@@ -1,5 +1,6 @@
 """One formulation as a driver sees it: built once, compiled once, solved many times, retried on failure."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any
@@ -64,6 +65,7 @@ class Problem:
         *,
         accept: Collection[str] = ("optimal",),
         where: str = "",
+        at_most: float = math.inf,
     ) -> Solution:
         """Solve, retrying a failure with other back ends, and raise SolverError if all of them fail.
 
@@ -73,10 +75,13 @@ class Problem:
             start: Start values by Var name.
             accept: The statuses that count as an answer.
             where: Says which solve this is in a failure's record, as in "draw 17".
+            at_most: For a minimum, a value that a known point attains. An "optimum" above it is a failure.
         """
         params, start, tried = params or {}, start or {}, []
         for name, attempt in self._attempts(params, start):
             solution = run(name, attempt)
+            if solution.objective > at_most:
+                solution = Solution("failed", message=f"stopped at {solution.objective:.8g}, worse than its start")
             if solution.status in accept:
                 log.record(self.name, name)
                 return solution

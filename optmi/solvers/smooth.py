@@ -67,6 +67,10 @@ class SmoothProgram:
         self._bounds = Formulas([*lower, *upper, *row_lower, *row_upper], layout.params.position)
         self.values = Evaluator([self.x, self.p], [self.f, self.g])
 
+    def jacobian(self) -> Any:
+        """Of the objective and then the rows."""
+        return casadi.jacobian(casadi.vertcat(self.f, self.g), self.x)
+
     def instance(self, params: Arrays, start: Arrays) -> Instance:
         layout, n, m = self.layout, len(self.layout.variables), len(self.layout.rows)
         p = layout.params.filled(layout.param_values, params)
