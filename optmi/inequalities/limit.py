@@ -1,0 +1,222 @@
+"""A test in the limit experiment, where t is normal with known correlations: (4.11) to (4.13) and (5.6) of
+Andrews and Jia (2008).
+
+A null is a set of binding inequalities, numbered by its bits, with the others infinitely slack. The statistic
+under a null is also the draw behind the critical value that selects that set, so one table gives both. Using the
+same draws for the two cancels most of the simulation error in eta.
+"""
+
+import functools
+import math
+from functools import cached_property
+
+import numpy as np
+
+from optmi.errors import InputError
+from optmi.inequalities import correlations, selection, statistics
+from optmi.inequalities.qlr import QLR
+from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
+from optmi.resampling.draws import chunks, generator, quantile, rank
+from optmi.solvers.log import SolveLog
+
+MAX_INEQUALITIES = 10
+MAX_CELLS = 1 << 26  # nulls times draws
+_FAR = 1e3  # a phi at which a moment no longer counts
+
+
+class Limit:
+    """Statistics and critical values are on the squared scale, ``max`` too. ``kappa`` = inf selects nothing."""
+
+    def __init__(
+        self,
+        correlation: Array,
+        equalities: int,
+        statistic: str,
+        rule: selection.Rule,
+        kappa: float,
+        alpha: float,
+        draws: int,
+        seed: int,
+    ) -> None:
+        self.correlation, self.name, self.rule, self.kappa, self.alpha = (
+            correlation,
+            statistic,
+            rule,
+            kappa,
+            alpha,
+        )
+        self.k, self.p, self.draws, self.log = (
+            len(correlation),
+            len(correlation) - equalities,
+            draws,
+            SolveLog(),
+        )
+        if draws << self.p > MAX_CELLS:
+            raise InputError(
+                f"{draws:,} draws for each of the {1 << self.p:,} sets of binding inequalities are past the limit "
+                f"of {MAX_CELLS:,} in all. Use fewer draws or inequalities, or a larger alpha."
+            )
+        values, vectors = np.linalg.eigh(correlation)
+        self._z = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T @ _normals(self.k, draws, seed)
+        self._equalities, self._sets = equalities, selection.subsets(self.p, equalities)
+        self._form = correlations.adjusted(correlation) if statistic == "aqlr" else correlation
+        self._qlr = QLR([f"moment {j}" for j in range(self.k)], equalities)
+
+    @cached_property
+    def eta(self) -> float:
+        """(4.13): the least correction at which no null is rejected with probability above alpha."""
+        found, allowed = 0.0, self.draws - 1 - rank(self.draws, self.alpha)
+        for null in np.argsort(self._sets.sum(axis=1), kind="stable"):
+            excess = self._excess(self._nulls[null], self._z, null, found, allowed)
+            found = max(found, quantile(excess, self.alpha))
+        return found
+
+    def null_rejections(self, eta: float) -> Array:
+        """The probability of rejecting each null."""
+        nulls = range(len(self._sets))
+        return np.array([np.mean(self._excess(self._nulls[a], self._z, a, eta) > eta) for a in nulls])
+
+    def power(self, mu: Array, eta: float) -> float:
+        """(5.6). An inequality's ``mu`` may be inf."""
+        present = np.flatnonzero(np.isfinite(mu))
+        t, bits = self._z + mu[:, None], int((1 << present[present < self.p]).sum())
+        return float(
+            np.mean(self._excess(self._statistic(t[present], present, self._form), t, bits, eta) > eta)
+        )
+
+    def _excess(self, statistic: Array, t: Array, present: int, above: float, allowed: int = 0) -> Array:
+        """Each draw's statistic less its critical value: exact where that exceeds ``above``, and elsewhere at most
+        ``above``. If no more than ``allowed`` draws can exceed it, they are only bounded from above."""
+        if self.rule == "t" or math.isinf(self.kappa):
+            return statistic - self._critical_values[self._bits(t[: self.p] <= self.kappa) & present]
+        if self.rule == "mmsc":
+            chosen = self._mmsc_of_nulls[present] if t is self._z else self._mmsc(t, present)
+            return statistic - self._critical_values[chosen]
+        return self._excess_by_simulation(statistic, t, present, above, allowed)
+
+    def _excess_by_simulation(
+        self, statistic: Array, t: Array, present: int, above: float, allowed: int
+    ) -> Array:
+        """Rules 2 to 4 give each draw its own critical value. It is simulated only where a bound does not decide."""
+        columns = np.flatnonzero(self._sets[present])
+        phi, slack = np.zeros((self.k, self.draws)), columns[columns < self.p]
+        phi[slack] = np.minimum(selection.elementwise(self.rule, t[slack], self.kappa), _FAR)
+        floor = self._floors[self._bits(phi[: self.p] == 0) & present]
+        excess = statistic - floor
+        doubtful = np.flatnonzero(excess > above)
+        if len(doubtful) <= allowed:
+            return excess
+        # Adding phi only lowers a statistic, so the draws that begin below the floor cannot reach the quantile.
+        form, tail = self._selected_form(columns), self.draws - rank(self.draws, self.alpha)
+        unshifted = self._selected_draws(present)
+        order = np.argsort(-unshifted)
+        z, descending = self._z[np.ix_(columns, order)], unshifted[order]
+        needed = np.maximum(np.searchsorted(-descending, -floor[doubtful], "left"), tail)
+        doubtful, needed = doubtful[np.argsort(needed)], np.sort(needed)
+        for run in chunks(len(doubtful), 32):
+            draws, count = doubtful[run], needed[run[-1]]
+            shifted = z[:, None, :count] + phi[np.ix_(columns, draws)][:, :, None]
+            values = self._statistic(shifted.reshape(len(columns), -1), columns, form).reshape(
+                len(draws), count
+            )
+            critical = np.partition(values, count - tail, axis=1)[:, count - tail]
+            excess[draws] = statistic[draws] - np.maximum(critical, floor[draws])
+        return excess
+
+    @cached_property
+    def _nulls(self) -> Array:
+        """(nulls, draws): the statistic under each null."""
+        if self.name in ("qlr", "aqlr"):
+            return self._every_qlr()
+        table = np.empty((len(self._sets), self.draws))
+        for null, row in enumerate(self._sets):
+            table[null] = self._statistic(self._z[row], np.flatnonzero(row), self._form)
+        return table
+
+    def _every_qlr(self) -> Array:
+        """QLR is the largest quadratic form over the sets of moments whose multipliers are all at least zero. So
+        one form for each set, and then a running maximum over subsets, solves every null's QP exactly."""
+        table = np.zeros((len(self._sets), self.draws))
+        for null, row in enumerate(self._sets):
+            z = self._z[row]
+            pull = np.linalg.inv(self._form[np.ix_(row, row)]) @ z
+            feasible = pull[: len(z) - self._equalities].max(axis=0, initial=0.0) <= 0
+            table[null] = np.einsum("jb,jb->b", pull, z) * feasible
+        for j in range(self.p):
+            halves = table.reshape(-1, 2, self.draws << j)
+            np.maximum(halves[:, 0], halves[:, 1], out=halves[:, 1])
+        return table
+
+    @cached_property
+    def _critical_values(self) -> Array:
+        return np.array(
+            [quantile(self._selected_draws(chosen), self.alpha) for chosen in range(len(self._sets))]
+        )
+
+    @cached_property
+    def _floors(self) -> Array:
+        """The least critical value when a set has phi = 0. Under ``aqlr`` no selection has a larger ridge than all."""
+        return np.array([quantile(row, self.alpha) for row in self._nulls])
+
+    def _selected_draws(self, chosen: int) -> Array:
+        if np.array_equal(self._form, self.correlation):
+            return self._nulls[chosen]
+        columns = np.flatnonzero(self._sets[chosen])
+        return self._statistic(self._z[columns], columns, self._selected_form(columns))
+
+    def _selected_form(self, columns: Rows) -> Array:
+        """As in (2.10), the critical value of ``aqlr`` adjusts the selected moments' matrix, not the whole one."""
+        form, block = self.correlation.copy(), np.ix_(columns, columns)
+        if self.name == "aqlr":
+            form[block] = correlations.adjusted(form[block])
+        return form
+
+    @cached_property
+    def _mmsc_of_nulls(self) -> Rows:
+        """(nulls, draws): the best selection among each null's binding inequalities."""
+        criteria = np.array([self._criterion(self._z, chosen) for chosen in range(len(self._sets))])
+        best = np.repeat(np.arange(len(criteria), dtype=np.int16), self.draws)
+        for j in range(self.p):
+            values, sets = criteria.reshape(-1, 2, self.draws << j), best.reshape(-1, 2, self.draws << j)
+            np.copyto(sets[:, 1], sets[:, 0], where=values[:, 0] < values[:, 1])
+            np.minimum(values[:, 0], values[:, 1], out=values[:, 1])
+        return best.reshape(criteria.shape).astype(np.intp)
+
+    def _mmsc(self, t: Array, present: int) -> Rows:
+        sets = np.array([chosen for chosen in range(present, -1, -1) if chosen & present == chosen])
+        return sets[np.argmin([self._criterion(t, chosen) for chosen in sets], axis=0)]
+
+    def _criterion(self, t: Array, chosen: int) -> Array:
+        row = self._sets[chosen]
+        return (
+            self._statistic(np.where(row[:, None], -t / self.kappa, 0.0), np.arange(self.k), self._form)
+            - row.sum()
+        )
+
+    def _statistic(self, t: Array, columns: Rows, form: Array) -> Array:
+        if self.name in statistics.ELEMENTWISE:
+            return statistics.ELEMENTWISE[self.name](t, self._equalities) ** (2 if self.name == "max" else 1)
+        return self._qlr(t, form[np.ix_(columns, columns)][None], columns, self.log)
+
+    def _bits(self, kept: Array) -> Rows:
+        return (1 << np.arange(self.p)) @ kept
+
+
+def usual_draws(inequalities: int, rule: selection.Rule, alpha: float) -> int:
+    """The paper's numbers of draws, cut where the nulls are many, and enough to put 50 in the tail."""
+    if rule in ("t", "mmsc"):
+        draws = min(40_000, (1 << (24 if rule == "t" else 21)) >> inequalities)
+    else:
+        draws = 5000 if inequalities <= 4 else 2000
+    return max(draws, math.ceil(50 / alpha))
+
+
+@functools.lru_cache(maxsize=64)
+def largest_radius(k: int, alpha: float, draws: int, seed: int) -> float:
+    """The quantile of the squared length of the normal draws. No QLR critical value, and so no eta, is above it."""
+    return quantile((_normals(k, draws, seed) ** 2).sum(axis=0), alpha)
+
+
+def _normals(k: int, draws: int, seed: int) -> Array:
+    return generator(seed, "limit").standard_normal((k, draws))
