@@ -1,0 +1,170 @@
+"""The formulation "criterion" for one model: its Pyomo form, and one local search by the solver chosen."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from formulations.criterion import criterion
+from optmi.errors import SolverError
+from optmi.gmm.geometry import Metric
+from optmi.gmm.moments import Mean, Moments, TermMean
+from optmi.gmm.newton import Gauge, Search, newton
+from optmi.inputs.checks import Array
+from optmi.moments.expressions import Terms
+from optmi.solvers.choice import SolverChoice
+from optmi.solvers.formulation import Formulation
+from optmi.solvers.log import Failure, SolveLog
+from optmi.solvers.problem import Problem
+from optmi.solvers.protocol import Arrays, Solution, Special
+
+NAME = "criterion"
+SOLVERS = {NAME: ("closed-form", "newton"), "empirical-likelihood": ("newton",)}
+MAX_RETRIED = 200_000  # coefficients of a Pyomo model that is built only because a search failed
+AGREEMENT = 1e-4  # in standard errors, between another solver's point and the minimum next to it
+
+
+class Criterion:
+    """Solves the criterion of a sample or a resample. Roots are of W, for the moments as they are held."""
+
+    def __init__(self, moments: Moments, choice: SolverChoice) -> None:
+        self.moments, chosen = moments, choice[NAME]
+        self.external = not isinstance(chosen, str)
+        self.own = "closed-form" if moments.affine and chosen != "newton" else "newton"
+        if chosen == "closed-form" and not moments.affine:
+            raise SolverError(
+                "'closed-form' takes only moments that are linear in theta. Use 'newton' or 'ipopt'."
+            )
+        if not isinstance(chosen, str) and moments.untraced:
+            raise SolverError(
+                f"{chosen.name!r} needs the criterion as a Pyomo model, but the moment function does not trace, "
+                f"because {moments.untraced}. Use solver='auto' or 'newton'."
+            )
+        own = ("closed-form", "newton") if moments.basis.affine else ("newton",)
+        backends = choice if self.external else SolverChoice("auto", SOLVERS)
+        self._problem = Problem(
+            NAME, self._build, backends, specials=[Special(n, self._special) for n in own]
+        )
+
+    def search(
+        self, mean: Mean, root: Array, start: Array, gauge: Gauge, log: SolveLog, where: str
+    ) -> Search:
+        """One local search. A failure is recorded and returned, for the caller to weigh against other starts."""
+        if self.external:
+            return self.by_backend(mean, root, start, gauge, log, where)
+        found = newton(mean, root, start, self.moments.box, gauge)
+        failure = Failure(NAME, self.own, "failed", found.failure, where) if found.failure else None
+        log.record(NAME, self.own, failure=failure)
+        return found
+
+    @property
+    def can_retry(self) -> bool:
+        """Whether a failed search by optmi's own solver can go to HiGHS or Ipopt."""
+        return not self.external and not self.moments.untraced and len(self._entries[0]) <= MAX_RETRIED
+
+    def by_backend(
+        self, mean: Mean, root: Array, start: Array, gauge: Gauge, log: SolveLog, where: str
+    ) -> Search:
+        """Solve the Pyomo model, then check the point: a solver's tolerances know nothing of standard errors."""
+        whitener = gauge.whitener if isinstance(gauge, Metric) else self.moments.whitener(self._origin)
+        noise = np.linalg.norm(np.linalg.solve(whitener.T, root.T), 2)
+        params, values = self._numbers(mean, root / noise, start, self.moments.units.rows)
+        failures = len(log.failures)
+        try:
+            point = self._problem.solve(log, params, values, where=where).arrays["theta"]
+        except SolverError:
+            if len(log.failures) == failures:  # the solver cannot take this model at all
+                raise
+            return Search(start, start, np.inf, log.failures["message"].iloc[-1])
+        point = self.moments.box.clip(point)
+        checked = newton(mean, root, point, self.moments.box, gauge)._replace(start=start)
+        if not checked.failure:
+            metric = gauge if isinstance(gauge, Metric) else gauge(point, mean.expansion(point).jacobian)
+            if metric.distance(checked.point - point) <= AGREEMENT:
+                box = self.moments.box  # an interior-point method stops just short of a bound
+                point = np.where(
+                    (checked.point == box.lower) | (checked.point == box.upper), checked.point, point
+                )
+                return checked._replace(point=point)
+        short = checked.failure or "the point reported was not yet a minimum, and was refined"
+        log.record(NAME, self.own, failure=Failure(NAME, self.own, "failed", short, where))
+        return checked
+
+    def formulation(
+        self, mean: Mean, root: Array, found: Search, rows: float, description: str
+    ) -> Formulation:
+        """The user's copy of one solve. Moments that do not trace are replaced by their tangent at its end."""
+        unwritable = ""
+        if self.moments.untraced:
+            at = mean.expansion(found.point)
+            constant = at.mean - at.jacobian @ (found.point - self._origin)
+            mean = TermMean(self.moments.basis, np.column_stack([constant, at.jacobian]))
+            unwritable = f"the moment function does not trace, because {self.moments.untraced}."
+            description += f" The moments are replaced by their tangent at the solution: {unwritable}"
+        return self._problem.formulation(
+            *self._numbers(mean, root, found.start, rows), description, unwritable
+        )
+
+    def error(self, message: str, mean: Mean, root: Array, found: Search, rows: float) -> SolverError:
+        """The error for a criterion without a minimum, with its formulation where one can be built."""
+        if self.moments.untraced or len(self._entries[0]) > MAX_RETRIED:
+            return SolverError(message)
+        return SolverError(message, self.formulation(mean, root, found, rows, "The solve that failed."))
+
+    @property
+    def _origin(self) -> Array:
+        return self.moments.basis.origin
+
+    @cached_property
+    def _entries(self) -> tuple[Any, Any]:
+        return self.moments.entries()
+
+    def _numbers(self, mean: Mean, root: Array, start: Array, rows: float) -> tuple[Arrays, Arrays]:
+        """The Params and the start values, for the user's own moments."""
+        assert isinstance(mean, TermMean)
+        root = np.sqrt(rows) * root
+        coefficient = (self.moments.to_user @ mean.coefficients)[self._entries]
+        with np.errstate(all="ignore"):
+            residual = np.nan_to_num(root @ mean.value(start), posinf=0.0, neginf=0.0)
+        params = {"coefficient": coefficient, "root": root @ self.moments.from_user, "start": start}
+        return params, {"theta": start, "residual": residual}
+
+    def _build(self) -> Any:
+        moments, box = self.moments, self.moments.box
+        entries: dict[str, list[int]] = {name: [] for name in moments.names}
+        for moment, term in zip(*(each.tolist() for each in self._entries)):
+            entries[moments.names[moment]].append(term)
+        bounds = {
+            name: tuple(end if np.isfinite(end) else None for end in box.ranges[name]) for name in box.free
+        }
+        model = criterion(bounds, entries, lambda m: Terms(moments.basis, m, list(m.theta.values())).term)  # type: ignore[arg-type]
+        model.scaling_factor = pyo.Suffix()
+        for name, origin, factor in zip(box.free, self._origin.tolist(), self._factors.tolist()):
+            model.theta[name].value, model.scaling_factor[model.theta[name]] = origin, factor
+        return model
+
+    @cached_property
+    def _factors(self) -> Array:
+        """How fast each parameter moves the whitened moments: about one over its standard error."""
+        moments, rows = self.moments, self.moments.units.rows
+        with np.errstate(all="ignore"):
+            jacobian = moments.slopes(self._origin[None]).total(np.full((1, moments.units.count), 1 / rows))[
+                0
+            ]
+            found = np.sqrt(rows) * np.linalg.norm(moments.whitener(self._origin) @ jacobian, axis=0)
+        return np.where(np.isfinite(found) & (found > 0), found, 1.0)
+
+    def _special(self, params: Mapping[str, Any]) -> Solution:
+        """optmi's own solver, on the Params of a user's copy."""
+        moments = self.moments
+        coefficients = np.zeros((len(moments.names), moments.basis.size))
+        coefficients[self._entries] = np.ravel(params["coefficient"])
+        mean = TermMean(moments.basis, moments.from_user @ coefficients)
+        root = np.reshape(params["root"], moments.to_user.shape) @ moments.to_user
+        found = newton(mean, root, moments.box.clip(np.ravel(params["start"])), moments.box, moments.metric)
+        if found.failure or found.unidentified:
+            return Solution("failed", message=found.failure or "the minimum is not unique")
+        arrays = {"theta": found.point, "residual": root @ mean.value(found.point)}
+        return Solution("optimal", found.objective, arrays)

@@ -1,0 +1,82 @@
+"""From a fit to Armstrong and Kolesár's sensitivity analysis."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from optmi.errors import InputError
+from optmi.gmm import weights
+from optmi.gmm.estimate import Estimate
+from optmi.gmm.linear import LinearMoments
+from optmi.gmm.moments import Moments
+from optmi.gmm.targets import Targets
+from optmi.inputs import checks
+
+if TYPE_CHECKING:
+    from optmi.sensitivity import NormBall, Sensitivity
+
+
+def sensitivity(estimate: Estimate, target: Targets, solver: Any) -> "Sensitivity":
+    """The variance is the one that the efficient step inverts, so a zero bound gives that step's estimate."""
+    from optmi.sensitivity import Sensitivity
+
+    moments = estimate.moments
+    if estimate.on_bound:
+        raise InputError(
+            f"The estimate of {checks.listing(estimate.on_bound)} lies on its bound, and the sensitivity analysis "
+            "needs an interior one. Widen the range, or fix the parameter with (a, a)."
+        )
+    root = (
+        weights.efficient(estimate.sample, estimate.point)
+        if estimate.steps == 1
+        else estimate.stepper.roots[-1]
+    )
+    factor, at = moments.to_user @ np.linalg.inv(root), estimate.sample.mean(0).expansion(estimate.point)
+    names, parameters = list(moments.names), list(moments.box.free)
+    return Sensitivity(
+        jacobian=pd.DataFrame(moments.to_user @ at.jacobian, index=names, columns=parameters),
+        variance=pd.DataFrame(factor @ factor.T, index=names, columns=names),
+        gradient=pd.Series(target.gradients[0], index=parameters, name=target.labels[0]),
+        moments=pd.Series(moments.to_user @ at.mean, index=names),
+        estimate=float(target.estimates[0]),
+        n=moments.units.rows,
+        solver=solver,
+    )
+
+
+def invalid_instruments(
+    moments: Moments, suspect: Any, bound: float, p: float, standardize: bool
+) -> "NormBall":
+    """B is root n times the mean of z z_suspect', over the fit's own rows, weights and dummies."""
+    from optmi.sensitivity import NormBall
+
+    if not isinstance(moments, LinearMoments):
+        raise InputError(
+            "Only a model from a formula knows its instruments. For a moment function, pass "
+            "optmi.invalid_instruments(data, instruments, suspect) to optmi.NormBall."
+        )
+    names = [suspect] if isinstance(suspect, str) or not np.iterable(suspect) else list(suspect)
+    chosen = list(dict.fromkeys(at for name in names for at in _places(name, moments.names)))
+    if not chosen:
+        raise InputError("suspect must name at least one instrument.")
+    factor = moments.to_user[chosen]
+    if checks.flag("standardize", standardize):
+        spread = moments.spreads(chosen)
+        if (flat := spread <= 1e-12 * np.linalg.norm(factor, axis=1)).any():
+            name = moments.names[chosen[int(flat.argmax())]]
+            raise InputError(f"{name!r} is constant, so it has no standard deviation. Use standardize=False.")
+        factor = factor / spread[:, None]
+    B = np.sqrt(moments.units.rows) * moments.to_user @ factor.T
+    return NormBall(
+        pd.DataFrame(B, index=list(moments.names), columns=[moments.names[at] for at in chosen]), bound, p
+    )
+
+
+def _places(name: Any, moments: tuple[str, ...]) -> list[int]:
+    """An instrument's place, or those of all the dummies of a term such as C(region)."""
+    found = [at for at, each in enumerate(moments) if each == name]
+    found = found or [at for at, each in enumerate(moments) if each.rpartition("[")[0] == name != ""]
+    if not found:
+        raise checks.unknown("instrument", name, moments)
+    return found

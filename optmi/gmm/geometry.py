@@ -1,0 +1,123 @@
+"""Coordinates in which the sample's moments and parameters are uncorrelated and of unit size.
+
+Ranks, tolerances and inverses are all taken there, so none depends on the units or the location of the data.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from optmi.inputs.checks import Array
+
+Mask = NDArray[np.bool_]
+
+COLLINEAR = 1e-12  # a singular value of columns of unit length that is rounding error
+LOST = 1e-6  # a singular value of a resample's Jacobian, relative to the sample's, that counts as zero
+
+
+def triangle(columns: Array) -> Array:
+    """R with R'R = columns' columns, by QR in blocks of rows, which does not square the condition number."""
+    found: Any = np.zeros((columns.shape[1], columns.shape[1]))
+    for first in range(0, len(columns), 1 << 14):
+        found = np.linalg.qr(np.vstack([columns[first : first + (1 << 14)], found]), mode="r")
+    return found
+
+
+def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
+    """The columns' lengths (1 for a zero column); then the singular values and right vectors at unit length."""
+    lengths = np.hypot.reduce(matrix, axis=0, initial=0.0)
+    lengths = np.where(lengths > 1e-300, lengths, 1.0)
+    _, values, vectors = np.linalg.svd(matrix / lengths, full_matrices=False)
+    return lengths, values, vectors.T
+
+
+def culprits(matrix: Array, names: Sequence[str], tolerance: float = COLLINEAR) -> list[str]:
+    """The columns that take part in a linear dependence. The list is empty at full rank."""
+    _, values, vectors = spectrum(matrix)
+    share = np.linalg.norm(vectors[:, values < tolerance], axis=1)
+    return [name for name, part in zip(names, share) if part > 1e-5]
+
+
+def normaliser(matrix: Array, tolerance: float = COLLINEAR) -> tuple[Array, Array]:
+    """P that makes the columns of ``matrix @ P`` orthonormal, or zero where they are dependent; and its inverse."""
+    lengths, values, vectors = spectrum(matrix)
+    values = np.where(values < tolerance, 1.0, values)
+    return vectors / values / lengths[:, None], (vectors * values).T * lengths
+
+
+class Frame(NamedTuple):
+    """For each draw, directions in theta that move the weighted moments by orthonormal vectors.
+
+    A direction that is unidentified or held at a bound is a column of zeros in ``directions`` and ``image``.
+    """
+
+    directions: Array  # (draws, d, d), in the metric's coordinates
+    image: Array  # (draws, k, d)
+    lost: Array  # (draws, d, d): the unidentified directions, padded with columns of zeros
+
+
+@dataclass(frozen=True, eq=False)
+class Metric:
+    """``whitener @ G @ axes`` has orthonormal columns for the Jacobian G that it was made from."""
+
+    whitener: Array
+    axes: Array
+    inverse: Array
+    rows: int
+
+    @classmethod
+    def of(cls, whitener: Array, jacobian: Array, rows: int, tolerance: float) -> "Metric":
+        return cls(whitener, *normaliser(whitener @ jacobian, tolerance), rows)
+
+    def distance(self, change: Array) -> Array:
+        """A change in theta, in about the standard errors of an efficient estimate."""
+        return np.sqrt(self.rows) * np.linalg.norm(change @ self.inverse.T, axis=-1)
+
+    def frame(self, jacobian: Array, root: Array, held: Mask | None = None) -> Frame:
+        """The frames of (draws, k, d) Jacobians under the weights root' root, with some parameters held."""
+        moved = jacobian @ self.axes
+        # The rank is judged without the weight, which may itself be as ill-conditioned as 1e13.
+        plain, weighted = self.whitener @ moved, root @ moved
+        square = plain.mT @ plain
+        irregular = ~exceeds(square, LOST**2 * np.maximum(np.trace(square, axis1=1, axis2=2), 1.0))
+        if held is not None:
+            irregular |= held.any(axis=1)
+        if not irregular.any():
+            return Frame(*_orthonormal(weighted), np.zeros(square.shape))
+        found = Frame(np.zeros(square.shape), np.zeros(weighted.shape), np.zeros(square.shape))
+        if not irregular.all():
+            found.directions[~irregular], found.image[~irregular] = _orthonormal(weighted[~irregular])
+        for b in np.flatnonzero(irregular):
+            free = np.eye(len(self.axes))
+            if held is not None and held[b].any():
+                free = linalg.qr(self.axes[held[b]].T)[0][:, held[b].sum() :]
+            if not free.size:
+                continue
+            _, values, vectors = np.linalg.svd(plain[b] @ free, full_matrices=False)
+            rank = int((values > LOST * max(values[0], 1.0)).sum())
+            kept, lost = free @ vectors[:rank].T, free @ vectors[rank:].T
+            found.lost[b, :, : lost.shape[1]] = lost
+            if rank:
+                directions, image = _orthonormal((weighted[b] @ kept)[None])
+                found.directions[b, :, :rank], found.image[b, :, :rank] = kept @ directions[0], image[0]
+        return found
+
+
+def exceeds(matrices: Array, floor: Array) -> Mask:
+    """Whether each symmetric matrix has all its eigenvalues above its floor."""
+    try:
+        np.linalg.cholesky(matrices - floor[:, None, None] * np.eye(matrices.shape[1]))
+    except np.linalg.LinAlgError:
+        return np.linalg.eigvalsh(matrices)[:, 0] > floor
+    return np.ones(len(matrices), dtype=bool)
+
+
+def _orthonormal(matrices: Array) -> tuple[Array, Array]:
+    # With its largest rows first, Householder's QR is accurate however much the rows differ in size.
+    order = np.argsort(-np.abs(matrices[0]).max(axis=1), kind="stable")
+    image, upper = np.linalg.qr(matrices[:, order])
+    return np.linalg.inv(upper), image[:, np.argsort(order)]

@@ -1,0 +1,220 @@
+"""The GMM model: moments, data and parameters, checked."""
+
+import html
+import numbers
+import sys
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from optmi.errors import InputError
+from optmi.gmm import traced, units, weights
+from optmi.gmm.criterion import SOLVERS
+from optmi.gmm.fit import GMMFit
+from optmi.gmm.formula import Formula
+from optmi.gmm.linear import LinearMoments
+from optmi.gmm.moments import Moments
+from optmi.gmm.variance import COV_TYPES
+from optmi.inputs import checks
+from optmi.inputs.checks import Array
+from optmi.inputs.parameters import Box
+from optmi.moments.function import MomentFunction
+from optmi.resampling.parallel import one_thread
+from optmi.solvers.choice import SolverChoice
+
+MAX_SLOPES = 100_000_000  # rows times moments times parameters, for a moment function
+MAX_STARTS = 10_000
+
+
+class GMM:
+    """Moments whose mean should be zero at some ``theta``, though it may be zero at none.
+
+    Args:
+        moments: A function of ``(w, theta)``, the columns and the parameters by name, written in ordinary NumPy.
+            It returns a mapping of names to columns, a list of columns, or an (n, k) array.
+        data: A pandas or Polars frame, or a mapping of arrays or lists.
+        parameters: For each name, a start value or a range ``(low, high)``. An end may be None, and ``(a, a)``
+            fixes the parameter.
+        start: Start values by name or in order. By default a range's centre.
+        cluster: A column's name, or a label for each row. Clusters are then the independent units.
+        obs_weights: A column's name, or a sampling weight for each row, as linearmodels' ``weights``.
+        missing: "raise", or "drop" to leave out the rows with a missing value in a column that is used.
+    """
+
+    _formula: str | None = None
+
+    def __init__(
+        self,
+        moments: Callable[..., Any],
+        data: Any,
+        parameters: Mapping[str, Any],
+        *,
+        start: Any = None,
+        cluster: Any = None,
+        obs_weights: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        if isinstance(moments, str):
+            raise InputError("For a formula, use GMM.from_formula(formula, data).")
+        functions = {"moment": checks.function("moments", moments, "(w, theta)")}
+        self._box, self._start = _parameters(parameters, start)
+        box, point = self._box, self._start
+        kept, self._units = units.read(
+            data, missing, cluster, obs_weights, lambda w: MomentFunction(functions, w, box, point)
+        )
+        self._function = MomentFunction(functions, kept, box, point)
+        self._names = self._function.names
+        k, d = len(self._names), len(box.free)
+        if k < d:
+            raise InputError(
+                f"There are too few moments: {k} for {d} free parameters. Add moments or instruments, or fix a "
+                "parameter with the range (a, a)."
+            )
+        if kept.n * k * d > MAX_SLOPES:
+            raise InputError(
+                f"{kept.n:,} rows times {k} moments times {d} parameters is past the limit of {MAX_SLOPES:,} for a "
+                "moment function. For a linear model, use GMM.from_formula."
+            )
+        self._units.require(k)
+        try:
+            self._function.rows(point)
+        except InputError as error:
+            raise InputError(f"{error} Or give other start values.") from None
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        bounds: Mapping[str, Any] | None = None,
+        start: Any = None,
+        cluster: Any = None,
+        obs_weights: Any = None,
+        missing: str = "raise",
+    ) -> "GMM":
+        """A linear model in linearmodels' syntax, as in ``"y ~ 1 + x + C(region) + [e ~ z1 + z2]"``.
+
+        The moments are the instruments times the residual, and take the instruments' names. The first step is 2SLS.
+
+        Args:
+            formula: It has an intercept only if it says ``1 +``. It may call your own functions.
+            data: A pandas or Polars frame, or a mapping of arrays or lists.
+            bounds: A range ``(low, high)`` for some coefficients. An end may be None, and ``(a, a)`` fixes one.
+            start: Checked, but a linear model has one minimum and needs none.
+            cluster: A column's name, or a label for each row.
+            obs_weights: A column's name, or a sampling weight for each row, as linearmodels' ``weights``.
+            missing: "raise", or "drop" to leave out the rows with a missing value in a column that is used.
+        """
+        caller = sys._getframe(1)
+        parsed = Formula(formula, caller.f_globals | dict(caller.f_locals))
+        self = cls.__new__(cls)
+        kept, self._units = units.read(data, missing, cluster, obs_weights, parsed.columns)
+        design = parsed.design(kept)
+        del kept  # a million rows are not held twice
+        limits = Box.parse({} if bounds is None else bounds, infinite=True).ranges
+        for name in limits:
+            checks.choice("parameter", name, design.parameters)
+        self._box, _ = _parameters(
+            {name: limits.get(name, (None, None)) for name in design.parameters}, start
+        )
+        self._formula, self._names = " ".join(formula.split()), design.moments
+        with one_thread():
+            self._moments = LinearMoments(design, self._box, self._units)
+        return self
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model has one."""
+        return self._formula
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The parameters in order."""
+        return self._box.names
+
+    @property
+    def moment_names(self) -> tuple[str, ...]:
+        """The moments in order, which is that of a weight matrix."""
+        return self._names
+
+    def fit(
+        self,
+        *,
+        steps: Any = 2,
+        weight: Any = None,
+        cov_type: str = "mr",
+        starts: int = 10,
+        solver: Any = "auto",
+    ) -> GMMFit:
+        """Choose the estimator. The work is done when a result is first asked for.
+
+        Args:
+            steps: 1, 2 or "iterate". Each step after the first weighs by the inverse of the centred variance.
+            weight: The first step's weight matrix. By default the identity, or that of 2SLS for a formula.
+            cov_type: "mr" holds under misspecification. "hall-inoue" is the formula that Lee prints, which
+                leaves out part of the weight's sampling error. "conventional" assumes that the moments hold.
+            starts: The number of start values from which a non-linear criterion is searched, yours included.
+            solver: "auto"; "closed-form" or "newton"; "highs", "ipopt" or any other back end; or a mapping from
+                formulation to solver.
+        """
+        steps = checks.choice("steps", steps, (1, 2, "iterate"))
+        return GMMFit(
+            self,
+            steps if isinstance(steps, str) else int(steps),  # type: ignore[arg-type]
+            None if weight is None else weights.parse(weight, self._names),
+            checks.choice("cov_type", cov_type, COV_TYPES),
+            checks.integer("starts", starts, 1, MAX_STARTS),
+            SolverChoice(solver, SOLVERS),
+        )
+
+    def __repr__(self) -> str:
+        clusters = "" if self._units.codes is None else f" in {self._units.count:,} clusters"
+        return (
+            f"GMM({self._formula + '; ' if self._formula else ''}{len(self._names)} moments; parameters "
+            f"{checks.listing(self._box.names)}; {self._units.rows:,} rows{clusters})"
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(repr(self))}</p>"
+
+    @cached_property
+    def _moments(self) -> Moments:
+        return traced.from_function(self._function, self._units, self._start)
+
+
+def _parameters(parameters: Any, start: Any) -> tuple[Box, Array]:
+    """The box, and the free parameters' start values."""
+    if not isinstance(parameters, Mapping):
+        raise InputError(
+            "parameters must map each name to a start value or a range, as in {'a': 0, 'b': (0, 1)}, "
+            f"not {parameters!r}."
+        )
+    given = {
+        name: checks.number(f"The start value of {name!r}", each)
+        for name, each in parameters.items()
+        if isinstance(each, numbers.Number) or getattr(each, "ndim", None) == 0
+    }
+    box = Box.parse(
+        {name: (None, None) if name in given else each for name, each in parameters.items()}, infinite=True
+    )
+    if not box.free:
+        raise InputError(
+            "There is no free parameter to estimate. Give one a start value, or a range with low < high."
+        )
+    for name, (low, high) in box.ranges.items():
+        if np.isinf(low) and low == high:
+            raise InputError(f"Parameter {name!r} is fixed at {low}. Give it a finite value.")
+    defaults = {name: given.get(name, _inside(*box.ranges[name])) for name in box.free}
+    if hasattr(start, "items") and all(isinstance(name, str) for name, _ in start.items()):
+        start = defaults | dict(start.items())
+    return box, box.point(defaults if start is None else start, "start")
+
+
+def _inside(low: float, high: float) -> float:
+    """The centre of a range; of an infinite one, 0 if that is inside it, and otherwise a little past its end."""
+    if np.isfinite(low) and np.isfinite(high):
+        return (low + high) / 2
+    return 0.0 if low < 0 < high else low + max(abs(low), 1.0) if low >= 0 else high - max(abs(high), 1.0)

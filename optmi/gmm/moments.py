@@ -1,0 +1,193 @@
+"""What the estimator needs of a model's moments, and a sample or a batch of resamples of them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from optmi.gmm.columns import Columns
+from optmi.gmm.geometry import Metric, normaliser, triangle
+from optmi.gmm.units import Units
+from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
+from optmi.inputs.parameters import Box
+from optmi.moments.basis import Basis
+
+
+class Expansion(NamedTuple):
+    """The mean moments at a point, their Jacobian, and their Hessians unless they are all zero."""
+
+    mean: Array  # (..., k)
+    jacobian: Array  # (..., k, d)
+    hessians: Array | None  # (..., k, d, d)
+
+
+class Mean(Protocol):
+    """The mean moments of one sample or resample, as a function of theta."""
+
+    def value(self, point: Array) -> Array: ...
+
+    def expansion(self, point: Array) -> Expansion: ...
+
+
+@dataclass(frozen=True, eq=False)
+class TermMean:
+    """A mean that is a (k, terms) matrix times the terms of a trace."""
+
+    basis: Basis
+    coefficients: Array
+
+    def value(self, point: Array) -> Array:
+        return self.coefficients @ self.basis.values(point)
+
+    def expansion(self, point: Array) -> Expansion:
+        f, first, second = self.basis.derivatives(point, second=not self.basis.affine)
+        hessians = None if second is None else np.tensordot(self.coefficients, second, 1)
+        return Expansion(self.coefficients @ f, self.coefficients @ first, hessians)
+
+
+class Slopes(Protocol):
+    """Each unit's Jacobian G_i, at each draw's own theta."""
+
+    def total(self, weights: Array) -> Array:
+        """The weighted sum over units: (draws, k, d)."""
+
+    def pulled(self, vectors: Array) -> Columns:
+        """G_i' times the draw's vector."""
+
+
+@dataclass(frozen=True, eq=False)
+class DenseSlopes:
+    values: Array  # (draws or 1, d, k, units)
+
+    def total(self, weights: Array) -> Array:
+        return (self.values @ weights[:, None, :, None])[..., 0].mT
+
+    def pulled(self, vectors: Array) -> Columns:
+        return Columns((vectors[:, None, None, :] @ self.values)[:, :, 0])
+
+
+class Moments:
+    """A model's moments for each unit. Arguments and results have the draws on their first axis.
+
+    Attributes:
+        basis: The terms in theta that the moments combine. For moments that do not trace, those of a tangent.
+        to_user: Takes the moments as they are held here to the user's.
+        untraced: Why the function does not trace, if it does not.
+        tolerance: The singular value of the Jacobian that its own error could produce.
+    """
+
+    untraced = ""
+    tolerance = 1e-11
+    other_remedy = ""  # for a singular variance
+
+    def __init__(self, names: tuple[str, ...], box: Box, units: Units, basis: Basis) -> None:
+        self.names, self.box, self.units, self.basis = names, box, units, basis
+        self.to_user = self.from_user = np.eye(len(names))
+
+    @property
+    def affine(self) -> bool:
+        return self.basis.affine and not self.untraced
+
+    @property
+    def cells(self) -> int:
+        """About how many numbers one draw holds at a time."""
+        return self.units.count * len(self.names) * len(self.box.free)
+
+    def values(self, points: Array) -> Columns:
+        raise NotImplementedError
+
+    def slopes(self, points: Array) -> Slopes:
+        raise NotImplementedError
+
+    def coefficients(self, shares: Array) -> Array:
+        """The means' coefficients on the basis: (draws, k, terms)."""
+        raise NotImplementedError
+
+    def entries(self) -> tuple[Rows, Rows]:
+        """The moment and the term of each coefficient that can be other than zero."""
+        moment, term = np.indices((len(self.names), self.basis.size))
+        return moment.ravel(), term.ravel()
+
+    def mean(self, sample: "Sample", draw: int) -> Mean:
+        return TermMean(self.basis, sample.coefficients[draw])
+
+    def recentred(self, point: Array) -> "Moments":
+        """The same moments, computed most accurately near this point."""
+        return self
+
+    def whitener(self, point: Array) -> Array:
+        """A matrix that makes the moments at this point uncorrelated and of unit size."""
+        values = self.values(point[None]).dense()[0]
+        return normaliser(triangle(values.T) / np.sqrt(self.units.rows))[0].T
+
+    def magnitudes(self, point: Array, values: Array) -> Array:
+        """How large the numbers are that each of the user's moments is computed from, and rounds with."""
+        slopes = self.slopes(point[None])
+        assert isinstance(slopes, DenseSlopes)
+        parts = np.abs(values) + np.tensordot(np.abs(point), np.abs(slopes.values[0]), 1)
+        return np.linalg.norm(parts, axis=1) / np.sqrt(self.units.rows)
+
+    def metric(self, point: Array, jacobian: Array) -> Metric:
+        return Metric.of(self.whitener(point), jacobian, self.units.rows, self.tolerance)
+
+
+class Sample:
+    """The units, each counted as often as each of a batch of draws picks it.
+
+    Attributes:
+        size: Each draw's number of rows.
+        shares: (draws, units) weights that turn the units' sums into means over rows.
+        shift: What is subtracted from every row's moments, as the Hall-Horowitz bootstrap does.
+    """
+
+    def __init__(self, moments: Moments, counts: Array | None = None, shift: Array | None = None) -> None:
+        self.moments, self._counts = moments, np.ones((1, moments.units.count)) if counts is None else counts
+        self.size = self._counts @ moments.units.sizes
+        self.shares = self._counts / self.size[:, None]
+        self.shift = np.zeros(len(moments.names)) if shift is None else shift
+
+    def __len__(self) -> int:
+        return len(self.size)
+
+    def take(self, draws: Rows) -> "Sample":
+        if len(draws) == len(self):
+            return self
+        other = Sample(self.moments, self._counts[draws], self.shift)
+        if "coefficients" in self.__dict__:
+            other.coefficients = self.coefficients[draws]
+        return other
+
+    @cached_property
+    def coefficients(self) -> Array:
+        found = self.moments.coefficients(self.shares)
+        found[:, :, 0] -= self.shift
+        return found
+
+    def mean(self, draw: int) -> Mean:
+        return self.moments.mean(self, draw)
+
+    def means(self, points: Array) -> Array:
+        """Each draw's mean moments at its own point."""
+        if self.moments.affine:
+            return self.expansions(points).mean
+        return np.array([self.mean(draw).value(point) for draw, point in enumerate(points)])
+
+    def expansions(self, points: Array) -> Expansion:
+        """Each draw's expansion at its own point."""
+        if not self.moments.affine:
+            each = [self.mean(draw).expansion(point) for draw, point in enumerate(points)]
+            return Expansion(*(np.array(part) for part in zip(*each)))
+        constant, jacobian = self.coefficients[:, :, 0], self.coefficients[:, :, 1:]
+        return Expansion(constant + apply(jacobian, points - self.moments.basis.origin), jacobian, None)
+
+    def centred(self, matrix: Array, values: Columns, mean: Array) -> list[tuple[Array, Columns]]:
+        """``matrix`` times each unit's moments less its share of the draw's mean, as in (4.4)."""
+        level = -apply(matrix, mean + self.shift)[:, :, None]
+        return [(matrix, values), (level, Columns(self.moments.units.sizes[None]))]
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Each matrix times its vector."""
+    return (matrices @ vectors[..., None])[..., 0]
