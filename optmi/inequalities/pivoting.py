@@ -11,6 +11,7 @@ from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 
 CELLS = 1 << 19  # of the matrices handled together, so that they stay in the processor's cache
+WARM_UP = 4
 PATIENCE = 3  # rounds without progress before a problem turns to single flips, which cannot cycle
 
 
@@ -36,7 +37,7 @@ def multipliers(t: Array, matrices: Array, equalities: int) -> Array:
 def _pivot(t: Array, matrices: Array, inequalities: int) -> Array:
     count, c = t.shape
     found, left = np.full(t.shape, np.nan), np.arange(count)
-    binding = t < 0
+    binding = _first_guess(t, matrices, inequalities) > 0
     binding[:, inequalities:] = True
     fewest, patience = np.full(count, c + 1), np.full(count, PATIENCE)
     for _ in range(100 + 20 * c):
@@ -58,6 +59,21 @@ def _pivot(t: Array, matrices: Array, inequalities: int) -> Array:
             wrong[stalled] &= wrong[stalled].cumsum(axis=1) == 1
         binding ^= wrong
     return found
+
+
+def _first_guess(t: Array, matrices: Array, inequalities: int) -> Array:
+    """Rough multipliers by projected gradients. With many moments, a step costs far less than a pivot."""
+    if t.shape[1] < 16 or len(t) < 16:
+        return -t
+    guess, slack, everyone = np.zeros(t.shape), t.copy(), np.arange(len(t))
+    floor = np.where(np.arange(t.shape[1]) < inequalities, 0.0, -np.inf)
+    for _ in range(WARM_UP):
+        direction = np.maximum(guess - slack, floor) - guess
+        change = _times(matrices, everyone, direction)
+        step = np.clip(-np.vecdot(direction, slack) / np.maximum(np.vecdot(direction, change), 1e-300), 0, 1)
+        guess += step[:, None] * direction
+        slack += step[:, None] * change
+    return guess - slack
 
 
 def _solve(t: Array, matrices: Array, problems: Rows, binding: NDArray[np.bool_]) -> Array:

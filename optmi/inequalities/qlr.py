@@ -38,7 +38,7 @@ class QLR:
         )
 
     def __call__(
-        self, t: Array, matrices: Array, columns: Rows, log: SolveLog, first: int | None = 0
+        self, t: Array, matrices: Array, columns: Rows, log: SolveLog, draws: Rows | None = None
     ) -> Array:
         """The statistic of each column of ``t``, (len(columns), draws).
 
@@ -47,7 +47,7 @@ class QLR:
             matrices: (draws, c, c) positive definite matrices, or (1, c, c) for one that all draws share.
             columns: The moments' positions among the names, with every equality.
             log: Takes the solves.
-            first: The number of the first draw, for a failure's record. None for the sample itself.
+            draws: The draws' numbers, for a failure's record. By default they count from 0.
         """
         if not t.size:
             return np.zeros(t.shape[1])
@@ -57,7 +57,8 @@ class QLR:
             log.record(NAME, SPECIAL, int(np.isfinite(values).sum()))
         for draw in np.flatnonzero(~np.isfinite(values)):
             params = self._params(t[:, draw], matrices[draw % len(matrices)], columns)
-            where = "the sample" if first is None else f"draw {first + draw}"
+            alone = draws is None and len(values) == 1
+            where = "the sample" if alone else f"draw {draw if draws is None else draws[draw]}"
             objective = self._problem.solve(log, params, where=where).objective
             # An interior-point solver stops just short of 0, which would reject against a critical value of 0.
             values[draw] = objective if self._equalities or t[:, draw].min() < 0 else 0.0

@@ -116,9 +116,7 @@ class Method:
         if np.isinf(statistics.largest(t, self.equalities)):
             return np.inf
         kept = np.flatnonzero(np.isfinite(t))
-        return float(
-            self.qlr(t[kept, None], self.correlation(at)[np.ix_(kept, kept)][None], kept, log, None)[0]
-        )
+        return float(self.qlr(t[kept, None], self.correlation(at)[np.ix_(kept, kept)][None], kept, log)[0])
 
     def evaluate(self, t: Array, columns: Rows, at: Snapshot, log: SolveLog) -> Array:
         """The statistic of each draw in ``t``, (len(columns), draws), with the sample's correlations.

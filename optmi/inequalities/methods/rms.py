@@ -8,6 +8,7 @@ from optmi.inequalities import correlations, statistics
 from optmi.inequalities.methods.base import Setting, Verdict, repairs
 from optmi.inequalities.methods.gms import GMS, MARGIN
 from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inequalities.screening import screen
 from optmi.inequalities.tuning import Tuning
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
@@ -33,12 +34,25 @@ class PA(GMS):
 
     def _decide(self, at: Snapshot, log: SolveLog) -> bool:
         statistic, (kept, draws) = self.statistic(at, log), self._selected(at, log)
-        if self.name not in statistics.ELEMENTWISE and statistic * MARGIN < self._floor(draws):
+        if self.name in statistics.ELEMENTWISE or not kept.size:
+            return self._within(statistic, quantile(self.evaluate(draws, kept, at, log), self.alpha), at)
+        if statistic * MARGIN < self._floor(draws):
             return True
-        return self._within(statistic, quantile(self._simulate(at, kept, draws, log)[0], self.alpha), at)
+        # Only a draw between these two can change the decision by its exact value.
+        low, high = statistic / MARGIN - self._eta_bound(at), statistic * MARGIN
+        values, doubtful = screen(at, kept, draws, self.equalities, self.name, (low, high), self.alpha)
+        values[doubtful] = self._resampled_qlr(at, kept, draws, doubtful, log)[0]
+        uncorrected = quantile(values, self.alpha)
+        accepted = self._within(statistic, uncorrected * (1 - 1e-9), at)
+        if accepted or not self._within(statistic, uncorrected * (1 + 1e-9), at):
+            return accepted
+        return not self.verdict(at, log).reject  # a tie, which rounding decides
 
     def _within(self, statistic: float, uncorrected: float, at: Snapshot) -> bool:
         return statistic <= uncorrected
+
+    def _eta_bound(self, at: Snapshot) -> float:
+        return 0.0
 
     def _simulate(
         self, at: Snapshot, kept: Rows, draws: Array, log: SolveLog
@@ -46,15 +60,22 @@ class PA(GMS):
         """(2.10): the statistic of each draw, and what was repaired on the way."""
         if self.name in statistics.ELEMENTWISE or not kept.size:
             return self.evaluate(draws, kept, at, log), repairs(at)
-        values, replaced = np.empty(draws.shape[1]), 0
-        for run, matrices in at.resample_correlations(kept):
+        values, replaced = self._resampled_qlr(at, kept, draws, np.arange(draws.shape[1]), log)
+        return values, repairs(at) | ({"resamples with a singular matrix": replaced} if replaced else {})
+
+    def _resampled_qlr(
+        self, at: Snapshot, kept: Rows, draws: Array, wanted: Rows, log: SolveLog
+    ) -> tuple[Array, int]:
+        """The statistic of some draws, and how many of them took the sample's matrix for their own singular one."""
+        values, replaced = [np.empty(0)], 0
+        for some, matrices in at.resample_correlations(kept, wanted) if wanted.size else ():
             if self.name == "aqlr":
                 matrices = correlations.adjusted(matrices)
             elif (singular := correlations.singular(matrices)).any():
                 matrices[singular] = at.correlation[np.ix_(kept, kept)]
                 replaced += int(singular.sum())
-            values[run] = self.qlr(draws[:, run], matrices, kept, log, run.start or 0)
-        return values, repairs(at) | ({"resamples with a singular matrix": replaced} if replaced else {})
+            values.append(self.qlr(draws[:, some], matrices, kept, log, some))
+        return np.concatenate(values), replaced
 
 
 class RMS(PA):
@@ -99,9 +120,12 @@ class RMS(PA):
         """Eta may need a simulation, so it is found only when it could change the decision."""
         if statistic <= uncorrected:
             return True
-        if statistic > MARGIN * self._corrected(uncorrected, self._tuning.eta_bound(self._matrix(at))):
+        if statistic > MARGIN * self._corrected(uncorrected, self._eta_bound(at)):
             return False
         return statistic <= self._corrected(uncorrected, self._tuning.eta(self._matrix(at)))
+
+    def _eta_bound(self, at: Snapshot) -> float:
+        return self._tuning.eta_bound(self._matrix(at))
 
     def _corrected(self, uncorrected: float, eta: float) -> float:
         """(2.7). Eta is on the squared scale of (3.3), and ``max`` is not."""

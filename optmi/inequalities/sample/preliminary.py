@@ -5,7 +5,7 @@ variance is that of the resampled means themselves. Each draw is studentised by 
 """
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -79,8 +79,9 @@ class PreliminarySnapshot(Snapshot):
     def correlation(self) -> Array:
         return np.atleast_2d(np.corrcoef(self._shifts))
 
-    def resample_correlations(self, columns: Rows) -> Iterator[tuple[slice, Array]]:
-        yield slice(None), self.correlation[np.ix_(columns, columns)][None]
+    @property
+    def shares_correlation(self) -> bool:
+        return True
 
     def _sums(self) -> tuple[Array, Array]:
         return self._shifts, np.ones_like(self._shifts)

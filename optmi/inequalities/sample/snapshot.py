@@ -1,7 +1,7 @@
 """The moments at one theta: everything that a test reads. Arrays of draws have the shape (moments, draws)."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,33 +84,40 @@ class Snapshot:
             np.where(variance <= CONSTANT_IN_RESAMPLE * (1 + shift**2), 1.0, variance)
         )
 
-    def resample_correlations(self, columns: Rows) -> Iterator[tuple[slice, Array]]:
-        """Runs of draws, each with the (draws, c, c) correlation matrices of these moments in its resamples.
+    @property
+    def shares_correlation(self) -> bool:
+        """Whether every draw has the sample's correlation matrix."""
+        return self.weights.units.normal
 
-        A moment that is constant in a resample has no correlation there. Normal draws have the sample's matrix,
-        with a first axis of length 1.
+    def resample_correlations(self, columns: Rows, draws: Rows) -> Iterator[tuple[Rows, Array]]:
+        """Runs of these draws, each with the (draws, c, c) correlation matrices of these moments in its resamples.
+
+        A moment that is constant in a resample has no correlation there. A matrix that all draws share has a
+        first axis of length 1.
         """
-        if self.weights.units.normal:
-            yield slice(None), self.correlation[np.ix_(columns, columns)][None]
+        if self.shares_correlation:
+            yield draws, self.correlation[np.ix_(columns, columns)][None]
             return
-        shift, ratio, constant = (part[columns].T for part in self.resamples)
-        scores, c = self.scores[:, columns], len(columns)
+        shift, ratio, constant = (part[columns] for part in self.resamples)
+        scores, c, scale = self.scores.T[columns], len(columns), np.where(constant, 0.0, 1 / ratio)
         left, right = np.triu_indices(c)
         place = np.zeros((c, c), dtype=np.intp)
         place[left, right] = place[right, left] = np.arange(len(left))
         step = max(CELLS // max(c * c, 1), 1)
+        blocks = [slice(row, row + step) for row in range(0, scores.shape[1], step)]
+        products = lru_cache(1)(lambda at: scores[left, blocks[at]] * scores[right, blocks[at]])
         for run, weights in self.weights.chunks():
-            for at in range(0, len(weights), step):
-                part = weights[at : at + step]
-                draws = slice(run.start + at, run.start + at + len(part))
-                blocks = (slice(row, row + step) for row in range(0, len(scores), step))
-                sums = sum(part[:, rows] @ (scores[rows, left] * scores[rows, right]) for rows in blocks)
-                scale = np.where(constant[draws], 0.0, 1 / ratio[draws])
-                sums = (sums - shift[draws][:, left] * shift[draws][:, right]) * (
-                    scale[:, left] * scale[:, right]
-                )
-                sums[:, left == right] = 1.0
-                yield draws, sums[:, place]
+            wanted = draws[(draws >= run.start) & (draws < run.stop)]
+            for start in range(0, len(wanted), max(step // 4, 16)):
+                some = wanted[start : start + max(step // 4, 16)]
+                part, mean, stretch = weights[some - run.start].T, shift.take(some, 1), scale.take(some, 1)
+                sums = reduce(np.add, (products(at) @ part[rows] for at, rows in enumerate(blocks)))
+                for j in range(c):
+                    row = sums[place[j, j] : place[j, j] + c - j]
+                    row -= mean[j] * mean[j:]
+                    row *= stretch[j] * stretch[j:]
+                    row[0] = 1.0
+                yield some, np.ascontiguousarray(sums.T).take(place, axis=1)
 
     def _shift(self) -> Array:
         return self.resamples[0]

@@ -94,17 +94,17 @@ class Weights:
 
     def chunks(self, keep: bool = True) -> Iterator[tuple[slice, Array]]:
         """Runs of draws with their (draws, groups) weights. With ``keep``, a small set of them is made only once."""
-        if keep and self._small:
+        if keep and self.kept_in_memory:
             yield slice(0, self.units.draws), self._kept
         else:
             for draws in self.units.resampler.chunks():
                 yield slice(draws.start, draws.stop), self._make(draws)
 
     def one(self, draw: int) -> Array:
-        return self._kept[draw] if self._small else self._make(range(draw, draw + 1))[0]
+        return self._kept[draw] if self.kept_in_memory else self._make(range(draw, draw + 1))[0]
 
     @property
-    def _small(self) -> bool:
+    def kept_in_memory(self) -> bool:
         return self.units.draws * len(self.sample) <= KEPT_CELLS
 
     @cached_property
