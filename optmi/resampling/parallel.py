@@ -2,10 +2,10 @@
 
 import contextlib
 import functools
+import hashlib
 import numbers
 import sys
 import threading
-import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
@@ -24,6 +24,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 ATTEMPTS = 3
+JOBS_KEPT = 2  # in each worker, so that a job mapped again is not compiled again
 _worker = threading.local()  # compiled problems hold buffers, so no two threads share a job
 
 
@@ -104,7 +105,7 @@ def _in_workers(
             f"The model cannot be sent to the workers: {error}. Remove open files, locks and connections "
             "from what your functions refer to, or use n_jobs=1."
         ) from error
-    token, waiting = uuid.uuid4().hex, dict(enumerate(items))
+    token, waiting = hashlib.sha1(payload.data, usedforsecurity=False).hexdigest(), dict(enumerate(items))
     for attempt in range(1, ATTEMPTS + 1):
         calls = [joblib.delayed(_run)(token, payload, at, item) for at, item in waiting.items()]
         parallel = joblib.Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator_unordered")
@@ -141,7 +142,9 @@ def _worker_died(error: BaseException) -> bool:
 
 
 def _run(token: str, payload: np.ndarray, at: int, item: Any) -> tuple[int, Any]:
-    if getattr(_worker, "token", None) != token:
-        _worker.job, _worker.token = cloudpickle.loads(payload.tobytes()), token
+    jobs = _worker.__dict__.setdefault("jobs", {})
+    jobs[token] = jobs.pop(token) if token in jobs else cloudpickle.loads(payload.tobytes())
+    if len(jobs) > JOBS_KEPT:
+        del jobs[next(iter(jobs))]
     with one_thread():
-        return at, _worker.job(item)
+        return at, jobs[token](item)
