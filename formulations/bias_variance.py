@@ -9,12 +9,13 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 
-from formulations.whitened import Whitened, combination, scaled
+from formulations.whitened import Array, Whitened, combination, scaled
 
 
-def bias_variance(data: Whitened, p: float, bias_unit: float | None = None) -> Any:
+def bias_variance(data: Whitened, p: float, bias_unit: float | None = None, bias: float = 0.0) -> Any:
     """The least variance for a given worst-case bias over an l_p ball.
 
     The Param ``penalty`` is the multiplier of the Lagrangian form, which is a QP for every norm.
@@ -23,6 +24,7 @@ def bias_variance(data: Whitened, p: float, bias_unit: float | None = None) -> A
         data: The model.
         p: The ball's norm. The bias is the dual norm of ``loading``.
         bias_unit: The worst-case bias when that norm is 1. With it, the Param ``bias`` caps the bias.
+        bias: That Param's value.
     """
     m = _unbiased_when_correct(data)
     m.penalty = pyo.Param(initialize=0.0, mutable=True)
@@ -45,8 +47,12 @@ def bias_variance(data: Whitened, p: float, bias_unit: float | None = None) -> A
         m.below = pyo.Constraint(m.directions, rule=lambda m, j: -m.loading[j] <= m.ceiling[j])
         size = sum(m.ceiling.values())
     if bias_unit is not None:
-        m.bias = pyo.Param(initialize=bias_unit, mutable=True)
-        m.worst_case = pyo.Constraint(expr=size <= (m.bias / bias_unit) ** (2 if p == 2 else 1))
+        m.bias = pyo.Param(initialize=bias, mutable=True)
+        if p == 2:  # a small square would be lost in the solver's tolerance
+            usual = max(bias / bias_unit, 1e-6) ** 2
+            m.worst_case = pyo.Constraint(expr=size / usual <= (m.bias / bias_unit) ** 2 / usual)
+        else:
+            m.worst_case = pyo.Constraint(expr=size <= m.bias / bias_unit)
     return _minimize(m, data, (1 if p == 2 else 2) * m.penalty * size)
 
 
@@ -56,6 +62,19 @@ def unbiased(data: Whitened, directions: Sequence[str]) -> Any:
     columns = dict(zip(data.directions, data.B.T))
     m.worst_case = pyo.Constraint(list(directions), rule=lambda m, j: combination(columns[j], m.u) == 0)
     return _minimize(m, data, 0.0)
+
+
+def with_sensitivity(m: Any, data: Whitened, of_u: Array) -> Any:
+    """Add the paper's k, in the moments' own units, as the variable ``k``. ``of_u`` is the matrix that gives it."""
+    sizes = dict(zip(data.moments, np.linalg.norm(of_u, axis=1).tolist()))
+    rows = dict(zip(data.moments, of_u))
+    m.k = pyo.Var(m.moments, initialize=0.0)
+    m.sensitivity = pyo.Constraint(
+        m.moments, rule=lambda m, i: m.k[i] / sizes[i] == combination(rows[i] / sizes[i], m.u)
+    )
+    for i in m.moments:
+        m.scaling_factor[m.k[i]] = 1 / sizes[i]
+    return m
 
 
 def _unbiased_when_correct(data: Whitened) -> Any:

@@ -12,9 +12,7 @@ import pyomo.environ as pyo
 from formulations.whitened import Array, Restriction, Whitened, combination, point_of_set, scaled
 
 
-def modulus(
-    data: Whitened, restrict: Restriction, units: Array | None = None, *, lagrangian: bool = False
-) -> Any:
+def modulus(data: Whitened, restrict: Restriction, units: Array | None = None) -> Any:
     """The largest change in the target between two models that lie ``delta`` apart.
 
     Args:
@@ -22,9 +20,41 @@ def modulus(
         restrict: The constraints on gamma.
         units: The natural size of each gamma, for a set that may be asymmetric or unbounded. The Params
             ``vary[0]`` and ``vary[1]`` can then hold c0 or c1 at zero. None for a centrosymmetric set.
-        lagrangian: Charge ``distance^2 / (2 * step)`` in place of the limit ``delta``. That is a QP if the
-            constraints on gamma are linear.
     """
+    m = _two_points(data, restrict, units)
+    m.delta = pyo.Param(initialize=1.0, mutable=True)
+    m.s = pyo.Var(m.parameters, initialize=0.0)
+    m.residual = pyo.Var(m.moments, initialize=0.0)
+    B, Gamma = dict(zip(data.moments, data.B)), dict(zip(data.moments, data.Gamma))
+    m.means = pyo.Constraint(
+        m.moments,
+        rule=lambda m, i: m.residual[i] == combination(B[i], m.difference) - combination(Gamma[i], m.s),
+    )
+    m.distance = pyo.Constraint(expr=sum(m.residual[i] ** 2 for i in m.moments) / m.delta**2 <= 1)
+    m.omega = pyo.Objective(expr=data.std_error * combination(data.H, m.s), sense=pyo.maximize)
+    return scaled(m, m.omega, data.std_error)
+
+
+def lagrangian(data: Whitened, restrict: Restriction, units: Array) -> Any:
+    """The same with a charge of ``distance^2 / (2 step)`` in place of the limit. Over a polyhedron it is a QP.
+
+    The best s is known given c1 - c0, so it is substituted, and the constant ``step / 2`` is left out.
+    The variable ``residual`` is the part of the whitened c1 - c0 that no s absorbs, over ``root_step``.
+    """
+    m = _two_points(data, restrict, units)
+    m.root_step = pyo.Param(initialize=1.0, mutable=True)
+    m.residual = pyo.Var(m.moments, initialize=0.0)
+    absorbed = data.Gamma.T @ data.B
+    rest = dict(zip(data.moments, data.B - data.Gamma @ absorbed))
+    m.means = pyo.Constraint(
+        m.moments, rule=lambda m, i: m.root_step * m.residual[i] == combination(rest[i], m.difference)
+    )
+    gain = combination(data.H @ absorbed, m.difference) - sum(m.residual[i] ** 2 for i in m.moments) / 2
+    m.omega = pyo.Objective(expr=data.std_error * gain, sense=pyo.maximize)
+    return scaled(m, m.omega, data.std_error)
+
+
+def _two_points(data: Whitened, restrict: Restriction, units: Array | None) -> Any:
     m = data.model("modulus")
     m.bound = pyo.Param(initialize=1.0, mutable=True)
     gamma1 = point_of_set(m, "c1", restrict, units)
@@ -34,27 +64,9 @@ def modulus(
         gamma0 = point_of_set(m, "c0", restrict, units)
         m.vary = pyo.Param([0, 1], initialize=1.0, mutable=True)
         apart = {j: m.vary[1] * gamma1[j] - m.vary[0] * gamma0[j] for j in m.directions}
-    m.s = pyo.Var(m.parameters, initialize=0.0)
     m.difference = pyo.Var(m.directions, initialize=0.0)  # c1 - c0, along each direction
-    m.residual = pyo.Var(m.moments, initialize=0.0)
-
     lengths = dict(zip(data.directions, data.lengths.tolist()))
-    rows = dict(zip(data.moments, zip(data.B, data.Gamma)))
     m.apart = pyo.Constraint(
         m.directions, rule=lambda m, j: m.difference[j] == lengths[j] * m.bound * apart[j]
     )
-    m.means = pyo.Constraint(
-        m.moments,
-        rule=lambda m, i: (
-            m.residual[i] == combination(rows[i][0], m.difference) - combination(rows[i][1], m.s)
-        ),
-    )
-    change, distance_squared = combination(data.H, m.s), sum(m.residual[i] ** 2 for i in m.moments)
-    if lagrangian:
-        m.step = pyo.Param(initialize=1.0, mutable=True)
-        change -= distance_squared / (2 * m.step)
-    else:
-        m.delta = pyo.Param(initialize=1.0, mutable=True)
-        m.distance = pyo.Constraint(expr=distance_squared / m.delta**2 <= 1)
-    m.omega = pyo.Objective(expr=data.std_error * change, sense=pyo.maximize)
-    return scaled(m, m.omega, data.std_error)
+    return m

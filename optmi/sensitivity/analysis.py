@@ -128,7 +128,7 @@ class Sensitivity(Result):
         side = options.get("criterion") if options.get("criterion") in ("lower", "upper") else None
         results = {}
         for label, ball in balls.items():
-            best = self.optimal(ball, alpha, **options)
+            best = self._optimal(ball, alpha, options)
             if weight is None:
                 results[label] = best
             else:
@@ -157,7 +157,7 @@ class Sensitivity(Result):
             bounds = np.linspace(0, 2 * ball.bound, 21)
         if not isinstance(bounds, Iterable) or not (balls := [ball.with_bound(bound) for bound in bounds]):
             raise InputError("bounds must be a list of one or more bounds, such as np.linspace(0, 2, 21).")
-        results = [self.optimal(each, alpha, **options) for each in balls]
+        results = [self._optimal(each, alpha, options) for each in balls]
         return BoundCurve(results, pd.Index([each.bound for each in balls], name="bound"), _together(results))
 
     def breakdown(
@@ -171,12 +171,8 @@ class Sensitivity(Result):
             alpha: One less the coverage.
             **options: Further arguments of ``optimal``.
         """
-        reach = self._of(ball).frontier.reach
-        return breakdown(
-            lambda bound: self.optimal(ball.with_bound(bound), alpha, **options),
-            checks.number("null", null),
-            1 / (reach or 1.0),
-        )
+        frontier, null = self._of(ball).frontier, checks.number("null", null)
+        return breakdown(lambda bound: self._optimal(ball.with_bound(bound), alpha, options), null, frontier)
 
     def path(self, ball: MisspecificationSet, alpha: float = 0.05) -> BiasVariancePath:
         """The whole bias-variance frontier under a set, with each estimator's two-sided interval."""
@@ -192,8 +188,10 @@ class Sensitivity(Result):
 
         It is on the scale of the estimate, so it is the paper's modulus divided by root n.
         """
-        frontier, delta = self._of(ball).frontier, checks.positive("delta", delta)
-        return self._model.std_error * frontier.modulus(delta, ball.bound, BOTH, self._log)
+        frontier = self._of(ball).frontier
+        if checks.number("delta", delta) < 0:
+            raise InputError(f"delta must be zero or more, not {delta!r}.")
+        return self._model.std_error * frontier.modulus(float(delta), ball.bound, BOTH, self._log)
 
     def efficiency(
         self, ball: MisspecificationSet, alpha: float = 0.05, *, beta: float = 0.8, side: str = "lower"
@@ -282,13 +280,18 @@ class Sensitivity(Result):
         if known is None:
             directions = ball._directions(self._model)
             frontier = (
-                Convex(directions, ball._constraints, ball._usual_bound, self._choice)
+                Convex(directions, ball._constraints, ball._usual_bound, self._choice, self._log)
                 if isinstance(ball, ConvexSet)
                 else Ball(directions, getattr(ball, "p", 2), self._choice)
             )
             known = Estimators(frontier, self._target)
             self._known = dict(list(self._known.items())[-_REMEMBERED:]) | {ball._shape: known}
         return known
+
+    def _optimal(self, ball: MisspecificationSet, alpha: float, options: dict[str, Any]) -> RobustInterval:
+        for name in options:
+            checks.choice("option", name, ("criterion", "beta", "excess_at"))
+        return self.optimal(ball, alpha, **options)
 
     def _kept(self, result: RobustInterval) -> RobustInterval:
         self._log.absorb(result.solves)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from formulations.bias_variance import bias_variance, unbiased
+from formulations.bias_variance import bias_variance, unbiased, with_sensitivity
 from formulations.modulus import modulus
 from formulations.whitened import unit_ball
 from formulations.worst_bias import worst_bias
@@ -43,20 +43,18 @@ class Ball(Frontier):
         self._unit = float(directions.lengths.max()) or 1.0  # the Pyomo model's unit of loading
         self._scale = float(np.linalg.norm(directions.reduced, axis=0).max(initial=0.0)) or 1.0  # the path's
         self._power = 2 if p == 2 else 1
-        self._rigid = not directions.reduced.size or not directions.biasing(self.origin)
+        biased = bool(directions.biasing(self.origin))
+        self.reach = paths.dual_norm(directions.b, p) if biased else self._unit
+        self._rigid = not (biased and directions.reduced.size)  # efficient GMM is the whole frontier
         self._exact = isinstance(choice[serves], str)
         if not self._exact:
             self.tolerance, self.no_bias = 1e-7, 1e-8
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_problem"}
-
-    @cached_property
-    def reach(self) -> float:
-        return paths.dual_norm(self.directions.b, self.p)
+        return {name: value for name, value in self.__dict__.items() if name not in ("_problem", "_moduli")}
 
     def guess(self, price: float) -> float:
-        return price / (self.reach or 1.0) if self.p == 2 else price
+        return price / self.reach if self.p == 2 else price
 
     def fixed(self, z: Array) -> Point:
         return self._point(z, 0.0)
@@ -90,8 +88,8 @@ class Ball(Frontier):
         if self._rigid:
             return self.fixed(self.origin)
         self._announce(log)
-        if self._exact and isinstance(self._path, paths.Homotopy):
-            return self.at(self._path.knots[-1] / self._scale, BOTH, log)
+        if self._exact and not isinstance(self._path, str):
+            return self.at(self._path.last / self._scale**self._power, BOTH, log)
         return super().end(log)
 
     def outline(self, log: SolveLog) -> list[Point]:
@@ -104,7 +102,7 @@ class Ball(Frontier):
         if sides != BOTH:  # by centrosymmetry, section C.6
             return self.modulus(2 * delta, bound, BOTH, log) / 2
         chosen = self._choice["modulus"]
-        if isinstance(chosen, str) or takes_only_linear_rows(chosen):
+        if delta == 0 or isinstance(chosen, str) or takes_only_linear_rows(chosen):
             return self._dual.least_value(delta, bound, BOTH, log)
         found = self._modulus(bound).solve(log, self._modulus_params(delta, bound))
         return found.objective / self.directions.experiment.std_error
@@ -121,16 +119,18 @@ class Ball(Frontier):
 
     def frontier_formulation(self, bias: float, bound: float, description: str) -> Formulation:
         """The user's copy of (22), for a bias on the estimate's scale."""
-        data = self.directions.data
+        data, of_u = self.directions.data, self.directions.experiment.of_whitened
+        unit = data.std_error * bound * self._unit or None  # with a bound of zero, no bias is too large
         if bound == math.inf:
             special = Special("closed-form", lambda params: self._solution(self.directions.least_biased, 0.0))
-            return self._problem_of(self._unbiased_model, [special]).formulation(None, None, description)
-        unit = data.std_error * bound * self._unit or None  # with no bound on the set, no bias is too large
-        build = functools.partial(bias_variance, data, self.p, unit)
-        special = Special(self._algorithm, functools.partial(self._solve_frontier, data.std_error * bound))
-        return self._problem_of(build, [special]).formulation(
-            {"bias": bias} if unit else None, None, description
-        )
+            build = self._unbiased_model
+        else:
+            special = Special(
+                self._algorithm, functools.partial(self._solve_frontier, data.std_error * bound)
+            )
+            build = functools.partial(bias_variance, data, self.p, unit, bias)
+        problem = self._problem_of(lambda: with_sensitivity(build(), data, of_u), [special])
+        return problem.formulation(None, None, description)
 
     def _point(self, z: Array, x: float) -> Point:
         bias = paths.dual_norm(self.directions.loadings(z), self.p)
@@ -235,13 +235,13 @@ class Ball(Frontier):
 
     def _solution(self, z: Array, penalty: float, *, loadings: bool = False) -> Solution:
         model, loading = self.directions.experiment, self.directions.loadings(z) / self._unit
-        arrays = {"u": model.efficient + model.rest @ z}
+        arrays = {"u": model.efficient + model.rest @ z, "k": model.weights(z)}
         if loadings:
             arrays["loading"] = loading
             if self.p != 2:
                 arrays["ceiling"] = np.abs(loading).max(keepdims=True) if self.p == 1 else np.abs(loading)
         charge = 2 / self._power * penalty * paths.dual_norm(loading, self.p) ** self._power
-        return Solution("optimal", model.std_error**2 * (1 + z @ z + charge), arrays, message="exact")
+        return Solution("optimal", model.std_error**2 * float(1 + z @ z + charge), arrays, message="exact")
 
     def _solve_modulus(self, params: Mapping[str, Any]) -> Solution:
         """The named solver of ``modulus``. The multipliers of the path are the least favourable gamma."""

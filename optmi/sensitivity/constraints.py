@@ -1,5 +1,7 @@
 """A user's own constraints on gamma: read once, checked for convexity, and scaled for the solver."""
 
+import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -7,7 +9,9 @@ from typing import Any
 import casadi
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.common.log import LoggingIntercept
+from pyomo.contrib.fbbt.fbbt import FBBTException, fbbt
 from pyomo.core.expr import numeric_expr, replace_expressions
 
 from formulations.whitened import Restriction
@@ -40,33 +44,49 @@ class UserConstraints:
                     )
             self._require_convex(np.ones(len(self._variables)))
 
-    def restriction(self, units: Array) -> Restriction:
-        """The constraints for a formulation. ``units`` is the size of each gamma that matters to the estimate."""
-        extra = len(self._variables) - len(units)
-        sizes = np.concatenate([units, np.full(extra, np.exp(np.log(units).mean()))])
+    def sizes(self, units: Array) -> Array:
+        """The scale of each variable: the size of gamma that matters to the estimate, or its range if that is less."""
+        with BUILDING, contextlib.suppress(InfeasibleConstraintException, ArithmeticError, FBBTException):
+            copy = self._block.clone()
+            fbbt(copy, feasibility_tol=1e-20, improvement_tol=0.0, max_iter=3)
+        limits = np.array([each.bounds for each in copy.component_data_objects(pyo.Var)], dtype=float)
+        ranges = np.abs(limits).max(axis=1)
+        ranges[~(ranges > 0)] = np.inf
+        own, auxiliary = np.minimum(units, ranges[: len(units)]), ranges[len(units) :]
+        return np.concatenate([own, np.minimum(auxiliary, np.exp(np.log(own).mean()))])
+
+    def restriction(self, sizes: Array) -> Restriction:
+        """The constraints for a formulation, with each row and variable scaled."""
         with BUILDING:
             self._require_convex(sizes)
             x, bodies = self._compiled()
-            slopes = casadi.Function("slopes", [x], [casadi.jacobian(bodies, x)])(sizes).full() * sizes
-        steepest = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)).max(axis=1, initial=0.0)
-        divisors = np.where(steepest > 0, steepest, 1.0).tolist()
+            evaluate = casadi.Function("rows", [x], [bodies, casadi.jacobian(bodies, x)])
+            at_zero, slopes = evaluate(0 * sizes)[0].full().ravel(), evaluate(sizes)[1].full() * sizes
+            curved = [not casadi.is_linear(bodies[at], x) for at in range(len(self._rows))]
+        divisors = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)).max(axis=1, initial=0.0).tolist()
+        for at, row in enumerate(self._rows):
+            room = abs((row.lb if row.ub is None else row.ub) - at_zero[at]) if curved[at] else 0.0
+            # A solver's tolerance must stay small beside the room that a curved constraint leaves.
+            divisors[at] = min(
+                (each for each in (divisors[at], float(room)) if 0 < each < np.inf), default=1.0
+            )
 
-        def restrict(block: Any) -> None:
-            block.auxiliary = pyo.Var([variable.name for variable in self._variables[len(units) :]])
-            copies = [*block.gamma.values(), *block.auxiliary.values()]
-            for old, new, size in zip(self._variables, copies, sizes.tolist()):
-                new.bounds = (old.value, old.value) if old.fixed else old.bounds
-                new.set_value(old.value or 0.0, skip_validation=True)
-                block.model().scaling_factor[new] = 1 / size
-            swap = {id(old): new for old, new in zip(self._variables, copies)}
-            swap |= {id(p): p() for p in self._block.component_data_objects(pyo.Param) if hasattr(p, "index")}
-            block.limits = pyo.ConstraintList()
-            for row, divisor in zip(self._rows, divisors):
-                body = replace_expressions(row.body, swap) / divisor
-                low, high = (None if end is None else end / divisor for end in (row.lb, row.ub))
-                block.limits.add(body == low if low == high else (low, body, high))
+        return functools.partial(self._restrict, sizes.tolist(), divisors)
 
-        return restrict
+    def _restrict(self, sizes: list[float], divisors: list[float], block: Any) -> None:
+        block.auxiliary = pyo.Var([variable.name for variable in self._variables[len(block.gamma) :]])
+        copies = [*block.gamma.values(), *block.auxiliary.values()]
+        for old, new, size in zip(self._variables, copies, sizes):
+            new.bounds = (old.value, old.value) if old.fixed else old.bounds
+            new.set_value(old.value or 0.0, skip_validation=True)
+            block.model().scaling_factor[new] = 1 / size
+        swap = {id(old): new for old, new in zip(self._variables, copies)}
+        swap |= {id(p): p() for p in self._block.component_data_objects(pyo.Param) if hasattr(p, "index")}
+        block.limits = pyo.ConstraintList()
+        for row, divisor in zip(self._rows, divisors):
+            body = replace_expressions(row.body, swap) / divisor
+            low, high = (None if end is None else end / divisor for end in (row.lb, row.ub))
+            block.limits.add(body == low if low == high else (low, body, high))
 
     def _compiled(self) -> tuple[Any, Any]:
         x = casadi.SX.sym("x", len(self._variables))

@@ -2,11 +2,10 @@
 
 import functools
 import math
-from functools import cached_property
 
 import numpy as np
 
-from formulations.modulus import modulus
+from formulations.modulus import lagrangian, modulus
 from formulations.worst_bias import worst_bias
 from optmi.errors import InputError
 from optmi.inputs.checks import Array
@@ -21,7 +20,7 @@ from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 from optmi.solvers.protocol import Arrays, Solution
 
-RADII = (1e3, 1e5, 1e7)
+FIRST_RADIUS, LAST_RADIUS = 1e3, 1e7
 """The boxes in which gamma is sought, in standard deviations of the moments. Past the last, it is unbounded."""
 _FLAT = 1e-7  # a gain below this, for each unit of radius, is the solver's rounding
 
@@ -36,29 +35,39 @@ class Convex(Frontier):
     tolerance, no_bias, least_rate = 1e-7, 1e-8, 1e-4
 
     def __init__(
-        self, directions: Directions, constraints: UserConstraints, usual_bound: float, choice: SolverChoice
+        self,
+        directions: Directions,
+        constraints: UserConstraints,
+        usual_bound: float,
+        choice: SolverChoice,
+        log: SolveLog,
     ) -> None:
         super().__init__(directions)
         require_special(choice, "modulus", None, "a ConvexSet")
         self._usual, self._choice = usual_bound, choice
         self._units = 1 / (directions.units * usual_bound)
-        shape = directions.data, constraints.restriction(self._units), self._units
+        sizes = constraints.sizes(self._units)
+        self._sizes = sizes[: len(self._units)]
+        shape = directions.data, constraints.restriction(sizes), self._units
         self._modulus = Problem("modulus", functools.partial(modulus, *shape), choice)
-        self._lagrangian = Problem("modulus", functools.partial(modulus, *shape, lagrangian=True), choice)
+        self._lagrangian = Problem("modulus", functools.partial(lagrangian, *shape), choice)
         self._worst = Problem("worst-bias", functools.partial(worst_bias, *shape), choice)
-
-    @cached_property
-    def reach(self) -> float:
-        return 1 / self._usual
+        self.reach = 1 / usual_bound
+        least, largest = self.extremes(self.fixed(self.origin), 1.0, log)
+        if 1e-6 < max(-least, largest) * usual_bound < math.inf:
+            self.reach = max(-least, largest)
 
     def at(self, x: float, sides: Sides, log: SolveLog) -> Point:
         step = 2 * self._usual / x
-        params = {"step": step, "bound": self._usual, "vary": sides[::-1]}
+        params: Arrays = {"root_step": math.sqrt(step), "bound": self._usual, "vary": sides[::-1]}
         found = self._maximum(self._lagrangian, params, max(step, 1.0), log)
-        z = found.arrays["residual"] @ self.directions.experiment.rest / step
+        z = found.arrays["residual"] @ self.directions.experiment.rest / math.sqrt(step)
         low, high = sides[0] * found.arrays["c1.gamma"], sides[1] * found.arrays["c0.gamma"]
         bias = max(float(self.directions.loadings(z) @ (high - low)) / 2, 0.0 if sides == BOTH else -math.inf)
         return Point(z, math.sqrt(1 + z @ z), bias, x, x, (low, high))
+
+    def settled(self, z: Array, risk: float, bound: float) -> bool:
+        return bound * self.reach > 1e4 and risk <= self.no_bias * self.reach
 
     def _ended(self, point: Point) -> bool:
         return point.bias >= -self.no_bias * self.reach and super()._ended(point)
@@ -69,15 +78,15 @@ class Convex(Frontier):
         loadings = self.directions.loadings(point.z)
         least, largest = -self.support(-loadings, log, point.sd), self.support(loadings, log, point.sd)
         if point.anchors:  # points of the set too, so they can only correct a solve that fell short
-            least = min(least, loadings @ point.anchors[0]) if sides[0] else least
-            largest = max(largest, loadings @ point.anchors[1]) if sides[1] else largest
+            least = min(least, float(loadings @ point.anchors[0])) if sides[0] else least
+            largest = max(largest, float(loadings @ point.anchors[1])) if sides[1] else largest
         return bound * least, bound * largest
 
     def support(self, loadings: Array, log: SolveLog, sd: float | None = None) -> float:
         """The largest value of loadings' gamma. With ``sd``, a slope that is rounding error beside it is flat."""
-        steepest = float(np.abs(loadings * self._units).max())
-        unit = max(steepest, 1e-3 * sd / self._usual) if sd else steepest
-        flat = _FLAT * (sd / self._usual / unit if sd else 1.0)
+        slope = sd / self._usual if sd else float(np.abs(loadings * self._units).max())
+        unit = max(float(np.abs(loadings * self._sizes).max()), 1e-3 * slope if sd else 0.0)
+        flat = _FLAT * slope / unit
         found = self._widened(self._worst, {"loading": loadings / unit}, 1.0, log, flat)
         return math.inf if found is None else float(loadings @ found.arrays["c.gamma"])
 
@@ -91,11 +100,11 @@ class Convex(Frontier):
 
     def modulus(self, delta: float, bound: float, sides: Sides, log: SolveLog) -> float:
         chosen = self._choice["modulus"]
-        if bound == 0 or (not isinstance(chosen, str) and takes_only_linear_rows(chosen)):
+        if 0 in (bound, delta) or (not isinstance(chosen, str) and takes_only_linear_rows(chosen)):
             return self.least_value(delta, bound, sides, log)
         # Scaling the set and delta together scales omega, which keeps the variables at their usual size.
         stretch = bound / self._usual
-        params = {"delta": delta / stretch, "bound": self._usual, "vary": sides[::-1]}
+        params: Arrays = {"delta": delta / stretch, "bound": self._usual, "vary": sides[::-1]}
         found = self._maximum(self._modulus, params, max(delta / stretch, 1.0), log)
         return stretch * found.objective / self.directions.experiment.std_error
 
@@ -124,7 +133,7 @@ class Convex(Frontier):
         found = self._widened(problem, params, size, log, _FLAT)
         if found is None:
             sides = [self.support(sign * row, log) for row in np.eye(len(self._units)) for sign in (1, -1)]
-            free = np.isinf(sides).reshape(-1, 2).any(axis=1)
+            free = [math.inf in pair for pair in zip(sides[::2], sides[1::2])]
             names = self.directions.names
             raise no_finite_interval([name for name, is_free in zip(names, free) if is_free] or list(names))
         return found
@@ -137,7 +146,9 @@ class Convex(Frontier):
         By convexity, a solution inside the box is global, and one box that gains nothing means that none will.
         """
         last, feasible = None, False
-        for radius in (size * each for each in RADII):
+        for radius in FIRST_RADIUS * 100.0 ** np.arange(
+            1 + round(math.log(size * LAST_RADIUS / FIRST_RADIUS, 100))
+        ):
             found = problem.solve(log, {**params, "radius": radius}, accept=("optimal", "infeasible"))
             if found.status == "infeasible":
                 continue

@@ -2,15 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from optmi.results import plots
 from optmi.results.summary import Result, Summary, percent
 from optmi.sensitivity import criteria
 from optmi.sensitivity.ball import Ball
 from optmi.sensitivity.frontier import Frontier, Sides
 from optmi.solvers.log import SolveLog
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 ABOVE: Sides = (0, 1)
 BELOW: Sides = (1, 0)
@@ -45,6 +50,13 @@ class Efficiency(Result):
                 self.solves.sentence(),
             ],
         )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The two bounds as bars."""
+        ax = plots.axes(ax, (6.4, 1.8))
+        ax.bar_label(ax.barh(["one-sided", "two-sided"], [self.one_sided, self.two_sided]), fmt=" %.3f")
+        ax.set(xlim=(0, 1.12), xlabel="efficiency at c = 0")
+        return ax
 
 
 def efficiency(frontier: Frontier, bound: float, alpha: float, beta: float, side: str) -> Efficiency:

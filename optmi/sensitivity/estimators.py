@@ -78,8 +78,10 @@ class Estimators:
             points = self.frontier.outline(log)
         kept = points[:1]
         for point in points[1:]:
-            if np.linalg.norm(point.z - kept[-1].z) > 10 * self.frontier.tolerance * point.sd:
+            if np.linalg.norm(point.z - kept[-1].z) > 1e-7 * point.sd:
                 kept.append(point)
+        if len(kept) > 1:
+            kept[-1] = points[-1]
         return [self._around(point, bound, alpha, "on the frontier", log) for point in kept]
 
     def with_bias(self, bound: float, alpha: float, bias: float) -> RobustInterval:

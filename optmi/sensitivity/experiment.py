@@ -41,8 +41,8 @@ class Experiment:
             )
         spread, means = labels.read("variance", variance, 2), labels.read("moments", moments, 1)
         target = labels.read("gradient", gradient, 1)
-        self.moments = labels.names_of(rows, slopes.axes[0], *spread.axes, *means.axes)
-        self.parameters = labels.names_of(columns, slopes.axes[1], *target.axes)
+        self.moments = labels.names_of("moment", rows, slopes.axes[0], *spread.axes, *means.axes)
+        self.parameters = labels.names_of("parameter", columns, slopes.axes[1], *target.axes)
         self.estimate, self.n = checks.number("estimate", estimate), checks.positive("n", n)
         by_moment, by_parameter = ("moment", self.moments), ("parameter", self.parameters)
 
@@ -69,13 +69,18 @@ class Experiment:
         """The moments' names, to label a table."""
         return pd.Index(self.moments, name="moment", tupleize_cols=False)
 
+    @property
+    def of_whitened(self) -> Array:
+        """The matrix that turns whitened weights into the sensitivity k."""
+        return self._sd * self.whiten.T
+
     def one_step(self, z: Array) -> float:
         """The estimate h + k'g."""
         return self.estimate + self.std_error * (self._step + float(z @ self.overidentifying))
 
     def weights(self, z: Array) -> Array:
         """The sensitivity k, for one z or for a row of each."""
-        return self._sd * (self.efficient + z @ self.rest.T) @ self.whiten
+        return self._sd * ((self.efficient + z @ self.rest.T) @ self.whiten)
 
     def weight_matrix(self, z: Array) -> Array:
         """Remark 2.1, with its free parts chosen so that z = 0 gives the inverse of the variance."""

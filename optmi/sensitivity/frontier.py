@@ -46,6 +46,7 @@ def no_finite_interval(directions: list[object]) -> NoFiniteInterval:
 class Frontier:
     """One shape of set, at every bound. A place x runs from 0, which is efficient GMM, to the least bias."""
 
+    reach: float  # the size of efficient GMM's bias for a bound of 1, or a stand-in if that is 0 or infinite
     tolerance = 1e-11  # of log x
     no_bias = 1e-12  # a bias below this share of efficient GMM's is the end of the frontier
     least_rate = 1e-12
@@ -77,10 +78,9 @@ class Frontier:
     def require_zero(self, log: SolveLog) -> None:
         """Refuse a set that excludes correct specification."""
 
-    @property
-    def reach(self) -> float:
-        """The order of size of efficient GMM's bias for a bound of 1."""
-        raise NotImplementedError
+    def settled(self, z: Array, risk: float, bound: float) -> bool:
+        """Whether no larger bound moves an end outwards. ``risk`` is the bias that it allows for, per unit."""
+        return bound * self.reach > 1 and not self.directions.biasing(z)
 
     def guess(self, price: float) -> float:
         """A place whose slope is about this."""
@@ -106,34 +106,38 @@ class Frontier:
 
     def least_value(self, delta: float, bound: float, sides: Sides, log: SolveLog) -> float:
         """omega(delta) by duality, as the least value of 2 bias + delta sd."""
-        point = self.best(criteria.for_modulus(delta), bound, log, sides)
+        if delta == 0 and 0 < bound < math.inf:
+            point = self.end(log)
+        else:
+            point = self.best(criteria.for_modulus(delta or 1.0), bound, log, sides)
         return delta * point.sd + (2 * bound * point.bias if point.bias else 0.0)
 
     def with_bias(self, bias: float, log: SolveLog) -> Point:
         """The least variance with at most this bias for a bound of 1, or the least bias if that is larger."""
+        if (first := self._first(log)).bias <= bias:
+            return first
         end = self.end(log)
         if end.bias >= bias:
             return end
-        start = self.guess(1 / (self.reach or 1.0))
+        start = self.guess(1 / self.reach)
         return self._root(lambda point: 1 - point.bias / bias, start, BOTH, log)
 
     def end(self, log: SolveLog) -> Point:
         """The estimator with the least bias. The price rises until no more than a trace of bias can be left."""
-        point = self.at(self.guess(1 / (self.reach or 1.0)), BOTH, log)
+        point = self.at(self.guess(1 / self.reach), BOTH, log)
         sizes = np.linalg.norm(self.directions.reduced, axis=0)
         spread = sizes.max() / sizes[sizes > 0].min() if sizes.any() else 1.0
-        while not self._ended(point) and point.price * self.reach < 1e5 * spread * point.sd**2:
-            point = self.at(10 * point.x, BOTH, log)
+        while not self._ended(point):
+            last, point = point, self.at(10 * point.x, BOTH, log)
+            dear = point.price * self.reach > 1e4 * spread * point.sd**2
+            if dear and last.bias - point.bias < 1e-7 * self.reach:
+                break
         return point
 
     def outline(self, log: SolveLog) -> list[Point]:
         """Points that trace the frontier, from the largest bias to the least."""
-        end = self.end(log)
-        points = [self.at(self.guess(1e-3 / (self.reach or 1.0)), BOTH, log), end]
-        first = self.fixed(self.origin)
-        least, largest = self.extremes(first, 1.0, log)
-        if math.isfinite(largest - least):
-            points[0] = first._replace(bias=(largest - least) / 2)
+        first, end = self._first(log), self.end(log)
+        points = [first if first.bias < math.inf else self.at(self.guess(1e-3 / self.reach), BOTH, log), end]
         width, height = points[0].bias - end.bias, math.log(end.sd / points[0].sd)
         if width <= 1e-7 * self.reach or height <= 1e-14:
             return points[:1]
@@ -145,6 +149,12 @@ class Frontier:
             low, high = points[at].x, points[at + 1].x
             points.insert(at + 1, self.at(math.sqrt(low * high) or high / 30, BOTH, log))
         return points
+
+    def _first(self, log: SolveLog) -> Point:
+        """Efficient GMM."""
+        point = self.fixed(self.origin)
+        least, largest = self.extremes(point, 1.0, log)
+        return point._replace(bias=(largest - least) / 2)
 
     def _ended(self, point: Point) -> bool:
         return point.bias <= self.no_bias * self.reach * point.sd

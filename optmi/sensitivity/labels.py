@@ -81,10 +81,17 @@ def read(what: str, source: Any, ndim: int) -> Labelled:
     return Labelled(what, values, tuple(axes))
 
 
-def names_of(size: int, *candidates: Names | None) -> Names:
-    """The first labels on offer that fit, and otherwise positions."""
-    found = (names for names in candidates if names is not None and len(names) == size and is_named(names))
-    return next(found, tuple(range(size)))
+def names_of(kind: str, size: int, own: Names | None, *others: Names | None) -> Names:
+    """The jacobian's labels, or else those of the other inputs, or else positions."""
+    if own is not None and is_named(own):
+        return own
+    found = [names for names in others if names is not None and len(names) == size and is_named(names)]
+    if any(names != found[0] and set(names) == set(found[0]) for names in found):
+        raise InputError(
+            f"jacobian has no labels for the {kind}s, and the other inputs list them in different orders. "
+            "Label the jacobian, or put them in one order."
+        )
+    return found[0] if found else tuple(range(size))
 
 
 def is_named(names: Names) -> bool:

@@ -36,6 +36,8 @@ class Noncentrality:
         self._unbounded, self._p = False, frontier.p if isinstance(frontier, Ball) else math.inf
         if isinstance(frontier, Convex):
             self._enclose(frontier, log)
+        if len(self._names) == 1 and self._p == math.inf:
+            self._p = 1  # the same interval, and the MILP would have no variable
         self._exact = self._p != math.inf or len(self._names) <= MAX_EXACT
         if not self._exact:
             self.notes += (

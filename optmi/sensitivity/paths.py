@@ -31,6 +31,9 @@ class Ridge:
         self._left, self._sizes, self._right = np.linalg.svd(A, full_matrices=False)
         self._along = self._right @ b
         self._beyond = b - self._along @ self._right
+        if np.linalg.norm(self._beyond) <= _NOISE * np.linalg.norm(b):
+            self._beyond[:] = 0.0
+        self.last = 1e13 / max(self._sizes[-1], 1e-30) ** 2  # the path has reached its limit by then
 
     def z(self, x: float) -> Array:
         return -self._left @ (x * self._sizes * self._along / (1 + x * self._sizes**2))
@@ -62,7 +65,7 @@ class Homotopy:
                 _certify(A, b, p, x, self._z[-1], self._gamma[-1])
             event = None if state.finished else _next_event(slack, x, state.allowed)
             if event is None:
-                self._drift = gamma[:, 1]
+                self.last, self._drift = x, gamma[:, 1]
                 far = 10 * x + 1
                 _certify(A, b, p, far, self.z(far), self.gamma(far))
                 return
@@ -116,7 +119,11 @@ def _certify(A: Array, b: Array, p: float, x: float, z: Array, gamma: Array) -> 
     scale = np.abs(b).max() + math.sqrt(z @ z)
     outside = (size.sum() if p == 1 else size.max()) > x * (1 + 1e-6) + 1e-12 * scale
     gap = x * dual_norm(loadings, p) - gamma @ loadings
-    if outside or gap > 1e-7 * x * scale or np.abs(z + A @ gamma).max() > 1e-7 * scale + 1e-10 * x:
+    if (
+        outside
+        or gap > (1e-7 * x + 1e-12 * scale) * scale
+        or np.abs(z + A @ gamma).max() > 1e-7 * scale + 1e-10 * x
+    ):
         raise ArithmeticError(f"the path lost its accuracy at a penalty of {x:.3g}")
 
 
@@ -213,6 +220,7 @@ class _Diamond(_Active):
         z = np.column_stack([-self.Q[:-1, :k] @ rotated[:, 0], self.Q[:-1, k:] @ away / weight])
         slack = level - self.vertices.T @ z
         slack[:, 0] -= self.heights
+        slack[0, 0] *= 1 - 1e-9  # where the bias reaches zero every vertex ties, and the origin must win
         slack[np.abs(slack[:, 1]) <= _NOISE * math.sqrt(away @ away), 1] = 0.0
         shares = np.zeros((len(slack), 2))
         shares[active] = self.solve(rotated)

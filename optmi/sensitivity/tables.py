@@ -48,9 +48,11 @@ class _Intervals(Result):
         return len(self._results)
 
     def _summary(self, subject: str) -> Summary:
-        first = self._results[0]
+        first, table = self._results[0], self.table
+        if table.index.dtype.kind == "f":
+            table.index = table.index.map("{:.6g}".format)
         heading = f"{percent(first.alpha)} intervals for {first.target} {subject}"
-        return Summary(heading, [self.table, *self.notes, self.solves.sentence()])
+        return Summary(heading, [table, *self.notes, self.solves.sentence()])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
