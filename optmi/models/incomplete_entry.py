@@ -12,7 +12,7 @@ from scipy import stats
 import optmi
 
 MAX_FIRMS = 8
-RANGES = {"constant": (-8.0, 2.0), "covariate": (-2.0, 10.0), "rival": (-4.0, 0.0), "rho": (0.0, 0.85)}
+RANGES = {"constant": (-10.0, 10.0), "covariate": (-10.0, 10.0), "rival": (-10.0, 0.0), "rho": (0.0, 0.85)}
 
 Columns = Mapping[str, Any]
 Theta = Mapping[str, float]
@@ -38,8 +38,8 @@ def incomplete_entry_game(
         data: A pandas or Polars frame, or a mapping of arrays or lists, with a row for each market.
         entry: For each firm, the column that is 1 where it enters and 0 where it does not.
         covariates: For each firm, a mapping from a label to a column.
-        parameters: Ranges that replace the defaults, by name. The names are "<firm> constant" (-8 to 2),
-            "<firm> <label>" (-2 to 10), "<firm> rival" (-4 to 0) and "rho" (0 to 0.85).
+        parameters: Ranges that replace the defaults, by name. The names are "<firm> constant" and
+            "<firm> <label>" (-10 to 10), "<firm> rival" (-10 to 0) and "rho" (0 to 0.85).
         discrepancy: "oty"; or, with "rho" fixed at 0, "otw" or "ote".
         groups: Labels between which nothing is transported.
         missing: "raise", or "drop" to leave out markets with a missing value.

@@ -144,7 +144,7 @@ class ContinuousCosts:
     @cached_property
     def _predicted(self) -> list[tuple[OutcomeMetric, Array, Array]]:
         """For each group, the metric of (2.7) and each source's interval in its coordinates."""
-        lows, highs = np.array([self._ends(u) for u in self._draws.for_covariance()]).transpose(1, 0, 2, 3)
+        lows, highs = np.array([self._ends(u) for u in self._draws.for_covariance]).transpose(1, 0, 2, 3)
         middles = (lows + highs) / 2
         means, within = middles.mean(axis=0), middles.var(axis=0) + ((highs - lows) ** 2).mean(axis=0) / 12
         scale = np.sqrt(means.var(axis=0) + within.mean(axis=0))

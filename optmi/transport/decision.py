@@ -57,7 +57,7 @@ class Procedure:
     def parameter_free(self, workers: Workers, log: SolveLog) -> Array:
         """Each draw's parameter-free statistic, which bounds it from above at every theta."""
         size = sum(len(group.rows) ** 2 for group in self.declared.sample.groups)
-        runs = chunks(self.draws.count, min(4 * _TASK_COSTS // size, 128))
+        runs = chunks(self.draws.count, min(max(4 * _TASK_COSTS // size, 1), 128))
         done = workers.map(self._parameter_free, runs, "parameter-free draws")
         for _, part in done:
             log.absorb(part)
@@ -102,7 +102,7 @@ class Comparison:
         if self.unexplained is None:
             blocks = self._costs.observed()
             self.statistic = procedure.value(blocks, self.log, "the statistic")
-            self._threshold = self.statistic * (1 - TIE) - 1e-13 * max(float(b.cost.max()) for b in blocks)
+            self._threshold = self.statistic * (1 - TIE) - sum(map(_rounding, blocks))
             self._size = sum(block.cost.size for block in blocks)
         self.upper = np.full(count, np.inf) if ceiling is None else ceiling.copy()
         self.lower = self.upper.copy() if procedure.critical == "parameter-free" else np.zeros(count)
@@ -187,6 +187,13 @@ class Comparison:
             self.upper[run] = np.clip(found[:, 1], self.lower[run], self.upper[run])
             self.lower[run] = np.clip(found[:, 0], self.lower[run], self.upper[run])
         self._glanced[draws] = True
+
+
+def _rounding(block: Block) -> float:
+    """What a solver may lose besides ``TIE``: the last digits of the costs, and masses below its tolerances."""
+    dearest = block.cost[0].max(axis=1)
+    faint = block.supply < 1e-7 * block.demand.mean()
+    return float(1e-13 * dearest.max() * block.supply.sum() + 2 * dearest[faint] @ block.supply[faint])
 
 
 def _bracket(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,7 @@ class Draws:
             generator(self.seed, purpose, draw).standard_normal((self.n, self.law.dim))
         )
 
+    @cached_property
     def for_covariance(self) -> list[Array]:
         """Samples for the simulated covariance of (2.7), independent of those behind the critical value."""
         return [self.fresh("covariance", at) for at in range(min(max(2000 // self.n, 2), 20))]

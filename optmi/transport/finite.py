@@ -162,7 +162,7 @@ class FiniteCosts:
     def _metrics(self) -> list[OutcomeMetric]:
         groups, y = self._sample.groups, self._support - self._support.mean(axis=0)
         if self._declared.masses is None:
-            samples = self._draws.for_covariance()
+            samples = self._draws.for_covariance
             chances = np.mean([_uniform(self._rules.sets(u)) for u in samples], axis=0)
             by_row = [chances[group.rows] for group in groups]
         else:

@@ -1,5 +1,6 @@
 """The questions that a fitted incomplete model answers."""
 
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -100,16 +101,17 @@ class IncompleteFit(Result):
             checks.integer("rounds", rounds, 1, 1000),
             None if start is None else tuple(box.point(start, "start").tolist()),
         )
-        by_name = targets is None or isinstance(targets, str | list | tuple)
-        key = alpha, effort, tuple(wanted if by_name else wanted.items())
-        if key not in self._projected:
-            search.check_targets(box, wanted)
-            ceiling, log = self._ceiling
-            oracle = Oracle(self._procedure, box, ceiling, need, wanted)
-            self._projected[key] = search.project(
-                oracle, effort, self._workers, alpha, self._about(), self._counts(), log
-            )
-        return self._projected[key]
+        key = alpha, effort, tuple(wanted)
+        by_name = not isinstance(targets, Mapping)  # a label says nothing of its function
+        if by_name and key in self._projected:
+            return self._projected[key]
+        search.check_targets(box, wanted)
+        ceiling, log = self._ceiling
+        oracle = Oracle(self._procedure, box, ceiling, need, wanted)
+        found = search.project(oracle, effort, self._workers, alpha, self._about(), self._counts(), log)
+        if by_name:
+            self._projected[key] = found
+        return found
 
     def simulated(self, theta: Any = None) -> Array:
         """Every draw's critical statistic at ``theta``, each solved to the end. ``test`` needs far fewer solves."""

@@ -94,7 +94,8 @@ def _component(given: Any, rows: int | None) -> Any:
             f"multivariate_normal, or a function of (x, theta) that returns one of these, not {given!r:.80}."
         )
     try:
-        middle = np.asarray(given.median(), dtype=float)
+        with np.errstate(invalid="ignore"):
+            middle = np.asarray(given.median(), dtype=float)
     except TypeError as error:
         raise InputError(f"latent needs its parameters, as in t(5): {error}") from None
     if middle.shape not in ((), (rows,)):

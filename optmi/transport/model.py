@@ -6,25 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmi.errors import InputError
 from optmi.inputs import checks
-from optmi.inputs.checks import Array
-from optmi.inputs.data import to_floats
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
 from optmi.resampling.parallel import Workers
 from optmi.transport import latent as laws
+from optmi.transport import validity
 from optmi.transport.decision import Procedure
 from optmi.transport.draws import Draws
 from optmi.transport.fit import IncompleteFit
 from optmi.transport.programs import Programs
-from optmi.transport.rules import Declaration, Rules, Sets
+from optmi.transport.rules import Declaration, Rules
 from optmi.transport.sample import Sample
 
 DISCREPANCIES = ("otw", "ote", "oty")
 CRITICAL = ("relaxation", "parameter-free", "exact")
-MAX_SUPPORT = 256
-MAX_EXACT = 100
 
 
 class IncompleteModel:
@@ -56,7 +52,8 @@ class IncompleteModel:
             the observation ``(y, x_observed)`` by ``(u, x)``. By default OTW where it can be computed, and
             otherwise OTY.
         convex: Declares that every cost is convex in an interval's outcome, which the relaxation needs. It holds
-            for OTW and OTE when both ends are linear in the latent. OTY needs no declaration.
+            for OTW and OTE when both ends are linear in the latent or, if ``latent`` is a function, in the normal
+            that it transforms. OTY needs no declaration.
         groups: Labels between which nothing is transported: a column, a list of columns, or a value for each row.
         missing: "raise", or "drop" to leave out rows with a missing value.
     """
@@ -104,14 +101,14 @@ class IncompleteModel:
         invertible = independent and (latent_bounds is not None or bool(interval and law and law.dim == 1))
         if discrepancy is None:
             discrepancy = "otw" if invertible and masses is None else "oty"
-        values = None if support is None else _support(support, len(sample.outcomes))
+        values = None if support is None else validity.parse_support(support, len(sample.outcomes))
         self._declared = Declaration(
             sample, law, moved, interval, values, allowed, masses, latent_bounds, discrepancy,
             checks.flag("convex", convex),
         )  # fmt: skip
-        _check_combination(self._declared, invertible)
+        validity.check_combination(self._declared, invertible)
         sample.limit_rows(merged=values is not None and discrepancy == "oty")
-        self._outcomes = _check_outcomes(Rules(self._declared, centre))
+        self._outcomes = validity.check_outcomes(Rules(self._declared, centre))
 
     @property
     def n(self) -> int:
@@ -159,7 +156,7 @@ class IncompleteModel:
             progress: Whether long work shows a progress bar.
         """
         declared = self._declared
-        critical, notes = _critical(declared, checks.choice("critical", critical, CRITICAL))
+        critical, notes = validity.valid_critical(declared, checks.choice("critical", critical, CRITICAL))
         simulates = declared.masses is None or declared.allowed or declared.latent_bounds
         law = declared.law if simulates else None
         drawn = Draws.parse(declared.sample, law, declared.masses is not None, draws, seed, points, latents)
@@ -175,128 +172,3 @@ class IncompleteModel:
             f"<IncompleteModel: {self.n:,} rows{f' in {groups:,} groups' if groups > 1 else ''}, {kind}, "
             f"discrepancy {declared.method}, parameters {checks.listing(self._box.names) or 'none'}>"
         )
-
-
-def _support(given: Any, width: int) -> Array:
-    shape = "numbers" if width == 1 else f"tuples of {width} numbers, one for each outcome column"
-    try:
-        listed = np.array(sorted(given) if isinstance(given, set | frozenset) else list(given))
-    except (TypeError, ValueError):
-        raise InputError(f"support must be a list of {shape}.") from None
-    values = to_floats(listed, "support")
-    values = values[:, None] if values.ndim == 1 else values
-    if values.shape[1:] != (width,) or not len(values) or not np.isfinite(values).all():
-        raise InputError(f"support must be a list of finite {shape}.")
-    if len(values) > MAX_SUPPORT:
-        raise InputError(
-            f"support has {len(values):,} outcomes, past the limit of {MAX_SUPPORT}. Merge some."
-        )
-    return np.unique(values, axis=0)
-
-
-def _check_combination(d: Declaration, invertible: bool) -> None:
-    """Refuse a declaration that is contradictory, or for which no upper bound on (2.11) is known."""
-    own, finite = callable(d.discrepancy), d.support is not None
-    for wrong, message in (
-        (finite and d.interval, "Declare interval or support, not both."),
-        (
-            not finite and (d.allowed or d.masses),
-            "allowed and masses need support, the list of possible outcomes.",
-        ),
-        (
-            finite and not (d.allowed or d.masses or d.latent_bounds or own),
-            "Say which outcomes the model allows, with allowed, masses, latent_bounds or your own discrepancy.",
-        ),
-        (
-            not (finite or d.interval or d.latent_bounds or own),
-            "Say what the model predicts, with interval, or with support and allowed.",
-        ),
-        (d.law is None and (d.allowed or not d.masses), "Declare latent, as in latent=scipy.stats.norm()."),
-        (d.interval and len(d.sample.outcomes) > 1, "interval is for one outcome column. Use latent_bounds."),
-        (d.convex and not d.interval, "convex=True is for a model that declares interval. Remove it."),
-        (
-            d.masses and d.discrepancy != "oty",
-            "Exact masses leave no latent points to measure from. Use discrepancy='oty', or remove masses.",
-        ),
-        (
-            d.in_latent_space and not invertible,
-            "OTW and OTE need the latents that explain an outcome, as a box of independent latents. Declare "
-            "latent_bounds with independent latents, or use discrepancy='oty'.",
-        ),
-        (
-            not (finite or d.interval or d.in_latent_space),
-            "No valid critical value is known for this model: the relaxation needs interval or support, and the "
-            "parameter-free one needs OTW or OTE, with latent_bounds and independent latents. Declare one of these.",
-        ),
-        (
-            own and d.interval and not d.convex,
-            "No valid critical value is known for an interval with your own discrepancy: the relaxation holds only "
-            "if every cost is convex in the outcome, and the parameter-free one only for OTW and OTE. Pass "
-            "convex=True if yours is, or use one of 'otw', 'ote' and 'oty'.",
-        ),
-    ):
-        if wrong:
-            raise InputError(message)
-    if d.in_latent_space and not (np.isfinite(d.units) & (d.units > 0)).all():
-        raise InputError(
-            "OTW divides by the latent's variance, which is 0 or not finite. Use discrepancy='ote'."
-        )
-
-
-def _check_outcomes(rules: Rules) -> Sets | None:
-    """Try the user's functions once, and find each row's outcome in the support."""
-    declared, sample = rules.declared, rules.sample
-    if declared.law is not None:
-        middle = declared.law.from_normal(np.full((sample.n, declared.law.dim), 0.1))
-        if declared.interval is not None:
-            rules.interval(rules.moved(middle))
-        elif declared.support is None:
-            rules.latent_bounds(sample.y)
-        elif declared.masses is None:
-            rules.sets(middle)
-    if declared.support is None:
-        return None
-    outcomes = np.column_stack([(sample.y == each).all(axis=1) for each in declared.support])
-    possible, remedy = outcomes.any(axis=1), "add the outcome to support"
-    if possible.all() and declared.masses is not None:
-        sets, _ = rules.masses(np.concatenate([group.first for group in sample.groups]))
-        possible, remedy = outcomes[:, sets.any(axis=0)].any(axis=1), "add a set that holds it to masses"
-    if not possible.all():
-        row = int(np.argmin(possible))
-        shown = ", ".join(f"{name} = {value:.15g}" for name, value in zip(sample.outcomes, sample.y[row]))
-        raise InputError(
-            f"Row {sample.labels[row]!r} has {shown}, an outcome that the model can never produce. "
-            f"Correct the row, or {remedy}."
-        )
-    return outcomes
-
-
-def _critical(declared: Declaration, asked: str) -> tuple[str, tuple[str, ...]]:
-    """The critical value that is valid for this model, with a note if it is not the one asked for."""
-    if asked == "parameter-free" and not declared.in_latent_space:
-        raise InputError(
-            "The parameter-free critical value is an upper bound only for OTW and OTE, not for OTY, exact masses "
-            "or your own discrepancy. Use critical='relaxation'."
-        )
-    if asked == "exact":
-        if declared.support is None:
-            raise InputError("critical='exact' needs finitely many outcomes. Use critical='relaxation'.")
-        merged = declared.discrepancy == "oty"
-        size = max(len(group.first if merged else group.rows) for group in declared.sample.groups)
-        if size > MAX_EXACT:
-            what = "distinct values of the covariates" if merged else "rows"
-            raise InputError(
-                f"critical='exact' takes at most {MAX_EXACT} {what}"
-                f" in a group, and one has {size:,}. Use critical='relaxation'."
-            )
-    if (
-        asked == "relaxation"
-        and declared.support is None
-        and declared.in_latent_space
-        and not declared.convex
-    ):
-        why = "the cost is not declared convex" if declared.interval else "the model declares no interval"
-        return "parameter-free", (
-            f"The parameter-free critical value replaces the relaxation, which may be too low here: {why}.",
-        )
-    return asked, ()

@@ -1,42 +1,42 @@
 """The steps that the searches are made of. Approximations propose points, and only the test accepts them."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.optimize import minimize
 
 from optmi.inputs.checks import Array
-from optmi.transport.oracle import Probe
+from optmi.transport.oracle import TINY, Probe
 
 PRECISION = 2e-3  # of a ray's length
 _PROPOSALS = 5
+_CLIMBS = 5
 
 
 def descend(probe: Probe, start: Array, step: float, thorough: bool) -> None:
     """Look for an accepted point where the statistic is least, since the set may be smaller than any grid."""
     best = _minimise(probe.statistic, start, step, 150)
     if not probe.accepts(best) and thorough and probe.oracle.ceiling is None:
-        probe.accepts(
-            _minimise(probe.gauge(best), best, step / 4, 50)
-        )  # the critical value moves with theta too
+        level = probe.level(best)  # the critical value moves with theta too
+        probe.accepts(_minimise(lambda at: probe.statistic(at) / level(at), best, step / 4, 40))
 
 
 def _minimise(function: Callable[[Array], float], start: Array, step: float, budget: int) -> Array:
+    """A gradient follows a narrow valley, and a simplex then sees past kinks and steps."""
+
     def flattened(at: Array) -> float:
-        return float(np.log(np.clip(function(at), 1e-300, 1e300)))
+        return float(np.log(np.clip(function(at), TINY, 1 / TINY)))
 
     dim = len(start)
-    bounds = [(0.0, 1.0)] * dim
-    if (
-        dim > 2
-    ):  # a simplex alone is slow there, and a gradient alone is blind to a statistic that moves in steps
-        options = {"eps": 1e-5, "maxfun": budget * dim}
-        found = minimize(flattened, start, method="L-BFGS-B", bounds=bounds, options=options).x
-        start = min((start, found), key=flattened)
+    bounds, options = [(0.0, 1.0)] * dim, {"eps": 1e-6 * step, "maxfun": budget * dim}
+    found = minimize(flattened, start, method="L-BFGS-B", bounds=bounds, options=options).x
+    start = min((start, found), key=flattened)
     simplex = np.vstack([start, start + step * np.diag(np.where(start > 0.5, -1.0, 1.0))])
     simplex_options = {"initial_simplex": simplex, "maxfev": budget * dim, "xatol": 1e-3, "fatol": 1e-3}
-    found = minimize(flattened, start, method="Nelder-Mead", bounds=bounds, options=simplex_options).x
-    return np.asarray(found)
+    return np.asarray(
+        minimize(flattened, start, method="Nelder-Mead", bounds=bounds, options=simplex_options).x
+    )
 
 
 def ray(
@@ -90,48 +90,100 @@ def extend(probe: Probe, label: str, sign: float, start: Array, centre: Array, s
     def gain(at: Array) -> float:
         return sign * probe.oracle.target(label, at)
 
-    best = near = start
-    gauge, level = probe.gauge(start), 1.0
+    best, limit, level = start, 1.0, probe.level(start)
+    edge: Array | None = None
     for attempt in range(_PROPOSALS):
-        proposal = _propose(gain, gauge, max(level, gauge(best)), best, scale)
+        gauge = _gauge(probe, level, best, scale)
+        limit = limit if edge is None else 1.02 * gauge(edge)
+        proposal = _propose(gain, gauge, max(limit, gauge(best)), best, scale)
         reach = abs(gain(proposal) - gain(centre))
         if gain(proposal) - gain(best) <= PRECISION * reach:
             break
-        near = ray(probe, centre, proposal, 9, 0.04)
-        if gain(near) <= gain(best) and best is not centre:  # the set may bend away from the centre's rays
-            near = ray(probe, best, proposal, 4)
-        improved = gain(near) - gain(best) > 2 * PRECISION * reach
-        best = max((best, near), key=gain)
+        edge = ray(probe, centre, proposal, 9, 0.04)
+        if gain(edge) <= gain(best) and not np.array_equal(
+            best, centre
+        ):  # the set may bend away from the ray
+            edge = ray(probe, best, proposal, 4)
+        improved = gain(edge) - gain(best) > 2 * PRECISION * reach
+        best = max((best, edge), key=gain)
         if attempt and not improved:
             break
-        level = 1.02 * gauge(best) if not np.array_equal(near, proposal) else 1.2 * level
+        if np.allclose(edge, proposal, rtol=0, atol=1e-13):  # the ranges stopped the ray, not the test
+            edge, limit = None, 1.2 * limit
     return gain(best)
 
 
+def climb(probe: Probe, label: str, sign: float, start: Array, steps: Array, sizes: Sequence[float]) -> None:
+    """Move an end by the test alone, taking the boldest step that it accepts until it accepts none."""
+
+    def gain(at: Array) -> float:
+        return sign * probe.oracle.target(label, at)
+
+    best = start
+    for size in sizes:
+        for _ in range(_CLIMBS):
+            around = np.clip(best + size * np.vstack([steps, -steps]), 0, 1)
+            better = sorted((at for at in around if gain(at) > gain(best)), key=gain, reverse=True)
+            found = next((at for at in better if probe.accepts(at)), None)
+            if found is None:
+                break
+            best = found
+
+
+def _gauge(
+    probe: Probe, level: Callable[[Array], float], near: Array, scale: Array
+) -> Callable[[Array], float]:
+    """The statistic over a smooth stand-in for the critical value, whose draws may move in steps."""
+    steps = 0.2 * np.diag(scale)
+    above, below = np.minimum(near + steps, 1), np.maximum(near - steps, 0)
+    logs = np.log([[level(at) for at in side] for side in (above, below)])
+    slope, middle, span = (
+        (logs[0] - logs[1]) / (above - below).diagonal(),
+        logs.mean(),
+        min(np.ptp(logs), 2.0),
+    )
+
+    def gauge(at: Array) -> float:
+        smooth = np.exp(middle + np.clip(slope @ (at - near), -2 * span, 2 * span))
+        return float(min(probe.statistic(at) / smooth, 1 / TINY))
+
+    return gauge
+
+
+class _Spent(Exception):
+    """Ends a proposal's line searches, which never settle on a statistic that moves in steps."""
+
+
 def _propose(
-    gain: Callable[[Array], float], gauge: Callable[[Array], float], level: float, start: Array, scale: Array
+    gain: Callable[[Array], float], gauge: Callable[[Array], float], limit: float, start: Array, scale: Array
 ) -> Array:
-    """The best point seen while maximising ``gain`` subject to ``gauge <= level``, in units of the set's size."""
-    seen = [start]
+    """The best point seen while maximising ``gain`` subject to ``gauge <= limit``, in units of the set's size."""
+    seen, budget = [start], 0
 
     def place(v: Array) -> Array:
         return np.clip(start + scale * v, 0, 1)
 
     def room(v: Array) -> float:
-        left = 1 - float(np.sqrt(gauge(place(v)) / max(level, 1e-300)))
-        if left >= -1e-3:
+        nonlocal budget
+        if (budget := budget - 1) < 0:
+            raise _Spent
+        left = 1 - float(np.sqrt(gauge(place(v)) / max(limit, TINY)))
+        if left >= -5e-3:
             seen.append(place(v))
         return left
 
     steps = 0.5 * np.vstack([np.eye(len(start)), -np.eye(len(start))])
     unit = max(abs(gain(place(step)) - gain(start)) for step in steps)
-    if unit > 0:
-        minimize(
-            lambda v: (gain(start) - gain(place(v))) / unit,
-            np.zeros(len(start)),
-            method="SLSQP",
-            bounds=list(zip(-start / scale, (1 - start) / scale)),
-            constraints={"type": "ineq", "fun": room},
-            options={"eps": 0.01, "maxiter": 20, "ftol": 1e-3},  # long steps see past the statistic's kinks
-        )
+    # Short differences follow a narrow valley, and long ones see past a statistic that moves in steps.
+    for difference, iterations in ((1e-4, 20), (0.03, 8)) if unit > 0 else ():
+        budget = iterations * (len(start) + 2)
+        with contextlib.suppress(_Spent):
+            minimize(
+                lambda v: (gain(start) - gain(place(v))) / unit,
+                (max(seen, key=gain) - start) / scale,
+                method="SLSQP",
+                bounds=list(zip(-start / scale, (1 - start) / scale)),
+                constraints={"type": "ineq", "fun": room},
+                options={"eps": difference, "ftol": 1e-3},
+            )
     return max(seen, key=gain)

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box, Target, target_value
 from optmi.resampling.parallel import Workers
 from optmi.solvers.log import SolveLog
 from optmi.transport.decision import Comparison, Procedure
 
-_PILOT, _GUIDES = 60, 6  # draws to look at, and the largest of them that stand for the critical value
+TINY = 1e-100
+_PILOT, _GUIDES = 60, 8  # draws to look at, and the largest of them that stand for the critical value
 
 
 class Verdict(NamedTuple):
@@ -65,22 +67,20 @@ class Probe:
         self.log.absorb(comparison.log)
         return comparison.statistic
 
-    def gauge(self, near: Array) -> Callable[[Array], float]:
-        """Roughly the statistic over the critical value, from a few draws that are large at ``near``."""
+    def level(self, near: Array) -> Callable[[Array], float]:
+        """Roughly the critical value at any point, from a few draws that are large at ``near``."""
         if (ceiling := self.oracle.ceiling) is not None:
-            level = max(float(np.sort(ceiling)[-self.oracle.need]), 1e-300)
-            return lambda at: min(self.statistic(at) / level, 1e100)
-        comparison = self._compare(near)
-        guides = np.argsort(comparison.rough(np.arange(min(_PILOT, len(comparison.upper)))))[-_GUIDES:]
+            value = max(float(np.sort(ceiling)[-self.oracle.need]), TINY)
+            return lambda at: value
+        pilot = np.arange(min(_PILOT, self.oracle.procedure.draws.count))
+        guides = np.argsort(self._rough(near, pilot))[-_GUIDES:]
+        return lambda at: max(float(self._rough(at, guides).mean()), TINY)
+
+    def _rough(self, at: Array, draws: Rows) -> Array:
+        comparison = self._compare(at)
+        values = comparison.rough(draws)
         self.log.absorb(comparison.log)
-
-        def ratio(at: Array) -> float:
-            comparison = self._compare(at)
-            level = float(comparison.rough(guides).mean())
-            self.log.absorb(comparison.log)
-            return comparison.statistic / max(level, 1e-9 * comparison.statistic, 1e-300)
-
-        return ratio
+        return values
 
     def _compare(self, at: Array) -> Comparison:
         return Comparison(self.oracle.procedure, self.oracle.theta(at), self.oracle.ceiling, None)

@@ -14,7 +14,7 @@ def own_costs(rules: Rules, latents: Array, sources: Rows, y: Array, sinks: Rows
     The function sees one row for each pair, so that it is written like any other.
     """
     sample, cost = rules.sample, np.empty((len(sources), len(sinks)))
-    for part in chunks(len(sources), CHUNK_CELLS // len(sinks)):
+    for part in chunks(len(sources), max(CHUNK_CELLS // len(sinks), 1)):
         left, right = np.repeat(sources[part], len(sinks)), np.tile(sinks, len(part))
         outcomes = sample.outcomes_as(np.tile(y, (len(part), 1)))
         found = rules.discrepancy(

@@ -1,6 +1,7 @@
 """Inverting the test: a scan with refinement for one or two parameters, and rays for more (section 5.4)."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,7 @@ GRID = {1: 33, 2: 11}
 PRECISION = 1e-4  # of the set's width, for one parameter
 AGREEMENT = 0.02  # of an interval's width
 _DESCENTS = 4
+_PASSES = 4
 
 Reached = dict[tuple[str, float], float]  # by target and sign, what a search from the centre reached
 
@@ -75,10 +77,10 @@ def project(
 
 
 def _scan_line(trail: Trail, size: int) -> None:
-    _scan(trail, np.zeros(1), np.ones(1), size)
+    _scan(trail, _grid(np.zeros(1), np.ones(1), size))
     _bisect_changes(trail, 0.05)
     if len(trail.accepted) and 0 < np.ptp(trail.accepted) < 0.25:  # a small set gets a grid of its own
-        _scan(trail, *_around(trail.accepted), size // 2 + 1)
+        _scan(trail, _around(trail, size // 2 + 1))
     _bisect_changes(trail, PRECISION)
     if not len(trail.accepted):
         return
@@ -101,26 +103,46 @@ def _bisect_changes(trail: Trail, precision: float) -> None:
 
 
 def _scan_plane(trail: Trail, size: int) -> Reached:
-    _scan(trail, np.zeros(2), np.ones(2), size)
+    _scan(trail, _grid(np.zeros(2), np.ones(2), size))
     if not len(trail.accepted):
         return {}
     if len(trail.accepted) < 10:
         _axes(trail, _centre(trail), 1 / size)
-    reached = _extend(trail, from_centre=True)
-    _scan(trail, *_around(trail.accepted), size + 2)
-    _extend(trail, from_centre=False)
-    return reached
+    return _refine(trail, lambda: _scan(trail, _around(trail, size + 2)))
 
 
-def _scan(trail: Trail, low: Array, high: Array, size: int) -> None:
+def _refine(trail: Trail, explore: Callable[[], None]) -> Reached:
+    """Reach for each end from the centre, explore the whole set, and go on from the best points while they move."""
+    ends = list(itertools.product(trail.oracle.targets, (-1.0, 1.0)))
+    reached = _extend(trail, ends, from_centre=True)
+    explore()
+    moving = ends
+    ragged = trail.oracle.procedure.outcomes is not None  # discrete outcomes move the draws in steps
+    for attempt in range(_PASSES):
+        before, size = {end: _best(trail, *end)[1] for end in ends}, _scale(trail)
+        _extend(trail, moving, from_centre=False)
+        steps = _directions(trail, "climb", attempt, 16 if ragged and trail.dim == 2 else 6)
+        sizes = (0.4, 0.15, 0.05) if ragged else (0.1,)
+        trail.run(moves.climb, [(*end, _best(trail, *end)[0], steps, sizes) for end in moving], "ends")
+        now = {end: _best(trail, *end)[1] for end in ends}
+        widths = {end: now[end] + now[end[0], -end[1]] for end in ends}
+        if (_scale(trail) > 1.3 * size).any():  # the set is larger than it looked when it was explored
+            explore()
+        elif not (moving := [end for end in ends if now[end] - before[end] > AGREEMENT / 4 * widths[end]]):
+            break
+    doubted = [end for end in ends if now[end] - reached[end] > AGREEMENT * widths[end]]
+    return reached | {end: max(value, reached[end]) for end, value in _extend(trail, doubted, True).items()}
+
+
+def _scan(trail: Trail, grid: Array) -> None:
     """Test a grid, then descend from the rejected points where the statistic has a local minimum."""
-    axes = [np.linspace(a, b, size) for a, b in zip(low, high)]
-    verdicts = trail.test(np.array(list(itertools.product(*axes))), "scan")
-    statistics = np.reshape([each.statistic for each in verdicts], (size,) * trail.dim)
+    points = grid.reshape(-1, trail.dim)
+    verdicts = trail.test(points, "scan")
+    statistics = np.reshape([each.statistic for each in verdicts], grid.shape[:-1])
     lowest = (statistics <= minimum_filter(statistics, size=3, mode="nearest")).ravel()
-    hollows = [each for each, least in zip(verdicts, lowest) if least and not each.accepted]
-    step = max(float((high - low).max()) / size / 2, 1e-12)
-    _descend(trail, [each.at for each in _least(hollows)], step)
+    hollows = {v.at.tobytes(): v for v, least in zip(verdicts, lowest) if least and not v.accepted}
+    step = max(float(np.ptp(points, axis=0).max()) / len(grid) / 2, 1e-12)
+    _descend(trail, [each.at for each in _least(list(hollows.values()))], min(step, 0.5))
 
 
 def _least(verdicts: list[Verdict]) -> list[Verdict]:
@@ -131,9 +153,19 @@ def _descend(trail: Trail, starts: list[Array], step: float) -> None:
     trail.run(moves.descend, [(at, step, not len(trail.accepted)) for at in starts], "search")
 
 
-def _around(points: Array) -> tuple[Array, Array]:
-    margin = 0.15 * np.ptp(points, axis=0)
-    return np.maximum(points.min(axis=0) - margin, 0), np.minimum(points.max(axis=0) + margin, 1)
+def _grid(low: Array, high: Array, size: int) -> Array:
+    return np.stack(np.meshgrid(*np.linspace(low, high, size).T, indexing="ij"), axis=-1)
+
+
+def _around(trail: Trail, size: int) -> Array:
+    """A grid on the set so far and a margin around it, turned to lie along the set if that is thin."""
+    mean, scale = trail.accepted.mean(axis=0), _scale(trail)
+    centred = (trail.accepted - mean) / scale
+    spread, axes = np.linalg.eigh(centred.T @ centred)
+    axes = axes if spread[0] < 0.2 * spread[-1] else np.eye(trail.dim)
+    along = centred @ axes
+    margin = 0.15 * np.ptp(along, axis=0)
+    return mean + scale * (_grid(along.min(axis=0) - margin, along.max(axis=0) + margin, size) @ axes.T)
 
 
 def _rays(trail: Trail, effort: Effort, given: list[Array]) -> Reached:
@@ -144,17 +176,24 @@ def _rays(trail: Trail, effort: Effort, given: list[Array]) -> Reached:
     if not len(trail.accepted):
         return {}
     _axes(trail, _centre(trail), 0.1)
-    reached = _extend(trail, from_centre=True)
-    for at in range(effort.rounds):
-        stream, accepted = generator(trail.oracle.procedure.draws.seed, "rays", at), trail.accepted
-        # Directions follow the shape of the set so far, so that a parameter's units do not matter.
-        mixtures = stream.standard_normal((effort.rays, len(accepted))) / np.sqrt(len(accepted))
-        noise = 0.1 * _scale(trail) * stream.standard_normal((effort.rays, trail.dim))
-        origins = accepted[stream.integers(len(accepted), size=effort.rays)]
-        throughs = origins + (mixtures @ (accepted - accepted.mean(axis=0)) + noise) / 2
-        trail.run(moves.ray, list(zip(origins, throughs)), f"rays, round {at + 1}")
-    _extend(trail, from_centre=False)
-    return reached
+    rounds = itertools.count()
+
+    def explore() -> None:
+        for at in itertools.islice(rounds, effort.rounds):
+            stream, accepted = generator(trail.oracle.procedure.draws.seed, "origins", at), trail.accepted
+            origins = accepted[stream.integers(len(accepted), size=effort.rays)]
+            throughs = origins + _directions(trail, "rays", at, effort.rays) / 2
+            trail.run(moves.ray, list(zip(origins, throughs)), f"rays, round {at + 1}")
+
+    return _refine(trail, explore)
+
+
+def _directions(trail: Trail, purpose: str, at: int, count: int) -> Array:
+    """Random steps with the shape of the set so far, so that a parameter's units do not matter."""
+    stream, accepted = generator(trail.oracle.procedure.draws.seed, purpose, at), trail.accepted
+    root = np.linalg.qr((accepted - accepted.mean(axis=0)) / np.sqrt(len(accepted)), mode="r")
+    noise = 0.04 * _scale(trail) * stream.standard_normal((count, trail.dim))
+    return stream.standard_normal((count, len(root))) @ root + noise
 
 
 def _centre(trail: Trail) -> Array:
@@ -176,13 +215,17 @@ def _axes(trail: Trail, centre: Array, step: float) -> None:
     trail.run(moves.ray, [(centre, centre + each, 40, 1.0, 0.2) for each in steps], "axes")
 
 
-def _extend(trail: Trail, from_centre: bool) -> Reached:
-    centre, scale, accepted = _centre(trail), _scale(trail), trail.accepted
-    items = []
-    for label, sign in itertools.product(trail.oracle.targets, (-1.0, 1.0)):
-        best = accepted[np.argmax([sign * trail.oracle.target(label, at) for at in accepted])]
-        items.append((label, sign, centre if from_centre else best, centre, scale))
-    return dict(zip((item[:2] for item in items), trail.run(moves.extend, items, "ends")))
+def _best(trail: Trail, label: str, sign: float) -> tuple[Array, float]:
+    """The accepted point at which ``sign`` times a target is greatest, and that value."""
+    accepted = trail.accepted
+    gains = [sign * trail.oracle.target(label, at) for at in accepted]
+    return accepted[np.argmax(gains)], max(gains)
+
+
+def _extend(trail: Trail, ends: list[tuple[str, float]], from_centre: bool) -> Reached:
+    centre, scale = _centre(trail), _scale(trail)
+    items = [(*end, centre if from_centre else _best(trail, *end)[0], centre, scale) for end in ends]
+    return dict(zip(ends, trail.run(moves.extend, items, "ends")))
 
 
 def _ends(trail: Trail, label: str, reached: Reached) -> tuple[End, End] | None:

@@ -1,0 +1,109 @@
+"""Intervals against closed forms and dense scans."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import optmi
+from tests.transport import plain
+
+N = 12
+
+
+def location(dim, reach=4.0, shift=lambda theta: theta, **options):
+    """y = mean + u. The statistic is ``least + |mean - centre|^2``, so the confidence set is a known ball."""
+    rng = np.random.default_rng(dim)
+    y, points = rng.normal(size=(2, N, dim))
+    names = list("abcd")[:dim]
+
+    def bounds(y, x, theta):
+        u = np.column_stack([y[name] for name in names]) - shift(np.array([theta[name] for name in names]))
+        return u, u
+
+    model = optmi.IncompleteModel(
+        dict(zip(names, y.T)),
+        dict.fromkeys(names, (-reach, 1.3 * reach)),
+        outcome=names,
+        latent=[stats.norm()] * dim,
+        latent_bounds=bounds,
+    )
+    fit, centre = model.fit(draws=39, points=points, **options), (y - points).mean(axis=0)
+    least = plain.by_assignment(((points[:, None] - y + centre) ** 2).sum(axis=2))
+    return fit, centre, np.sqrt(fit.test([0] * dim).critical_value - least)
+
+
+@pytest.mark.parametrize(("dim", "reach"), [(1, 4), (1, 1e6), (2, 1e4), (3, 1e3)])
+def test_a_ball_is_found_however_small_a_part_of_the_ranges(dim, reach):
+    fit, centre, radius = location(dim, reach)
+    found = fit.project()
+    expected = np.column_stack([centre - radius, centre + radius])
+    assert found.conf_int().to_numpy() == pytest.approx(expected, abs=radius * (3e-4 if dim == 1 else 0.01))
+    assert not found.on_boundary.to_numpy().any()
+    assert not found.searches_disagree.to_numpy().any()
+    for name, pair in found.witnesses.items():
+        assert [theta[name] for theta in pair] == found.conf_int().loc[name].tolist()
+        assert not any(fit.test(theta).reject for theta in pair)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_tips_of_a_thin_slanted_set_are_reached(dim):
+    mixing = np.eye(dim) + 30 * (np.ones((dim, dim)) - np.eye(dim)[0][:, None])
+    fit, centre, radius = location(dim, 10, lambda theta: mixing @ theta)
+    weights = np.array([np.eye(dim)[0], np.ones(dim)]) @ np.linalg.inv(mixing)
+    half = radius * np.linalg.norm(weights, axis=1)
+    found = fit.project(targets={"a": "a", "sum": lambda theta: sum(theta.values())}).conf_int()
+    assert ((found["lower"] - weights @ centre) / half).tolist() == pytest.approx([-1, -1], abs=0.02)
+    assert ((found["upper"] - weights @ centre) / half).tolist() == pytest.approx([1, 1], abs=0.02)
+
+
+def test_a_set_in_two_pieces_and_a_target_that_turns_inside_one():
+    fit, (centre,), radius = location(1, 40, lambda theta: theta**2 - 100)
+    near, far = np.sqrt(100 + centre + np.array([-radius, radius]))
+    found = fit.project(targets={"a": "a", "gap": lambda theta: abs(theta["a"] - (near + far) / 2)})
+    assert np.ravel(found.region.pieces) == pytest.approx([-far, -near, near, far], abs=3e-3)
+    assert found.conf_int().loc["gap", "lower"] == pytest.approx(0, abs=1e-3)
+
+
+def test_interval_regressor_agrees_with_a_dense_scan():
+    fit = optmi.models.interval_regressor(plain.point_data(25)).fit(draws=39)
+    grid = np.linspace(-1, 3, 161)
+    accepted = grid[[not fit.test(slope).reject for slope in grid]]
+    found = fit.project()
+    lower, upper = found.conf_int().loc["slope"]
+    assert accepted[0] - 0.025 < lower <= accepted[0] and accepted[-1] <= upper < accepted[-1] + 0.025
+    assert fit.test(lower - 1e-3).reject and fit.test(upper + 1e-3).reject
+    assert fit.project() is found
+
+
+def test_a_game_reaches_past_every_point_of_a_scan():
+    fit = plain.ready_game(plain.game_data(400)).fit(draws=19)
+    grid = np.array([(a, b) for a in np.linspace(-2.4, -2, 5) for b in np.linspace(-1.2, -0.8, 5)])
+    accepted = grid[[not fit.test(theta).reject for theta in grid]]
+    found = fit.project(targets=["a rival", "rho"], grid=5)
+    (lower, upper), fixed = found.conf_int().to_numpy().tolist()
+    assert lower <= accepted[:, 0].min() < -1.5 < upper and fixed == [0, 0]
+    assert found.region.plot().get_xlabel() == "a rival"
+
+
+def test_an_end_on_the_boundary_an_empty_set_and_no_free_parameter():
+    data = plain.interval_data(30)
+    wide = optmi.models.interval_regressor(data).fit(draws=39).project()
+    assert wide.conf_int().loc["slope", "upper"] == 3 and wide.on_boundary.loc["slope"].tolist() == [
+        False,
+        True,
+    ]
+    for free in ({}, {"intercept": (0, 1)}, {"intercept": (0, 1), "scale": (0.5, 1)}):
+        empty = optmi.models.interval_regressor(data.assign(y=data["y"] + 50), **free).fit(draws=39).project()
+        assert empty.empty and empty.conf_int().isna().all(axis=None)
+    fixed = optmi.models.interval_regressor(data, bounds=(1, 1)).fit(draws=39).project()
+    assert fixed.conf_int().to_numpy().tolist() == [[1, 1]]
+
+
+def test_two_workers_give_the_same_results():
+    found = []
+    for n_jobs in (1, 2):
+        fit = optmi.models.interval_regressor(plain.point_data(115)).fit(draws=129, n_jobs=n_jobs)
+        result, ball = fit.test(0), location(3, n_jobs=n_jobs)[0].project(targets="a", rays=4, rounds=1)
+        numbers = result.statistic, result.critical_value, result.pvalue, result.solves.table.values.tolist()
+        found.append((numbers, ball.witnesses, ball.solves.table.values.tolist()))
+    assert found[0] == found[1]
