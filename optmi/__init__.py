@@ -26,6 +26,7 @@ _HOMES = {
     "IncompleteModel": "transport",
     "TransportPlan": "transport",
     "MomentInequalities": "inequalities",
+    "AsymptoticTest": "inequalities.asymptotic",
     "NormBall": "sensitivity",
     "Sensitivity": "sensitivity",
     "BiasVariancePath": "sensitivity",

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from optmi.errors import InputError
-from optmi.inequalities import correlations, selection, statistics
+from optmi.inequalities import correlations, pivoting, selection, statistics
 from optmi.inequalities.qlr import QLR
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
@@ -67,7 +67,7 @@ class Limit:
     def eta(self) -> float:
         """(4.13): the least correction at which no null is rejected with probability above alpha."""
         found, allowed = 0.0, self.draws - 1 - rank(self.draws, self.alpha)
-        for null in np.argsort(self._sets.sum(axis=1), kind="stable"):
+        for null in np.argsort(-self._sets.sum(axis=1), kind="stable"):
             excess = self._excess(self._nulls[null], self._z, null, found, allowed)
             found = max(found, quantile(excess, self.alpha))
         return found
@@ -112,6 +112,14 @@ class Limit:
         unshifted = self._selected_draws(present)
         order = np.argsort(-unshifted)
         z, descending = self._z[np.ix_(columns, order)], unshifted[order]
+        if self.name in ("qlr", "aqlr"):
+            top, matrix = z[:, : 6 * tail], form[np.ix_(columns, columns)]
+            tangents = _tangent_floors(top, matrix, self._equalities, phi[np.ix_(columns, doubtful)], tail)
+            floor[doubtful] = np.maximum(floor[doubtful], tangents)
+            excess = statistic - floor
+            doubtful = np.flatnonzero(excess > above)
+            if len(doubtful) <= allowed:
+                return excess
         needed = np.maximum(np.searchsorted(-descending, -floor[doubtful], "left"), tail)
         doubtful, needed = doubtful[np.argsort(needed)], np.sort(needed)
         for run in chunks(len(doubtful), 32):
@@ -160,10 +168,19 @@ class Limit:
         return np.array([quantile(row, self.alpha) for row in self._nulls])
 
     def _selected_draws(self, chosen: int) -> Array:
-        if np.array_equal(self._form, self.correlation):
+        """The draws behind a selection's critical value: exact from the quantile up, and bounded above below it."""
+        if np.array_equal(self._form, self.correlation) or not self._sets[chosen].any():
             return self._nulls[chosen]
         columns = np.flatnonzero(self._sets[chosen])
-        return self._statistic(self._z[columns], columns, self._selected_form(columns))
+        form, block = self._selected_form(columns), np.ix_(columns, columns)
+        values = (
+            self._nulls[chosen]
+            * np.linalg.eigvalsh(self._form[block])[0]
+            / np.linalg.eigvalsh(form[block])[0]
+        )
+        high = np.flatnonzero(values >= self._floors[chosen] * (1 - 1e-9))
+        values[high] = self._statistic(self._z[np.ix_(columns, high)], columns, form)
+        return values
 
     def _selected_form(self, columns: Rows) -> Array:
         """As in (2.10), the critical value of ``aqlr`` adjusts the selected moments' matrix, not the whole one."""
@@ -201,6 +218,20 @@ class Limit:
 
     def _bits(self, kept: Array) -> Rows:
         return (1 << np.arange(self.p)) @ kept
+
+
+def _tangent_floors(z: Array, matrix: Array, equalities: int, phi: Array, tail: int) -> Array:
+    """For each column of ``phi``, a lower bound on the ``tail``-th largest QLR of ``z + phi``.
+
+    The root of QLR is convex, so it lies above its tangent at each draw.
+    """
+    multipliers = np.nan_to_num(pivoting.multipliers(z.T, matrix[None], equalities))
+    roots = np.sqrt(np.abs(np.vecdot(multipliers, z.T)))
+    slopes, floors = multipliers.T / np.maximum(roots, 1e-100), np.empty(phi.shape[1])
+    for run in chunks(len(floors), 256):
+        tangents = np.maximum(roots - phi[:, run].T @ slopes, 0.0)
+        floors[run] = np.partition(tangents, -tail, axis=1)[:, -tail] ** 2
+    return floors * (1 - 1e-9)
 
 
 def usual_draws(inequalities: int, rule: selection.Rule, alpha: float) -> int:

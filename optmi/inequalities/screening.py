@@ -1,9 +1,9 @@
-"""Bounds on each resample's QLR that need neither its matrix nor its QP.
+"""Bounds on each draw's QLR that need neither its matrix nor its QP.
 
 A projection asks at hundreds of thetas only on which side of the statistic a quantile lies. For any multipliers of
 at least zero, ``-(multipliers @ (2 t + matrix @ multipliers))`` is below QLR. If the slack, ``t + matrix @
 multipliers``, is at least zero too, then ``multipliers @ matrix @ multipliers`` is above it. A few gradient steps
-find multipliers that place most draws, and a product with the matrix takes only two passes over the rows.
+find multipliers that place most draws, and a product with a resample's matrix takes two passes over the rows.
 """
 
 from collections.abc import Callable
@@ -16,74 +16,103 @@ from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.resampling.draws import rank
 
-STEPS = 12
-FEW = 16  # draws that are solved sooner than screened
+STEPS = 20
+FEW = 12  # draws that are solved sooner than screened
 ROUNDING = 1e-6  # the least slack that counts as feasible
 
 Product = Callable[
     [Array, Rows], Array
 ]  # (draws, c) vectors and their draws' numbers, times those draws' matrices
+Window = tuple[float, float]
+Screened = tuple[Array, Rows]
+"""Stand-ins for the draws' statistics, 0 below the window and inf above it, and the draws that are left to solve.
+With those solved, the quantile is exact if it lies in the window, and is otherwise on the right side of it."""
 
 
-def screen(
-    at: Snapshot,
-    kept: Rows,
-    draws: Array,
-    equalities: int,
-    name: str,
-    window: tuple[float, float],
-    alpha: float,
-) -> tuple[Array, Rows]:
-    """Stand-ins for the draws' statistics, 0 below the window and inf above it, and the draws left to solve.
+def with_one_matrix(draws: Array, matrix: Array, equalities: int, window: Window, alpha: float) -> Screened:
+    """Screen (c, draws) t values that share a positive definite matrix."""
+    t, tail = np.ascontiguousarray(draws.T), _tail(draws.shape[1], alpha)
+    return _stand_ins(_sides(np.zeros(t.shape), t, matrix, equalities, window, tail), tail)
 
-    With those solved, the quantile is exact if it lies in the window, and otherwise on the right side of it.
-    """
-    t, everyone = np.ascontiguousarray(draws.T), np.arange(draws.shape[1])
+
+def with_own_matrices(
+    draws: Array, at: Snapshot, kept: Rows, equalities: int, name: str, window: Window, alpha: float
+) -> Screened:
+    """Screen the t values of resamples that each have their own correlations."""
+    t, tail = np.ascontiguousarray(draws.T), _tail(draws.shape[1], alpha)
     if len(kept) < 4 or not at.weights.kept_in_memory:
-        return np.zeros(len(t)), everyone
-    tail, matrix = len(t) - rank(len(t), alpha), at.correlation[np.ix_(kept, kept)]
+        return np.zeros(len(t)), np.arange(len(t))
     ridge = correlations.LEAST_DETERMINANT if name == "aqlr" else 0.0
-    products = [] if at.shares_correlation else [_own_matrices(at, kept)]
-    if at.shares_correlation or name == "qlr":  # a singular resample takes the sample's matrix
-        products.append(lambda vectors, _: vectors @ matrix)
-    sides = [_sides(t, product, equalities, ridge, window, tail) for product in products]
-    side = np.where(sides[0] == sides[-1], sides[0], 0)
-    decided = np.sum(side > 0) >= tail or np.sum(side >= 0) < tail
-    return np.where(side > 0, np.inf, 0.0), everyone[:0] if decided else np.flatnonzero(side == 0)
+    side, multipliers = _descend(t, _own_matrices(at, kept), equalities, ridge, window, tail)
+    if name == "qlr":  # a resample may be singular, and then takes the sample's matrix
+        matrix = at.correlation[np.ix_(kept, kept)]
+        side *= side == _sides(multipliers, t, matrix, equalities, window, None)
+    return _stand_ins(side, tail)
 
 
 def _sides(
-    t: Array, times: Product, equalities: int, ridge: float, window: tuple[float, float], tail: int
+    multipliers: Array, t: Array, matrix: Array, equalities: int, window: Window, tail: int | None
 ) -> Rows:
-    """+1 for a draw that is surely above the window, -1 for one surely below, and otherwise 0."""
-    (count, c), (low, high) = t.shape, window
-    side, left = np.zeros(count, dtype=np.intp), np.arange(count)
-    floor = np.where(np.arange(c) < c - equalities, 0.0, -np.inf)
-    multipliers, slack = np.zeros(t.shape), t.copy()
+    """+1 for a draw that is surely above the window, -1 for one surely below, and otherwise 0.
+
+    With the inverse at hand, any residual that leaves a slack of at least zero bounds QLR from above.
+    """
+    side, left, p = np.zeros(len(t), dtype=np.intp), np.arange(len(t)), t.shape[1] - equalities
+    floor, inverse, step = _floor(t, equalities), np.linalg.inv(matrix), 1.8 / np.linalg.eigvalsh(matrix)[-1]
+    pull = multipliers @ matrix
+    for steps in (1, 2, 4, 8):
+        for _ in range(steps):
+            multipliers = np.maximum(multipliers - step * (t + pull), floor)
+            pull = multipliers @ matrix
+        gain, residuals = np.maximum(-np.vecdot(multipliers, t), 0.0), np.minimum(t, -pull)
+        residuals[:, p:] = t[:, p:]
+        above = (
+            gain**2 > window[1] * np.vecdot(multipliers, pull) + ROUNDING
+        )  # at the multipliers' best multiple
+        side[left] = above.astype(np.intp) - (np.vecdot(residuals, residuals @ inverse) < window[0])
+        going = np.flatnonzero(side[left] == 0)
+        if len(going) <= FEW or (tail and _decided(side, tail)):
+            break
+        t, left, multipliers, pull = (each[going] for each in (t, left, multipliers, pull))
+    return side
+
+
+def _descend(
+    t: Array, times: Product, equalities: int, ridge: float, window: Window, tail: int
+) -> tuple[Rows, Array]:
+    """Each draw's side and multipliers, by over-relaxed projected gradients with Barzilai and Borwein's step."""
+    (count, c), (low, high), floor = t.shape, window, _floor(t, equalities)
+    side, left, found = np.zeros(count, dtype=np.intp), np.arange(count), np.zeros(t.shape)
+    multipliers, pull, length = np.zeros(t.shape), np.zeros(t.shape), np.full((count, 1), 0.7)
+    bounded = low > 0 and not equalities  # an equality's slack is never exactly zero
     # Aiming past a slack of zero reaches feasibility in few steps. A draw far below the window can afford more.
     room = np.sqrt(max(low, 0.0)) - np.linalg.norm(np.minimum(t, 0.0), axis=1, keepdims=True)
-    aim = np.clip(0.3 * room / np.sqrt(c), 0.02, 1.0) * (low > 0 and not equalities)
-    for _ in range(STEPS):
-        gradient = aim - slack
-        direction = np.maximum(gradient, floor - multipliers)
+    aim = np.clip(0.5 * room / np.sqrt(c), 0.03, 2.0) * bounded - t
+    for number in range(STEPS if bounded else 4):
+        gradient = aim - pull
+        direction = np.maximum(length * gradient, floor - multipliers)
         change = times(direction, left)
-        step = np.clip(
-            np.vecdot(direction, gradient) / np.maximum(np.vecdot(direction, change), 1e-300), 0, 1
+        curvature = np.maximum(np.vecdot(direction, change), 1e-300)
+        step = np.clip(1.9 * np.vecdot(direction, gradient) / curvature, 0, 1)[:, None]
+        length = np.clip(np.vecdot(direction, direction) / curvature, 0.02, 10)[:, None]
+        multipliers += step * direction
+        pull += step * change
+        gain, form = np.maximum(-np.vecdot(multipliers, t), 0.0), np.vecdot(multipliers, pull)
+        placed = (gain**2 > high * (form + ridge * np.vecdot(multipliers, multipliers)) + ROUNDING).astype(
+            np.intp
         )
-        multipliers += step[:, None] * direction
-        slack += step[:, None] * change
-        gain = -np.vecdot(multipliers, t)
-        form = np.vecdot(multipliers, slack) + gain
-        above = 2 * gain - form - ridge * np.vecdot(multipliers, multipliers) > high
-        below = (form < low) & (slack.min(axis=1) >= ROUNDING) & (not equalities)
-        side[left[below]], side[left[above]] = -1, 1
-        going = np.flatnonzero(~(above | below))
-        # Stop with some to spare, since a draw must be placed under both matrices.
-        if len(going) <= FEW or np.sum(side > 0) >= 2 * tail or np.sum(side >= 0) < tail // 2:
+        if bounded and number % 2:
+            multiple = ((2 * ROUNDING - t) / np.maximum(pull, ROUNDING)).max(axis=1, initial=0.0)
+            placed -= (multiple**2 * form < low) & ((t + multiple[:, None] * pull).min(axis=1) >= ROUNDING)
+        side[left], found[left], going = placed, multipliers, np.flatnonzero(placed == 0)
+        # Stop with some to spare, since a draw may yet have to be placed under the sample's matrix too.
+        if len(going) <= FEW or np.sum(side > 0) >= 1.5 * tail or np.sum(side >= 0) < 0.7 * tail:
             break
         if len(going) < len(left):
-            t, left, multipliers, slack, aim = (each[going] for each in (t, left, multipliers, slack, aim))
-    return side
+            t, left, multipliers, pull, aim, length = (
+                x[going] for x in (t, left, multipliers, pull, aim, length)
+            )
+    return side, found
 
 
 def _own_matrices(at: Snapshot, kept: Rows) -> Product:
@@ -93,10 +122,29 @@ def _own_matrices(at: Snapshot, kept: Rows) -> Product:
 
     def times(vectors: Array, draws: Rows) -> Array:
         some = slice(None) if len(draws) == len(weights) else draws
-        scaled = vectors * scale[some]
+        stretch = scale[some]
+        scaled = vectors * stretch
         rows = scaled @ scores.T
+        rows -= np.vecdot(scaled, shift[some])[:, None]
         rows *= weights[some]
-        covariances = rows @ scores - shift[some] * np.vecdot(scaled, shift[some])[:, None]
-        return np.where(constant[some], vectors, covariances * scale[some])
+        return np.where(constant[some], vectors, rows @ scores * stretch)
 
     return times
+
+
+def _floor(t: Array, equalities: int) -> Array:
+    """The least value of each multiplier."""
+    return np.where(np.arange(t.shape[1]) < t.shape[1] - equalities, 0.0, -np.inf)
+
+
+def _tail(draws: int, alpha: float) -> int:
+    """How many draws are at or above the quantile."""
+    return draws - rank(draws, alpha)
+
+
+def _decided(side: Rows, tail: int) -> bool:
+    return bool(np.sum(side > 0) >= tail or np.sum(side >= 0) < tail)
+
+
+def _stand_ins(side: Rows, tail: int) -> Screened:
+    return np.where(side > 0, np.inf, 0.0), np.flatnonzero((side == 0) & (not _decided(side, tail)))

@@ -8,6 +8,7 @@ from optmi.inequalities import selection, statistics
 from optmi.inequalities.correlations import LEAST_DETERMINANT
 from optmi.inequalities.methods.base import Guide, Method, Verdict
 from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inequalities.screening import Window, with_one_matrix
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.resampling.draws import quantile
@@ -39,12 +40,38 @@ class GMS(Method):
 
     def _decide(self, at: Snapshot, log: SolveLog) -> bool:
         statistic, (kept, draws) = self.statistic(at, log), self._selected(at, log)
-        if self.name not in statistics.ELEMENTWISE:
-            if statistic * MARGIN < self._floor(draws):
-                return True
-            if statistic > MARGIN * self._ceiling(at, kept, draws):
-                return False
-        return statistic <= quantile(self.evaluate(draws, kept, at, log), self.alpha)
+        if self.name in statistics.ELEMENTWISE or not kept.size:
+            return self._within(statistic, quantile(self.evaluate(draws, kept, at, log), self.alpha), at)
+        # Under any correlations, QLR is at least the largest squared violation.
+        floor = quantile(statistics.largest(draws, self.equalities), self.alpha) ** 2 / (
+            1 + LEAST_DETERMINANT
+        )
+        if statistic * MARGIN < floor:
+            return True
+        window = statistic / MARGIN - self._eta_bound(at), statistic * MARGIN
+        uncorrected = quantile(self._screened(at, kept, draws, window, log), self.alpha)
+        accepted = self._within(statistic, uncorrected * (1 - 1e-9), at)
+        if accepted or not self._within(statistic, uncorrected * (1 + 1e-9), at):
+            return accepted
+        return not self.verdict(at, log).reject  # a tie, which rounding decides
+
+    def _screened(self, at: Snapshot, kept: Rows, draws: Array, window: Window, log: SolveLog) -> Array:
+        """The draws' QLR, solved only for those that bounds leave in the window."""
+        matrix = self._shared_matrix(at, kept)
+        values, doubtful = with_one_matrix(draws, matrix, self.equalities, window, self.alpha)
+        values[doubtful] = self.qlr(draws[:, doubtful], matrix[None], kept, log, doubtful)
+        return values
+
+    def _shared_matrix(self, at: Snapshot, kept: Rows) -> Array:
+        return self.correlation(at)[np.ix_(kept, kept)]
+
+    def _within(self, statistic: float, uncorrected: float, at: Snapshot) -> bool:
+        """Whether the test accepts, given the quantile of the draws."""
+        return statistic <= uncorrected
+
+    def _eta_bound(self, at: Snapshot) -> float:
+        """At least what the critical value adds to that quantile."""
+        return 0.0
 
     def _kappa(self, at: Snapshot) -> float:
         return self.setting.usual_kappa
@@ -69,20 +96,6 @@ class GMS(Method):
     def _elementwise(self, at: Snapshot) -> Array:
         t = np.clip(at.t[: self.sample.inequalities], -1e100, 1e100)  # a search may ask at a constant moment
         return selection.elementwise(self.setting.selection, t, self._kappa(at))
-
-    def _floor(self, draws: Array) -> float:
-        """Below the quantile of QLR under any correlations: it is at least the largest squared violation."""
-        return quantile(statistics.largest(draws, self.equalities), self.alpha) ** 2 / (1 + LEAST_DETERMINANT)
-
-    def _ceiling(self, at: Snapshot, kept: Rows, draws: Array) -> float:
-        """Above the quantile of QLR under the sample's matrix: the slack that MMM takes is feasible."""
-        if not kept.size:
-            return 0.0
-        residuals = np.minimum(draws, 0.0)
-        residuals[len(kept) - self.equalities :] = draws[len(kept) - self.equalities :]
-        inverse = np.linalg.inv(self.correlation(at)[np.ix_(kept, kept)])
-        forms = [np.einsum("jb,jb->b", inverse @ each, each) for each in (residuals, draws)]
-        return quantile(np.minimum(*forms), self.alpha)
 
     def _selection_note(self, at: Snapshot, kept: Rows) -> str:
         return (

@@ -8,7 +8,7 @@ from optmi.inequalities import correlations, statistics
 from optmi.inequalities.methods.base import Setting, Verdict, repairs
 from optmi.inequalities.methods.gms import GMS, MARGIN
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.screening import screen
+from optmi.inequalities.screening import Window, with_own_matrices
 from optmi.inequalities.tuning import Tuning
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
@@ -32,27 +32,17 @@ class PA(GMS):
     def _kappa(self, at: Snapshot) -> float:
         return math.inf
 
-    def _decide(self, at: Snapshot, log: SolveLog) -> bool:
-        statistic, (kept, draws) = self.statistic(at, log), self._selected(at, log)
-        if self.name in statistics.ELEMENTWISE or not kept.size:
-            return self._within(statistic, quantile(self.evaluate(draws, kept, at, log), self.alpha), at)
-        if statistic * MARGIN < self._floor(draws):
-            return True
-        # Only a draw between these two can change the decision by its exact value.
-        low, high = statistic / MARGIN - self._eta_bound(at), statistic * MARGIN
-        values, doubtful = screen(at, kept, draws, self.equalities, self.name, (low, high), self.alpha)
+    def _screened(self, at: Snapshot, kept: Rows, draws: Array, window: Window, log: SolveLog) -> Array:
+        if at.shares_correlation:
+            return super()._screened(at, kept, draws, window, log)
+        values, doubtful = with_own_matrices(draws, at, kept, self.equalities, self.name, window, self.alpha)
         values[doubtful] = self._resampled_qlr(at, kept, draws, doubtful, log)[0]
-        uncorrected = quantile(values, self.alpha)
-        accepted = self._within(statistic, uncorrected * (1 - 1e-9), at)
-        if accepted or not self._within(statistic, uncorrected * (1 + 1e-9), at):
-            return accepted
-        return not self.verdict(at, log).reject  # a tie, which rounding decides
+        return values
 
-    def _within(self, statistic: float, uncorrected: float, at: Snapshot) -> bool:
-        return statistic <= uncorrected
-
-    def _eta_bound(self, at: Snapshot) -> float:
-        return 0.0
+    def _shared_matrix(self, at: Snapshot, kept: Rows) -> Array:
+        """As in (2.10), ``aqlr`` adjusts the selected moments' matrix, not the whole one."""
+        matrix = at.correlation[np.ix_(kept, kept)]
+        return correlations.adjusted(matrix) if self.name == "aqlr" else matrix
 
     def _simulate(
         self, at: Snapshot, kept: Rows, draws: Array, log: SolveLog

@@ -1,0 +1,246 @@
+"""``AsymptoticTest``: the means to compare tests for one correlation matrix, section 5 of Andrews and Jia (2008)."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from optmi.errors import InputError
+from optmi.inequalities import correlations, limit, statistics
+from optmi.inequalities import selection as rules
+from optmi.inequalities.qlr import QLR
+from optmi.inequalities.tuning import Tuning
+from optmi.inputs import checks
+from optmi.inputs.checks import Array
+from optmi.resampling.parallel import one_thread
+from optmi.results import plots
+from optmi.results.summary import Result, Summary
+from optmi.solvers.log import SolveLog
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class AsymptoticTest(Result):
+    """A test of moment inequalities in large samples: its size, size correction and local power.
+
+    The moments' t values are normal, with this correlation matrix and the mean ``mu``. An inequality holds if its
+    ``mu`` is at least 0. Nothing is simulated until a question is asked.
+
+    Args:
+        correlation: The moments' correlation matrix, as an array or a frame. At most 10 are inequalities.
+        method: "rms", or "pa" for no selection.
+        statistic: "qlr", "aqlr", "mmm", "max" or "summax".
+        selection: "t", "shrink", "threshold", "mmsc", or a function of the slackness, as in ``fit.test``.
+        kappa: The threshold of selection. Table I's by default.
+        eta: What is added to the critical value. By default Table I's where it applies, and otherwise
+            ``size_correction``. "simulated" always takes the latter, and 0 with a ``kappa`` gives GMS.
+        alpha: The level.
+        equalities: How many of the moments, at the end, are equalities.
+        draws: The number of normal draws. Up to 40,000 by default, and fewer where each costs more.
+        seed: Fixes every result. Tests with one seed and one number of draws share them.
+    """
+
+    def __init__(
+        self,
+        correlation: ArrayLike,
+        *,
+        method: str = "rms",
+        statistic: str = "qlr",
+        selection: str | Callable[[Array], Array] = "t",
+        kappa: float | None = None,
+        eta: float | str | None = None,
+        alpha: float = 0.05,
+        equalities: int = 0,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        self._correlation, self._names = _read_correlation(correlation)
+        k, alpha, seed = len(self._names), checks.level(alpha), checks.integer("seed", seed, 0)
+        self._equalities = checks.integer("equalities", equalities, 0, k)
+        p = k - self._equalities
+        if p > limit.MAX_INEQUALITIES:
+            raise InputError(
+                f"The size is the worst case over every set of binding inequalities, so {p:,} are past the limit "
+                f"of {limit.MAX_INEQUALITIES}. Use a part of the matrix."
+            )
+        self._method = checks.choice("method", method, ("rms", "pa"))
+        checks.choice("statistic", statistic, statistics.NAMES)
+        rules.check(selection, p)
+        if method == "pa" and (selection != "t" or kappa is not None or eta is not None):
+            raise InputError(
+                "pa selects no moments, so it takes no selection, kappa or eta. Use method='rms'."
+            )
+        if statistic == "qlr":
+            self._refuse_collinear("Use statistic='aqlr', or remove a moment that is redundant.")
+        if isinstance(eta, str):
+            checks.choice("eta", eta, ("simulated",))
+        elif eta is not None and checks.number("eta", eta) < 0:
+            raise InputError(f"eta must be at least 0, not {eta!r}.")
+        kappa = None if kappa is None else checks.positive("kappa", kappa)
+        if draws is None:
+            draws = limit.usual_draws(p, selection, alpha)
+        checks.enough_draws(checks.integer("draws", draws, 2, checks.MAX_DRAWS), alpha)
+        tuning = Tuning(p, self._equalities, statistic, selection, kappa, alpha, seed)
+        kappa = math.inf if method == "pa" else tuning.kappa(self._correlation)
+        if eta is None and (math.isinf(kappa) or not tuning.departures(self._correlation)):
+            eta = 0.0 if method == "pa" else tuning.eta(self._correlation)
+        self._eta = None if eta is None or isinstance(eta, str) else float(eta)
+        self._limit = limit.Limit(
+            self._correlation, self._equalities, statistic, selection, kappa, alpha, int(draws), seed
+        )
+
+    @property
+    def kappa(self) -> float:
+        """The threshold of selection. It is inf if nothing is selected."""
+        return self._limit.kappa
+
+    @property
+    def eta(self) -> float:
+        """What this test adds to its critical value. For ``max`` it is on the squared scale."""
+        return self.size_correction if self._eta is None else self._eta
+
+    @property
+    def size_correction(self) -> float:
+        """The least eta at which the size is at most alpha, (4.13)."""
+        with one_thread():
+            return self._limit.eta
+
+    @cached_property
+    def size(self) -> float:
+        """The largest probability of rejecting a true null, with each inequality binding or infinitely slack."""
+        with one_thread():
+            return float(self._limit.null_rejections(self.eta).max())
+
+    def power(self, mu: ArrayLike) -> Any:
+        """The probability of rejecting, (5.6).
+
+        Args:
+            mu: The t values' means, in the matrix's order, or a row for each of several alternatives. An
+                inequality's may be inf.
+
+        Returns:
+            A number, or an array with one for each row.
+        """
+        eta = self.eta
+        return self._for_each(mu, lambda row: self._limit.power(row, eta))
+
+    def average_power(self, mu: ArrayLike) -> float:
+        """The mean of ``power`` over the rows of ``mu``, (5.7)."""
+        return float(np.mean(self.power(mu)))
+
+    def power_envelope(self, mu: ArrayLike) -> Any:
+        """The power of the best test against this ``mu`` alone, which no test of the same level exceeds."""
+        self._refuse_collinear("The power envelope needs its inverse. Remove a moment that is redundant.")
+        qlr, normal = QLR(self._names, self._equalities), NormalDist()
+
+        def envelope(row: Array) -> float:
+            kept = np.flatnonzero(np.isfinite(row))
+            distance = qlr(row[kept, None], self._correlation[np.ix_(kept, kept)][None], kept, SolveLog())[0]
+            return normal.cdf(math.sqrt(distance) + normal.inv_cdf(self._limit.alpha))
+
+        return self._for_each(mu, envelope)
+
+    def summary(self) -> Summary:
+        """The test's tuning and its size."""
+        test = self._limit
+        numbers = {
+            "kappa": self.kappa,
+            "eta": self.eta,
+            "size": self.size,
+            "size correction": self.size_correction,
+        }
+        selects = f" and {rules.describe(test.rule)}" if math.isfinite(self.kappa) else ""
+        equalities = f" and {self._equalities} equalities" if self._equalities else ""
+        return Summary(
+            f"Asymptotic {self._method.upper()} test",
+            [
+                f"The statistic {test.name!r}{selects}, for {test.p} inequalities{equalities}, at the "
+                f"{100 * test.alpha:.6g}% level.",
+                pd.DataFrame(numbers, index=[self._method.upper()]),
+                f"Based on {test.draws:,} draws. The size is the worst case over the sets of binding inequalities.",
+            ],
+        )
+
+    def __repr__(self) -> str:
+        test = self._limit
+        return (
+            f"AsymptoticTest({test.k} moments, method={self._method!r}, statistic={test.name!r}, "
+            f"kappa={self.kappa:g}, alpha={test.alpha:g})"
+        )
+
+    def plot(self, ax: "Axes | None" = None, *, mu: ArrayLike | None = None) -> "Axes":
+        """Power as the first moment is violated by more and more. Pass the same ``ax`` to compare tests.
+
+        Args:
+            ax: The axes to draw on.
+            mu: The means from which the first one is lowered. All are 0 by default.
+        """
+        violations, test = np.linspace(0, 5, 21), self._limit
+        start = np.zeros(test.k) if mu is None else self._read_mu(mu).reshape(-1, test.k)[0]
+        path = start - np.outer(violations, np.arange(test.k) == 0)
+        ax = plots.axes(ax)
+        if not ax.lines and np.linalg.eigvalsh(self._correlation)[0] >= correlations.SINGULAR:
+            ax.plot(violations, self.power_envelope(path), "k--", linewidth=1, label="power envelope")
+        ax.plot(violations, self.power(path), label=f"{self._method.upper()}, {test.name}")
+        ax.set(xlabel=f"fall in the t value of {plots.plain(self._names[0])}", ylabel="power", ylim=(0, 1.02))
+        ax.legend(frameon=False)
+        return ax
+
+    def _for_each(self, mu: ArrayLike, value: Callable[[Array], float]) -> Any:
+        means = self._read_mu(mu)
+        with one_thread():
+            return value(means) if means.ndim == 1 else np.array([value(row) for row in means])
+
+    def _read_mu(self, mu: Any) -> Array:
+        k, labels = len(self._names), mu.index if isinstance(mu, pd.Series) else getattr(mu, "columns", ())
+        if sorted(map(str, labels)) == sorted(self._names):
+            mu = mu[sorted(labels, key=lambda label: self._names.index(str(label)))]
+        means = _numbers("mu", mu)
+        if means.ndim not in (1, 2) or means.shape[-1] != k or not means.size:
+            raise InputError(f"mu must have {k} values, or rows of {k}, not the shape {means.shape}.")
+        if not (np.isfinite(means) | (np.isposinf(means) & (np.arange(k) < k - self._equalities))).all():
+            raise InputError("mu must be finite, or inf for an inequality that is far from binding.")
+        return means
+
+    def _refuse_collinear(self, remedy: str) -> None:
+        if np.linalg.eigvalsh(self._correlation)[0] < correlations.SINGULAR:
+            names = checks.listing(correlations.collinear(self._correlation, self._names))
+            raise InputError(
+                f"The moments {names} are collinear, so the correlation matrix is singular. {remedy}"
+            )
+
+
+def _numbers(name: str, values: Any) -> Array:
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+
+
+def _read_correlation(correlation: Any) -> tuple[Array, tuple[str, ...]]:
+    matrix = _numbers("correlation", correlation)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(f"correlation must be a square matrix, not of shape {matrix.shape}.")
+    if not np.isfinite(matrix).all():
+        raise InputError("correlation holds NaN or inf. A constant moment has no correlation: remove it.")
+    if np.abs(matrix.diagonal() - 1).max() > 1e-6 or np.abs(matrix - matrix.T).max() > 1e-6:
+        raise InputError(
+            "correlation must be symmetric with ones on its diagonal. "
+            "Divide a variance matrix's rows and columns by the standard deviations."
+        )
+    matrix = (matrix + matrix.T) / 2
+    np.fill_diagonal(matrix, 1.0)
+    if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-6:
+        raise InputError(
+            f"No moments have these correlations: the matrix has the negative eigenvalue {least:.3g}."
+        )
+    names = tuple(map(str, getattr(correlation, "columns", ())))
+    return matrix, names if len(set(names)) == len(matrix) else tuple(
+        f"moment {j}" for j in range(len(matrix))
+    )
