@@ -45,7 +45,7 @@ def curve(table: pd.DataFrame, level: str, target: str, ax: "Axes | None") -> "A
     for end in ends:
         ax.plot(bounds, table[end], color="C0", label=f"{level} interval" if end == ends[0] else None)
     ax.set(xlabel="bound", ylabel=plots.plain(target))
-    ax.legend(frameon=False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax
 
 
