@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
     from optmi.gmm.fit import GMMFit
 
-MAX_KEPT = 100_000_000  # draws times the square of the number of parameters
+MAX_KEPT = 50_000_000  # draws times the square of the number of parameters
 KEYWORDS = {"criterion": ("step", "draw"), "empirical-likelihood": ()}
 
 

@@ -56,10 +56,13 @@ def cross(left: Columns, right: Columns, weights: Array) -> Array:
     scale, (p, q) = left.scaled(right.scaled(weights)), (left.basis.shape[-2], right.basis.shape[-2])
     found = np.zeros((len(scale), p, q))
     if _shared([left, right], len(scale)):
-        for _, units in _tiles(1, p * q, scale.shape[1]):
-            products = left.basis[:, None, units] * right.basis[:, units]
-            found += (scale[:, units] @ products.reshape(p * q, -1).T).reshape(found.shape)
-        return found
+        same = left.basis is right.basis
+        i, j = np.triu_indices(p) if same else np.indices((p, q)).reshape(2, -1)
+        for _, units in _tiles(1, len(i), scale.shape[1]):
+            products = left.basis[i, units]
+            products *= right.basis[j, units]
+            found[:, i, j] += scale[:, units] @ products.T
+        return found + np.triu(found, 1).mT if same else found
     for draws, units in _tiles(len(scale), p, scale.shape[1]):
         found[draws] += (left.tile(draws, units) * scale[draws, None, units]) @ right.tile(draws, units).mT
     return found
@@ -73,12 +76,14 @@ def gram(parts: Combination, weights: Array) -> Array:
     ends = np.cumsum([0, *(each.shape[2] for each, _ in parts)]).tolist()
     pieces = [(slice(a, b), each, each.scaled(root)) for a, b, (_, each) in zip(ends, ends[1:], parts)]
     found = np.zeros((len(root), matrix.shape[1], matrix.shape[1]))
-    for draws, units in _tiles(len(root), ends[-1], root.shape[1]):
-        stacked = np.empty((draws.stop - draws.start, ends[-1], units.stop - units.start))
-        for place, columns, scale in pieces:
-            np.multiply(columns.tile(draws, units), scale[draws, None, units], out=stacked[:, place])
-        combined = matrix[draws] @ stacked
-        found[draws] += combined @ combined.copy().mT  # BLAS's symmetric product is slow for few rows
+    with np.errstate():  # restores the buffer's size on leaving
+        np.setbufsize(256)  # with a large buffer, NumPy copies what it broadcasts
+        for draws, units in _tiles(len(root), ends[-1], root.shape[1]):
+            stacked = np.empty((draws.stop - draws.start, ends[-1], units.stop - units.start))
+            for place, columns, scale in pieces:
+                np.multiply(columns.tile(draws, units), scale[draws, None, units], out=stacked[:, place])
+            combined = matrix[draws] @ stacked
+            found[draws] += combined @ combined.copy().mT  # BLAS's symmetric product is slow for few rows
     return found
 
 

@@ -1,6 +1,6 @@
 """The formulation "criterion" for one model: its Pyomo form, and one local search by the solver chosen."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from formulations.criterion import criterion
-from optmi.errors import SolverError
+from optmi.errors import InputError, SolverError
 from optmi.gmm.geometry import Metric
 from optmi.gmm.moments import Mean, Moments, TermMean
 from optmi.gmm.newton import Gauge, Search, newton
@@ -23,7 +23,17 @@ from optmi.solvers.protocol import Arrays, Solution, Special
 NAME = "criterion"
 SOLVERS = {NAME: ("closed-form", "newton"), "empirical-likelihood": ("newton",)}
 MAX_RETRIED = 200_000  # coefficients of a Pyomo model that is built only because a search failed
+MAX_WRITTEN = 2_000_000  # of any Pyomo model
 AGREEMENT = 1e-4  # in standard errors, between another solver's point and the minimum next to it
+
+
+def require_small(name: str, coefficients: int) -> None:
+    """Refuse a Pyomo model that would take minutes and gigabytes to build."""
+    if coefficients > MAX_WRITTEN:
+        raise InputError(
+            f"As a Pyomo model, {name!r} would have {coefficients:,} coefficients, past the limit of "
+            f"{MAX_WRITTEN:,}. Use fewer rows. With solver='auto', the estimates need no such model."
+        )
 
 
 class Criterion:
@@ -48,15 +58,18 @@ class Criterion:
             NAME, self._build, backends, specials=[Special(n, self._special) for n in own]
         )
 
-    def search(
-        self, mean: Mean, root: Array, start: Array, gauge: Gauge, log: SolveLog, where: str
-    ) -> Search:
-        """One local search. A failure is recorded and returned, for the caller to weigh against other starts."""
+    def searches(
+        self, mean: Mean, root: Array, starts: Sequence[Array], gauge: Gauge, log: SolveLog, where: str
+    ) -> list[Search]:
+        """A local search from each start. A failure is recorded and returned, to be weighed against the rest."""
         if self.external:
-            return self.by_backend(mean, root, start, gauge, log, where)
-        found = newton(mean, root, start, self.moments.box, gauge)
-        failure = Failure(NAME, self.own, "failed", found.failure, where) if found.failure else None
-        log.record(NAME, self.own, failure=failure)
+            return [self.by_backend(mean, root, start, gauge, log, where) for start in starts]
+        found: list[Search] = []
+        for start in starts:
+            rival = min((each.objective for each in found if not each.failure), default=np.inf)
+            found.append(last := newton(mean, root, start, self.moments.box, gauge, rival))
+            failure = Failure(NAME, self.own, "failed", last.failure, where) if last.failure else None
+            log.record(NAME, self.own, failure=failure)
         return found
 
     @property
@@ -133,6 +146,7 @@ class Criterion:
 
     def _build(self) -> Any:
         moments, box = self.moments, self.moments.box
+        require_small(NAME, len(self._entries[0]) + len(moments.names) ** 2)
         entries: dict[str, list[int]] = {name: [] for name in moments.names}
         for moment, term in zip(*(each.tolist() for each in self._entries)):
             entries[moments.names[moment]].append(term)

@@ -18,6 +18,8 @@ from optmi.results.summary import assignment
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 
+FEW_CLUSTERS = 20
+
 
 class Estimate:
     """Building one takes every step in the sample.
@@ -101,6 +103,8 @@ class Estimate:
                 f"minima. The lowest, {best:.6g}, is used; the next is {second:.6g} at "
                 f"{assignment(moments.box.theta(minima.points[1]))}. More starts= make a lower one less likely."
             )
+        if moments.units.codes is not None and moments.units.count < FEW_CLUSTERS:
+            found.append(f"With only {moments.units.count} clusters, the intervals may well be too short.")
         if isinstance(moments, NumericalMoments):
             found.append(moments.notice)
         if isinstance(moments, LinearMoments) and not moments.has_constant:

@@ -160,7 +160,7 @@ class InResamples:
             starts[:] = self.original.minima[-1].points[0]
         points, left = starts.copy(), np.arange(len(sample))
         if criterion.own == "closed-form" and not criterion.external:
-            points = newton.closed_form(sample.expansions(starts), weight.root, starts, metric)
+            points = newton.closed_form(sample, weight.root, starts, self.metric)
             left = np.flatnonzero(((points < box.lower) | (points > box.upper)).any(axis=1))
             self.log.record(NAME, criterion.own, len(sample) - len(left))
         for b in left.tolist():

@@ -99,6 +99,10 @@ class Formula:
                 name = str(getattr(node.args[0], "value", ""))
             elif isinstance(node, ast.Name) and not any(node is call.func for call in calls):
                 name = node.id
+                if name not in data and isinstance(self._context.get(name), pd.Series | pd.DataFrame):
+                    raise InputError(
+                        f"The formula uses {name!r}, which is not in the data. Add it as a column."
+                    )
                 if name not in data and (name in self._context or name in TRANSFORMS or name in _BUILT_IN):
                     continue
             else:

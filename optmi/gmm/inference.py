@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from optmi.errors import InputError
+from optmi.errors import InputError, warn
 from optmi.gmm.estimate import Estimate
 from optmi.gmm.targets import Targets
 from optmi.gmm.tests import GMMTest, chi_square
@@ -272,10 +272,6 @@ def wald(differences: Array, covariances: Array) -> Array:
 
 
 def _level(alpha: Any) -> float:
-    if (
-        checks.level(alpha) > 0.75
-    ):  # linearmodels takes the confidence level here, and that interval would be tiny
-        raise InputError(
-            f"alpha={alpha:g} asks for a {1 - alpha:.0%} interval. For {alpha:.0%}, use {1 - alpha:.6g}."
-        )
+    if checks.level(alpha) >= 0.8:  # linearmodels takes the confidence level here, and that interval is tiny
+        warn(f"alpha={alpha:g} asks for {1 - alpha:.0%} confidence. For {alpha:.0%}, use {1 - alpha:.6g}.")
     return float(alpha)

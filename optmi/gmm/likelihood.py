@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from formulations.empirical_likelihood import empirical_likelihood
 from optmi.errors import SolverError
+from optmi.gmm.criterion import MAX_RETRIED, require_small
 from optmi.gmm.geometry import normaliser, triangle
 from optmi.gmm.moments import Moments
 from optmi.inputs.checks import Array
@@ -34,7 +35,7 @@ class Likelihood:
         flat = scale[:, 0] <= 1e-13 * moments.magnitudes(point, values)  # rounding error restricts nothing
         self._params = {"g": np.where(flat[:, None], 0.0, values / np.where(scale > 0, scale, 1.0))}
         self._word = moments.units.word
-        build = functools.partial(empirical_likelihood, moments.units.count, moments.names)
+        build = functools.partial(_build, moments.units.count, moments.names)
         self._problem = Problem(NAME, build, choice, "newton", [Special("newton", dual_newton)])
 
     def solve(self, log: SolveLog) -> Solution:
@@ -44,12 +45,17 @@ class Likelihood:
                 "The Brown-Newey probabilities do not exist: the empirical-likelihood problem is infeasible, as no "
                 f"weighting of the {self._word}s makes the moments hold at the estimate. The model is badly "
                 "misspecified. Use method='mr', which allows for that.",
-                self.formulation("The solve that failed."),
+                self.formulation("The solve that failed.") if self._params["g"].size <= MAX_RETRIED else None,
             )
         return found
 
     def formulation(self, description: str) -> Formulation:
         return self._problem.formulation(self._params, description=description)
+
+
+def _build(count: int, names: tuple[str, ...]) -> Any:
+    require_small(NAME, count * len(names))
+    return empirical_likelihood(count, names)
 
 
 def dual_newton(params: Mapping[str, Any]) -> Solution:

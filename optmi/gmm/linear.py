@@ -38,7 +38,8 @@ class LinearMoments(Moments):
             _two_stage(self._weighted @ x.T, self._weighted @ y, regressors, units.rows, box.free)
         )
         super().__init__(design.moments, box, units, Basis(origin, (), 1 + len(free)))
-        self.to_user, self.from_user = instruments.T, linalg.inv(instruments).T
+        self.to_user, self.rank_one = instruments.T, units.codes is None
+        self.from_user = linalg.solve_triangular(instruments, np.eye(len(instruments)), trans="T")
         self._columns = np.vstack([y - origin @ x, -x])  # the residual is (1, theta - origin) times these
         self.has_constant = bool(np.linalg.norm(self._weighted.mean(axis=1)) > 1 - 1e-6)
         if np.linalg.norm(self._columns[0]) <= 1e-14 * np.linalg.norm(np.abs(y) + np.abs(origin) @ np.abs(x)):

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from optmi.gmm.columns import Columns
-from optmi.gmm.geometry import Metric, normaliser, triangle
+from optmi.gmm.geometry import Frame, Mask, Metric, normaliser, triangle
 from optmi.gmm.units import Units
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
@@ -75,10 +75,13 @@ class Moments:
         basis: The terms in theta that the moments combine. For moments that do not trace, those of a tangent.
         to_user: Takes the moments as they are held here to the user's.
         untraced: Why the function does not trace, if it does not.
+        raised: The last error of a function that does not trace.
+        rank_one: Whether each unit's moments are one vector of instruments times one residual.
         tolerance: The singular value of the Jacobian that its own error could produce.
     """
 
-    untraced = ""
+    untraced = raised = ""
+    rank_one = False
     tolerance = 1e-11
     other_remedy = ""  # for a singular variance
 
@@ -147,6 +150,7 @@ class Sample:
         self.size = self._counts @ moments.units.sizes
         self.shares = self._counts / self.size[:, None]
         self.shift = np.zeros(len(moments.names)) if shift is None else shift
+        self._frames: list[tuple[Array, Metric, Frame]] = []
 
     def __len__(self) -> int:
         return len(self.size)
@@ -181,6 +185,16 @@ class Sample:
             return Expansion(*(np.array(part) for part in zip(*each)))
         constant, jacobian = self.coefficients[:, :, 0], self.coefficients[:, :, 1:]
         return Expansion(constant + apply(jacobian, points - self.moments.basis.origin), jacobian, None)
+
+    def frame(self, jacobian: Array, root: Array, metric: Metric, held: Mask | None = None) -> Frame:
+        """``metric.frame``. A linear model's is the same at every theta, so its solver and its variance share it."""
+        if not self.moments.affine or (held is not None and held.any()):
+            return metric.frame(jacobian, root, held)
+        for known_root, known_metric, found in self._frames:
+            if known_root is root and known_metric is metric:
+                return found
+        self._frames = [*self._frames[-1:], (root, metric, metric.frame(jacobian, root))]
+        return self._frames[-1][2]
 
     def centred(self, matrix: Array, values: Columns, mean: Array) -> list[tuple[Array, Columns]]:
         """``matrix`` times each unit's moments less its share of the draw's mean, as in (4.4)."""

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from optmi.gmm.geometry import Metric
-from optmi.gmm.moments import Expansion, Mean, apply
+from optmi.gmm.moments import Mean, Sample, apply
 from optmi.gmm.quadratic import Quadratic
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box
 
 ITERATIONS = 200
+PATIENCE = 30  # iterations that a search gets to go below a minimum already found
 TOLERANCE = 1e-6  # of the last step, in standard errors; the error after it is about its square
 ROUNDING = 1e-3  # steps this small that stop shrinking are rounding error
 STALLED = "no step lowers the criterion"
@@ -31,25 +32,32 @@ class Search(NamedTuple):
     iterations: int = 0
 
 
-def closed_form(at: Expansion, root: Array, start: Array, metric: Metric) -> Array:
+def closed_form(sample: Sample, root: Array, start: Array, metric: Metric) -> Array:
     """The unbounded minima of a batch of linear criteria. An unidentified direction stays at ``start``."""
-    frame = metric.frame(at.jacobian, root)
+    at = sample.expansions(start)
+    frame = sample.frame(at.jacobian, root, metric)
     return start - apply(frame.directions, apply(frame.image.mT, apply(root, at.mean))) @ metric.axes.T
 
 
-def newton(mean: Mean, root: Array, start: Array, box: Box, gauge: Gauge) -> Search:
+def newton(mean: Mean, root: Array, start: Array, box: Box, gauge: Gauge, rival: float = np.inf) -> Search:
     """Minimise |root mean(theta)|^2 in the box, by Newton's method with exact Hessians and a line search.
 
     It succeeds only where the step vanishes and the curvature is positive, so a start value that merely cannot
-    be improved on, a saddle or a plateau is never taken for a minimum.
+    be improved on, a saddle or a plateau is never taken for a minimum. A long search that is still above
+    ``rival``, a minimum found from another start, is given up.
     """
-    point, size, drift = start, np.inf, None
+    point, behind, size, drift, steep = start, start, np.inf, None, False
     with np.errstate(all="ignore"):
         for iteration in range(ITERATIONS):
             at = mean.expansion(point)
             value = _square(root @ at.mean)
             if not value < 1e250 or not all(np.abs(part).max() < 1e140 for part in at if part is not None):
-                return Search(start, point, value, "the moments or their derivatives are not finite")
+                if point is start or not ((point == box.lower) | (point == box.upper)).any():
+                    return Search(start, point, value, "the moments or their derivatives are not finite")
+                point, steep = point + 0.1 * (behind - point), True  # a bound as steep as a root's at zero
+                continue
+            if iteration >= PATIENCE and value > rival:
+                return Search(start, point, value, "it was given up, far above a minimum already found")
             if 0 < np.abs(at.jacobian).max() < 1e-140:  # its square would underflow, and pass for convergence
                 return Search(start, point, value, "the moments' derivatives vanish")
             metric = gauge if isinstance(gauge, Metric) else gauge(point, at.jacobian)
@@ -63,7 +71,7 @@ def newton(mean: Mean, root: Array, start: Array, box: Box, gauge: Gauge) -> Sea
             if steady and (size <= TOLERANCE or 0.9 * before <= size <= ROUNDING):
                 if not model.convex():
                     return Search(start, point, value, "it stopped at a saddle point or a maximum")
-                end = model.targets[-1 if model.held.any() else 0]
+                end = point if steep and model.held.any() else model.targets[-1 if model.held.any() else 0]
                 return Search(
                     start, end, _square(root @ mean.value(end)), "", model.unidentified(), iteration
                 )
@@ -75,7 +83,7 @@ def newton(mean: Mean, root: Array, start: Array, box: Box, gauge: Gauge) -> Sea
             best = min(moves, key=lambda each: each.value)
             if np.isinf(best.value) and size > ROUNDING:
                 return Search(start, point, value, STALLED, model.unidentified())
-            point = best.point
+            behind, point = point, best.point
         value = _square(root @ mean.value(point))
         return Search(start, point, value, f"it was still moving after {ITERATIONS} iterations")
 

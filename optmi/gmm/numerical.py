@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optmi.errors import InputError
+from optmi.errors import InputError, OptmiError
 from optmi.gmm.columns import Columns
 from optmi.gmm.moments import DenseSlopes, Expansion, Mean, Moments, Sample, Slopes
 from optmi.gmm.units import Units
@@ -51,15 +51,14 @@ class NumericalMoments(Moments):
         )
 
     def rows(self, point: Array) -> Array:
-        """The units' moments: (k, units). They are NaN where the function fails in its arithmetic."""
+        """The units' moments: (k, units). Where the function raises, theta is outside its domain: they are NaN."""
         try:
             return np.array(self.units.collect(self._function.rows(point, finite=False)).T)
-        except (ArithmeticError, np.linalg.LinAlgError):
-            pass
-        except ValueError as error:
-            if "math domain" not in str(error) and "expected a" not in str(error):
-                raise
-        return np.full((len(self.names), self.units.count), np.nan)
+        except (OptmiError, MemoryError):
+            raise
+        except Exception as error:  # a search tries values that the user never would
+            self.raised = f"{type(error).__name__}: {error}"
+            return np.full((len(self.names), self.units.count), np.nan)
 
     def values(self, points: Array) -> Columns:
         return Columns(np.array([self.rows(point) for point in points]))

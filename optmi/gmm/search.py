@@ -69,7 +69,7 @@ def minimise(
     moments = criterion.moments
     with np.errstate(all="ignore"):
         usable = [starts[0], *(each for each in starts[1:] if np.isfinite(root @ mean.value(each)).all())]
-    searches = [criterion.search(mean, root, each, moments.metric, log, where) for each in usable]
+    searches = criterion.searches(mean, root, usable, moments.metric, log, where)
     for retried in (not criterion.can_retry, True):
         good = [each for each in searches if not each.failure and not each.unidentified]
         lowest = min(searches, key=lambda each: each.objective)
@@ -99,7 +99,7 @@ def minimise_draw(
     where: str,
 ) -> Search:
     """A resample's minimum: the lowest that is reached from the sample's local minima."""
-    searches = [criterion.search(mean, root, each, metric, log, where) for each in starts]
+    searches = criterion.searches(mean, root, starts, metric, log, where)
     if searches[0].failure:
         if criterion.can_retry:
             searches.append(criterion.by_backend(mean, root, starts[0], metric, log, where))
@@ -107,7 +107,7 @@ def minimise_draw(
             # Four standard errors to each side, along each axis of the sample's confidence ellipsoid.
             steps = 4 * np.vstack([metric.axes.T, -metric.axes.T]) / np.sqrt(metric.rows)
             around = [criterion.moments.box.clip(starts[0] + step) for step in steps]
-            searches += [criterion.search(mean, root, each, metric, log, where) for each in around]
+            searches += criterion.searches(mean, root, around, metric, log, where)
     good = [each for each in searches if not each.failure]
     if len(searches) == 1 and good:
         return good[0]
@@ -145,7 +145,7 @@ def _no_minimum(
             f"The criterion does not converge in {where}. It has a local minimum at "
             f"{assignment(box.theta(best.point))}, but is lower towards {at}, where "
             f"{lowest.failure or 'the moments stop depending on ' + listing(lowest.unidentified)}. Bound the "
-            "parameters to rule that region out, or pass starts=1 to search from your start values alone."
+            f"parameters to rule that region out{', or pass starts=1 to search locally' * ('draw' not in where)}."
         )
     elif lowest.unidentified and (criterion.moments.affine or np.array_equal(lowest.point, lowest.start)):
         return InputError(
@@ -165,4 +165,6 @@ def _no_minimum(
             f"lowest ended at {at}, where {cause}. It may keep falling towards infinity. Try other start values, "
             "bound the parameters, or give the moments similar scales."
         )
+    if criterion.moments.raised:
+        message += f" At some values the moment function raised {criterion.moments.raised}"
     return criterion.error(message, mean, root, lowest, criterion.moments.units.rows)

@@ -8,6 +8,7 @@ where u_i is the unit's centred moment and dS_i the change in S = W^-1. Lee's (4
 of this, with dS_i taken at a fixed first-step estimate and as zero in the first step. "mr" keeps both.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,7 @@ class _Condition:
         self, sample: Sample, step: Step, metric: Metric, held: Mask | None = None, conventional: bool = False
     ) -> None:
         self.sample, self.step, self.at = sample, step, sample.expansions(step.points)
-        self.frame = frame = metric.frame(self.at.jacobian, step.root, held)
+        self.frame = frame = sample.frame(self.at.jacobian, step.root, metric, held)
         residual = apply(step.root, self.at.mean)
         # At an interior minimum this removes only rounding error, which a stiff weight would magnify.
         self.pull = apply(step.root.mT, residual - apply(frame.image, apply(frame.image.mT, residual)))
@@ -65,7 +66,7 @@ class _Condition:
             inverse = np.linalg.solve(hessian, inverse.mT).mT
         self.left, self.right = inverse @ frame.image.mT @ step.root, inverse @ axes.mT
 
-    @property
+    @cached_property
     def values(self) -> Columns:
         return self.sample.moments.values(self.step.points)
 
@@ -137,11 +138,15 @@ def _weight_slope(before: _Condition, values: Columns, pull: Array, along: Array
     """The Jacobian of S(theta) a in the earlier estimate: the mean of U_i (u_i' a) + u_i a' U_i."""
     sample, at = before.sample, before.at
     slopes, sizes = sample.moments.slopes(before.step.points), sample.moments.units.sizes
-    pulled = slopes.pulled(pull)
+    pulled, mean, first = slopes.pulled(pull), at.mean + sample.shift, slopes.total(sample.shares * along)
+    if sample.moments.rank_one:  # then g_i a' G_i is (g_i' a) G_i
+        second = first + at.jacobian * (mean * pull).sum(axis=1)[:, None, None]
+    else:
+        second = cross(values, pulled, sample.shares)
     return (
-        slopes.total(sample.shares * along)
+        first
         - at.jacobian * (tilt * pull).sum(axis=1)[:, None, None]
-        + cross(values, pulled, sample.shares)
-        - (at.mean + sample.shift)[:, :, None] * pulled.total(sample.shares * sizes)[:, None, :]
+        + second
+        - mean[:, :, None] * pulled.total(sample.shares * sizes)[:, None, :]
         - tilt[:, :, None] * apply(at.jacobian.mT, pull)[:, None, :]
     )

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import optmi
 from optmi import GMM
-from tests.gmm.plain_gmm import FORMULA, START, exponential
+from tests.gmm.plain_gmm import FORMULA, START, exponential, simulated
 
 REGIONS = "y ~ 1 + x + C(region) + [e ~ z1 + z2 + z3]"
 
@@ -65,6 +65,11 @@ def test_a_formula_may_use_quoted_names_and_the_callers_functions(data):
         "y ~ 1 + center(`años ~ [x]`) + [halved(e) ~ z1 + z2 + I(z3 * two)]", renamed
     ).fit()
     assert_allclose(fit.params[1:], GMM.from_formula(FORMULA, data).fit().params[1:] * [1, 2])
+    reordered = GMM.from_formula("y ~ [e ~ z1 + z2 + z3] + x + 1", data).fit()
+    assert_allclose(reordered.params, GMM.from_formula(FORMULA, data).fit().params)
+    outside = data["x"][::-1]  # noqa: F841  (it would be aligned by position, whatever its index)
+    with pytest.raises(optmi.InputError, match="'outside', which is not in the data"):
+        GMM.from_formula("y ~ 1 + I(e - outside)", data)
     assert "no intercept" in GMM.from_formula("y ~ x", data).fit().notes[0]
 
 
@@ -171,7 +176,11 @@ def test_a_bad_function_model_names_the_cause(frame, moments, parameters, option
         (lambda m: m.fit(weight="2sls"), "weight must be a matrix"),
         (lambda m: m.fit(weight=np.ones((5, 5))), "not positive definite"),
         (lambda m: m.fit(weight=np.tri(5)), "not symmetric"),
-        (lambda m: m.fit().conf_int(0.95), "use 0.05"),
+        (lambda m: m.fit().conf_int(95), "use 0.05"),
+        (
+            lambda m: GMM.from_formula("y ~ 1 + C(group)", simulated()).fit().bootstrap(draws=10**5),
+            "draws=20000",
+        ),
         (lambda m: m.fit().conf_int(kind="equal"), "Did you mean 'equal-tailed'"),
         (lambda m: m.fit().conf_int(targets={"one": lambda theta: 1.0}), "no standard error"),
         (lambda m: m.fit().test({"E": 0}), "Did you mean 'e'"),
@@ -207,3 +216,12 @@ def test_results_print_plot_pickle_and_cannot_be_changed(frame):
         assert ax.has_data() and result.summary()
     critical = bootstrap.test({"<b>_$%": 0}).critical_value
     assert f"bootstrap 95%: {critical:.2f}" in bootstrap.plot().get_legend_handles_labels()[1]
+
+
+def test_a_confidence_level_passed_as_alpha_is_pointed_out(frame):
+    with pytest.warns(optmi.OptmiWarning, match="For 95%, use 0.05"):
+        GMM.from_formula(FORMULA, frame).fit().conf_int(0.95)
+
+
+def test_few_clusters_are_noted(frame):
+    assert "only 10 clusters" in GMM.from_formula(FORMULA, frame, cluster=np.arange(200) % 10).fit().notes[0]

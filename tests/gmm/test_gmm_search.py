@@ -112,8 +112,10 @@ def test_a_poor_start_still_reaches_the_minimum(frame, start):
 @pytest.mark.filterwarnings("ignore:The moment function does not trace")
 @pytest.mark.parametrize("kind", ["formula", "highs", "exponential", "opaque"])
 def test_a_bound_that_binds(frame, kind):
+    seen = []
+
     def guarded(w, theta):
-        assert theta["b"] <= 0.25
+        seen.append(float(theta["b"]))
         return opaque(w, theta)
 
     if kind in ("formula", "highs"):
@@ -139,6 +141,7 @@ def test_a_bound_that_binds(frame, kind):
     assert fit.params[name] == upper[-1] and fit.std_errors[name] > 0.01
     bootstrap = fit.bootstrap(draws=20)
     assert bootstrap.estimates[name].max() == upper[-1] and bootstrap.counts["resamples on a bound"] > 10
+    assert max(seen, default=0) <= 0.25
     ours, normal = bootstrap.conf_int(), fit.conf_int()
     assert (ours["lower"] <= normal["lower"] + 1e-12).all() and (
         ours["upper"] >= normal["upper"] - 1e-12
@@ -154,3 +157,37 @@ def test_a_fixed_parameter_is_a_known_offset(frame):
     assert fit.bootstrap(draws=20).conf_int().loc["e"].tolist() == [1, 1]
     with pytest.raises(optmi.InputError, match="'e' is fixed"):
         fit.test({"e": 1})
+
+
+@pytest.mark.filterwarnings("ignore:The moment function does not trace")
+def test_a_function_that_raises_outside_its_domain():
+    def moments(w, theta):
+        if abs(theta["t"]) > 1:
+            raise RuntimeError("no fixed point")
+        return [w["x"] - theta["t"]]
+
+    assert GMM(moments, {"x": NORMAL["x"] + 0.9}, {"t": 0}).fit().params["t"] == pytest.approx(0.9)
+    fit, above = GMM(moments, NORMAL, {"t": 0}).fit(starts=1), np.resize(np.argsort(NORMAL["x"])[-9:], 150)
+    with pytest.raises(optmi.SolverError, match="does not converge in step 1 of draw 1"):
+        fit.bootstrap(resamples=[np.arange(150), above]).estimates  # noqa: B018
+    with pytest.raises(optmi.SolverError, match="RuntimeError: no fixed point"):
+        GMM(moments, {"x": NORMAL["x"] + 2}, {"t": 0}).fit(starts=1).params  # noqa: B018
+
+
+def test_a_bound_where_the_slope_is_infinite():
+    x, rows = NORMAL["x"] + 0.1, np.random.default_rng(0).integers(150, size=(20, 150))
+    fit = GMM(lambda w, theta: [np.sqrt(theta["v"]) - w["x"]], {"x": x}, {"v": (0, None)}).fit(steps=1)
+    assert fit.params["v"] == pytest.approx(0.01) and fit.solves.failures.empty
+    assert (x[rows].mean(axis=1) < 0).any()
+    assert_allclose(
+        fit.bootstrap(resamples=rows).estimates["v"], np.maximum(x[rows].mean(axis=1), 0) ** 2, atol=1e-8
+    )
+
+
+def test_a_draw_that_runs_off_to_a_plateau_counts_as_extreme():
+    y = np.r_[np.ones(3), np.zeros(147)]
+    fit = GMM(lambda w, theta: [w["y"] - np.exp(theta["t"])], {"y": y}, {"t": 0}).fit(steps=1)
+    bootstrap = fit.bootstrap(resamples=[np.arange(150), np.r_[3:150, 3:6]])
+    with pytest.warns(optmi.OptmiWarning, match="1 for 't'"):
+        assert bootstrap.statistics["t"].isna().tolist() == [False, True]
+    assert bootstrap.counts["resamples with an unidentified parameter"] == 1
