@@ -39,7 +39,9 @@ class SN(Method):
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
         statistic, critical_values = self.statistic(at, log), self._critical_values(at)
         critical_value = self._finite(critical_values(self.alpha), at)
-        pvalue = _least_level(lambda alpha: statistic > critical_values(alpha), self.alpha)
+        pvalue = _least_level(
+            lambda alpha: statistic == np.inf or statistic > critical_values(alpha), self.alpha
+        )
         left_out = int(np.sum(at.constant[: self.sample.declared] & (at.t[: self.sample.declared] > 0)))
         broken = [self.sample.names[j] for j in np.flatnonzero(np.isneginf(at.t))]
         notes = [
@@ -109,11 +111,6 @@ class EB2S(SN2S):
     label = "EB2S"
     simulated = True
 
-    def __init__(self, setting: Setting) -> None:
-        super().__init__(setting)
-        if self.sample.units.normal:
-            self.label = "MB2S"
-
     def guide(self, at: Snapshot) -> Guide:
         return Guide(super().guide(at).threshold, at.centred)
 
@@ -134,7 +131,8 @@ class EB2S(SN2S):
     def _notes(self, at: Snapshot) -> tuple[str, ...]:
         needed = math.ceil(1 / (BETA_SHARE * self.alpha) - 1e-9)
         coarse = f"Its threshold comes from the largest draw: that level needs draws={needed} or more."
-        return (*super()._notes(at), *[coarse] * (self.sample.units.draws < needed))
+        units, multiplier = self.sample.units, "With normal draws, this is the multiplier bootstrap."
+        return (*super()._notes(at), *[coarse] * (units.draws < needed), *[multiplier] * units.normal)
 
 
 def self_normalised(k: int, alpha: float, n: float) -> float:
