@@ -1,23 +1,21 @@
 """The bootstrap statistics behind the index's confidence bounds: (5.14) and (5.15) of Andrews and Kwon (2022).
 
 In both, gap[j] = root n (Delta_j(theta) - the index), and ``allowance[j]`` is kappa times the simulated standard
-deviation (5.9), held at its value at the start.
+deviation (5.9).
 """
 
 from typing import Any
 
 import pyomo.environ as pyo
 
-from formulations.moment_model import MomentModel, bootstrap_problem, param
+from formulations.moment_model import MomentModel, add_branch, bootstrap_problem, param
 
 
 def upper(moments: MomentModel, index: float, tau: float) -> Any:
     """One branch j1 of (5.14): min over theta of max(-nu[j1], max over j != j1 of -nu[j] + e[j])."""
     m = _with_gaps("index-upper", moments, index)
-    m.branch = param(m.moments, doc="1 for j1, and 0 for every other moment")
-    m.allowance = param(m.moments)
-    m.branch_allowance = param(doc="allowance[j1], less a margin that keeps the solution inside")
-    m.branch_gap = pyo.Expression(expr=sum(m.branch[j] * m.gap[j] for j in m.moments))
+    add_branch(m)
+    m.branch_gap = pyo.Expression(expr=-m.branch_t - moments.root_n * index)
     m.worst_gap = pyo.Var(initialize=0)
 
     m.e = pyo.Expression(m.moments, rule=lambda m, j: m.gap[j] - m.allowance[j], doc="(5.8)")
@@ -48,5 +46,5 @@ def lower(moments: MomentModel, index: float, tolerance: float) -> Any:
 
 def _with_gaps(name: str, moments: MomentModel, index: float) -> Any:
     m = bootstrap_problem(name, moments)
-    m.gap = pyo.Expression(m.moments, rule=lambda m, j: moments.root_n * (-m.mean[j] - index))
+    m.gap = pyo.Expression(m.moments, rule=lambda m, j: -m.t[j] - moments.root_n * index)
     return m

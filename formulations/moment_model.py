@@ -4,6 +4,8 @@ from typing import Any, Protocol
 
 import pyomo.environ as pyo
 
+EXCESS_PRICE = 30.0
+
 
 class MomentModel(Protocol):
     """Writes a user's moments into a Pyomo model. Equation numbers are those of Andrews and Kwon (2022)."""
@@ -35,10 +37,23 @@ def bootstrap_problem(name: str, moments: MomentModel) -> Any:
     moments.declare(m)
     moments.declare_resample(m)
     m.nu = pyo.Expression(m.moments, rule=lambda m, j: moments.root_n * (m.resampled_mean[j] - m.mean[j]))
+    m.t = pyo.Expression(m.moments, rule=lambda m, j: moments.root_n * m.mean[j])
     m.largest = pyo.Var(initialize=0)
     m.excess = pyo.Var(bounds=(0, None), initialize=0)
     m.objective = pyo.Objective(expr=m.largest + EXCESS_PRICE * m.excess)
     return m
 
 
-EXCESS_PRICE = 30.0
+def add_branch(m: Any) -> None:
+    """Add the choice of j1, and ``allowance[j]``: kappa times a simulated standard deviation.
+
+    Being simulated, it has no expression. It enters as its tangent in the moment's own t, renewed between solves.
+    """
+    m.branch = param(m.moments, doc="1 for j1, and 0 for every other moment")
+    m.allowance_level, m.allowance_slope = param(m.moments), param(m.moments)
+    m.margin = param(doc="keeps the solution inside the rows on j1")
+    m.allowance = pyo.Expression(
+        m.moments, rule=lambda m, j: m.allowance_level[j] + m.allowance_slope[j] * m.t[j]
+    )
+    m.branch_t = pyo.Expression(expr=sum(m.branch[j] * m.t[j] for j in m.moments))
+    m.branch_allowance = pyo.Expression(expr=sum(m.branch[j] * m.allowance[j] for j in m.moments) - m.margin)

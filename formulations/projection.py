@@ -46,7 +46,8 @@ def projection(
     worst: Any = 0
     if relative:
         m.worst_violation = worst = pyo.Var(bounds=(0, None), initialize=0)
-        m.worst = pyo.Constraint(m.moments, rule=lambda m, j: -m.t[j] <= m.worst_violation)
+        m.gap = param(m.moments, doc="zero, except in a first solve that makes one moment the worst")
+        m.worst = pyo.Constraint(m.moments, rule=lambda m, j: -m.t[j] + m.gap[j] <= m.worst_violation)
 
     m.critical_level, m.critical_slope, m.theta_start = param(), param(m.parameters), param(m.parameters)
     m.tilt, m.t_start = param(m.moments), param(m.moments)

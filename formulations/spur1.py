@@ -15,21 +15,17 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from formulations.moment_model import MomentModel, bootstrap_problem, param
+from formulations.moment_model import MomentModel, add_branch, bootstrap_problem, param
 
 
 def spur1(moments: MomentModel, relaxation: float, tau: float) -> Any:
     m = bootstrap_problem("spur1", moments)
     least = moments.root_n * relaxation
-    m.branch = param(m.moments, doc="1 for j1, and 0 for every other moment")
+    add_branch(m)  # the allowance is kappa sd3
     m.positive = param(m.moments, doc="1 where nu >= 0, and otherwise 0")
     m.piece = param(m.moments, doc="the min's piece: 1 for c, -1 for -c, 0 for 0")
     m.c_offset = param(m.moments, doc="c - t[j]")
-    m.allowance = param(m.moments, doc="kappa sd3[j]")
-    m.branch_allowance = param(doc="allowance[j1], less a margin that keeps the solution inside")
     m.branch_violated = param(doc="1 to take max(0, -t[j1]) as -t[j1] in (4.24), and 0 to take it as 0")
-    m.t = pyo.Expression(m.moments, rule=lambda m, j: moments.root_n * m.mean[j])
-    m.branch_t = pyo.Expression(expr=sum(m.branch[j] * m.t[j] for j in m.moments))
     m.worst_violation = pyo.Var(bounds=(0, None), initialize=0)
 
     def chi(m: Any, j: str, part: str) -> Any:
@@ -42,11 +38,14 @@ def spur1(moments: MomentModel, relaxation: float, tau: float) -> Any:
 
     m.chi = pyo.Expression(m.moments, ["flat", "sloped"], rule=chi)
     m.b = pyo.Expression(m.moments, ["violated", "met"], rule=b)
+    m.idle = param(
+        m.moments, ["flat", "sloped"], ["violated", "met"], doc="infinite for a row that cannot bind"
+    )
     m.terms = pyo.Constraint(
         m.moments,
         ["flat", "sloped"],
         ["violated", "met"],
-        rule=lambda m, j, first, second: m.chi[j, first] + (1 - m.branch[j]) * m.b[j, second] <= m.largest,
+        rule=lambda m, j, x, y: m.chi[j, x] + (1 - m.branch[j]) * m.b[j, y] - m.largest <= m.idle[j, x, y],
     )
     m.worst = pyo.Constraint(m.moments, rule=lambda m, j: -m.t[j] <= m.worst_violation)
     m.in_set_estimate = pyo.Constraint(expr=m.worst_violation - m.excess <= least + tau, doc="(4.20)")

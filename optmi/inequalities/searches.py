@@ -1,6 +1,7 @@
 """The searches of one fit, each run once and kept."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from operator import itemgetter
 
@@ -80,7 +81,12 @@ class Searches:
     @cached_property
     def space(self) -> Space:
         """The space as seen from the index's minimiser."""
-        return Space.around(self.sample, self.constraints, self.minimum.point, close=True)
+        return Space.around(self.sample, self.constraints, self.minimum.point, errors=8)
+
+    @cached_property
+    def _nearly_linear_space(self) -> Space:
+        """The A* problems are close to linear programs, which SLSQP solves fastest in long steps."""
+        return replace(self.space, zoom=min(80 / self.sample.root_n, 1.0))
 
     @cached_property
     def upper(self) -> tuple[Infimum, Array]:
@@ -90,7 +96,7 @@ class Searches:
     @cached_property
     def robust(self) -> tuple[Infimum, Array]:
         """The same for (4.25)."""
-        return self._infimum(Robust(self.space, self.relaxation, self._kappa, self.tau))
+        return self._infimum(Robust(self._nearly_linear_space, self.relaxation, self._kappa, self.tau))
 
     @cached_property
     def lower(self) -> tuple[LowerInfimum, Array]:
@@ -148,7 +154,7 @@ class Searches:
 
     @cached_property
     def _upper_branches(self) -> UpperBound:
-        return UpperBound(self.space, self.index.value, self._kappa, self.tau)
+        return UpperBound(self._nearly_linear_space, self.index.value, self._kappa, self.tau)
 
     def _infimum(self, branches: UpperBound | Robust) -> tuple[Infimum, Array]:
         points, log = self._pool(branches.level)

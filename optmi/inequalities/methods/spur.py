@@ -32,6 +32,10 @@ class SPUR1(Method):
         draws += self._infima
         return Guide(self.setting.usual_kappa * sd1, draws)
 
+    def threshold_if_worst(self, at: Snapshot, worst: int) -> Array:
+        """The thresholds if one moment were the worst in every resample. They are then at their highest."""
+        return self.setting.usual_kappa * spread(at.resampled_t - at.resampled_t[worst])
+
     def threshold_slope(self, at: Snapshot, weights: Array) -> Array:
         """The derivative in t of ``weights @ threshold``: raising a moment's t lowers the worst violation in the
         resamples where it is the worst, and so moves every sd1."""

@@ -3,6 +3,7 @@
 Both are an infimum over theta and over a branch j1 of the largest of j1's own term and every other moment's term.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,12 +28,14 @@ class Terms:
         allowance: kappa times the standard deviation (5.9), or sd3.
         violation: By how much each branch is not allowed here. Zero where it is.
         width: kappa times sd2, for (4.25).
+        slope: Gives each allowance's derivative in its moment's own t. It is called only if a solve starts here.
     """
 
     at: Snapshot
     allowance: Array
     violation: Array
     width: Array
+    slope: Callable[[], Array] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +71,17 @@ class Branches:
     def model(self) -> Any:
         raise NotImplementedError
 
-    def params(self, terms: Terms, nu: Array, branch: int) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The Params for one branch, and the start of the variable that holds the worst violation."""
+    def params(
+        self, terms: Terms, nu: Array, branch: int, objective: float
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The Params for one branch, and a start for each variable but theta, given the objective there."""
         raise NotImplementedError
+
+    def same_pieces(
+        self, params: dict[str, Any], terms: Terms, nu: Array, branch: int, objective: float
+    ) -> bool:
+        """Whether a solve from here would take the same piece of each min as these Params do."""
+        return True
 
     def objectives(self, terms: Terms, nu: Array) -> Array:
         """(k, draws): each branch's objective, whether or not the branch is allowed here."""
@@ -81,17 +92,24 @@ class Branches:
         values[top, draws] = np.maximum(own[top, draws], other.max(axis=0))
         return values
 
-    def _terms(self, at: Snapshot, violated: Array, allowance: Array, width: Array) -> Terms:
+    def _terms(
+        self, at: Snapshot, violated: Array, allowance: Array, width: Array, slope: Callable[[], Array]
+    ) -> Terms:
         """``violated`` is root n Delta_j, or root n r_j. The rules on j1 have the same form in both."""
         worst = violated.max()
         broken = np.maximum(worst - violated, violated - self.least) - allowance
         outside = max(worst - self.least - self.tau, self.space.root_n * self.space.shortfall(at.point), 0.0)
-        return Terms(at, allowance, np.maximum(broken, outside), width)
+        return Terms(
+            at, allowance, np.maximum(broken, outside), width, slope if self.space.sample.additive else None
+        )
 
     def _branch(self, terms: Terms, branch: int) -> dict[str, Any]:
         chosen = np.arange(len(terms.allowance)) == branch
-        allowance = terms.allowance[branch] * (1 - MARGIN)
-        return {"branch": chosen, "allowance": terms.allowance, "branch_allowance": allowance}
+        slope, own = terms.slope() if terms.slope else 0.0, terms.allowance[branch]
+        # A start that just missed the branch shows how far the tangent is off, so aim that much further in.
+        margin = own * MARGIN + min(terms.violation[branch] / 2, 0.005, own / 2)
+        level = terms.allowance - slope * terms.at.t
+        return {"branch": chosen, "allowance_level": level, "allowance_slope": slope, "margin": margin}
 
 
 class UpperBound(Branches):
@@ -104,8 +122,14 @@ class UpperBound(Branches):
         simulated = second * (-0.5 * at.mean[:, None])  # (5.9)
         simulated += first
         simulated -= simulated.max(axis=0)
-        allowance = self.kappa * spread(simulated)
-        return self._terms(at, -at.t, allowance, allowance)
+        below = simulated < 0
+        sd = spread(simulated)
+
+        def slope() -> Array:
+            change = np.einsum("jb,jb->j", simulated * below, second) * (-0.5 / at.root_n / second.shape[1])
+            return self.kappa * change / sd
+
+        return self._terms(at, -at.t, self.kappa * sd, sd, slope)
 
     def parts(self, terms: Terms, nu: Array) -> tuple[Array, Array]:
         return -nu, (-terms.at.t - self.least - terms.allowance)[:, None] - nu  # (5.8)
@@ -119,8 +143,13 @@ class UpperBound(Branches):
     def model(self) -> Any:
         return index_bounds.upper(self.space, self.level, self.tau * (1 - MARGIN))
 
-    def params(self, terms: Terms, nu: Array, branch: int) -> tuple[dict[str, Any], dict[str, Any]]:
-        return self._branch(terms, branch), {"worst_gap": -terms.at.t.min() - self.least}
+    def params(
+        self, terms: Terms, nu: Array, branch: int, objective: float
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        return self._branch(terms, branch), {
+            "largest": objective,
+            "worst_gap": -terms.at.t.min() - self.least,
+        }
 
     def _normal_parts(self, at: Snapshot) -> list[Array]:
         """The root of (5.11) times the normal draws: the rows for the means, and those for the variances."""
@@ -147,10 +176,16 @@ class Robust(Branches):
 
     def terms(self, at: Snapshot) -> Terms:
         violations = np.minimum(at.resampled_t, 0.0)
+        violated = violations < 0
         violations -= violations.min(axis=0)
-        return self._terms(
-            at, np.maximum(-at.t, 0.0), self.kappa * spread(violations), self.kappa * self._sd2(at)
-        )
+        violated &= violations > 0
+        sd3 = spread(violations)
+
+        def slope() -> Array:
+            change = np.einsum("jb,jb->j", violations * violated, 1 / at.resamples[1]) / violated.shape[1]
+            return self.kappa * change / sd3
+
+        return self._terms(at, np.maximum(-at.t, 0.0), self.kappa * sd3, self.kappa * self._sd2(at), slope)
 
     def parts(self, terms: Terms, nu: Array) -> tuple[Array, Array]:
         t = terms.at.t[:, None]
@@ -167,19 +202,46 @@ class Robust(Branches):
     def model(self) -> Any:
         return spur1.spur1(self.space, self.level, self.tau * (1 - MARGIN))
 
-    def params(self, terms: Terms, nu: Array, branch: int) -> tuple[dict[str, Any], dict[str, Any]]:
-        t, positive = terms.at.t, nu >= 0
-        sign = np.where(positive, 1.0, -1.0)
-        piece = sign * (sign * t < terms.width)
-        if positive[branch]:
-            piece[branch] = 1.0  # the other piece is never below zero, which the start already attains
-        params = {
-            "positive": positive,
-            "piece": piece,
-            "c_offset": -sign * terms.width,
-            "branch_violated": t[branch] < 0,
-        }
-        return params | self._branch(terms, branch), {"worst_violation": max(-t.min(), 0.0)}
+    def params(
+        self, terms: Terms, nu: Array, branch: int, objective: float
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        t, positive, piece = terms.at.t, nu >= 0, self._pieces(terms, nu, branch, objective)
+        offset = np.where(positive, -terms.width, terms.width)
+        params = {"positive": positive, "piece": piece, "c_offset": offset, "branch_violated": t[branch] < 0}
+        largest = max(objective, t[branch] + offset[branch]) if piece[branch] > 0 else objective
+        start = {"largest": largest, "worst_violation": max(-t.min(), 0.0)}
+        return params | self._branch(terms, branch) | {"idle": self._idle(terms, nu, branch, piece)}, start
+
+    def same_pieces(
+        self, params: dict[str, Any], terms: Terms, nu: Array, branch: int, objective: float
+    ) -> bool:
+        chi, others = self.parts(terms, nu[:, None])
+        others[branch] = chi[branch]
+        binds = others[:, 0] > objective - 0.01
+        changed = self._pieces(terms, nu, branch, objective) != params["piece"]
+        return not (changed & binds).any() and (terms.at.t[branch] < 0) == params["branch_violated"]
+
+    def _pieces(self, terms: Terms, nu: Array, branch: int, objective: float) -> Array:
+        sign = np.where(nu >= 0, 1.0, -1.0)
+        piece = sign * (sign * terms.at.t < terms.width)
+        if nu[branch] >= 0 and objective <= 1e-6:
+            piece[branch] = 1.0  # the other piece is never below zero, which is already attained
+        return piece
+
+    def _idle(self, terms: Terms, nu: Array, branch: int, piece: Array) -> Array:
+        """inf for each row of ``terms`` that stays well below the floor at every theta in the search set."""
+        idle = np.zeros((len(nu), 2, 2))
+        if self.space.sample.additive:  # otherwise nu moves too much to tell
+            # Each row is linear in t, so it is highest at an end of t's range.
+            t = np.array([-self.least - self.tau, 1e6])[:, None]
+            c = t + np.where(nu >= 0, -terms.width, terms.width)
+            chi = np.stack(
+                np.broadcast_arrays(np.minimum(-nu, 0.0), np.maximum(-nu, 0.0) + piece * c), axis=-1
+            )
+            b = np.stack([-t, 0 * t], axis=-1) - (self.least + terms.allowance)[:, None]
+            idle[(chi[..., None] + b[:, :, None]).max(axis=0) < self.floor(nu)[branch] - 0.7] = np.inf
+        idle[branch] = [0.0, np.inf]  # b does not enter the branch's own rows
+        return idle
 
     def _sd2(self, at: Snapshot) -> Array:
         if not self.space.sample.additive:

@@ -41,6 +41,10 @@ class Task:
     width: float
     temperatures: Sequence[float] = ()
     polish: bool = False
+    worst: int | None = None  # for SPUR1, a moment that the first solve makes the worst
+    worthwhile: float = (
+        -np.inf
+    )  # the signed target that the softened solves must reach for the search to go on
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +91,8 @@ class Climber:
         outcome = Outcome()
         try:
             here = self._anneal(task, outcome)
-            if here is not None:
-                self._settle(task, here, here.room >= (-0.1 if task.temperatures else 0.0), outcome)
+            if here is not None and task.sign * self.targets(here.at.point)[task.target] >= task.worthwhile:
+                self._settle(task, here, here.room >= -1.5 * min(task.temperatures, default=0.0), outcome)
             if task.polish and outcome.found and self.selects:
                 self._try_other_selections(task, outcome)
         except SolverError as error:
@@ -128,6 +132,8 @@ class Climber:
             if here is None:
                 break
             params, value = here.smoothed(temperature, self._sigmoids)
+            if task.worst is not None and self._sigmoids and here.at.point is task.start:
+                params |= here.with_worst(task.worst, temperature)
             radius = (
                 0.3 * temperature
                 if straight

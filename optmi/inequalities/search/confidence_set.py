@@ -1,23 +1,26 @@
 """The ends of one test's confidence set: rounds of searches that borrow each other's witnesses."""
 
 from collections.abc import Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
 from optmi.inequalities.methods.base import Method
-from optmi.inequalities.search.climb import Climber, Outcome, Task, Witness
+from optmi.inequalities.search.climb import Climber, Task, Witness
 from optmi.inequalities.search.descent import Solve
+from optmi.inequalities.search.restarts import Restarts, run
 from optmi.inequalities.search.scalars import Scalars
 from optmi.inequalities.search.scan import Scan
 from optmi.inequalities.search.space import Space
 from optmi.inputs.checks import Array
-from optmi.resampling.draws import generator
 from optmi.resampling.parallel import Workers
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 
-COOLING = (1.0, 1.0, 0.4, 0.4, 0.15, 0.15, 0.05)
-LEAST_ROUNDS, MOST_ROUNDS = 2, 6
+COOLING = (1.0, 0.4, 0.15)
+NEAR = 15.0  # standard errors: no test accepts a point near a minimum this much worse than the least
+RESTARTS = 6  # for each end in each round
+ROUNDS_FOR_SPUR1, MOST_ROUNDS = 3, 6
 PROGRESS = 0.003  # of the width: an end that gains more in a round gets another
 AGREEMENT = 0.02  # of the width: a second search that comes this close confirms an end
 
@@ -36,37 +39,40 @@ class ConfidenceSet:
         self.found: list[Witness] = []
         self._reached: dict[EndKey, list[float]] = {}
         self._solves: dict[EndKey, list[Solve]] = {}
+        self._anchors: list[Array] = []  # accepted points that may lie in separate parts of the set
         self._failed: set[EndKey] = set()
-        self._rng = generator(space.sample.units.resampler.seed, "starts")
+        self._numbers = iter(range(1 << 30))
+        self._job = partial(run, self.climber)
         self._convex = space.affine and targets.affine and not self.climber.selects
 
     def outline(self, seeds: Array, wanted: Sequence[int] = ()) -> "ConfidenceSet":
         """Find a first point, from ``seeds`` in order of promise, and search once toward every end."""
         box = self._space.box
-        self.scan.test(seeds)
+        accepted = self.scan.test(seeds)
         if self._d and not self._convex:
             if self._d <= 2:
                 self.scan.grid(box.lower, box.upper)
             else:
                 self.scan.test(box.spread(256))
         self._take_scan(0)
-        if not self.found and self._d:
-            starts = _apart(seeds, self._space.step)[:6]
-            self._run(
-                [
-                    Task(0, 0, start, self._extent(), 1.0, cooling)
-                    for start in starts
-                    for cooling in ((), COOLING)
+        self._anchors = _apart(seeds[accepted], self._space.unit)
+        # The test may accept points near a local minimum of the index that it rejects.
+        rejected = _apart(seeds[~accepted], self._space.step)[:6] if self._d else []
+        if self.found:
+            rejected = (
+                []
+                if self._convex
+                else [
+                    p
+                    for p in rejected
+                    if self._space.sample.at(p).t.min() > -NEAR - self.climber.method.offset
                 ]
             )
+        coolings = ((), COOLING) if self.climber.selects else ((),)
+        self._run([Task(0, 0, start, self._extent(), 1.0, each) for start in rejected for each in coolings])
         if self.found and self._d:
-            for cooling in ((), COOLING) if self.climber.selects and self._d > 1 else ((),):
-                self._run(
-                    [
-                        self._task(end, self.best(end).point, cooling)
-                        for end in self._open({*range(self._d), *wanted})
-                    ]
-                )
+            ends = self._open({*range(self._d), *wanted})
+            self._run([self._task(end, self.best(end).point, ()) for end in ends])
         return self
 
     def deepen(self, wanted: Sequence[int], rival: "ConfidenceSet | None" = None) -> "ConfidenceSet":
@@ -81,11 +87,12 @@ class ConfidenceSet:
             end for end in self._open(wanted) if not (rival and rival.found) or self._contends(end, rival)
         ]
         active = ends if self._d > 1 and not self._convex else []
+        least = ROUNDS_FOR_SPUR1 if self.climber.method.relative else 1
         for number in range(MOST_ROUNDS):
             before = {end: self._value(end) for end in ends}
-            self._run([task for end in active for task in self._restarts(end, number)])
+            self._run([self._restarts(end, number) for end in active])
             moved = [end for end in ends if self._value(end) > before[end] + PROGRESS * self._width(end[0])]
-            unsure = [end for end in active if number + 1 < LEAST_ROUNDS or not self.confirmed(end)]
+            unsure = [end for end in active if number + 1 < least or not self.confirmed(end)]
             active = [end for end in self._open(wanted) if end in moved or end in unsure]
         self._run(
             [
@@ -125,36 +132,39 @@ class ConfidenceSet:
         ]
         return solves[int(np.argmin(misses))]
 
-    def _restarts(self, end: EndKey, number: int) -> list[Task]:
-        """Starts near the best point so far, from between it and another end's, and from anywhere in the box."""
-        best, box, rng = self.best(end).point, self._space.box, self._rng
-        other = self.best((int(rng.integers(self._d)), int(rng.choice([-1, 1])))).point
-        near = box.clip(best + 0.1 * self._extent() * rng.standard_normal(self._d))
-        starts = [(near, COOLING[2:]), ((best + other) / 2 if number else other, COOLING)]
-        if number == 0 and not self._space.affine:
-            starts.append((box.lower + box.width * rng.random(self._d), COOLING))
-        return [
-            self._task(end, best if self._space.shortfall(start) else start, cooling)
-            for start, cooling in starts
-        ]
+    def _restarts(self, end: EndKey, number: int) -> Restarts:
+        others = np.array([*(witness.point for witness in self.found), *self._anchors[1:] * 3])
+        noisy = self._noisiest[2 * number : 2 * number + 2]
+        task = self._task(end, self.best(end).point, ())
+        return Restarts(task, others, next(self._numbers), RESTARTS, noisy)
+
+    @cached_property
+    def _noisiest(self) -> list[int]:
+        """For SPUR1, the moments by how far a resample can worsen them."""
+        at = self._space.sample.at(self.found[0].point)
+        if not self.climber.method.relative or at.degenerate:
+            return []
+        return np.argsort(np.quantile(at.resampled_t, 0.01, axis=1) - at.t, kind="stable").tolist()
 
     def _task(self, end: EndKey, start: Array, cooling: Sequence[float], polish: bool = False) -> Task:
         return Task(*end, start, self._extent(), self._width(end[0]), cooling, polish)
 
-    def _run(self, tasks: list[Task]) -> None:
-        outcomes: list[Outcome] = self._workers.map(
-            self.climber, tasks, f"{self.climber.method.label} intervals"
-        )
-        if outcomes and all(outcome.error and not outcome.last for outcome in outcomes):
-            raise outcomes[0].error  # type: ignore[misc]
-        for task, outcome in zip(tasks, outcomes):
+    def _run(self, items: Sequence[Task | Restarts]) -> None:
+        runs = self._workers.map(self._job, items, f"{self.climber.method.label} intervals")
+        pairs = [(item, outcome) for item, outcomes in zip(items, runs) for outcome in outcomes]
+        errors = [outcome.error for _, outcome in pairs if outcome.error and not outcome.last]
+        if errors and len(errors) == len(pairs):
+            raise errors[0]
+        for item, outcome in pairs:
+            task = item if isinstance(item, Task) else item.task
             end = task.target, task.sign
             self.log.absorb(outcome.log)
             self.found += outcome.found
+            self._anchors += [witness.point for witness in outcome.found[:1] if not task.sign]
             self._solves.setdefault(end, []).extend(each.solve for each in outcome.found if each.solve)
             if outcome.error and task.polish:
                 self._failed.add(end)
-            if outcome.found and not task.polish and (task.temperatures or not self.climber.selects):
+            if outcome.found and isinstance(item, Restarts):
                 self._reached.setdefault(end, []).append(
                     max(task.sign * w.values[task.target] for w in outcome.found)
                 )

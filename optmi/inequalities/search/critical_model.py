@@ -20,6 +20,8 @@ from optmi.solvers.log import SolveLog
 
 # Each statistic's smooth stand-in is (sum of weight * violation ** power) ** root.
 _STAND_INS = {"max": (6, 1 / 6), "summax": (4, 1 / 2)}
+LEAD = 1.5  # temperatures: a moment right at its threshold is selected, so its sigmoid is already near 1
+LEADING_BY = 1.5  # standard errors
 TAIL = 0.012  # the share of the draws, on each side of the quantile, whose mean stands in for it
 
 
@@ -73,7 +75,7 @@ class CriticalModel:
 
         Without ``sigmoids`` the formulation is linear, and takes their derivative here instead.
         """
-        weights = expit(self.room / temperature)
+        weights = expit(self.room / temperature + LEAD)
         value, gain = self._soft(self.guide, weights)
         pull = gain * weights * (1 - weights) / temperature
         tilt = np.zeros(len(gain))
@@ -87,9 +89,23 @@ class CriticalModel:
             tilt[self.at.t.argmin()] += pull.sum() * (self.worst > 0)
             return params | {"critical_level": value, "tilt": tilt}, value
         movable = np.isfinite(self.room)
-        gain, threshold = gain * movable, np.where(movable, self.guide.threshold, 0.0)
+        gain, threshold = gain * movable, np.where(movable, self.guide.threshold + LEAD * temperature, 0.0)
         params |= {"gain": gain, "threshold": threshold, "temperature": temperature, "tilt": tilt}
         return params | {"critical_level": value - gain @ weights}, value
+
+    def with_worst(self, worst: int, temperature: float) -> dict[str, Any]:
+        """Params, on top of ``smoothed``, that make one moment the worst.
+
+        If it is a noisy one, SPUR1's thresholds rise and many more moments are selected. No small step leads there.
+        """
+        assert isinstance(self.method, SPUR1)
+        chosen = np.arange(len(self.room)) == worst
+        return {
+            "gap": np.where(chosen, 0.0, LEADING_BY),
+            "keep_below": np.where(chosen, 0.0, np.inf),
+            "threshold": np.maximum(self.method.threshold_if_worst(self.at, worst), 1.0) + LEAD * temperature,
+            "tilt": 0.0,
+        }
 
     def norm(self, value: float) -> float:
         """The derivative of t in the statistic, near this critical value."""
@@ -138,7 +154,9 @@ class CriticalModel:
             if there.degenerate:
                 return np.zeros(len(point))
             guide = self.method.guide(there)
-            value = self._soft(guide, expit((guide.threshold - self.at.t - self.worst) / temperature))[0]
+            value = self._soft(guide, expit((guide.threshold - self.at.t - self.worst) / temperature + LEAD))[
+                0
+            ]
             if self.method.name in ("qlr", "aqlr"):
                 value -= self.method.evaluate(
                     (self.at.t + self.method.offset)[columns, None], columns, there, self.log

@@ -38,10 +38,18 @@ T = TypeVar("T", bound=Trial)
 
 
 def solve(
-    problem: Problem, space: Space, log: SolveLog, params: dict[str, Any], start: dict[str, Any], where: str
+    problem: Problem,
+    space: Space,
+    log: SolveLog,
+    params: dict[str, Any],
+    start: dict[str, Any],
+    where: str,
+    at_most: float = np.inf,
 ) -> Solve | None:
     """None only if the start breaks the user's constraints and the solver finds no way back."""
-    found = problem.solve(log, params, start, accept=space.statuses(start["theta"]), where=where)
+    found = problem.solve(
+        log, params, start, accept=space.statuses(start["theta"]), where=where, at_most=at_most
+    )
     if found.status != "optimal":
         return None
     excess = float(found.arrays["excess"][0]) if "excess" in found.arrays else 0.0

@@ -22,8 +22,11 @@ from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
-TOLERANCE = 1e-4  # in standard errors
-ROUNDS = 8
+TOLERANCE = 1e-4  # in standard errors, like the next
+RENEWAL = (
+    4e-3  # a solve whose exact score is this close needs no renewal; 1,000 draws leave an error near 0.07
+)
+ROUNDS = 12
 PILOT_DRAWS = 40
 DRAWS_PER_TASK = 25
 
@@ -88,7 +91,7 @@ class Pool:
         branches, sample = self._branches, self._branches.space.sample
         if sample.additive:
             shift, ratio, _ = sample.at(self.points[0]).resamples
-            ends = (-branches.least - branches.tau, self._highest_t[:, None] + 0.3)
+            ends = (-branches.least - branches.tau, self._highest_t[:, None] + 0.1)
             floors = np.minimum(*(branches.floor((t + sample.root_n * shift) / ratio - t) for t in ends))
         else:
             with np.errstate(invalid="ignore"):
@@ -171,13 +174,19 @@ class Infimum:
         self, draw: int | None, branch: int, point: Array, best: list[Attained], log: SolveLog
     ) -> _Trial:
         def done(before: _Trial, found: Solve, after: _Trial) -> bool:
-            if draw is not None and found.objective >= best[0].value + 0.1:
-                return True  # renewing the standard deviations will not close such a gap
-            if self.space.reason or abs(after.merit - found.objective) > 10 * TOLERANCE:
+            moved = np.abs(after.terms.allowance - before.terms.allowance)
+            if (
+                draw is not None
+                and found.objective > best[0].value + RENEWAL + moved.max() / 4
+                and not self.space.reason
+            ):
+                return True  # renewing the standard deviations will not close the gap to another branch
+            if self.space.reason or abs(after.merit - found.objective) > RENEWAL:
+                return False
+            if not self.branches.same_pieces(found.params, after.terms, after.nu, branch, after.objective):
                 return False
             at_floor = after.objective <= self.branches.floor(after.nu)[branch] + TOLERANCE
-            same = abs(after.terms.allowance[branch] - before.terms.allowance[branch]) < 0.02
-            return bool(same or (at_floor and self.space.sample.additive))
+            return bool(moved[branch] < 0.02 or (at_floor and self.space.sample.additive))
 
         return descend(
             self._trial(draw, branch, point, best, None),
@@ -206,21 +215,22 @@ class Infimum:
         if allowed[winner] < best[0].value:
             best[0] = Attained(float(allowed[winner]), winner, point, found if winner == branch else None)
         violation = terms.violation[branch]
-        merit = objectives[branch] + (EXCESS_PRICE * violation + 20 * TOLERANCE if violation else 0.0)
+        merit = objectives[branch] + (EXCESS_PRICE * violation + 2 * RENEWAL if violation else 0.0)
         return _Trial(terms, nu, objectives[branch], merit)
 
     def _step(
         self, draw: int | None, branch: int, log: SolveLog, here: _Trial, radius: float
     ) -> Solve | None:
-        params, start = self.branches.params(here.terms, here.nu, branch)
+        params, start = self.branches.params(here.terms, here.nu, branch, here.objective)
         params |= self.space.params(
             here.at, radius * self._extent if np.isfinite(radius) else None, draw, resample=True
         )
-        start |= {"theta": here.at.point, "largest": here.objective, "excess": here.terms.violation[branch]}
+        start |= {"theta": here.at.point, "excess": here.terms.violation[branch]}
         where = (
             f"{'the sample' if draw is None else f'draw {draw}'}, branch {self.space.sample.names[branch]!r}"
         )
-        return solve(self.problem, self.space, log, params, start, where)
+        attained = np.inf if here.terms.violation[branch] else start["largest"] + 0.05
+        return solve(self.problem, self.space, log, params, start, where, attained)
 
 
 def _values(infimum: Infimum, draws: range) -> tuple[Array, SolveLog]:

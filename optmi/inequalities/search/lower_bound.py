@@ -16,7 +16,7 @@ from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
-AT_MINIMUM = 1e-4  # in standard errors: a theta this close to the least value counts as a minimiser
+AT_MINIMUM = 1e-3  # in standard errors: a theta this close to the least value counts as a minimiser
 
 
 class LowerInfimum:

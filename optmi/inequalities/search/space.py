@@ -16,7 +16,7 @@ from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box
 from optmi.solvers.choice import Solver
 
-WARM = Solver("slsqp", ftol=1e-8, maxiter=150)
+WARM = Solver("slsqp", ftol=1e-5, feasibility=1e-7)
 """What ``auto`` tries first for the many small non-linear problems that start near their solution."""
 
 CONSTRAINT_TOLERANCE = 1e-7  # in units of a constraint's change over one standard deviation of the moments
@@ -38,16 +38,16 @@ class Space:
 
     @classmethod
     def around(
-        cls, sample: Sample, constraints: Scalars | None, origin: Array, *, close: bool = False
+        cls, sample: Sample, constraints: Scalars | None, origin: Array, *, errors: float = np.inf
     ) -> "Space":
-        """Measure the units at ``origin``. With ``close``, solvers step in standard errors, not deviations."""
+        """Measure the units at ``origin``. Solvers step by ``errors`` standard errors, or by one unit at most."""
         box = sample.box
         unit = box.width / 4
         for _ in range(3):  # each pass measures over the last pass's unit, until the moments look straight
             stencil = Stencil(box, origin, unit / 8)
             slope = np.abs(stencil.slope(sample.means(stencil.points))).max(axis=0, initial=0.0)
             unit = 1 / np.maximum(slope, 4 / box.width)
-        return cls(sample, constraints, origin, unit, min(4 / sample.root_n, 1.0) if close else 1.0)
+        return cls(sample, constraints, origin, unit, min(errors / sample.root_n, 1.0))
 
     @property
     def box(self) -> Box:

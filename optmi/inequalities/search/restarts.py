@@ -1,0 +1,68 @@
+"""A run of searches toward one end from scattered starts, each building on the best before it.
+
+Which moments are selected is a discrete choice, so a confidence set has many local ends. They can lie far apart
+and differ by a tenth of the interval's width.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from optmi.inequalities.search.climb import Climber, Outcome, Task
+from optmi.inputs.checks import Array
+from optmi.resampling.draws import generator
+
+COOLING, NOISY_COOLING = (0.6, 0.2), (0.6, 0.3, 0.15)
+SHORTFALL = 0.03  # of the width: a softened solution this far behind the best is not worth settling
+
+
+@dataclass(frozen=True, eq=False)
+class Restarts:
+    """``task`` starts at the best point so far. ``others`` are the centre and the other ends' witnesses."""
+
+    task: Task
+    others: Array
+    number: int
+    count: int
+    noisy: Sequence[int] = ()  # for SPUR1, moments to try as the worst one
+
+
+def run(climber: Climber, item: Task | Restarts) -> list[Outcome]:
+    """A task as it stands, or a run of restarts of one."""
+    if isinstance(item, Task):
+        return [climber(item)]
+    task, box, outcomes = item.task, climber.space.box, []
+    rng = generator(climber.space.sample.units.resampler.seed, "starts", item.number)
+    best, value = task.start, task.sign * climber.targets(task.start)[task.target]
+    reach = np.minimum(task.extent, 1.2 * np.median(task.extent / climber.space.unit) * climber.space.unit)
+    for attempt, worst in enumerate([*item.noisy, *[None] * item.count]):
+        start, cooling = best, NOISY_COOLING
+        if worst is None:
+            other = item.others[rng.integers(len(item.others))]
+            origin, size = ((best, 0.15), (other, 0.1), (item.others[0], 0.3), (best, 0.3), (other, 0.1))[
+                attempt % 5
+            ]
+            start = _retreat(
+                climber, box.clip(origin + size * reach * rng.standard_normal(len(best))), origin
+            )
+            cooling = COOLING
+        worthwhile = value - SHORTFALL * task.width
+        outcomes.append(
+            climber(replace(task, start=start, temperatures=cooling, worst=worst, worthwhile=worthwhile))
+        )
+        for witness in outcomes[-1].found:
+            if task.sign * witness.values[task.target] > value:
+                best, value = witness.point, task.sign * witness.values[task.target]
+    return outcomes
+
+
+def _retreat(climber: Climber, start: Array, origin: Array) -> Array:
+    """Move a start back toward the accepted point that it came from, until the moments are not far worse."""
+    space = climber.space
+    allowed = 2 * min(space.sample.at(origin).t.min(), -2.0)
+    for _ in range(12):
+        if not space.shortfall(start) and space.sample.at(start).t.min() >= allowed:
+            return start
+        start = origin + 0.6 * (start - origin)
+    return origin
