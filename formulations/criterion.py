@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 
 
 def criterion(
-    bounds: Mapping[str, tuple[float | None, float | None]],
+    bounds: Mapping[str, tuple[float, float]],
     entries: Mapping[str, Sequence[int]],
     terms: Callable[[Any], Callable[[int], Any]],
 ) -> Any:
@@ -40,3 +40,22 @@ def criterion(
     )
     m.criterion = pyo.Objective(expr=sum(m.residual[j] ** 2 for j in m.moments))
     return m
+
+
+def linear_terms(m: Any, origin: Sequence[float], axes: Sequence[Sequence[float]]) -> Callable[[int], Any]:
+    """The terms of linear moments: 1, and each ``coordinate`` of theta = origin + axes coordinate.
+
+    With axes that are a root of the estimate's variance, no solver sees the units or the collinearity of the data.
+    """
+    m.axes = pyo.RangeSet(len(origin))
+    m.coordinate = pyo.Var(m.axes, initialize=0.0)
+    rows = dict(zip(m.parameters, zip(origin, axes)))
+
+    def located(m: Any, name: str) -> Any:
+        centre, row = rows[name]
+        unit = min(max(map(abs, row)), 1e8)  # any larger, and HiGHS takes 1 / unit for zero
+        offset = sum(a / unit * m.coordinate[t] for t, a in zip(m.axes, row))
+        return m.theta[name] / unit - offset == centre / unit
+
+    m.located = pyo.Constraint(m.parameters, rule=located)
+    return lambda t: m.coordinate[t] if t else 1.0

@@ -1,13 +1,13 @@
 """The formulation "criterion" for one model: its Pyomo form, and one local search by the solver chosen."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from formulations.criterion import criterion
+from formulations.criterion import criterion, linear_terms
 from optmi.errors import InputError, SolverError
 from optmi.gmm.geometry import Metric
 from optmi.gmm.moments import Mean, Moments, TermMean
@@ -134,51 +134,67 @@ class Criterion:
     def _entries(self) -> tuple[Any, Any]:
         return self.moments.entries()
 
+    @cached_property
+    def _coordinates(self) -> tuple[Array, Array]:
+        """Axes in theta, each about a standard error long, and their inverse."""
+        moments, rows = self.moments, self.moments.units.rows
+        with np.errstate(all="ignore"):
+            shares = np.full((1, moments.units.count), 1 / rows)
+            jacobian = moments.slopes(self._origin[None]).total(shares)[0]
+        if not np.isfinite(jacobian).all():
+            return np.eye(len(self._origin)), np.eye(len(self._origin))
+        metric = moments.metric(self._origin, jacobian)
+        return metric.axes / np.sqrt(rows), metric.inverse * np.sqrt(rows)
+
     def _numbers(self, mean: Mean, root: Array, start: Array, rows: float) -> tuple[Arrays, Arrays]:
         """The Params and the start values, for the user's own moments."""
         assert isinstance(mean, TermMean)
-        root = np.sqrt(rows) * root
-        coefficient = (self.moments.to_user @ mean.coefficients)[self._entries]
+        root, coefficients = np.sqrt(rows) * root, mean.coefficients.copy()
         with np.errstate(all="ignore"):
-            residual = np.nan_to_num(root @ mean.value(start), posinf=0.0, neginf=0.0)
-        params = {"coefficient": coefficient, "root": root @ self.moments.from_user, "start": start}
-        return params, {"theta": start, "residual": residual}
+            values = {
+                "theta": start,
+                "residual": np.nan_to_num(root @ mean.value(start), posinf=0.0, neginf=0.0),
+            }
+        if self.moments.basis.affine:
+            coefficients[:, 1:] @= self._coordinates[0]
+            values["coordinate"] = self._coordinates[1] @ (start - self._origin)
+        coefficient = (self.moments.to_user @ coefficients)[self._entries]
+        return {"coefficient": coefficient, "root": root @ self.moments.from_user, "start": start}, values
 
     def _build(self) -> Any:
-        moments, box = self.moments, self.moments.box
+        moments, box, (axes, inverse) = self.moments, self.moments.box, self._coordinates
         require_small(NAME, len(self._entries[0]) + len(moments.names) ** 2)
         entries: dict[str, list[int]] = {name: [] for name in moments.names}
         for moment, term in zip(*(each.tolist() for each in self._entries)):
             entries[moments.names[moment]].append(term)
-        bounds = {
-            name: tuple(end if np.isfinite(end) else None for end in box.ranges[name]) for name in box.free
-        }
-        model = criterion(bounds, entries, lambda m: Terms(moments.basis, m, list(m.theta.values())).term)  # type: ignore[arg-type]
+
+        def terms(model: Any) -> Callable[[int], Any]:
+            if moments.basis.affine:
+                return linear_terms(model, self._origin.tolist(), axes.tolist())
+            return Terms(moments.basis, model, list(model.theta.values())).term
+
+        model = criterion({name: box.ranges[name] for name in box.free}, entries, terms)
+        # One over a parameter's standard error; where it enters the moments itself, with the others held.
+        factors = (
+            1 / np.linalg.norm(axes, axis=1) if moments.basis.affine else np.linalg.norm(inverse, axis=0)
+        )
         model.scaling_factor = pyo.Suffix()
-        for name, origin, factor in zip(box.free, self._origin.tolist(), self._factors.tolist()):
+        for name, origin, factor in zip(box.free, self._origin.tolist(), factors.tolist()):
             model.theta[name].value, model.scaling_factor[model.theta[name]] = origin, factor
         return model
-
-    @cached_property
-    def _factors(self) -> Array:
-        """How fast each parameter moves the whitened moments: about one over its standard error."""
-        moments, rows = self.moments, self.moments.units.rows
-        with np.errstate(all="ignore"):
-            jacobian = moments.slopes(self._origin[None]).total(np.full((1, moments.units.count), 1 / rows))[
-                0
-            ]
-            found = np.sqrt(rows) * np.linalg.norm(moments.whitener(self._origin) @ jacobian, axis=0)
-        return np.where(np.isfinite(found) & (found > 0), found, 1.0)
 
     def _special(self, params: Mapping[str, Any]) -> Solution:
         """optmi's own solver, on the Params of a user's copy."""
         moments = self.moments
         coefficients = np.zeros((len(moments.names), moments.basis.size))
         coefficients[self._entries] = np.ravel(params["coefficient"])
-        mean = TermMean(moments.basis, moments.from_user @ coefficients)
+        coefficients = moments.from_user @ coefficients
+        if moments.basis.affine:
+            coefficients[:, 1:] @= self._coordinates[1]
+        mean = TermMean(moments.basis, coefficients)
         root = np.reshape(params["root"], moments.to_user.shape) @ moments.to_user
         found = newton(mean, root, moments.box.clip(np.ravel(params["start"])), moments.box, moments.metric)
         if found.failure or found.unidentified:
             return Solution("failed", message=found.failure or "the minimum is not unique")
-        arrays = {"theta": found.point, "residual": root @ mean.value(found.point)}
-        return Solution("optimal", found.objective, arrays)
+        values = self._numbers(mean, root, found.point, 1.0)[1]
+        return Solution("optimal", found.objective, {name: np.asarray(each) for name, each in values.items()})

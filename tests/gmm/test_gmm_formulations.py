@@ -111,3 +111,15 @@ def test_unsuitable_solvers_and_unknown_names(curved, frame):
     ):
         with pytest.raises(optmi.InputError, match=message):
             fit.formulation(name, **keywords)
+
+
+@pytest.mark.parametrize("change", [lambda x: x + 1e5, lambda x: x * 1e6, lambda x: x * 1e-6])
+def test_the_linear_model_does_not_show_solvers_the_units_of_the_data(frame, change, tmp_path):
+    expected = GMM.from_formula(FORMULA, frame).fit().objective
+    model = GMM.from_formula(FORMULA, frame.assign(x=change(frame["x"]), z1=change(frame["z1"])))
+    formulation = model.fit().formulation("criterion")
+    table = optmi.compare_solvers(formulation, ["highs", "ipopt", "closed-form"])
+    assert_allclose(table["objective"], expected, rtol=1e-7)
+    formulation.write(tmp_path / "criterion.nl")
+    assert elsewhere.pounce(tmp_path / "criterion.nl") == pytest.approx(expected, rel=1e-6)
+    assert model.fit(solver="highs").solves.failures.empty
