@@ -62,6 +62,9 @@ class UserConstraints:
             x, bodies = self._compiled()
             evaluate = casadi.Function("rows", [x], [bodies, casadi.jacobian(bodies, x)])
             at_zero, slopes = evaluate(0 * sizes)[0].full().ravel(), evaluate(sizes)[1].full() * sizes
+            start = np.array([variable.value or 0.0 for variable in self._variables], dtype=float)
+            if not all(np.isfinite(each.full()).all() for each in evaluate(start)):
+                start = start + 0.1 * sizes  # a norm or a logarithm has no derivative at zero
             curved = [not casadi.is_linear(bodies[at], x) for at in range(len(self._rows))]
         divisors = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)).max(axis=1, initial=0.0).tolist()
         for at, row in enumerate(self._rows):
@@ -71,14 +74,14 @@ class UserConstraints:
                 (each for each in (divisors[at], float(room)) if 0 < each < np.inf), default=1.0
             )
 
-        return functools.partial(self._restrict, sizes.tolist(), divisors)
+        return functools.partial(self._restrict, start.tolist(), sizes.tolist(), divisors)
 
-    def _restrict(self, sizes: list[float], divisors: list[float], block: Any) -> None:
+    def _restrict(self, start: list[float], sizes: list[float], divisors: list[float], block: Any) -> None:
         block.auxiliary = pyo.Var([variable.name for variable in self._variables[len(block.gamma) :]])
         copies = [*block.gamma.values(), *block.auxiliary.values()]
-        for old, new, size in zip(self._variables, copies, sizes):
+        for old, new, value, size in zip(self._variables, copies, start, sizes):
             new.bounds = (old.value, old.value) if old.fixed else old.bounds
-            new.set_value(old.value or 0.0, skip_validation=True)
+            new.set_value(value, skip_validation=True)
             block.model().scaling_factor[new] = 1 / size
         swap = {id(old): new for old, new in zip(self._variables, copies)}
         swap |= {id(p): p() for p in self._block.component_data_objects(pyo.Param) if hasattr(p, "index")}

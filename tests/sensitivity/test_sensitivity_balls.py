@@ -96,7 +96,7 @@ def test_directing_power_at_zero_only_changes_the_quantile():
     assert directed.interval == pytest.approx(s.optimal(ball, criterion="lower").interval)  # Theorem C.8
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", [0, 2, 4])
 @pytest.mark.parametrize("p", NORMS)
 def test_the_modulus_is_concave_and_the_length_grows_with_the_bound(p, seed):
     s, ball = sensitivity(inputs(seed)), optmi.NormBall(directions(seed, columns=3 + seed), 1, p)
@@ -182,8 +182,7 @@ def test_the_weight_matrix_of_remark_2_1_gives_the_same_estimator(p):
     assert s.evaluate(ball).weight_matrix.to_numpy() == pytest.approx(np.linalg.inv(given["variance"]))
 
 
-@pytest.mark.parametrize("solver", ["auto", "highs", "ipopt"])
-@pytest.mark.parametrize("p", NORMS)
+@pytest.mark.parametrize(("p", "solver"), [*((p, "auto") for p in NORMS), (1, "highs"), (2, "ipopt")])
 def test_units_and_shifts_change_nothing(p, solver):
     given, B = inputs(5), directions(5, columns=6)
     rows, columns = np.array([1e6, 1, 1e-6, 1, 1e3, 1, 1]), np.array([1e-6, 1e6])

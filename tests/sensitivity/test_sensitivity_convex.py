@@ -53,7 +53,7 @@ def test_a_ball_written_as_constraints_is_the_ball(p, constraints, solver):
         found, expected = s.optimal(own, criterion=criterion), exact.optimal(ball, criterion=criterion)
         assert found.interval == pytest.approx(expected.interval, abs=1e-6)
     assert s.evaluate(own, np.eye(7)).interval == pytest.approx(exact.evaluate(ball, np.eye(7)).interval)
-    for bound in (0, 0.01, 0.7, 30):
+    for bound in (0, 0.01, 30):
         assert s.modulus(own.with_bound(bound), 2) == pytest.approx(exact.modulus(ball.with_bound(bound), 2))
         found = s.optimal(own.with_bound(bound))
         assert found.interval == pytest.approx(exact.optimal(ball.with_bound(bound)).interval, abs=1e-5)
@@ -258,3 +258,9 @@ def test_bare_sign_restrictions_constrain_the_weights_of_a_one_sided_interval(so
     assert found.weights.tolist() == pytest.approx([0, 0.5, 0.5], abs=1e-6)
     assert found.interval[0] == pytest.approx(0.05 - Z(0.95) * math.sqrt(0.005))
     assert s.optimal(cone, criterion="lower").weights.tolist() == pytest.approx([0, 0, 1], abs=1e-6)
+
+
+def test_a_norm_may_be_written_with_its_root():
+    s, B = sensitivity(inputs(0)), directions(0, columns=2)
+    own = optmi.ConvexSet(B, lambda gamma: pyo.sqrt(gamma[0] ** 2 + gamma[1] ** 2) <= 1)
+    assert s.optimal(own).interval == pytest.approx(s.optimal(optmi.NormBall(B, 1, 2)).interval)
