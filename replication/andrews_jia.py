@@ -8,6 +8,7 @@ the paper's rounding. By chance alone, that happens to about one cell in a hundr
 
 import argparse
 import itertools
+import warnings
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 from scipy.linalg import sqrtm, toeplitz
-from scipy.optimize import brentq
+from scipy.optimize import brentq, nnls
 
 import optmi
 from optmi.inputs.checks import Array
@@ -26,7 +27,9 @@ Cell = tuple[
 
 Z = 2.58
 N = 100
-DESIGNS = {  # the first row of each Toeplitz correlation matrix, in the order of the paper's columns
+DESIGNS: dict[
+    str, list[float]
+] = {  # the first row of each Toeplitz correlation matrix, in the order of the paper's columns
     "p=4 Neg": [1, -0.9, 0.7, -0.5],
     "p=4 Zero": [1, 0, 0, 0],
     "p=4 Pos": [1, 0.9, 0.7, 0.5],
@@ -35,7 +38,7 @@ DESIGNS = {  # the first row of each Toeplitz correlation matrix, in the order o
     "p=2 Pos": [1, 0.5],
 }
 BEST_KAPPA = [2.75, 1.5, 0.25, 2.75, 1.5, 0.75]  # section 6.2
-TABLE_II = {
+TABLE_II: dict[str, tuple[dict[str, Any], list[float]]] = {
     "MMM/PA": ({"method": "pa", "statistic": "mmm"}, [0.20, 0.52, 0.46, 0.48, 0.62, 0.59]),
     "Max/PA": ({"method": "pa", "statistic": "max"}, [0.30, 0.55, 0.71, 0.48, 0.63, 0.66]),
     "SumMax/PA": ({"method": "pa", "statistic": "summax"}, [0.20, 0.54, 0.60, 0.48, 0.62, 0.59]),
@@ -110,37 +113,53 @@ def errors(name: str, random: np.random.Generator, shape: tuple[int, int]) -> Ar
     )
 
 
-def rejections(design: str, distribution: str, repetitions: int, draws: int) -> Array:
+def rejections(design: str, distribution: str, repetitions: int, draws: int, skip: bool = True) -> Array:
     """The largest null rejection probability with normal draws and with the bootstrap.
 
-    Under a null each inequality binds or is far slack. The slacks are the parameters, so one fit tests every null.
+    Under a null each inequality binds or is far slack. The slacks and the sample's number are the model's
+    parameters, so one fit tests every null in every sample.
     """
-    p = len(DESIGNS[design])
-    root, names = sqrtm(toeplitz(DESIGNS[design])), [f"m{j}" for j in range(p)]
-    nulls = [null for null in itertools.product((0.0, 1e3), repeat=p) if not all(null)]
+    p, root = len(DESIGNS[design]), sqrtm(toeplitz(DESIGNS[design]))
     random = np.random.default_rng([list(DESIGNS).index(design), list(TABLE_IV).index(distribution)])
+    resamples, normals = random.integers(N, size=(draws, N)), random.standard_normal((draws, N)) / np.sqrt(N)
+    shares = np.array([np.bincount(each, minlength=N) for each in resamples]) / N
+    samples = [errors(distribution, random, (N, p)) @ root for _ in range(repetitions)]
+    model = optmi.MomentInequalities(
+        lambda w, theta: samples[round(float(theta["sample"]))] + [theta[f"slack {j}"] for j in range(p)],
+        {"row": range(N)},
+        {"sample": (0, repetitions - 1)} | {f"slack {j}": (0, 1e3) for j in range(p)},
+    )
+    fits = model.fit(draws=draws, resampling="normal"), model.fit(resamples=resamples)
+    nulls = [np.array(null) for null in itertools.product((True, False), repeat=p) if any(null)]
     rejected = np.zeros((2, len(nulls)))
-    for repetition in range(repetitions):
-        data = errors(distribution, random, (N, p)) @ root
-        model = optmi.MomentInequalities(
-            lambda w, slack: [w[name] + slack[name] for name in names],
-            dict(zip(names, data.T)),
-            dict.fromkeys(names, (0, 1e3)),
+    warnings.filterwarnings("ignore", "The moment function does not trace")
+    for number, rows in enumerate(samples):
+        t, scores = (
+            np.sqrt(N) * rows.mean(axis=0) / rows.std(axis=0),
+            (rows - rows.mean(axis=0)) / rows.std(axis=0),
         )
-        # Critical values are about 2.7 or more, so a null whose statistic is surely below 1 needs no test.
-        t, correlation = np.sqrt(N) * data.mean(axis=0) / data.std(axis=0), np.corrcoef(data.T)
-        doubtful = [at for at, null in enumerate(nulls) if bound(t, correlation, np.array(null) == 0) > 1]
-        for row, resampling in enumerate(("normal", "bootstrap")):
-            fit = model.fit(draws=draws, seed=repetition, resampling=resampling)
-            for at in doubtful:
-                rejected[row, at] += fit.test(nulls[at], method="rms").reject
+        shift = shares @ scores
+        # The normal draws here are not the fit's own, so they are shrunk by several times the error in a quantile.
+        simulated = np.stack(
+            [0.85 * normals @ scores, np.sqrt(N) * shift / np.sqrt(shares @ scores**2 - shift**2)]
+        )
+        for at, binding in enumerate(nulls):
+            doubtful = may_reject(t, scores, simulated, binding) if skip else (True, True)
+            for row in np.flatnonzero(doubtful):
+                rejected[row, at] += fits[row].test([number, *(1e3 * ~binding)], method="rms").reject
     return rejected.max(axis=1) / repetitions
 
 
-def bound(t: Array, correlation: Array, binding: Any) -> float:
-    """QLR's objective at the slack that MMM takes, which is at least QLR."""
-    residual = np.minimum(t[binding], 0.0)
-    return float(residual @ np.linalg.solve(correlation[np.ix_(binding, binding)], residual))
+def may_reject(t: Array, scores: Array, simulated: Array, binding: Any) -> Any:
+    """Most tests need not be run. A violated moment is always selected, and QLR is at least the largest squared
+    violation, which gives a floor for each critical value."""
+    violated = binding & (t < 0)
+    if not violated.any():
+        return False, False
+    root = np.linalg.cholesky(scores[:, binding].T @ scores[:, binding] / N)
+    multipliers = nnls(root.T, -np.linalg.solve(root, t[binding]))[0]
+    statistic, worst = -multipliers @ t[binding], simulated[:, :, violated].min(axis=2)
+    return np.mean(worst < -np.sqrt(statistic), axis=1) <= 0.051
 
 
 def table_4(repetitions: int, draws: int, n_jobs: int) -> Iterator[Cell]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optmi.inputs.checks import Array
 
@@ -19,7 +20,7 @@ def adjusted(matrices: Array) -> Array:
     return matrices + np.multiply.outer(ridge, np.eye(matrices.shape[-1]))
 
 
-def singular(matrices: Array) -> Array:
+def singular(matrices: Array) -> NDArray[np.bool_]:
     """Which of a stack of correlation matrices cannot be inverted."""
     try:
         roots = np.linalg.cholesky(matrices)
@@ -28,7 +29,7 @@ def singular(matrices: Array) -> Array:
             roots = np.linalg.cholesky(matrices + _JITTER * np.eye(matrices.shape[-1]))
         except np.linalg.LinAlgError:
             return np.linalg.eigvalsh(matrices)[:, 0] < SINGULAR
-    return (np.diagonal(roots, axis1=1, axis2=2) ** 2 < SINGULAR).any(axis=1)
+    return np.diagonal(roots, axis1=1, axis2=2).min(axis=1) ** 2 < SINGULAR
 
 
 def collinear(matrix: Array, names: Sequence[str]) -> list[str]:

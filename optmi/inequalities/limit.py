@@ -11,6 +11,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optmi.errors import InputError
 from optmi.inequalities import correlations, pivoting, selection, statistics
@@ -89,7 +90,8 @@ class Limit:
         """Each draw's statistic less its critical value: exact where that exceeds ``above``, and elsewhere at most
         ``above``. If no more than ``allowed`` draws can exceed it, they are only bounded from above."""
         if self.rule == "t" or math.isinf(self.kappa):
-            return statistic - self._critical_values[self._bits(t[: self.p] <= self.kappa) & present]
+            chosen = self._bits(t[: self.p] <= self.kappa) & present
+            return statistic - self._critical_values[chosen]
         if self.rule == "mmsc":
             chosen = self._mmsc_of_nulls[present] if t is self._z else self._mmsc(t, present)
             return statistic - self._critical_values[chosen]
@@ -216,7 +218,7 @@ class Limit:
             return statistics.ELEMENTWISE[self.name](t, self._equalities) ** (2 if self.name == "max" else 1)
         return self._qlr(t, form[np.ix_(columns, columns)][None], columns, self.log)
 
-    def _bits(self, kept: Array) -> Rows:
+    def _bits(self, kept: NDArray[np.bool_]) -> Rows:
         return (1 << np.arange(self.p)) @ kept
 
 

@@ -73,7 +73,7 @@ def _sides(
         going = np.flatnonzero(side[left] == 0)
         if len(going) <= FEW or (tail and _decided(side, tail)):
             break
-        t, left, multipliers, pull = (each[going] for each in (t, left, multipliers, pull))
+        t, left, multipliers, pull = t[going], left[going], multipliers[going], pull[going]
     return side
 
 
@@ -109,14 +109,14 @@ def _descend(
         if len(going) <= FEW or np.sum(side > 0) >= 1.5 * tail or np.sum(side >= 0) < 0.7 * tail:
             break
         if len(going) < len(left):
-            t, left, multipliers, pull, aim, length = (
-                x[going] for x in (t, left, multipliers, pull, aim, length)
-            )
+            t, left, multipliers, pull = t[going], left[going], multipliers[going], pull[going]
+            aim, length = aim[going], length[going]
     return side, found
 
 
 def _own_matrices(at: Snapshot, kept: Rows) -> Product:
-    shift, ratio, constant = (np.ascontiguousarray(part[kept].T) for part in at.resamples)
+    shift, ratio, constant = at.resamples
+    shift, ratio, constant = shift[kept].T.copy(), ratio[kept].T.copy(), constant[kept].T.copy()
     scores, scale = at.scores[:, kept], np.where(constant, 0.0, 1 / ratio)
     ((_, weights),) = at.weights.chunks()
 
