@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 
-CELLS = 1 << 19  # of the matrices handled together, so that they stay in the processor's cache
+CELLS = 1 << 20  # of the matrices handled together, so that they stay in the processor's cache
 WARM_UP = 4
 PATIENCE = 3  # rounds without progress before a problem turns to single flips, which cannot cycle
 

@@ -108,8 +108,8 @@ class Snapshot:
         products = lru_cache(1)(lambda at: scores[left, blocks[at]] * scores[right, blocks[at]])
         for run, weights in self.weights.chunks():
             wanted = draws[(draws >= run.start) & (draws < run.stop)]
-            for start in range(0, len(wanted), max(step // 4, 16)):
-                some = wanted[start : start + max(step // 4, 16)]
+            for start in range(0, len(wanted), max(step // 2, 16)):
+                some = wanted[start : start + max(step // 2, 16)]
                 part, mean, stretch = weights[some - run.start].T, shift.take(some, 1), scale.take(some, 1)
                 sums = reduce(np.add, (products(at) @ part[rows] for at, rows in enumerate(blocks)))
                 for j in range(c):

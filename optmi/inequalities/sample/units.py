@@ -93,8 +93,9 @@ class Weights:
         return {name: value for name, value in self.__dict__.items() if name != "_kept"}
 
     def chunks(self, keep: bool = True) -> Iterator[tuple[slice, Array]]:
-        """Runs of draws with their (draws, groups) weights. With ``keep``, a small set of them is made only once."""
-        if keep and self.kept_in_memory:
+        """Runs of draws with their (draws, groups) weights. A small set of them is made only once; without
+        ``keep``, only one of half that size."""
+        if self.units.draws * len(self.sample) <= (KEPT_CELLS if keep else KEPT_CELLS // 2):
             yield slice(0, self.units.draws), self._kept
         else:
             for draws in self.units.resampler.chunks():
