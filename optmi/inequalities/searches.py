@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from operator import itemgetter
 
 import numpy as np
 
@@ -109,9 +108,9 @@ class Searches:
 
     def confidence_set(self, method: Method, targets: Mapping[str, Target]) -> ConfidenceSet:
         """A set whose targets are the free parameters and then these, not yet searched."""
-        box = self.sample.box
-        every = {name: itemgetter(name) for name in box.free} | dict(targets)
-        return ConfidenceSet(method, self.space, Scalars.of_targets(every, box), self.solvers, self.workers)
+        return ConfidenceSet(
+            method, self.space, Scalars.of_targets(targets, self.sample.box), self.solvers, self.workers
+        )
 
     def level_set(self, level: float, allowance: float) -> Method:
         return LevelSet(Setting(self.sample, "max", 0.5, self.solvers), level, allowance)

@@ -19,7 +19,7 @@ from optmi.solvers.log import SolveLog
 
 COOLING = (1.0, 0.4, 0.15)
 NEAR = 15.0  # standard errors: no test accepts a point near a minimum this much worse than the least
-RESTARTS = 6  # for each end in each round
+RESTARTS = 5  # for each end in each round
 ROUNDS_FOR_SPUR1, MOST_ROUNDS = 3, 6
 PROGRESS = 0.003  # of the width: an end that gains more in a round gets another
 AGREEMENT = 0.02  # of the width: a second search that comes this close confirms an end
@@ -134,7 +134,7 @@ class ConfidenceSet:
 
     def _restarts(self, end: EndKey, number: int) -> Restarts:
         others = np.array([*(witness.point for witness in self.found), *self._anchors[1:] * 3])
-        noisy = self._noisiest[2 * number : 2 * number + 2]
+        noisy = self._noisiest[:2] + self._noisiest[2 + number : 3 + number]
         task = self._task(end, self.best(end).point, ())
         return Restarts(task, others, next(self._numbers), RESTARTS, noisy)
 
@@ -209,8 +209,11 @@ class ConfidenceSet:
 
     def _width(self, target: int) -> float:
         width = self._value((target, 1)) + self._value((target, -1))
-        least = self.climber.targets.sizes(self.found[0].point, self._space.unit * self._space.zoom)[target]
-        return max(width, float(least))
+        return max(width, float(self._least_widths[target]))
+
+    @cached_property
+    def _least_widths(self) -> Array:
+        return self.climber.targets.sizes(self.found[0].point, self._space.unit * self._space.zoom / 4)
 
 
 def _apart(points: Array, step: Array) -> list[Array]:

@@ -36,7 +36,7 @@ def run(climber: Climber, item: Task | Restarts) -> list[Outcome]:
     rng = generator(climber.space.sample.units.resampler.seed, "starts", item.number)
     best, value = task.start, task.sign * climber.targets(task.start)[task.target]
     reach = np.minimum(task.extent, 1.2 * np.median(task.extent / climber.space.unit) * climber.space.unit)
-    for attempt, worst in enumerate([*item.noisy, *[None] * item.count]):
+    for attempt, worst in enumerate([*[None] * item.count, *item.noisy]):
         start, cooling = best, NOISY_COOLING
         if worst is None:
             other = item.others[rng.integers(len(item.others))]
@@ -47,7 +47,7 @@ def run(climber: Climber, item: Task | Restarts) -> list[Outcome]:
                 climber, box.clip(origin + size * reach * rng.standard_normal(len(best))), origin
             )
             cooling = COOLING
-        worthwhile = value - SHORTFALL * task.width
+        worthwhile = value - SHORTFALL * task.width * (1 if worst is None else 2)
         outcomes.append(
             climber(replace(task, start=start, temperatures=cooling, worst=worst, worthwhile=worthwhile))
         )

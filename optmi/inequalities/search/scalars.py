@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -48,14 +49,16 @@ class Scalars:
 
     @classmethod
     def of_targets(cls, targets: Mapping[str, Target], box: Box) -> "Scalars":
-        found = cls("target", list(targets), partial(_each, tuple(targets.values())), box)
+        """The free parameters, and then these."""
+        every = {name: itemgetter(name) for name in box.free} | dict(targets)
+        found = cls("target", list(every), partial(_each, tuple(every.values())), box)
         found._targets = targets
         return found
 
     def __call__(self, point: Array) -> Array:
-        if self._targets:
-            theta = self._box.theta(point)
-            return np.array([target_value(label, target, theta) for label, target in self._targets.items()])
+        if self.kind == "target":
+            others = [target_value(label, f, self._box.theta(point)) for label, f in self._targets.items()]
+            return np.concatenate([point, others])
         with np.errstate(all="ignore"):
             return np.array(self._function(plain_theta(self._box, point)), dtype=float)
 

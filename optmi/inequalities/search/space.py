@@ -16,7 +16,7 @@ from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box
 from optmi.solvers.choice import Solver
 
-WARM = Solver("slsqp", ftol=1e-5, feasibility=1e-7)
+WARM = Solver("slsqp", ftol=1e-4, feasibility=1e-7)
 """What ``auto`` tries first for the many small non-linear problems that start near their solution."""
 
 CONSTRAINT_TOLERANCE = 1e-7  # in units of a constraint's change over one standard deviation of the moments
