@@ -46,11 +46,12 @@ def _of_block(block: Block, programs: Programs, deep: bool, log: SolveLog, where
     paid = _paid(block, plans[0])
     yield 0.0, float(paid.max(axis=0).sum())
     select = _best_reply(paid)
+    if not programs.exact:  # a mixed selection is stronger, but only the relaxation allows one
+        select = 0.7 * select + 0.3 * block.offered / block.choices
     for step in range(ALTERNATIONS):
         plans.append(programs.transport(block, columns.mixed(block.cost, select), log, where))
         paid = _paid(block, plans[-1])
         yield plans[-1].value, float(paid.max(axis=0).sum())
-        # A mixed selection is stronger, but only the relaxation allows one.
         select += (_best_reply(paid) - select) / (1 if programs.exact else step + 3)
     if not deep:
         return

@@ -1,7 +1,9 @@
 """The steps that the searches are made of. Approximations propose points, and only the test accepts them."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -16,27 +18,31 @@ _CLIMBS = 5
 
 def descend(probe: Probe, start: Array, step: float, thorough: bool) -> None:
     """Look for an accepted point where the statistic is least, since the set may be smaller than any grid."""
-    best = _minimise(probe.statistic, start, step, 150)
-    if not probe.accepts(best) and thorough and probe.oracle.ceiling is None:
+    for best in _minimise(probe.statistic, start, step, 100):
+        if probe.accepts(best):
+            return
+    if thorough and probe.oracle.ceiling is None:
         level = probe.level(best)  # the critical value moves with theta too
-        probe.accepts(_minimise(lambda at: probe.statistic(at) / level(at), best, step / 4, 40))
+        any(map(probe.accepts, _minimise(lambda at: probe.statistic(at) / level(at), best, step / 4, 20)))
 
 
-def _minimise(function: Callable[[Array], float], start: Array, step: float, budget: int) -> Array:
-    """A gradient follows a narrow valley, and a simplex then sees past kinks and steps."""
+def _minimise(function: Callable[[Array], float], start: Array, step: float, budget: int) -> Iterator[Array]:
+    """The best point after a quasi-Newton run, which follows valleys, then after a simplex, which sees past steps."""
+    seen: list[tuple[float, Array]] = []
 
     def flattened(at: Array) -> float:
-        return float(np.log(np.clip(function(at), TINY, 1 / TINY)))
+        seen.append((float(np.log(np.clip(function(at), TINY, 1 / TINY))), np.clip(at, 0, 1)))
+        return seen[-1][0]
 
-    dim = len(start)
-    bounds, options = [(0.0, 1.0)] * dim, {"eps": 1e-6 * step, "maxfun": budget * dim}
-    found = minimize(flattened, start, method="L-BFGS-B", bounds=bounds, options=options).x
-    start = min((start, found), key=flattened)
+    bounds = [(0.0, 1.0)] * len(start)
+    options: dict[str, Any] = {"eps": 1e-6 * step, "maxiter": budget, "ftol": 1e-4}
+    minimize(flattened, start, method="SLSQP", bounds=bounds, options=options)
+    yield (start := min(seen, key=itemgetter(0))[1])
     simplex = np.vstack([start, start + step * np.diag(np.where(start > 0.5, -1.0, 1.0))])
-    simplex_options = {"initial_simplex": simplex, "maxfev": budget * dim, "xatol": 1e-3, "fatol": 1e-3}
-    return np.asarray(
-        minimize(flattened, start, method="Nelder-Mead", bounds=bounds, options=simplex_options).x
-    )
+    options = {"initial_simplex": simplex, "maxfev": budget * len(start), "xatol": 1e-3, "fatol": 1e-3}
+    minimize(flattened, start, method="Nelder-Mead", bounds=bounds, options=options)
+    if (best := min(seen, key=itemgetter(0))[1]) is not start:
+        yield best
 
 
 def ray(

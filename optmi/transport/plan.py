@@ -74,7 +74,7 @@ class TransportPlan(Result):
         """The statistic, and the matches that add most to it."""
         added = self._table["mass"] * self._table["cost"]
         worst = self._table.assign(share=added / (self.statistic or 1.0)).loc[added.nlargest(5).index]
-        worst["source"] = worst["source"].map(str)
+        worst["source"] = [" ".join(map(str, s)) if isinstance(s, tuple) else str(s) for s in worst["source"]]
         at = f" at {assignment(self.theta)}" if self.theta else ""
         lead = f"The statistic{at} is {figure(self.statistic)}. These matches add most to it."
         return Summary("Transport plan", [lead, worst.set_index("row"), self.solves.sentence()])

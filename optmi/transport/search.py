@@ -170,7 +170,10 @@ def _around(trail: Trail, size: int) -> Array:
 
 def _rays(trail: Trail, effort: Effort, given: list[Array]) -> Reached:
     box = trail.oracle.box
+    # In most of a wide box a model's probabilities are 0 or 1, and the statistic is flat. So starts crowd toward 0.
+    zero = np.clip(-box.lower / box.width, 0, 1)
     spread = (box.spread(40 * trail.dim) - box.lower) / box.width
+    spread = zero + np.resize([1, 1, 0.3, 0.1], len(spread))[:, None] * (spread - zero)
     statistics = trail.run(Probe.statistic, [(at,) for at in spread], "starts")
     _descend(trail, [*given, *spread[np.argsort(statistics, kind="stable")[:_DESCENTS]]], 0.1)
     if not len(trail.accepted):

@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 import optmi
+from optmi.transport import moves
+from optmi.transport.oracle import Oracle, Probe
 from tests.transport import plain
 
 N = 12
@@ -107,3 +109,15 @@ def test_two_workers_give_the_same_results():
         numbers = result.statistic, result.critical_value, result.pvalue, result.solves.table.values.tolist()
         found.append((numbers, ball.witnesses, ball.solves.table.values.tolist()))
     assert found[0] == found[1]
+
+
+def test_a_descent_finds_the_small_set_of_a_game_with_seven_parameters():
+    model = optmi.models.incomplete_entry_game(
+        plain.game_data(4000),
+        entry={"A": "a", "B": "b"},
+        covariates={firm: {"size": "size"} for firm in "AB"},
+    )
+    fit = model.fit(draws=19)
+    probe = Probe(Oracle(fit._procedure, fit._box, None, 1, {}))
+    moves.descend(probe, np.array([0.55, 0.45, 0.7, 0.45, 0.55, 0.9, 0.5]), 0.1, thorough=False)
+    assert not fit.test(probe.oracle.theta(probe.verdicts[-1].at)).reject
