@@ -30,7 +30,10 @@ def multipliers(t: Array, matrices: Array, equalities: int) -> Array:
     for start in range(0, len(t) if t.size else 0, step):
         run = slice(start, start + step)
         own = np.ascontiguousarray(matrices if shared else matrices[run])
-        found[run] = _pivot(np.ascontiguousarray(t[run]), own, t.shape[1] - equalities)
+        try:
+            found[run] = _pivot(np.ascontiguousarray(t[run]), own, t.shape[1] - equalities)
+        except np.linalg.LinAlgError:
+            found[run] = np.nan
     return found
 
 

@@ -96,3 +96,8 @@ def test_a_search_passes_a_lone_singular_theta_and_refuses_a_singular_region():
 def test_spur_with_an_equality_needs_aqlr():
     with pytest.raises(optmi.InputError, match=r"'m4' as two inequalities.*aqlr"):
         plain.model(ROWS, 1).fit().test(method="spur2", statistic="qlr")
+
+
+def test_pivoting_marks_a_problem_that_it_cannot_solve():
+    matrices = np.array([[[1.0, 1.0], [1.0, 1.0]], np.eye(2)])
+    assert np.isnan(pivoting.multipliers(-np.ones((2, 2)), matrices, 0)[0]).all()

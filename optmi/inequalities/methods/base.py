@@ -77,19 +77,13 @@ class Method:
 
     label = ""
     offset = 0.0
-    relative = (
-        False  # whether selection compares t plus the worst violation with the threshold, as SPUR1 does
-    )
+    relative = False  # whether selection adds the worst violation to t, as SPUR1 does
     allows_constant = False
 
     def __init__(self, setting: Setting, *, two_sided: bool = False) -> None:
         """With ``two_sided``, an equality enters as two inequalities."""
-        self.setting, self.sample, self.name, self.alpha = (
-            setting,
-            setting.sample,
-            setting.statistic,
-            setting.alpha,
-        )
+        self.setting, self.sample = setting, setting.sample
+        self.name, self.alpha = setting.statistic, setting.alpha
         self.columns: Rows = np.arange(len(self.sample.names) if two_sided else self.sample.declared)
         self.equalities = 0 if two_sided else self.sample.equalities
         self._last: tuple[Array, Array, float] | None = None
@@ -101,13 +95,17 @@ class Method:
         raise NotImplementedError
 
     def accepts(self, at: Snapshot, log: SolveLog) -> bool:
-        """``not verdict.reject``, by a shorter way where there is one. False at a lone theta with no verdict."""
+        """``not verdict.reject``, by a shorter way where there is one. False at a theta with no verdict."""
+        return self.has_verdict(at) and (bool((at.t + self.offset >= 0).all()) or self._decide(at, log))
+
+    def has_verdict(self, at: Snapshot) -> bool:
+        """False where a moment is constant, and at a lone theta where ``qlr`` has no matrix to invert."""
         if at.degenerate and not self.allows_constant:
             return False
         if self._singular(at):
             self._refuse_unless_isolated(at)
             return False
-        return bool((at.t + self.offset >= 0).all()) or self._decide(at, log)
+        return True
 
     def statistic(self, at: Snapshot, log: SolveLog) -> float:
         t = (at.t + self.offset)[self.columns]

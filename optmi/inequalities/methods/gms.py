@@ -25,11 +25,9 @@ class GMS(Method):
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
         kept, draws = self._selected(at, log)
         verdict = Verdict.of(self.statistic(at, log), self.evaluate(draws, kept, at, log), self.alpha, at)
-        return (
-            verdict
-            if self.setting.selection == "t"
-            else replace(verdict, notes=(self._selection_note(at, kept),))
-        )
+        if self.setting.selection == "t":
+            return verdict
+        return replace(verdict, notes=(self._selection_note(at, kept),))
 
     def guide(self, at: Snapshot) -> Guide:
         if self.setting.selection in ("t", "threshold", "mmsc"):
@@ -43,10 +41,8 @@ class GMS(Method):
         if self.name in statistics.ELEMENTWISE or not kept.size:
             return self._within(statistic, quantile(self.evaluate(draws, kept, at, log), self.alpha), at)
         # Under any correlations, QLR is at least the largest squared violation.
-        floor = quantile(statistics.largest(draws, self.equalities), self.alpha) ** 2 / (
-            1 + LEAST_DETERMINANT
-        )
-        if statistic * MARGIN < floor:
+        floor = quantile(statistics.largest(draws, self.equalities), self.alpha) ** 2
+        if statistic * MARGIN * (1 + LEAST_DETERMINANT) < floor:
             return True
         window = statistic / MARGIN - self._eta_bound(at), statistic * MARGIN
         uncorrected = quantile(self._screened(at, kept, draws, window, log), self.alpha)
