@@ -2,7 +2,7 @@
 
     python replication/li_henry_2026.py [table1] [table2] [competitor] [power] [--scale 10] [--draws 999]
 
-The defaults take a few minutes. The paper has 5,000 replications of 1,000 draws. A cell differs when it is more
+The paper has 5,000 replications of 1,000 draws. A cell differs when it is more
 than two standard errors, ours and the paper's together, from the printed value.
 """
 
