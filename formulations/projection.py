@@ -5,11 +5,12 @@
 The statistic is exact. The critical value is a quantile over all the draws, too large to write out and a step
 function of theta, so it enters as a local model whose Params the driver renews:
 
-    level + sum of gain[j] selected[j] + sum of tilt[j] bend(t[j] - t_start[j]) + slope (theta - theta_start)
+    level + sum over j of gain[j] selected[j] + slope (theta - theta_start)
 
 ``selected`` is a sigmoid of how far a moment is from being dropped, which draws the search toward the thetas where
 more moments are selected and the critical value is high. In the last solves the gains are zero, ``level`` is the
-test's own critical value, and the rows ``kept`` hold the selected moments in place.
+test's own critical value, and the rows ``kept`` hold the selected moments in place. SPUR1's thresholds move with
+t through the standard deviations sd1; ``drift`` is the leading factors of that derivative.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,7 +20,8 @@ import pyomo.environ as pyo
 
 from formulations.moment_model import MomentModel, param
 
-REACH = 0.7  # how far a change in t is trusted to move the critical value in a straight line
+REACH = 1.5  # how far a change in t is trusted to move the thresholds in a straight line
+FACTORS = 4
 
 
 def projection(
@@ -36,7 +38,7 @@ def projection(
 ) -> Any:
     """The statistic is of t + ``offset``. With ``relative``, selection adds the worst violation to t, as in (4.19).
 
-    Without ``smooth`` the local model is linear, so that affine moments and the max statistic give an LP.
+    Without ``smooth`` the sigmoids give way to their tangent ``tilt``, so that affine moments and the max statistic give an LP.
     """
     m = pyo.ConcreteModel("projection")
     moments.declare(m)
@@ -50,24 +52,39 @@ def projection(
         m.worst = pyo.Constraint(m.moments, rule=lambda m, j: -m.t[j] + m.gap[j] <= m.worst_violation)
 
     m.critical_level, m.critical_slope, m.theta_start = param(), param(m.parameters), param(m.parameters)
-    m.tilt, m.t_start = param(m.moments), param(m.moments)
+    m.t_start = param(m.moments)
     critical = m.critical_level + sum(
         m.critical_slope[i] * (m.theta[i] - m.theta_start[i]) for i in m.parameters
+    )
+    drift: Any = dict.fromkeys(m.moments, 0)
+    if smooth and relative:
+        m.factors = pyo.RangeSet(0, FACTORS - 1)
+        m.cause, m.effect = param(m.factors, m.moments), param(m.moments, m.factors)
+        m.factor = pyo.Expression(
+            m.factors,
+            rule=lambda m, r: (
+                REACH * pyo.tanh(sum(m.cause[r, j] * (m.t[j] - m.t_start[j]) for j in m.moments) / REACH)
+            ),
+        )
+        m.drift = drift = pyo.Expression(
+            m.moments, rule=lambda m, j: sum(m.effect[j, r] * m.factor[r] for r in m.factors)
+        )
+    m.pressure = pyo.Expression(
+        m.moments, rule=lambda m, j: m.t[j] + worst - drift[j], doc="selected if below its threshold"
     )
     if smooth:
         m.gain, m.threshold, m.temperature = param(m.moments), param(m.moments), param(value=1.0)
         m.selected = pyo.Expression(
             m.moments,
-            rule=lambda m, j: (1 + pyo.tanh((m.threshold[j] - m.t[j] - worst) / (2 * m.temperature))) / 2,
+            rule=lambda m, j: (1 + pyo.tanh((m.threshold[j] - m.pressure[j]) / (2 * m.temperature))) / 2,
         )
         critical += sum(m.gain[j] * m.selected[j] for j in m.moments)
-        if relative:
-            critical += sum(m.tilt[j] * REACH * pyo.tanh((m.t[j] - m.t_start[j]) / REACH) for j in m.moments)
     else:
+        m.tilt = param(m.moments)
         critical += sum(m.tilt[j] * (m.t[j] - m.t_start[j]) for j in m.moments)
     m.critical_value = pyo.Expression(expr=critical)
     m.keep_below = param(m.moments, value=float("inf"))
-    m.kept = pyo.Constraint(m.moments, rule=lambda m, j: m.t[j] + worst - m.excess <= m.keep_below[j])
+    m.kept = pyo.Constraint(m.moments, rule=lambda m, j: m.pressure[j] - m.excess <= m.keep_below[j])
 
     m.norm = param(value=1.0, doc="puts the statistic on the scale of t")
     shifted = {j: m.t[j] + offset for j in (*inequalities, *equalities)}

@@ -1,5 +1,6 @@
 """SciPy's SLSQP on the compiled functions. It is for thousands of small problems with good starts."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -21,7 +22,12 @@ MAX_VARIABLES = 1_000  # its matrices are dense
 DIVERGED = 1e15
 KERNEL_VERSIONS = ("1.16.", "1.17.")  # of SciPy, whose private SLSQP routine the tests compare with minimize
 _STATUS: dict[int, Status] = {0: "optimal", 9: "limit"}  # it proves neither infeasibility nor unboundedness
-_MESSAGES = {0: "converged", 4: "incompatible constraints", 8: "no descent in the line search", 9: "iteration limit"}
+_MESSAGES = {
+    0: "converged",
+    4: "incompatible constraints",
+    8: "no descent in the line search",
+    9: "iteration limit",
+}
 
 
 def check(options: Mapping[str, Any]) -> None:
@@ -35,7 +41,9 @@ class Compiled:
     def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
         self._program = program = SmoothProgram(model, "SLSQP")
         if program.x.numel() > MAX_VARIABLES:
-            raise SolverError(f"SLSQP takes at most {MAX_VARIABLES:,} variables. Use solver='highs' or 'ipopt'.")
+            raise SolverError(
+                f"SLSQP takes at most {MAX_VARIABLES:,} variables. Use solver='highs' or 'ipopt'."
+            )
         self._options = OPTIONS | dict(options)
         both, arguments = casadi.vertcat(program.f, program.g), [program.x, program.p]
         self._values, self._slopes = Evaluator(arguments, [both]), Evaluator(arguments, [program.jacobian()])
@@ -53,6 +61,8 @@ class Compiled:
         rows = _Rows(at, self._values, self._slopes, ftol / self._options["feasibility"])
         run = _by_kernel if scipy.__version__.startswith(KERNEL_VERSIONS) else _by_minimize
         x, mode = run(at, rows, ftol, int(self._options["maxiter"]))
+        if mode == 8:  # the Hessian estimate has gone bad, often at the solution; a new start discards it
+            x, mode = run(dataclasses.replace(at, start=x), rows, ftol, int(self._options["maxiter"]))
         status = _STATUS.get(mode, "failed") if np.abs(x).max() < DIVERGED else "failed"
         return self._program.conclude(at, status, x, _MESSAGES.get(mode, f"exit mode {mode}"))
 
@@ -87,7 +97,11 @@ def _by_minimize(at: Instance, rows: _Rows, ftol: float, maxiter: int) -> tuple[
         method="SLSQP",
         bounds=optimize.Bounds(at.lower, at.upper),
         constraints=[
-            {"type": kind, "fun": lambda x, part=part: values(x)[part], "jac": lambda x, part=part: slopes(x)[part]}
+            {
+                "type": kind,
+                "fun": lambda x, part=part: values(x)[part],
+                "jac": lambda x, part=part: slopes(x)[part],
+            }
             for kind, part in groups
             if part.stop > part.start
         ],

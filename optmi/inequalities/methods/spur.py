@@ -36,14 +36,16 @@ class SPUR1(Method):
         """The thresholds if one moment were the worst in every resample. They are then at their highest."""
         return self.setting.usual_kappa * spread(at.resampled_t - at.resampled_t[worst])
 
-    def threshold_slope(self, at: Snapshot, weights: Array) -> Array:
-        """The derivative in t of ``weights @ threshold``: raising a moment's t lowers the worst violation in the
+    def threshold_slopes(self, at: Snapshot) -> Array:
+        """(k, k): each threshold's derivative in each t. Raising a moment's t lowers the worst violation in the
         resamples where it is the worst, and so moves every sd1."""
-        resampled = at.resampled_t
-        worst, lowest = resampled.argmin(axis=0), resampled.min(axis=0)
-        centred = resampled - np.minimum(lowest, 0.0)
-        by_draw = (weights / spread(centred)) @ centred * (lowest < 0)
-        return -self.setting.usual_kappa / len(worst) * np.bincount(worst, by_draw, len(at.t))
+        resampled, draws = at.resampled_t, np.arange(at.resampled_t.shape[1])
+        worst = resampled.argmin(axis=0)
+        lowest = np.minimum(resampled[worst, draws], 0.0)
+        centred, change = resampled - lowest, np.zeros(resampled.shape)
+        change[worst, draws] = (lowest < 0) / at.resamples[1][worst, draws]
+        scale = -self.setting.usual_kappa / len(draws) / spread(centred)
+        return scale[:, None] * (centred @ change.T)
 
 
 class LevelSet(Method):

@@ -232,6 +232,8 @@ class Climber:
         params |= {"weight": weight, "base": self.targets(at.point), "price": price, "norm": here.norm(value)}
         over = (method.statistic(at, outcome.log) - value) * here.norm(value)
         start: dict[str, Any] = {"theta": at.point, "excess": float(np.clip(over, 0.0, 1e6))}
+        if self._sigmoids:
+            params = here.drift() | params
         if method.relative:
             start["worst_violation"] = here.worst
         if method.name in ("qlr", "aqlr"):

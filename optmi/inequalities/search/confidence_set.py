@@ -20,7 +20,7 @@ from optmi.solvers.log import SolveLog
 COOLING = (1.0, 0.4, 0.15)
 NEAR = 15.0  # standard errors: no test accepts a point near a minimum this much worse than the least
 RESTARTS = 5  # for each end in each round
-ROUNDS_FOR_SPUR1, MOST_ROUNDS = 3, 6
+ROUNDS_FOR_SPUR1, MOST_ROUNDS = 2, 6
 PROGRESS = 0.003  # of the width: an end that gains more in a round gets another
 AGREEMENT = 0.02  # of the width: a second search that comes this close confirms an end
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from formulations.projection import FACTORS
 from optmi.inequalities import statistics
 from optmi.inequalities.methods.base import Guide, Method, Verdict
 from optmi.inequalities.methods.spur import SPUR1
@@ -77,21 +78,37 @@ class CriticalModel:
         """
         weights = expit(self.room / temperature + LEAD)
         value, gain = self._soft(self.guide, weights)
-        pull = gain * weights * (1 - weights) / temperature
-        tilt = np.zeros(len(gain))
-        if isinstance(self.method, SPUR1) and self.space.sample.additive:
-            tilt = self.method.threshold_slope(self.at, pull)
         params: dict[str, Any] = {"t_start": self.at.t, "theta_start": self.at.point}
         if not self.space.sample.additive:
             params["critical_slope"] = self._slope(temperature)
         if not sigmoids:
-            tilt = tilt - pull
+            pull = gain * weights * (1 - weights) / temperature
+            tilt = -pull if self._threshold_slopes is None else pull @ self._threshold_slopes - pull
             tilt[self.at.t.argmin()] += pull.sum() * (self.worst > 0)
             return params | {"critical_level": value, "tilt": tilt}, value
         movable = np.isfinite(self.room)
         gain, threshold = gain * movable, np.where(movable, self.guide.threshold + LEAD * temperature, 0.0)
-        params |= {"gain": gain, "threshold": threshold, "temperature": temperature, "tilt": tilt}
+        params |= {"gain": gain, "threshold": threshold, "temperature": temperature}
         return params | {"critical_level": value - gain @ weights}, value
+
+    def drift(self) -> dict[str, Any]:
+        """Params for how the thresholds of the moments near theirs move with t."""
+        if self._threshold_slopes is None:
+            return {}
+        near = self._threshold_slopes[self.room > -3]
+        cause = np.zeros((FACTORS, len(self.room)))
+        leading = np.linalg.svd(near, full_matrices=False)[2][:FACTORS]
+        cause[: len(leading)] = leading
+        return {"cause": cause, "effect": self._threshold_slopes @ cause.T, "t_start": self.at.t}
+
+    @cached_property
+    def _threshold_slopes(self) -> Array | None:
+        """Only with additive moments do the thresholds depend on theta through t alone."""
+        return (
+            self.method.threshold_slopes(self.at)
+            if isinstance(self.method, SPUR1) and self.space.sample.additive
+            else None
+        )
 
     def with_worst(self, worst: int, temperature: float) -> dict[str, Any]:
         """Params, on top of ``smoothed``, that make one moment the worst.
@@ -104,7 +121,7 @@ class CriticalModel:
             "gap": np.where(chosen, 0.0, LEADING_BY),
             "keep_below": np.where(chosen, 0.0, np.inf),
             "threshold": np.maximum(self.method.threshold_if_worst(self.at, worst), 1.0) + LEAD * temperature,
-            "tilt": 0.0,
+            "effect": 0.0,
         }
 
     def norm(self, value: float) -> float:
