@@ -32,7 +32,8 @@ def pounce(path):
     assert re.search("Optimal Solution Found|Acceptable Level", done.stdout), (
         done.stdout[-1500:] + done.stderr
     )
-    return float(re.search(r"^Objective\.+:\s+\S+\s+(\S+)", done.stdout, re.M)[1])
+    sign = -1 if re.search(r"^O0 1", path.read_text(), re.M) else 1  # its log shows a maximum negated
+    return sign * float(re.search(r"^Objective\.+:\s+\S+\s+(\S+)", done.stdout, re.M)[1])
 
 
 def objective(formulation, folder):

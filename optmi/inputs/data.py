@@ -193,7 +193,7 @@ def to_floats(values: Any, what: str, label: Callable[[int], Any] = int) -> Arra
         at = next((at for at in wrong if not _reads_as_number(flat[at])), wrong[0])
         kind = "text" if isinstance(flat[at], str | bytes) else f"a {type(flat[at]).__name__}"
         raise InputError(
-            f"{what} holds {kind}, {flat[at]!r}, at row {label(at * len(array) // flat.size)!r}. "
+            f"{what} holds {kind}, {flat[at]!r}, at row {label(at * len(np.atleast_1d(array)) // flat.size)!r}. "
             "Convert it to numbers first, for example with pandas.to_numeric."
         )
     return np.where(absent, np.nan, flat).astype(float).reshape(array.shape)

@@ -1,10 +1,14 @@
 """A linear or quadratic Pyomo model as matrices whose entries are functions of its Params."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.repn import generate_standard_repn
 
 from optmi.errors import SolverError
@@ -20,18 +24,43 @@ def kind(model: Any) -> Kind:
     """The class of a model. Quadratic constraints make it non-linear."""
     integer = any(not (v.is_continuous() or v.fixed) for v in model.component_data_objects(pyo.Var))
     rows = model.component_data_objects(pyo.Constraint, active=True)
-    degrees = {
-        each.expr.polynomial_degree() for each in model.component_data_objects(pyo.Objective, active=True)
-    }
-    if degrees - {0, 1, 2} or any(_degree(row.body) not in (0, 1) for row in rows):
+    degree = _Degrees()
+    degrees = {degree(each.expr) for each in model.component_data_objects(pyo.Objective, active=True)}
+    if degrees - {0, 1, 2} or any(degree(row.expr) > 1 for row in rows):
         return "MINLP" if integer else "NLP"
     if 2 in degrees:
         return "MIQP" if integer else "QP"
     return "MILP" if integer else "LP"
 
 
-def _degree(expression: Any) -> int | None:
-    return expression.polynomial_degree() if hasattr(expression, "polynomial_degree") else 0
+class _Degrees:
+    """Degrees in the free variables, infinite if not a polynomial.
+
+    Pyomo's own ``polynomial_degree`` drops a term whose mutable coefficient is zero for now.
+    """
+
+    def __init__(self) -> None:
+        self._named: dict[int, float] = {}
+
+    def __call__(self, node: Any) -> float:
+        if type(node) in native_numeric_types or not node.is_potentially_variable():
+            return 0
+        if not node.is_expression_type():
+            return 0 if node.fixed else 1
+        if node.is_named_expression_type():
+            if id(node) not in self._named:
+                self._named[id(node)] = self(node.expr)
+            return self._named[id(node)]
+        parts = [self(argument) for argument in node.args]
+        if isinstance(node, nodes.ProductExpression):
+            return sum(parts)
+        if isinstance(node, nodes.SumExpression | nodes.NegationExpression | RelationalExpression):
+            return max(parts, default=0)
+        if isinstance(node, nodes.DivisionExpression) and not parts[1]:
+            return parts[0]
+        if isinstance(node, nodes.PowExpression) and type(node.args[1]) in native_numeric_types and node.args[1] in (1, 2):
+            return parts[0] * node.args[1]
+        return math.inf if any(parts) else 0
 
 
 @dataclass(frozen=True)
@@ -138,7 +167,7 @@ class LinearProgram:
 
 
 def _terms(expression: Any, solver: str, *, quadratic: bool) -> Any:
-    if _degree(expression) not in ((0, 1, 2) if quadratic else (0, 1)):
+    if _Degrees()(expression) > (2 if quadratic else 1):
         raise SolverError(
             f"{solver} cannot take a non-linear model. Use solver='ipopt', 'slsqp' or 'cyipopt'."
         )

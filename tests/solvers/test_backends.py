@@ -180,6 +180,18 @@ def test_highs_refuses_a_qp_that_a_param_makes_non_convex():
         compiled.solve({"cross": 3}, {})
 
 
+def test_a_non_linear_term_counts_while_its_param_is_zero():
+    m = diet()
+    m.weight = pyo.Param(mutable=True, initialize=0)
+    m.curve = pyo.Constraint(expr=m.weight * pyo.exp(m.x["a"]) + m.x["b"] <= 9)
+    assert optmi.Formulation("test", m).kind == "NLP"
+    with pytest.raises(optmi.SolverError, match="non-linear"):
+        solve(m, "highs")
+    m.curve.set_value(m.weight**0.5 * m.x["a"] + m.x["b"] <= 9)
+    compiled = optmi.Solver("highs").compile(m)
+    assert compiled.solve({"weight": 25}, {}).objective == pytest.approx(15)
+
+
 def test_highs_stops_a_qp_at_its_iteration_limit():
     rng, m = np.random.default_rng(0), random_lp(10, 8)
     load(m, {"a": rng.normal(size=(10, 8))}, {})
