@@ -13,6 +13,7 @@ from optmi.transport.oracle import TINY, Probe
 
 PRECISION = 2e-3  # of a ray's length
 _PROPOSALS = 5
+_PROFILES = 14
 _CLIMBS = 5
 
 
@@ -116,7 +117,57 @@ def extend(probe: Probe, label: str, sign: float, start: Array, centre: Array, s
             break
         if np.allclose(edge, proposal, rtol=0, atol=1e-13):  # the ranges stopped the ray, not the test
             edge, limit = None, 1.2 * limit
-    return gain(best)
+    return gain(_profile(probe, gain, best, centre, scale) if len(start) > 2 else best)
+
+
+def _profile(probe: Probe, gain: Callable[[Array], float], best: Array, centre: Array, scale: Array) -> Array:
+    """Ask for more of the target, let the other parameters lower the statistic, and test the result.
+
+    With many parameters the statistic has many kinks, which stall a search that holds it as a constraint.
+    """
+    unit = _unit(gain, best, scale)
+    step, growth = 0.1 * max(gain(best) - gain(centre), unit), 2.0
+    for _ in range(_PROFILES if unit > 0 else 0):
+        found = _least_statistic(probe, lambda at: gain(at) / unit, (gain(best) + step) / unit, best, scale)
+        if gain(found) <= gain(best) + step / 100:  # the ranges allow no more
+            break
+        if probe.accepts(found):
+            best, step = found, growth * step
+        else:
+            step, growth = step / 2, 0.5
+        if step < 0.01 * max(gain(best) - gain(centre), unit):
+            break
+    return best
+
+
+def _least_statistic(
+    probe: Probe, gain: Callable[[Array], float], wanted: float, start: Array, scale: Array
+) -> Array:
+    """Where the statistic is least among the points whose ``gain`` is at least ``wanted``."""
+
+    def place(v: Array) -> Array:
+        return _along(start, scale * v, 1.0)
+
+    if all(
+        gain(place(step)) <= gain(start)
+        for step in 1e-3 * np.vstack([np.eye(len(start)), -np.eye(len(start))])
+    ):
+        return start
+    found = minimize(
+        lambda v: float(np.log(np.clip(probe.statistic(place(v)), TINY, 1 / TINY))),
+        np.zeros(len(start)),
+        method="SLSQP",
+        bounds=list(zip(-start / scale, (1 - start) / scale)),
+        constraints={"type": "ineq", "fun": lambda v: gain(place(v)) - wanted},
+        options={"eps": 1e-5, "maxiter": 10 + 2 * len(start), "ftol": 1e-3},
+    ).x
+    return place(found) if np.isfinite(found).all() else start
+
+
+def _unit(gain: Callable[[Array], float], at: Array, scale: Array) -> float:
+    """How much a target moves over half the set's size."""
+    steps = 0.5 * np.vstack([np.diag(scale), -np.diag(scale)])
+    return max(abs(gain(np.clip(at + step, 0, 1)) - gain(at)) for step in steps)
 
 
 def climb(probe: Probe, label: str, sign: float, start: Array, steps: Array, sizes: Sequence[float]) -> None:
@@ -178,8 +229,7 @@ def _propose(
             seen.append(place(v))
         return left
 
-    steps = 0.5 * np.vstack([np.eye(len(start)), -np.eye(len(start))])
-    unit = max(abs(gain(place(step)) - gain(start)) for step in steps)
+    unit = _unit(gain, start, scale)
     # Short differences follow a narrow valley, and long ones see past a statistic that moves in steps.
     for difference, iterations in ((1e-4, 20), (0.03, 8)) if unit > 0 else ():
         budget = iterations * (len(start) + 2)
