@@ -11,6 +11,7 @@ import argparse
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from reading import read_table, run
@@ -74,7 +75,8 @@ def main() -> None:
         edge = "  (reaches the end of theta's range)" * bool({lower, upper} & set(model.parameters["theta"]))
         print(f"{method:>6}  {'empty' if found.empty else f'[{lower:8.3f}, {upper:8.3f}]'}{edge}", flush=True)
     if options.plot:
-        optmi.plot_intervals(projections).figure.savefig(options.plot, dpi=150)
+        optmi.plot_intervals(projections)
+        plt.savefig(options.plot, dpi=150)
     print("\nAn empty set rejects the model. The SPUR intervals remain valid if the model is wrong.\n")
     print(fit.misspecification().summary())
 
