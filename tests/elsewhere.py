@@ -1,9 +1,9 @@
 """Solve an exported file with software that knows nothing of optmi."""
 
+import importlib.util
 import re
-import shutil
 import subprocess
-import sysconfig
+from pathlib import Path
 
 import highspy
 
@@ -27,7 +27,7 @@ def glpk(path):
 
 
 def pounce(path):
-    program = shutil.which("pounce", path=sysconfig.get_path("scripts")) or "pounce"
+    program = Path(importlib.util.find_spec("pounce").origin).parent / "bin" / "pounce"
     done = subprocess.run([program, str(path), "tol=1e-9"], capture_output=True, text=True)
     assert re.search("Optimal Solution Found|Acceptable Level", done.stdout), (
         done.stdout[-1500:] + done.stderr

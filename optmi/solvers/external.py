@@ -1,5 +1,6 @@
 """Any solver that Pyomo can drive, by name or as an object."""
 
+import importlib.util
 import logging
 import os
 import shutil
@@ -66,7 +67,14 @@ def name_of(solver: Any) -> str:
 
 
 def _program(name: str) -> str | None:
-    return shutil.which(name) or shutil.which(name, path=sysconfig.get_path("scripts"))
+    """A solver's executable. POUNCE's wheel holds one, which starts far faster than its Python launcher."""
+    package = importlib.util.find_spec(name) if name == "pounce" else None
+    bundled = [
+        os.path.join(folder, "bin") for folder in (package and package.submodule_search_locations) or ()
+    ]
+    return shutil.which(
+        name, path=os.pathsep.join([*bundled, *os.get_exec_path(), sysconfig.get_path("scripts")])
+    )
 
 
 class Compiled:

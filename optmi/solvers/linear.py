@@ -58,7 +58,11 @@ class _Degrees:
             return max(parts, default=0)
         if isinstance(node, nodes.DivisionExpression) and not parts[1]:
             return parts[0]
-        if isinstance(node, nodes.PowExpression) and type(node.args[1]) in native_numeric_types and node.args[1] in (1, 2):
+        if (
+            isinstance(node, nodes.PowExpression)
+            and type(node.args[1]) in native_numeric_types
+            and node.args[1] in (1, 2)
+        ):
             return parts[0] * node.args[1]
         return math.inf if any(parts) else 0
 

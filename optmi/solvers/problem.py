@@ -81,7 +81,9 @@ class Problem:
         for name, attempt in self._attempts(params, start):
             solution = run(name, attempt)
             if solution.objective > at_most:
-                solution = Solution("failed", message=f"stopped at {solution.objective:.8g}, worse than its start")
+                solution = Solution(
+                    "failed", message=f"stopped at {solution.objective:.8g}, worse than its start"
+                )
             if solution.status in accept:
                 log.record(self.name, name)
                 return solution

@@ -224,7 +224,7 @@ class Climber:
         outcome: Outcome,
     ) -> Solve | None:
         space, method, at = self.space, self.method, here.at
-        free = np.isinf(radius) or space.shortfall(at.point)
+        free = np.isinf(radius)
         params |= space.params(at, None if free else radius * task.extent) | self.targets.params(
             at.point, space.step
         )

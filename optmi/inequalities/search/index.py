@@ -137,7 +137,7 @@ def _from_start(
         return _Trial(at, value, value + 100 * shortfall)
 
     def step(here: _Trial, radius: float) -> Solve | None:
-        reach = radius * box.width if space.reason and not space.shortfall(here.at.point) else None
+        reach = radius * box.width if space.reason else None
         width = space.step if reach is None else np.clip(reach / 8, space.step / 30, space.unit / 4)
         start = {"theta": here.at.point, "violation": min(here.value, 1e6)}
         found = solve(problem, space, log, space.params(here.at, reach, step=width), start, f"start {number}")

@@ -65,6 +65,8 @@ class Scalars:
     @cached_property
     def trace(self) -> Trace | str:
         """The trace, or why there is none."""
+        if not self.names:
+            return "there is no parameter"
         try:
             return trace_scalars(self._function, self._box, self._box.centre, self._box.spread(4)[1:])
         except Untraceable as why:

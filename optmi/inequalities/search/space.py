@@ -128,6 +128,9 @@ class Space:
         if self.constraints:
             params |= self.constraints.params(at.point, step)
         if reach is not None:
+            reach = (
+                reach + 4 * self.shortfall(at.point) * self.unit
+            )  # far enough to meet the constraints again
             params |= {"low": self.box.clip(at.point - reach), "high": self.box.clip(at.point + reach)}
         return params
 
