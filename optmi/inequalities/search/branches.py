@@ -19,6 +19,8 @@ from optmi.resampling.draws import generator
 
 MARGIN = 1e-5  # of an allowance or of tau: a solution this far inside survives a solver's tolerance
 
+Slope = Callable[[int], tuple[Array | float, Array | float]]
+
 
 @dataclass(frozen=True, eq=False)
 class Terms:
@@ -28,14 +30,14 @@ class Terms:
         allowance: kappa times the standard deviation (5.9), or sd3.
         violation: By how much each branch is not allowed here. Zero where it is.
         width: kappa times sd2, for (4.25).
-        slope: Gives each allowance's derivative in its moment's own t. It is called only if a solve starts here.
+        slope: Gives each allowance's derivative in its own t, and in a branch's. It is called only if a solve starts here.
     """
 
     at: Snapshot
     allowance: Array
     violation: Array
     width: Array
-    slope: Callable[[], Array] | None = None
+    slope: Slope | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +94,7 @@ class Branches:
         values[top, draws] = np.maximum(own[top, draws], other.max(axis=0))
         return values
 
-    def _terms(
-        self, at: Snapshot, violated: Array, allowance: Array, width: Array, slope: Callable[[], Array]
-    ) -> Terms:
+    def _terms(self, at: Snapshot, violated: Array, allowance: Array, width: Array, slope: Slope) -> Terms:
         """``violated`` is root n Delta_j, or root n r_j. The rules on j1 have the same form in both."""
         worst = violated.max()
         broken = np.maximum(worst - violated, violated - self.least) - allowance
@@ -105,11 +105,17 @@ class Branches:
 
     def _branch(self, terms: Terms, branch: int) -> dict[str, Any]:
         chosen = np.arange(len(terms.allowance)) == branch
-        slope, own = terms.slope() if terms.slope else 0.0, terms.allowance[branch]
+        (slope, cross), own = terms.slope(branch) if terms.slope else (0.0, 0.0), terms.allowance[branch]
         # A start that just missed the branch shows how far the tangent is off, so aim that much further in.
         margin = own * MARGIN + min(terms.violation[branch] / 2, 0.005, own / 2)
-        level = terms.allowance - slope * terms.at.t
-        return {"branch": chosen, "allowance_level": level, "allowance_slope": slope, "margin": margin}
+        level = terms.allowance - slope * terms.at.t - cross * terms.at.t[branch]
+        return {
+            "branch": chosen,
+            "allowance_level": level,
+            "allowance_slope": slope,
+            "allowance_cross": cross,
+            "margin": margin,
+        }
 
 
 class UpperBound(Branches):
@@ -125,9 +131,9 @@ class UpperBound(Branches):
         below = simulated < 0
         sd = spread(simulated)
 
-        def slope() -> Array:
+        def slope(branch: int) -> tuple[Array | float, Array | float]:
             change = np.einsum("jb,jb->j", simulated * below, second) * (-0.5 / at.root_n / second.shape[1])
-            return self.kappa * change / sd
+            return self.kappa * change / sd, 0.0
 
         return self._terms(at, -at.t, self.kappa * sd, sd, slope)
 
@@ -178,12 +184,15 @@ class Robust(Branches):
         violations = np.minimum(at.resampled_t, 0.0)
         violated = violations < 0
         violations -= violations.min(axis=0)
-        violated &= violations > 0
+        worst = violated & (violations == 0)
         sd3 = spread(violations)
 
-        def slope() -> Array:
-            change = np.einsum("jb,jb->j", violations * violated, 1 / at.resamples[1]) / violated.shape[1]
-            return self.kappa * change / sd3
+        def slope(branch: int) -> tuple[Array | float, Array | float]:
+            stretch, scale = 1 / at.resamples[1], self.kappa / violated.shape[1] / sd3
+            own = np.einsum("jb,jb->j", violations * (violated & ~worst), stretch)
+            cross = -violations @ (worst[branch] * stretch[branch])
+            cross[branch] = 0.0
+            return scale * own, scale * cross
 
         return self._terms(at, np.maximum(-at.t, 0.0), self.kappa * sd3, self.kappa * self._sd2(at), slope)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
 
 from formulations.moment_model import param
 from optmi.inequalities.sample.base import Params, Sample
@@ -103,11 +104,8 @@ class Space:
             sizes = dict(zip(self.constraints.names, self._constraint_sizes.tolist()))
 
             def holds(m: Any, name: str) -> Any:
-                return (
-                    values[name] / sizes[name] >= 0
-                    if values[name].polynomial_degree() != 0
-                    else pyo.Constraint.Skip
-                )
+                moves = next(identify_variables(values[name]), None) is not None
+                return values[name] / sizes[name] >= 0 if moves else pyo.Constraint.Skip
 
             model.restrictions = pyo.Constraint(list(sizes), rule=holds)
 
