@@ -8,45 +8,79 @@ from optmi.errors import InputError, OptmiError, OptmiWarning, SolverError
 if TYPE_CHECKING:
     from optmi import math as math
     from optmi import models as models
+    from optmi.gmm import GMM as GMM
+    from optmi.gmm import GMMBootstrap as GMMBootstrap
+    from optmi.gmm import GMMFit as GMMFit
+    from optmi.gmm import GMMTest as GMMTest
+    from optmi.inequalities import InequalityFit as InequalityFit
+    from optmi.inequalities import Misspecification as Misspecification
+    from optmi.inequalities import MomentInequalities as MomentInequalities
+    from optmi.inequalities.asymptotic import AsymptoticTest as AsymptoticTest
     from optmi.results.projection import Projection as Projection
     from optmi.results.projection import plot_intervals as plot_intervals
+    from optmi.results.region import Region as Region
+    from optmi.results.summary import Summary as Summary
     from optmi.results.tests import TestResult as TestResult
+    from optmi.sensitivity import BiasVariancePath as BiasVariancePath
+    from optmi.sensitivity import BoundCurve as BoundCurve
+    from optmi.sensitivity import BoundTest as BoundTest
+    from optmi.sensitivity import ConvexSet as ConvexSet
+    from optmi.sensitivity import CressieReadBall as CressieReadBall
+    from optmi.sensitivity import Efficiency as Efficiency
+    from optmi.sensitivity import NormBall as NormBall
+    from optmi.sensitivity import RobustInterval as RobustInterval
+    from optmi.sensitivity import Sensitivity as Sensitivity
+    from optmi.sensitivity import SetComparison as SetComparison
+    from optmi.sensitivity import invalid_instruments as invalid_instruments
+    from optmi.sensitivity import omitted_variables as omitted_variables
     from optmi.solvers.choice import Solver as Solver
     from optmi.solvers.formulation import Formulation as Formulation
     from optmi.solvers.formulation import compare_solvers as compare_solvers
+    from optmi.solvers.log import SolveLog as SolveLog
     from optmi.solvers.protocol import Backend as Backend
     from optmi.solvers.protocol import Solution as Solution
+    from optmi.transport import IncompleteFit as IncompleteFit
+    from optmi.transport import IncompleteModel as IncompleteModel
+    from optmi.transport import TransportPlan as TransportPlan
 
 __version__ = "0.1.0"
 
 # Each name is imported on first use: Pyomo, SciPy and pandas together take over a second to load.
 _HOMES = {
     "GMM": "gmm",
-    "IncompleteFit": "transport",
-    "IncompleteModel": "transport",
-    "TransportPlan": "transport",
+    "GMMBootstrap": "gmm",
+    "GMMFit": "gmm",
+    "GMMTest": "gmm",
+    "InequalityFit": "inequalities",
+    "Misspecification": "inequalities",
     "MomentInequalities": "inequalities",
     "AsymptoticTest": "inequalities.asymptotic",
-    "NormBall": "sensitivity",
-    "Sensitivity": "sensitivity",
+    "Projection": "results.projection",
+    "plot_intervals": "results.projection",
+    "Region": "results.region",
+    "Summary": "results.summary",
+    "TestResult": "results.tests",
     "BiasVariancePath": "sensitivity",
     "BoundCurve": "sensitivity",
     "BoundTest": "sensitivity",
     "ConvexSet": "sensitivity",
     "CressieReadBall": "sensitivity",
     "Efficiency": "sensitivity",
+    "NormBall": "sensitivity",
     "RobustInterval": "sensitivity",
+    "Sensitivity": "sensitivity",
     "SetComparison": "sensitivity",
     "invalid_instruments": "sensitivity",
     "omitted_variables": "sensitivity",
-    "Backend": "solvers.protocol",
-    "Formulation": "solvers.formulation",
-    "Projection": "results.projection",
-    "Solution": "solvers.protocol",
     "Solver": "solvers.choice",
-    "TestResult": "results.tests",
+    "Formulation": "solvers.formulation",
     "compare_solvers": "solvers.formulation",
-    "plot_intervals": "results.projection",
+    "SolveLog": "solvers.log",
+    "Backend": "solvers.protocol",
+    "Solution": "solvers.protocol",
+    "IncompleteFit": "transport",
+    "IncompleteModel": "transport",
+    "TransportPlan": "transport",
 }
 __all__ = ["InputError", "OptmiError", "OptmiWarning", "SolverError", "math", "models"]
 __all__ += list(_HOMES)
