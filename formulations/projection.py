@@ -38,7 +38,8 @@ def projection(
 ) -> Any:
     """The statistic is of t + ``offset``. With ``relative``, selection adds the worst violation to t, as in (4.19).
 
-    Without ``smooth`` the sigmoids give way to their tangent ``tilt``, so that affine moments and the max statistic give an LP.
+    Without ``smooth`` the sigmoids give way to their tangent ``tilt``, so that affine moments and the max
+    statistic give an LP.
     """
     m = pyo.ConcreteModel("projection")
     moments.declare(m)

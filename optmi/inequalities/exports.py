@@ -1,9 +1,9 @@
 """The solves behind the index and the A* values, rebuilt as the user's own formulations."""
 
-import importlib
 from typing import Any
 
 from optmi.errors import InputError
+from optmi.inequalities import qlr as qlr_statistic
 from optmi.inequalities.methods import registry
 from optmi.inequalities.methods.base import Setting
 from optmi.inequalities.searches import Searches
@@ -67,6 +67,4 @@ def qlr(searches: Searches, point: Array, statistic: str) -> Formulation:
     checks.choice("statistic", statistic, ("qlr", "aqlr"))
     sample = searches.sample
     method = registry.CLASSES["gms"](Setting(sample, statistic, 0.05, searches.solvers))
-    return importlib.import_module("optmi.inequalities.qlr").formulation(
-        method, sample.refuse_constant(sample.at(point))
-    )
+    return qlr_statistic.formulation(method, sample.refuse_constant(sample.at(point)))

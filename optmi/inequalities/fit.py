@@ -180,7 +180,8 @@ class InequalityFit:
     def __repr__(self) -> str:
         units = self._units
         kind = "normal" if units.normal else f"{units.kind} bootstrap"
-        return f"InequalityFit({units.draws:,} {kind} draws, seed {units.resampler.seed}, parameters {list(self._box.names)})"
+        draws = f"{units.draws:,} {kind} draws, seed {units.resampler.seed}"
+        return f"InequalityFit({draws}, parameters {list(self._box.names)})"
 
     def _point(self, theta: Theta) -> Array:
         point, constraints = self._box.point(theta), self._searches.constraints

@@ -131,7 +131,7 @@ class Misspecification(Result):
             ),
         )
         where = f"The index is attained at {assignment(self.theta)}. " if self.theta else ""
-        edge = f" On the boundary of its range: {', '.join(self.on_boundary)}." if self.on_boundary else ""
+        edge = f"On the boundary of its range: {', '.join(self.on_boundary)}. " if self.on_boundary else ""
         return Summary(
             "Misspecification index",
             [
@@ -140,7 +140,8 @@ class Misspecification(Result):
                 pd.DataFrame(bounds, index=["index"]),
                 tests,
                 self._reading(),
-                f"{where}The moments that bind: {'; '.join(self.binding)}.{edge}",
+                f"{where}{edge}These moments bind there:",
+                self.moments.loc[list(self.binding), ["violation"]],
                 *self.notes,
                 self.solves.sentence(),
             ],

@@ -92,7 +92,8 @@ class Procedure:
         uses = "joins SPUR1 and GMS" if bound > 0 else "is GMS"
         self.notes += (
             f"The {percent(request.alpha1)} upper bound of the misspecification index is {figure(bound)}, which "
-            f"{'does not rule' if bound > 0 else 'rules'} out misspecification. So SPUR2 {uses} at {percent(self._setting.alpha)}.",
+            f"{'does not rule' if bound > 0 else 'rules'} out misspecification. "
+            f"So SPUR2 {uses} at {percent(self._setting.alpha)}.",
         )
         if sample.units.draws * request.alpha1 < 1 - 1e-9:
             self.notes += (f"That bound is the largest draw. Use at least {1 / request.alpha1:.0f} draws.",)

@@ -30,7 +30,7 @@ class Terms:
         allowance: kappa times the standard deviation (5.9), or sd3.
         violation: By how much each branch is not allowed here. Zero where it is.
         width: kappa times sd2, for (4.25).
-        slope: Gives each allowance's derivative in its own t, and in a branch's. It is called only if a solve starts here.
+        slope: Gives each allowance's derivative in its own t, and in a branch's. Only a solve calls it.
     """
 
     at: Snapshot
