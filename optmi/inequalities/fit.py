@@ -38,7 +38,7 @@ class InequalityFit:
 
     def __init__(
         self,
-        sample: Callable[[], Sample],
+        sample: Callable[..., Sample],
         box: Box,
         units: Units,
         constraints: Scalars | None,

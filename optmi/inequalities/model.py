@@ -1,5 +1,6 @@
 """``MomentInequalities``: the user's declaration, checked."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -16,6 +17,7 @@ from optmi.inequalities.sample.structure import represent
 from optmi.inequalities.sample.units import MIN_CLUSTERS, Units
 from optmi.inequalities.search.scalars import Scalars
 from optmi.inputs import checks
+from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, read
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
@@ -59,7 +61,7 @@ class MomentInequalities:
         missing: str = "raise",
         preliminary: Callable[..., Any] | None = None,
     ) -> None:
-        self._box = box = Box.parse(parameters)
+        box = Box.parse(parameters)
         if len(box.free) > MAX_PARAMETERS:
             raise InputError(
                 f"{len(box.free)} free parameters is past the limit of {MAX_PARAMETERS}. Fix some."
@@ -75,7 +77,9 @@ class MomentInequalities:
             functions = {
                 kind: functools.partial(_estimated, f, self._estimator) for kind, f in functions.items()
             }
-        self._probes = box.spread(5)[1:] if box.free else box.spread(1)
+        self._constraints = Scalars.of_constraints(constraints, box)
+        self._box = box = dataclasses.replace(box, constraints=self._constraints)
+        self._probes = box.probes(4 if box.free else 1)
 
         def use(data: Data) -> None:
             self._clusters = None if cluster is None else data.codes(cluster)
@@ -85,7 +89,6 @@ class MomentInequalities:
                 self._function.rows(point)
 
         self._data = read(data, missing, use)
-        self._constraints = Scalars.of_constraints(constraints, box)
 
     @property
     def parameters(self) -> Mapping[str, tuple[float, float]]:
@@ -174,20 +177,25 @@ class MomentInequalities:
                 f"at least {MIN_CLUSTERS} are needed. Cluster at a finer level."
             )
 
-    def _sample(self, units: Units) -> Sample:
+    def _sample(self, units: Units, origin: Array | None = None) -> Sample:
+        """``origin`` is the point to trace around, if not the centre of the box."""
         if self._estimator:
             return Preliminary(self._function, units, self._estimator)
         if len(self.moment_names) > MAX_TRACED_MOMENTS:
             return Sample(self._function, units, f"it has more than {MAX_TRACED_MOMENTS:,} moments")
-        if isinstance(self._trace, str):
-            return Sample(self._function, units, self._trace)
-        return represent(self._function, self._trace, units)
+        trace = self._trace if origin is None else self._trace_around(origin)
+        if isinstance(trace, str):
+            return Sample(self._function, units, trace)
+        return represent(self._function, trace, units)
 
     @cached_property
     def _trace(self) -> Trace | str:
+        return self._trace_around(self._box.centre)
+
+    def _trace_around(self, origin: Array) -> Trace | str:
         """The trace, or why there is none."""
         try:
-            return trace_moments(self._function, self._box.centre, self._probes)
+            return trace_moments(self._function, origin, self._probes)
         except Untraceable as why:
             first, again = (self._function.rows(self._probes[0]).copy() for _ in range(2))
             if not np.allclose(first, again, rtol=0, atol=1e-9 * np.abs(first).max(axis=0)):

@@ -39,7 +39,8 @@ class Projected:
         parts = procedure.parts if procedure else [searches.level_set(searches.relaxation, searches.tau)]
         if not parts[0].allows_constant:
             searches.refuse_constant()
-        free, extra = self._box.free, {}
+        free = self._box.free
+        extra: dict[str, Target] = {}
         self._numbers: dict[str, int] = {}
         for label, target in targets.items():
             if isinstance(sources[label], str) and sources[label] in free:
@@ -62,6 +63,7 @@ class Projected:
         log = sum((each.log for each in self._sets), procedure.log if procedure else SolveLog())
         if not (procedure and procedure.robust):
             log += searches.minimum.log
+        notes: tuple[str, ...]
         if procedure is None:
             notes = (
                 "These estimate the misspecification-robust identified set. They are not confidence intervals.",
@@ -72,6 +74,7 @@ class Projected:
             verdict = self._typical_verdict()
             counts = Named(counts | (verdict.counts if verdict else {}), "count")
             notes = (*procedure.notes, *(verdict.notes if verdict else ()), *self._readings(empty))
+            notes += () if procedure.robust or not empty else reports.index_notes(searches.minimum)
             label, alpha = procedure.label, procedure.alpha
         region = (lambda: self._region(label, alpha)) if len(self._box.free) in (1, 2) else None
         return Projection(
@@ -105,7 +108,7 @@ class Projected:
         target = self._numbers[label]
         owner = self._owner(target, sign)
         witness = owner.best((target, sign))
-        disagree = not owner.confirmed((target, sign))
+        disagree = not (owner.confirmed((target, sign)) and self._searches.minimum.complete)
         return End(
             float(witness.values[target]),
             self._box.theta(witness.point),

@@ -25,7 +25,12 @@ def index_notes(index: Index) -> tuple[str, ...]:
     """A warning if the searches for the index disagree."""
     if index.confirmed:
         return ()
+    if not index.complete:
+        return (
+            "The searches disagree: the moments have more separate minima than were searched, so a lower index or "
+            "a wider interval may exist. Narrower ranges for the parameters help.",
+        )
     return (
-        f"The searches disagree: only one of {index.starts} starts reached this index, so a lower one may exist. "
+        f"The searches disagree: no two of {index.starts} starts confirmed the best fit, so a better one may exist. "
         "Narrower ranges for the parameters help.",
     )

@@ -35,7 +35,7 @@ POOL_OTHERWISE = 120
 class Searches:
     def __init__(
         self,
-        sample: Callable[[], Sample],
+        sample: Callable[..., Sample],
         constraints: Scalars | None,
         solvers: SolverChoice,
         workers: Workers,
@@ -61,7 +61,7 @@ class Searches:
     @cached_property
     def minimum(self) -> Index:
         """The least largest violation. Constant moments are allowed here, as the tests of many moments need."""
-        return find_index(self.sample, self.constraints, self.solvers, self.workers)
+        return find_index(self.sample, self._make_sample, self.constraints, self.solvers, self.workers)
 
     @cached_property
     def index(self) -> Index:
@@ -80,7 +80,7 @@ class Searches:
     @cached_property
     def space(self) -> Space:
         """The space as seen from the index's minimiser."""
-        return Space.around(self.sample, self.constraints, self.minimum.point, errors=8)
+        return Space.around(self.minimum.space.sample, self.constraints, self.minimum.point, errors=8)
 
     @cached_property
     def _nearly_linear_space(self) -> Space:
@@ -118,14 +118,9 @@ class Searches:
     def refuse_constant(self) -> None:
         """Refuse a moment that is constant at every theta tried."""
         box = self.sample.box
-        snapshots = [self.sample.at(point) for point in self.probes(box.spread(64))[:3]]
+        snapshots = [self.sample.at(point) for point in box.probes(3) if not box.excludes(point)]
         if snapshots and np.all([at.constant for at in snapshots], axis=0).any():
             self.sample.refuse_constant(snapshots[-1])
-
-    def probes(self, points: Array) -> Array:
-        return (
-            points if self.constraints is None else points[[(self.constraints(p) >= 0).all() for p in points]]
-        )
 
     def refuse_without_theory(self, what: str) -> None:
         """Andrews and Kwon's theory is for the plain bootstrap of independent units."""

@@ -1,5 +1,6 @@
 """The parameter space, values of theta, and targets."""
 
+import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,9 +23,11 @@ class Box:
     """Each parameter's range. A parameter whose ends are equal is fixed.
 
     Inside optmi a point is an array of the *free* parameters, in order. ``theta`` and ``point`` convert.
+    ``constraints`` gives, at a point, the numbers that must be at least zero for it to be in the model.
     """
 
     ranges: Named[tuple[float, float]]
+    constraints: Callable[[Array], Array] | None = None
 
     @classmethod
     def parse(cls, parameters: Any, *, infinite: bool = False) -> "Box":
@@ -93,6 +96,16 @@ class Box:
             root = (1 + root) ** (1 / (len(self.free) + 1 + (not self.free)))
         steps = root ** -np.arange(1.0, len(self.free) + 1)
         return self.lower + self.width * ((0.5 + np.arange(count)[:, None] * steps) % 1)
+
+    def excludes(self, point: Array) -> bool:
+        """Whether a point breaks a constraint or lies right on one. A user's function need not exist there."""
+        return self.constraints is not None and not (self.constraints(point) > 1e-12).all()
+
+    def probes(self, count: int) -> Array:
+        """Up to ``count`` spread points that meet the constraints, if any do. The centre, often special, is left out."""
+        points = self.spread(count + (1 if self.constraints is None else 4096))[1:]
+        met = list(itertools.islice((point for point in points if not self.excludes(point)), count))
+        return np.array(met) if met else points[:count]
 
     def on_edge(self, point: Array) -> tuple[str, ...]:
         """The free parameters that lie on an end of their range."""

@@ -92,7 +92,18 @@ class MomentFunction:
         return [column for _, found in groups for column in found]
 
     def rows(self, point: Array, *extra: Any, finite: bool = True) -> Array:
-        """The (n, k) moments at a point. With ``finite``, NaN or inf is an InputError that says where."""
+        """The (n, k) moments at a point. With ``finite``, NaN or inf is an InputError that says where.
+
+        Where the constraints exclude theta and the function has no value, every moment is -1, and so fails.
+        """
+        try:
+            return self._rows(point, extra, finite)
+        except (ValueError, ArithmeticError):
+            if not self.box.excludes(point):
+                raise
+            return np.full((self.n, len(self.names)), -1.0 if finite else np.nan)
+
+    def _rows(self, point: Array, extra: Sequence[Any], finite: bool) -> Array:
         outputs = self.outputs(plain_theta(self.box, point), *extra)
         whole = outputs[0]
         if len(outputs) == 1 and isinstance(whole, np.ndarray) and whole.shape == (self.n, len(self.names)):

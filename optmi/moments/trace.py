@@ -1,5 +1,6 @@
 """Tracing: run the user's function on symbols, and check the outcome against plain evaluation."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -57,7 +58,10 @@ def trace_scalars(
     """Trace a function from theta to a list of numbers, such as targets or constraints. The trace has one row."""
     found = _trace(function, box, origin, 1)
     for point in probes:
-        with np.errstate(all="ignore"):
+        with (
+            np.errstate(all="ignore"),
+            contextlib.suppress(ValueError, ArithmeticError),
+        ):  # outside its domain
             _check(found, point, np.array(function(plain_theta(box, point)), dtype=float).reshape(1, -1))
     return found
 

@@ -14,6 +14,7 @@ from optmi.inputs.checks import Array
 from optmi.moments.function import MomentFunction
 
 Params = dict[str, Any]
+CANCELLATION = 1e6  # a sum whose terms are this much larger than itself has lost too many digits
 
 
 class Sample:
@@ -43,6 +44,10 @@ class Sample:
     def means(self, points: Array) -> Array:
         """The standardised means, a row for each point."""
         return np.array([self.at(point).mean for point in points]).reshape(len(points), len(self.names))
+
+    def cancels(self, point: Array) -> bool:
+        """Whether the Pyomo expressions lose too many digits here. A trace multiplies powers out around its origin."""
+        return False
 
     def refuse_constant(self, at: Snapshot) -> Snapshot:
         """Return a snapshot whose moments can all be standardised."""

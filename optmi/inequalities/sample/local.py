@@ -19,18 +19,24 @@ def declare(model: Any, name: str, index: Any) -> Callable[[Any, Any], Any]:
 
 
 class Stencil:
-    """Central differences that stay inside the box. A wide step sees through the jumps of a simulator."""
+    """Central differences that stay inside the box, and one-sided ones beside a constraint.
+
+    A wide step sees through the jumps of a simulator.
+    """
 
     def __init__(self, box: Box, centre: Array, step: Array) -> None:
         self._centre = centre
         above, below = box.clip(centre + np.diag(step)), box.clip(centre - np.diag(step))
+        if box.constraints is not None:
+            over, under = (np.array([box.excludes(point) for point in side], bool) for side in (above, below))
+            above[over & ~under], below[under & ~over] = centre, centre
         self.points = np.concatenate([above, below])
         self._span = (above - below).diagonal()
 
     def slope(self, values: Sequence[Any] | Array) -> Array:
         """The (outputs, parameters) Jacobian, from the values at ``points``."""
         above, below = np.split(np.asarray(values, dtype=float), 2)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", divide="ignore"):
             return np.nan_to_num((above - below).T / self._span, nan=0.0, posinf=0.0, neginf=0.0)
 
     def params(self, name: str, level: Array, values: Sequence[Any]) -> dict[str, Any]:

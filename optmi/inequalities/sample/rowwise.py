@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from formulations.moment_model import param
-from optmi.inequalities.sample.base import Params, Sample
+from optmi.inequalities.sample.base import CANCELLATION, Params, Sample
 from optmi.inequalities.sample.snapshot import CONSTANT_IN_RESAMPLE, Snapshot
 from optmi.inequalities.sample.units import Units, Weights
 from optmi.inputs.checks import Array
@@ -36,9 +36,14 @@ class Rowwise(Sample):
         self.weights, self.basis, self._first = weights, basis, first
         self._coefficients = coefficients + [-each for each in coefficients[self.inequalities :]]
 
+    def cancels(self, point: Array) -> bool:
+        at, f = self.at(point), np.abs(self.basis.values(point))
+        sizes = np.array([self.weights.sample @ (abs(matrix) @ f) for matrix in self._coefficients])
+        return bool((sizes > CANCELLATION * (np.abs(at.level) + at.sd))[~at.constant].any())
+
     def declare(self, model: Any) -> None:
         terms, shares = Terms(self.basis, model, list(model.theta.values())), self.weights.sample.tolist()
-        probes = [self.at(point) for point in self.box.spread(3)]
+        probes = [self.at(point) for point in self.box.probes(3)]
         scale = np.median(
             [np.where(at.constant, 1e-4 * np.abs(at.level) + 1e-100, at.sd) for at in probes], axis=0
         )

@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from formulations.moment_model import param
-from optmi.inequalities.sample.base import Params, Sample
+from optmi.inequalities.sample.base import CANCELLATION, Params, Sample
 from optmi.inequalities.sample.snapshot import CONSTANT, CONSTANT_IN_RESAMPLE, RowSnapshot, Snapshot
 from optmi.inequalities.sample.units import Units, Weights
 from optmi.inputs.checks import Array
@@ -67,11 +67,11 @@ class Separable(Sample):
         self.scores, self.spread = np.zeros((len(weights.sample), k, rank)), np.zeros((k, rank, basis.size))
         for j, (_, scores, spread) in enumerate(factors):
             self.scores[:, j, : len(spread)], self.spread[j, : len(spread)] = scores, spread
-        self._fixed = ~self.spread[:, :, 1:].any(axis=(1, 2))  # which standard deviations are free of theta
+        self._fixed = np.asarray(~self.spread[:, :, 1:].any(axis=(1, 2)))  # standard deviations free of theta
         self.additive = bool(self._fixed.all())
         self.affine = self.additive and basis.affine
         self.structure = "affine" if self.affine else "additive" if self.additive else "separable"
-        self._size = np.abs(self.spread).sum(axis=1)
+        self._size, self._level_size = np.abs(self.spread).sum(axis=1), np.abs(self.level)
         self._sd = np.linalg.norm(self.spread[:, :, 0], axis=1)
         self._constant = self._sd == 0
         self.shared: dict[str, Any] = {}  # what snapshots of additive moments have in common
@@ -80,21 +80,24 @@ class Separable(Sample):
         return self.__dict__ | {"shared": {}}
 
     def at(self, point: Array) -> Snapshot:
-        f = self.basis.values(point)
-        level = self.level @ f
-        if not np.isfinite(level).all():
-            # Plain evaluation either has the finite value, or says which moment and row lack one.
-            return RowSnapshot(point, Weights(self.units), self._both_signs(self._rows(point)))
+        level, sd, spread, precise = self._evaluate(point)
+        if not precise:
+            # Plain evaluation either has the value, or says which moment and row lack one.
+            return RowSnapshot(point, self._every_unit, self._both_signs(self._rows(point)))
         if self.additive:
-            return AdditiveSnapshot(self, point, level, self._sd, self._constant, None)
-        spread = self.spread @ f
-        sd = np.sqrt((spread * spread).sum(axis=1))
-        return SeparableSnapshot(self, point, level, sd, sd <= CONSTANT * (self._size @ np.abs(f)), spread)
+            return AdditiveSnapshot(self, point, level, sd, self._constant, None)
+        return SeparableSnapshot(self, point, level, sd, sd == 0, spread)
 
     def means(self, points: Array) -> Array:
-        f = self.basis.values(points.T)
+        level, sd, _, precise = self._evaluate(points.T)
         with np.errstate(all="ignore"):
-            return ((self.level @ f) / np.linalg.norm(self.spread @ f, axis=1)).T
+            means = (level / sd).T
+        for at in np.flatnonzero(~precise & np.isfinite(level).all(axis=0)):
+            means[at] = self.at(points[at]).mean
+        return means
+
+    def cancels(self, point: Array) -> bool:
+        return not self._evaluate(point)[3]
 
     @cached_property
     def cross_products(self) -> tuple[Array, Array]:
@@ -180,9 +183,27 @@ class Separable(Sample):
         params = {"shift": mean, "stretch": np.where(self._fixed, covariance[:, 0, 0], 1.0) ** -0.5}
         return params if self.additive else params | {"covariance": covariance}
 
+    def _evaluate(self, point: Array) -> tuple[Array, Array, Array | None, Any]:
+        """Means, standard deviations, spreads, and whether all are precise, at a point or at each column of one."""
+        f = self.basis.values(point)
+        with np.errstate(all="ignore"):
+            level, size, spread = self.level @ f, np.abs(f), None
+            if self.additive:
+                sd, precise = self._sd if point.ndim == 1 else self._sd[:, None], np.True_
+            else:
+                spread = self.spread @ f
+                sd = np.sqrt((spread * spread).sum(axis=1))
+                precise = (self._size @ size <= CANCELLATION * sd).all(axis=0)
+            lost = self._level_size @ size - CANCELLATION * (np.abs(level) + sd)
+        return level, sd, spread, precise & (lost <= 0).all(axis=0)
+
+    @cached_property
+    def _every_unit(self) -> Weights:
+        return Weights(self.units)
+
     @cached_property
     def _typical(self) -> Array:
-        return np.nanmedian(np.abs(self.basis.values(self.box.spread(9).T)), axis=1)
+        return np.nanmedian(np.abs(self.basis.values(self.box.probes(9).T)), axis=1)
 
     def _products(self, a: int) -> Array:
         return (self.scores[:, :, a, None] * self.scores[:, :, a:]).reshape(len(self.scores), -1)

@@ -142,7 +142,7 @@ class Climber:
                 else 0.5 * temperature + 0.1
             )
             found = self._solve(task, here, params, value, radius, PRICE, outcome)
-            here = found and self._model_at(found.point, outcome)
+            here = self._model_at(found.point, outcome) if found else None
         return here
 
     def _settle(self, task: Task, here: CriticalModel, kept: NDArray[np.bool_], outcome: Outcome) -> None:
@@ -157,7 +157,7 @@ class Climber:
         for _ in range((40 if self._local else 12) if task.polish or self._local else 7):
             params, value = here.held(kept, margin if task.sign else 0.02 + margin)
             found = self._solve(task, here, params, value, radius, price, outcome)
-            there = found and self._model_at(found.point, outcome)
+            there = self._model_at(found.point, outcome) if found else None
             if found is None or there is None:
                 break
             outcome.last, move = found, (found.point - here.at.point) / task.extent

@@ -8,17 +8,17 @@ import numpy as np
 from optmi.inequalities.methods.base import Method
 from optmi.inequalities.search.climb import Climber, Task, Witness
 from optmi.inequalities.search.descent import Solve
+from optmi.inequalities.search.index import NEAR
 from optmi.inequalities.search.restarts import Restarts, run
 from optmi.inequalities.search.scalars import Scalars
 from optmi.inequalities.search.scan import Scan
-from optmi.inequalities.search.space import Space
+from optmi.inequalities.search.space import Space, apart
 from optmi.inputs.checks import Array
 from optmi.resampling.parallel import Workers
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 
 COOLING = (1.0, 0.4, 0.15)
-NEAR = 15.0  # standard errors: no test accepts a point near a minimum this much worse than the least
 RESTARTS = 5  # for each end in each round
 ROUNDS_FOR_SPUR1, MOST_ROUNDS = 2, 6
 PROGRESS = 0.003  # of the width: an end that gains more in a round gets another
@@ -55,19 +55,12 @@ class ConfidenceSet:
             else:
                 self.scan.test(box.spread(256))
         self._take_scan(0)
-        self._anchors = _apart(seeds[accepted], self._space.unit)
+        self._anchors = apart(seeds[accepted], self._space.unit)
         # The test may accept points near a local minimum of the index that it rejects.
-        rejected = _apart(seeds[~accepted], self._space.step)[:6] if self._d else []
-        if self.found:
-            rejected = (
-                []
-                if self._convex
-                else [
-                    p
-                    for p in rejected
-                    if self._space.sample.at(p).t.min() > -NEAR - self.climber.method.offset
-                ]
-            )
+        rejected = apart(seeds[~accepted], self._space.step) if self._d else []
+        least = -NEAR - self.climber.method.offset
+        near = [] if self._convex else [p for p in rejected if self._space.sample.at(p).t.min() > least]
+        rejected = (near if self.found or len(near) > 6 else rejected[:6])[: None if self._d <= 2 else 6]
         coolings = ((), COOLING) if self.climber.selects else ((),)
         self._run([Task(0, 0, start, self._extent(), 1.0, each) for start in rejected for each in coolings])
         if self.found and self._d:
@@ -214,12 +207,3 @@ class ConfidenceSet:
     @cached_property
     def _least_widths(self) -> Array:
         return self.climber.targets.sizes(self.found[0].point, self._space.unit * self._space.zoom / 4)
-
-
-def _apart(points: Array, step: Array) -> list[Array]:
-    """The points, less any that repeats an earlier one."""
-    kept: list[Array] = []
-    for point in points:
-        if all((np.abs(point - other) > step).any() for other in kept):
-            kept.append(point)
-    return kept

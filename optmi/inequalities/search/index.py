@@ -1,5 +1,6 @@
 """The search for the misspecification index, (5.2) of Andrews and Kwon (2022)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,10 +9,12 @@ import numpy as np
 from formulations import index as formulation
 from optmi.errors import InputError, SolverError
 from optmi.inequalities.sample.base import Sample
+from optmi.inequalities.sample.local import Stencil
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.search.descent import Solve, descend, solve
 from optmi.inequalities.search.scalars import Scalars
-from optmi.inequalities.search.space import Space
+from optmi.inequalities.search.space import Space, apart
+from optmi.inequalities.search.starts import Starts, find_starts
 from optmi.inputs.checks import Array
 from optmi.resampling.parallel import Workers
 from optmi.solvers.choice import SolverChoice
@@ -19,6 +22,8 @@ from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
 AGREEMENT = 1e-3  # in standard errors
+NEAR = 15.0  # standard errors: no test accepts a point near a minimum this much worse than the least
+RETRACES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +37,10 @@ class Local:
 
 @dataclass(frozen=True, eq=False)
 class Index:
-    """The least value found, with every start's end in rising order, and the solve that found it."""
+    """The least value found, with every start's end in rising order, and the solve that found it.
+
+    ``complete`` is false if the scan showed more separate minima than were searched.
+    """
 
     space: Space
     problem: Problem
@@ -40,6 +48,7 @@ class Index:
     log: SolveLog
     starts: int
     agreeing: int
+    complete: bool
 
     @property
     def value(self) -> float:
@@ -55,64 +64,67 @@ class Index:
 
     @property
     def confirmed(self) -> bool:
-        return self.agreeing > 1 or self.space.affine or not self.space.box.free
+        return (self.agreeing > 1 and self.complete) or self.space.affine or not self.space.box.free
 
 
-def find_index(sample: Sample, constraints: Scalars | None, solvers: SolverChoice, workers: Workers) -> Index:
-    """One LP for affine moments. Otherwise scan the box, and solve from its best points and from others far apart."""
-    space, starts = _starts(sample, constraints)
+def find_index(
+    sample: Sample,
+    around: Callable[[Array], Sample],
+    constraints: Scalars | None,
+    solvers: SolverChoice,
+    workers: Workers,
+) -> Index:
+    """One LP for affine moments, and otherwise a solve from each of many starts.
+
+    ``around`` traces the moments again around a point. The index's ``space`` holds the trace that was used.
+    """
+    starts = find_starts(sample)
+    best = starts.points[0]
+    for attempt in range(RETRACES):
+        if sample.cancels(best):
+            sample = around(best)
+        elif attempt:
+            break
+        index = _solve_from(Space.around(sample, constraints, best), starts, solvers, workers)
+        best = index.point
+    return index
+
+
+def _solve_from(space: Space, starts: Starts, solvers: SolverChoice, workers: Workers) -> Index:
     problem = Problem("index", partial(formulation.index, space), solvers)
-    ends, log, error = [], SolveLog(), None
-    job = partial(_from_start, space, problem)
-    for end, part, failed in workers.map(job, list(enumerate(starts)), "index"):
-        log.absorb(part)
-        error = failed or error
-        ends += [end] if end and np.isfinite(end.value) else []
+    points = [space.origin] if space.affine else [space.origin, *starts.points[1:]]
+    found = workers.map(partial(_from_start, space, problem), list(enumerate(points)), "index")
+    ends = sorted((end for end, _, _ in found if end and np.isfinite(end.value)), key=lambda end: end.value)
     if not ends:
-        raise error or InputError(
+        raise next((error for _, _, error in found if error), None) or InputError(
             "No theta was found that meets the constraints inside the parameters' ranges. Check their signs: "
             "each must be at least zero."
         )
-    ends.sort(key=lambda end: end.value)
-    agreeing = sum(end.value <= ends[0].value + AGREEMENT / sample.root_n for end in ends)
-    return Index(space, problem, ends, log, len(starts), agreeing)
-
-
-def scan_points(sample: Sample) -> Array:
-    """Points over the whole box, and ever closer to zero in case the box is far wider than the parameters."""
-    box, d = sample.box, len(sample.box.free)
-    count = (
-        min(256 * d, 2048) if sample.structure in ("affine", "additive", "separable") else min(128 * d, 512)
+    agreeing = [end for end in ends if end.value <= ends[0].value + AGREEMENT / space.root_n]
+    # Valleys were left out. That matters if the worst of those taken were still separate and nearly as deep.
+    last = [] if starts.complete or space.affine else starts.valleys[-len(starts.valleys) // 4 :].tolist()
+    deep = [
+        end.point for at in last if (end := found[at][0]) and end.value < ends[0].value + NEAR / space.root_n
+    ]
+    return Index(
+        space,
+        problem,
+        ends,
+        sum((log for _, log, _ in found), SolveLog()),
+        len(points),
+        sum(not _stranded(space.sample, end.point, starts.highest) for end in agreeing),
+        len(apart(deep, space.unit / 4)) < 2,
     )
-    points, zero = box.spread(max(count, 1)), box.clip(np.zeros(d))
-    return np.concatenate(
-        [points, *(zero + (points[1 : 16 * d] - zero) * 10.0**-power for power in range(1, 7))]
-    )
 
 
-def _starts(sample: Sample, constraints: Scalars | None) -> tuple[Space, Array]:
-    box, points = sample.box, scan_points(sample)
-    if constraints:
-        with np.errstate(invalid="ignore"):
-            met = np.array([(constraints(point) >= 0).all() for point in points])
-        points = points[met] if met.any() else points
-    means = sample.means(points)
-    for point in points[np.isnan(means).any(axis=1)][:3]:
-        sample.at(point)  # an error that names the moment, unless it is only constant there
-    values = np.nan_to_num(-means.min(axis=1), nan=np.inf, posinf=np.inf)
-    order = np.argsort(values, kind="stable")
-    space = Space.around(sample, constraints, points[order[0]])
-    if space.affine or not box.free:
-        return space, points[order[:1]]
-    # The best two, then the best of each neighbourhood: a valley whose scanned point is poor still gets a start.
-    d = len(box.free)
-    chosen, apart = list(order[:2]), 0.04 if d == 1 else 0.15 if d == 2 else 0.3
-    for at in order[2:]:
-        if len(chosen) == 8 + min(2 * d, 24) or not np.isfinite(values[at]):
-            break
-        if (np.abs(points[chosen] - points[at]) / box.width).max(axis=1).min() > apart:
-            chosen.append(at)
-    return space, points[chosen]
+def _stranded(sample: Sample, point: Array, highest: Array) -> bool:
+    """Whether the worst moment is flat here though it is better elsewhere. Any solver stops at such a point."""
+    mean, least = sample.at(point).mean, AGREEMENT / sample.root_n
+    worst = int(mean.argmin())
+    if not highest[worst] > mean[worst] + least:
+        return False
+    nearby = sample.means(Stencil(sample.box, point, sample.box.width / 1000).points)[:, worst]
+    return bool((np.abs(nearby - mean[worst]) < 1e-3 * least).all()) and sample.exact
 
 
 @dataclass(frozen=True, eq=False)

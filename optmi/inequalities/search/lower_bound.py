@@ -10,6 +10,7 @@ from optmi.inequalities.search.descent import Solve, solve
 from optmi.inequalities.search.infimum import DRAWS_PER_TASK, TOLERANCE, Attained
 from optmi.inequalities.search.space import WARM
 from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
 from optmi.resampling.draws import chunks
 from optmi.resampling.parallel import Workers
 from optmi.solvers.choice import SolverChoice
@@ -54,7 +55,7 @@ class LowerInfimum:
         found, attained = self._search(draw, SolveLog())
         return None, found, attained if self._varies[draw] else self._from_points(draw)
 
-    def _values(self, draws: Array) -> tuple[list[float], SolveLog]:
+    def _values(self, draws: Rows) -> tuple[list[float], SolveLog]:
         log = SolveLog()
         return [self._search(int(draw), log)[1].value for draw in draws], log
 

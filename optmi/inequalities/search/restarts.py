@@ -13,7 +13,8 @@ from optmi.inequalities.search.climb import Climber, Outcome, Task
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 
-COOLING, NOISY_COOLING = (0.6, 0.2), (0.6, 0.3, 0.15)
+COOLING: Sequence[float] = (0.6, 0.2)
+NOISY_COOLING: Sequence[float] = (0.6, 0.3, 0.15)
 SHORTFALL = 0.03  # of the width: a softened solution this far behind the best is not worth settling
 
 

@@ -34,8 +34,11 @@ class Scalars:
         if constraints is None:
             return None
         checks.function("constraints", constraints, "theta")
-        with np.errstate(all="ignore"):
-            output = constraints(plain_theta(box, box.spread(2)[1]))
+        for point in box.probes(1024):
+            if (output := _unless_undefined(constraints, plain_theta(box, point))) is not _UNDEFINED:
+                break
+        else:
+            output = constraints(plain_theta(box, point))  # the user's own error
         values = _flat(output)
         if any(np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" for value in values):
             raise InputError(
@@ -56,11 +59,19 @@ class Scalars:
         return found
 
     def __call__(self, point: Array) -> Array:
+        """NaN for a constraint that has no value at this point, or a target that has none outside the model."""
         if self.kind == "target":
-            others = [target_value(label, f, self._box.theta(point)) for label, f in self._targets.items()]
-            return np.concatenate([point, others])
-        with np.errstate(all="ignore"):
-            return np.array(self._function(plain_theta(self._box, point)), dtype=float)
+            return np.concatenate([point, [self._target(label, point) for label in self._targets]])
+        values = _unless_undefined(self._function, plain_theta(self._box, point))
+        return np.full(len(self.names), np.nan) if values is _UNDEFINED else np.array(values, dtype=float)
+
+    def _target(self, label: str, point: Array) -> float:
+        try:
+            return target_value(label, self._targets[label], self._box.theta(point))
+        except ValueError:
+            if not self._box.excludes(point):
+                raise
+            return np.nan
 
     @cached_property
     def trace(self) -> Trace | str:
@@ -68,7 +79,7 @@ class Scalars:
         if not self.names:
             return "there is no parameter"
         try:
-            return trace_scalars(self._function, self._box, self._box.centre, self._box.spread(4)[1:])
+            return trace_scalars(self._function, self._box, self._box.centre, self._box.probes(3))
         except Untraceable as why:
             warn(f"A {self.kind} does not trace, because {why}. It is handled numerically.")
             return f"a {self.kind} does not trace, because {why}"
@@ -114,6 +125,20 @@ class Scalars:
         return stencil.params(
             self.kind, np.nan_to_num(self(point), nan=-1.0), [self(each) for each in stencil.points]
         )
+
+
+_UNDEFINED = object()
+
+
+def _unless_undefined(function: Callable[[Any], Any], theta: Any) -> Any:
+    """``math.sqrt`` and the like raise where NumPy gives NaN."""
+    try:
+        with np.errstate(all="ignore"):
+            return function(theta)
+    except InputError:
+        raise
+    except (ValueError, ArithmeticError):
+        return _UNDEFINED
 
 
 def _each(targets: Sequence[Target], theta: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """The parameter space with the moments on it, as a formulation and a search both see it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -140,3 +141,12 @@ class Space:
     def _constraint_sizes(self) -> Array:
         assert self.constraints
         return self.constraints.sizes(self.origin, self.unit)
+
+
+def apart(points: Iterable[Array], step: Array) -> list[Array]:
+    """The points, less any that repeats an earlier one."""
+    kept: list[Array] = []
+    for point in points:
+        if all((np.abs(point - other) > step).any() for other in kept):
+            kept.append(point)
+    return kept

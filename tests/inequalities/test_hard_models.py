@@ -1,0 +1,141 @@
+"""Models on which a plain local search gives a wrong index or an interval that is too short."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import optmi
+from optmi.math import normal_cdf
+from tests.inequalities.examples import interval_data, untraceable
+
+pytestmark = pytest.mark.filterwarnings("ignore::optmi.OptmiWarning")
+
+
+def band(f, data, box, plain=False, **options):
+    """E[low] <= f(theta) <= E[high]."""
+
+    def moments(w, theta):
+        return [f(theta) - w["low"], w["high"] - f(theta)]
+
+    return optmi.MomentInequalities(untraceable(moments) if plain else moments, data, box, **options)
+
+
+def interval_of_f(data):
+    """The GMS interval for f itself, from the affine model."""
+    model = band(lambda theta: theta["f"], data, {"f": (-50, 50)})
+    return model.fit(draws=100).project(method="gms").conf_int().loc["f"].to_numpy()
+
+
+@pytest.mark.parametrize("reach", [50, 2000])
+def test_a_probit_that_is_flat_over_nearly_all_of_its_box(reach):
+    rng = np.random.default_rng(0)
+    x = rng.integers(2, size=(600, 2))
+    data = {"x": x, "y": 0.3 + x @ [0.5, -0.4] > rng.normal(size=600)}
+
+    def moments(w, theta):
+        gap = w["y"] - normal_cdf(theta["a"] - 30 + theta["b"] * w["x"][:, 0] + theta["c"] * w["x"][:, 1])
+        cells = [(w["x"] == cell).all(axis=1) for cell in ((0, 0), (0, 1), (1, 0), (1, 1))]
+        return [cell * (0.08 + sign * gap) for cell in cells for sign in (1, -1)]
+
+    near = optmi.MomentInequalities(moments, data, {"a": (29, 32), "b": (-1, 2), "c": (-2, 1)})
+    wide = optmi.MomentInequalities(moments, data, dict.fromkeys("abc", (-reach, reach)))
+    expected, found = (model.fit(draws=40).formulation("index").solve().objective for model in (near, wide))
+    assert expected < 0
+    assert found == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("centre", [0, 1234])
+def test_a_power_in_a_wide_box_keeps_its_digits(centre):
+    x = np.random.default_rng(0).normal(size=300) + 3 + centre
+
+    def fit(box):
+        model = optmi.MomentInequalities(
+            lambda w, theta: [4 - (w["x"] - theta["a"]) ** 4, theta["a"] - w["x"] + 1], {"x": x}, {"a": box}
+        )
+        return model.fit(draws=100)
+
+    wide, near = fit((0, 1e5)), fit((centre, centre + 6))
+    rows = 4 - (x - centre - 4) ** 4
+    assert wide.test([centre + 4], method="gms").statistic == pytest.approx(
+        300 * rows.mean() ** 2 / rows.var()
+    )
+    assert wide.misspecification().estimate == pytest.approx(near.misspecification().estimate, abs=1e-6)
+    assert wide.project().conf_int().to_numpy() == pytest.approx(
+        near.project().conf_int().to_numpy(), abs=2e-3
+    )
+
+
+def test_every_piece_of_a_periodic_set_is_found():
+    data = interval_data(0.0, n=20_000) + 0.3
+    low, high = interval_of_f(data)
+    found = band(lambda theta: np.sin(theta["a"]), data, {"a": (0, 100)}).fit(draws=100).project(method="gms")
+    expected = np.arcsin(low), 31 * np.pi - np.arcsin(low)
+    assert 0 < low < high < 1
+    assert tuple(found.conf_int().loc["a"]) == pytest.approx(expected, abs=1e-4)
+
+
+def test_more_pieces_than_starts_is_marked():
+    data = interval_data(0.0, n=20_000) + 0.3
+    found = (
+        band(lambda theta: np.sin(theta["a"]), data, {"a": (0, 3000)}).fit(draws=100).project(method="gms")
+    )
+    assert "searches disagree" in str(found.summary()).lower()
+
+
+def test_a_thin_hyperbola_in_a_huge_box():
+    data = interval_data(0.2) + 2
+    model = band(lambda theta: theta["a"] * theta["b"], data, dict.fromkeys("ab", (0, 1e8)))
+    found = model.fit(draws=100).project(method="gms", targets={"product": lambda t: t["a"] * t["b"]})
+    assert list(found.conf_int().loc["product"]) == pytest.approx(interval_of_f(data), abs=2e-3)
+
+
+@pytest.mark.parametrize("plain", [False, True])
+def test_moments_and_targets_that_exist_only_where_the_constraints_hold(plain):
+    data, log = interval_data(0.3), math.log if plain else np.log
+    model = band(
+        lambda theta: log(theta["a"] - theta["b"]),
+        data,
+        dict.fromkeys("ab", (0, 3)),
+        plain,
+        constraints=lambda theta: theta["a"] - theta["b"],
+    )
+    found = model.fit(draws=100).project(
+        method="gms", targets={"b": "b", "log": lambda t: log(t["a"] - t["b"])}
+    )
+    low, high = interval_of_f(data)
+    assert found.conf_int().to_numpy() == pytest.approx(
+        np.array([[0, 3 - np.exp(low)], [low, high]]), abs=2e-3
+    )
+
+
+def test_a_constraint_that_raises_outside_its_domain():
+    data = interval_data(0.3) + 0.5
+    model = band(
+        lambda theta: theta["b"],
+        data,
+        dict.fromkeys("ab", (-3, 2)),
+        constraints=lambda theta: math.sqrt(1 - theta["a"] ** 2) - theta["b"],
+    )
+    reach = math.sqrt(1 - interval_of_f(data)[0] ** 2)
+    found = model.fit(draws=100).project(method="gms", targets=["a"])
+    assert list(found.conf_int().loc["a"]) == pytest.approx([-reach, reach], abs=5e-3)
+
+
+def test_a_frequency_simulator_with_three_parameters():
+    rng = np.random.default_rng(0)
+    cells = np.array([(1, 0, 0), (1, 0, 1), (1, 1, 0), (1, 1, 1)])
+    cell, shocks = rng.integers(4, size=400), np.sort(rng.normal(size=200))
+    data = {"cell": cell, "y": cells[cell] @ [0.3, 0.5, -0.4] > rng.normal(size=400)}
+
+    def moments(w, theta):
+        chance = np.searchsorted(shocks, cells @ [float(theta[name]) for name in "abc"]) / len(shocks)
+        gaps = (w["cell"][:, None] == range(4)) * (w["y"][:, None] - chance)
+        return np.hstack([gaps + 0.005, 0.005 - gaps])
+
+    fit = optmi.MomentInequalities(moments, data, dict.fromkeys("abc", (-2, 2))).fit(draws=100)
+    low, high = fit.project(method="gms", targets=["b"]).conf_int().loc["b"]
+    points = stats.qmc.scale(stats.qmc.Sobol(3, rng=0).random(2048), [-0.2, -0.2, -1.1], [0.8, 1.3, 0.3])
+    accepted = [point[1] for point in points if not fit.test(point, method="gms").reject]
+    assert low - 0.01 * (high - low) <= min(accepted) and max(accepted) <= high + 0.01 * (high - low)
