@@ -3,6 +3,8 @@
 import copy
 import decimal
 import numbers
+import os
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -24,7 +26,7 @@ class Data(Mapping[str, Array]):
     """
 
     def __init__(self, source: Any) -> None:
-        self._raw, self._index = _snapshot(source)
+        self._raw, self._index, self._indexed = _snapshot(source)
         self._rows: Rows | None = None  # None keeps every row
         self._clean: dict[str, Array] = {}
         self._gaps: list[NDArray[np.bool_]] | None = None  # a list while missing values are collected
@@ -58,14 +60,14 @@ class Data(Mapping[str, Array]):
                 raise InputError(
                     f"Column {name!r} has an infinite value (inf) at row {row!r}. Fix or remove it."
                 )
-            values.flags.writeable = False
             self._clean[name] = values
+        self._clean[name].flags.writeable = False  # at each reading, since a copy or a pickle forgets it
         return self._clean[name]
 
     def label(self, position: int) -> Any:
         """The index label of a kept row, or its position in the user's data when there is no index."""
         found = self._index[position if self._rows is None else self._rows[position]]
-        return found.item() if isinstance(found, np.generic) else found
+        return tuple(map(_plain, found)) if isinstance(found, tuple) else _plain(found)
 
     def raw(self, column: Any, role: str = "column") -> Any:
         """A column's kept rows, of any type, with missing values checked.
@@ -117,13 +119,21 @@ class Data(Mapping[str, Array]):
         return values if self._rows is None else values[self._rows]
 
     def _aligned(self, column: Any, role: str) -> Any:
-        if isinstance(column, pd.Series) and len(column) == len(self._index):
-            same_labels = column.index.is_unique and column.index.isin(self._index).all()
-            if same_labels and not column.index.equals(self._index):
-                column = column.reindex(self._index)
+        index = self._index
+        if len(column) != len(index):
+            raise InputError(
+                f"{role} has {len(column)} values, but the data has {len(index)} rows. "
+                "Give one column's name, or one value for each row."
+            )
+        if self._indexed and isinstance(column, pd.Series) and not column.index.equals(index):
+            if column.index.is_unique and column.index.isin(index).all():
+                column = column.reindex(index)
+            elif not column.index.equals(pd.RangeIndex(len(index))):
+                raise InputError(
+                    f"{role} is a Series whose index does not match the data's. Make it a column of the data, "
+                    "or pass its .to_numpy() to match the rows by position."
+                )
         values = _column(column)
-        if len(values) != len(self._index):
-            raise InputError(f"{role} has {len(values)} values, but the data has {len(self._index)} rows.")
         return values if self._rows is None else values[self._rows]
 
     def _numbers(self, name: str) -> Array:
@@ -196,7 +206,14 @@ def to_floats(values: Any, what: str, label: Callable[[int], Any] = int) -> Arra
             f"{what} holds {kind}, {flat[at]!r}, at row {label(at * len(np.atleast_1d(array)) // flat.size)!r}. "
             "Convert it to numbers first, for example with pandas.to_numeric."
         )
-    return np.where(absent, np.nan, flat).astype(float).reshape(array.shape)
+    try:
+        return np.where(absent, np.nan, flat).astype(float).reshape(array.shape)
+    except OverflowError:
+        raise InputError(f"{what} holds a number too large for float64. Rescale it.") from None
+
+
+def _plain(label: Any) -> Any:
+    return label.item() if isinstance(label, np.generic) else label
 
 
 def _reads_as_number(value: Any) -> bool:
@@ -215,27 +232,44 @@ def _column(values: Any) -> Any:
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     if isinstance(values, pd.api.extensions.ExtensionArray | np.ndarray):
         return values.copy()
+    if hasattr(values, "null_count") and hasattr(values, "to_list"):
+        return _polars_column(values)
     if hasattr(values, "to_numpy"):
         return np.array(values.to_numpy())
     try:
         array = np.array(values)
     except ValueError:
-        return np.array(values, dtype=object)
-    return np.array(values, dtype=object) if array.dtype.kind in "US" else array
+        return np.fromiter(values, dtype=object)
+    # NumPy would turn numbers beside text into text, and round long integer labels beside a NaN.
+    rounded = array.dtype.kind == "f" and (np.abs(array) >= 2.0**53).any()
+    return np.array(values, dtype=object) if rounded or array.dtype.kind in "US" else array
 
 
-def _snapshot(source: Any) -> tuple[dict[Any, Any], Any]:
-    """Each column, or the error to raise if it is ever used, and the row labels."""
+def _polars_column(values: Any) -> Any:
+    """Integers beside a null stay integers: as floats, long cluster labels would merge."""
+    if values.dtype.is_integer() and (values.null_count() or "128" in str(values.dtype)):
+        return np.fromiter(values.to_list(), dtype=object)
+    try:
+        return np.array(values.to_numpy())
+    except Exception:  # a type that NumPy lacks, which is no fault in a column that is not used
+        return np.fromiter(values.to_list(), dtype=object)
+
+
+def _snapshot(source: Any) -> tuple[dict[Any, Any], Any, bool]:
+    """Each column or the error to raise if it is ever used, the row labels, and whether those are the user's."""
     if isinstance(source, pd.DataFrame):
         columns: dict[Any, Any] = {}
         for at, name in enumerate(source.columns):
             twice = InputError(f"Two columns are named {name!r}. Rename or remove one.")
             columns[name] = twice if name in columns else _column(source.iloc[:, at])
-        return columns, source.index.copy()
+        return columns, source.index.copy(), True
     if hasattr(source, "get_columns"):
-        return {each.name: _column(each) for each in source.get_columns()}, pd.RangeIndex(source.height)
+        columns = {each.name: _column(each) for each in source.get_columns()}
+        return columns, pd.RangeIndex(source.height), False
     if not isinstance(source, Mapping):
-        hint = " Read the file first, for example with pandas.read_csv." if isinstance(source, str) else ""
+        hint = " Call its .collect() first." if hasattr(type(source), "collect") else ""
+        if isinstance(source, str | os.PathLike):
+            hint = " Read the file first, for example with pandas.read_csv."
         raise InputError(
             "data must be a pandas or Polars DataFrame, or a mapping from column names to arrays, "
             f"not {type(source).__name__}.{hint}"
@@ -244,7 +278,7 @@ def _snapshot(source: Any) -> tuple[dict[Any, Any], Any]:
     lengths = {name: len(values) for name, values in columns.items() if np.ndim(values)}
     if not lengths:
         raise InputError("data has no columns. Give one array or list for each column.")
-    n = max(lengths.values(), key=list(lengths.values()).count)
+    n = max((times, length) for length, times in Counter(lengths.values()).items())[1]
     usual = listing([name for name, length in lengths.items() if length == n], 3)
     for name in columns:
         if lengths.get(name) != n:
@@ -252,7 +286,8 @@ def _snapshot(source: Any) -> tuple[dict[Any, Any], Any]:
             columns[name] = InputError(
                 f"Column {name!r} {has}, but {usual} has {n}. Give them equal lengths."
             )
-    indexes = [each.index for each in source.values() if isinstance(each, pd.Series) and len(each) == n]
+    labelled = [each for each in source.values() if isinstance(each, pd.Series | pd.DataFrame)]
+    indexes = [each.index for each in labelled if len(each) == n]
     if any(not index.equals(indexes[0]) for index in indexes):
         raise InputError("The Series in data have different indexes. Align them in one DataFrame first.")
-    return columns, indexes[0].copy() if indexes else pd.RangeIndex(n)
+    return columns, indexes[0].copy() if indexes else pd.RangeIndex(n), bool(indexes)
