@@ -68,6 +68,16 @@ class Result:
         """The result in words and tables."""
         raise NotImplementedError
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_") and (name in vars(self) or hasattr(type(self), name)):
+            raise AttributeError(f"A result is read-only, so {name!r} cannot be set.")
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"A result is read-only, so {name!r} cannot be deleted.")
+        super().__delattr__(name)
+
     def __repr__(self) -> str:
         return str(self.summary())
 
