@@ -5,15 +5,18 @@ import csv
 import io
 import re
 import sys
+from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import optmi
 
 AIRLINE = ("lcc_presence", "oa_presence", "size", "lcc_enters", "oa_enters")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 
 Line = tuple[int, list[str]]
@@ -32,6 +35,8 @@ def read_text(path: str | Path) -> str:
     raw = Path(path).read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise optmi.InputError(f"{path} is a workbook or an archive, not text. Save it as CSV, or unpack it.")
+    if not raw.strip():
+        raise optmi.InputError(f"{path} is empty.")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:4]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -45,28 +50,30 @@ def read_table(path: str | Path, columns: Sequence[str] | None = None) -> pd.Dat
     """A table of numbers, indexed by line number, with its header in lower case.
 
     The separator is detected, and title lines, comments and empty rows are passed over. With ``columns``, those
-    are returned, and a file without a header must have exactly them, in order.
+    are returned, and a file without a header must have exactly them, in order. Without, every named column is
+    returned, and one that holds no number at all stays text.
     """
     text = read_text(path).replace("\u2212", "-").replace("\xa0", " ").rstrip("\x1a")
     separator = max(";\t|, ", key=lambda each: _cells_read(text[:50_000], each))
     lines = _lines(text, separator)
-    header, body = _header_and_body(path, lines, columns)
+    header, body = _header_and_body(path, lines, columns, separator)
     wanted = list(columns or [name for name in header if name])
     for name in wanted:
         if header.count(name) != 1:
             raise optmi.InputError(
                 f"{path} needs one column named {name!r}. Its header has: {', '.join(header)}."
             )
-    for number, cells in body:
-        if any(cells[len(header) :]):
-            raise optmi.InputError(
-                f"{path}, line {number}: more than the {len(header)} values expected. Fix that line."
-            )
-    table = {}
-    for name in wanted:
-        at = header.index(name)
-        table[name] = _numbers(path, name, [(number, "".join(cells[at : at + 1])) for number, cells in body])
-    return pd.DataFrame(table, index=[number for number, _ in body])
+    _check_rows(path, body, len(header), separator)
+    numbers = [number for number, _ in body]
+    cells = {name: [_cell(row, header.index(name)) for _, row in body] for name in wanted}
+    numeric = [name for name in wanted if columns or any(map(_NUMBER.fullmatch, cells[name]))]
+    table = pd.DataFrame(
+        cells | _numbers(path, numbers, {name: cells[name] for name in numeric}), index=numbers
+    )
+    last, rest = table[numeric].iloc[-1], table[numeric].iloc[:-1]
+    if len(rest) > 4 and (rest != 0).sum().max() > 4 and np.allclose(last, rest.sum(), rtol=1e-3, atol=0):
+        raise optmi.InputError(f"{path}, line {numbers[-1]} is the total of the lines above it. Remove it.")
+    return table
 
 
 def read_airline(path: str | Path) -> pd.DataFrame:
@@ -80,54 +87,105 @@ def _lines(text: str, separator: str) -> list[Line]:
         rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise optmi.InputError(f"Line {reader.line_num} is not CSV ({error}). Check its quotes.") from None
-    return [(number, cells) for number, cells in rows if any(cells) and not cells[0].startswith("#")]
+    return [(number, cells) for number, cells in rows if any(cells) and not cells[0].startswith("```")]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """A line that starts with #, unless that is a spreadsheet's #N/A, #DIV/0! or ##### in a row of data."""
+    error = re.fullmatch(r"##+|#[^\s\d.+-]\S*", cells[0])
+    others = [cell for cell in cells[1:] if cell]
+    data = error and any(_NUMBER.fullmatch(cell) or cell.startswith("#") for cell in others)
+    return cells[0].startswith("#") and not data
+
+
+def _cell(row: list[str], at: int) -> str:
+    cell = "".join(row[at : at + 1])
+    return {"true": "1", "false": "0"}.get(cell.casefold(), cell)
 
 
 def _cells_read(text: str, separator: str) -> float:
     """How well a separator splits the text: the share of cells that are numbers, among rows that it splits."""
-    cells = [cell for _, row in _lines(text, separator) for cell in row if cell]
+    cells = [cell for _, row in _lines(text, separator) if not _is_comment(row) for cell in row if cell]
     return round(sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) / max(len(cells), 1), 1) * (
         separator in text
     )
 
 
+def _is_data(row: list[str]) -> bool:
+    cells = [_cell(row, at) for at in range(len(row)) if row[at]]
+    count = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    return not _is_comment(row) and (count > 1 or (count == len(cells) and len(row) > 1 and not row[0]))
+
+
+def _names(row: list[str], separator: str) -> list[str]:
+    """A line as a header. NumPy writes its own as a comment."""
+    cells = row[1:] if row[0] == "#" and separator == " " else row
+    return [re.sub(r"[\s-]+", "_", cell.lstrip("# ").casefold()) for cell in cells]
+
+
 def _header_and_body(
-    path: str | Path, lines: list[Line], columns: Sequence[str] | None
+    path: str | Path, lines: list[Line], columns: Sequence[str] | None, separator: str
 ) -> tuple[list[str], list[Line]]:
-    first = next(
-        (at for at, (_, row) in enumerate(lines) if sum(bool(_NUMBER.fullmatch(c)) for c in row) > 1), None
-    )
+    first = next((at for at, (_, row) in enumerate(lines) if _is_data(row)), None)
     if first is None:
         raise optmi.InputError(
             f"{path} has no rows of numbers. Give a CSV file with one observation on each line."
         )
-    body = lines[first:]
-    width = max(at for at, cell in enumerate(body[0][1], 1) if cell)
-    # The header is the highest line above the numbers that is as wide as they are, less an unnamed index.
-    for at, (_, cells) in enumerate(lines[:first]):
-        if sum(map(bool, cells)) >= max(width - 1, 2):
-            header = [re.sub(r"[\s-]+", "_", cell.casefold()) for cell in cells]
-            return header, [line for line in lines[at + 1 :] if line[1] != cells]
+    width = max(at for at, cell in enumerate(lines[first][1], 1) if cell)
+
+    def likeness(at: int) -> tuple[int, bool, int]:
+        names = _names(lines[at][1], separator)
+        words = {name for name in names[:width] if name.isidentifier()}
+        return len(set(names) & set(columns or ())), not _is_comment(lines[at][1]), len(words)
+
+    # The header is as wide as the numbers, less an unnamed index. A title or a line of units may be too.
+    wide = [at for at in range(first) if sum(map(bool, lines[at][1])) >= max(width - 1, 2)]
+    top = max(wide, key=likeness, default=None)
+    if top is not None and (columns is None or any(likeness(top)[:2])):
+        heading = lines[top][1]
+        body = [line for line in lines[top + 1 :] if line[1] != heading and not _is_comment(line[1])]
+        return _names(heading, separator), body
     if columns is None or width != len(columns):
         expected = f", or exactly these columns: {', '.join(columns)}" if columns else ""
         raise optmi.InputError(f"{path} has {width} columns and no header. It needs a header line{expected}.")
-    return list(columns), body
+    if lines[first][1][:width] in ([str(at + start) for at in range(width)] for start in (0, 1)):
+        first += 1  # the columns' numbers, which pandas writes for a frame without names
+    return list(columns), [line for line in lines[first:] if not _is_comment(line[1])]
 
 
-def _numbers(path: str | Path, name: str, cells: list[tuple[int, str]]) -> list[float]:
-    truth = {"true": "1", "false": "0"}
-    cells = [(number, truth.get(cell.casefold(), cell)) for number, cell in cells]
-    for number, cell in cells:
+def _check_rows(path: str | Path, body: list[Line], width: int, separator: str) -> None:
+    if not body:
+        raise optmi.InputError(f"{path} has no rows below its header.")
+    labels = Counter(cell for _, cells in body for cell in cells if _TOTAL.fullmatch(cell))
+    for number, cells in body:
+        if swallowed := [cell for cell in cells if "\n" in cell and cell.count(separator) >= width - 1]:
+            start = number - swallowed[0].count("\n")
+            raise optmi.InputError(f"{path}, line {start}: a quote is not closed. Close or remove it.")
+        if any(cells[width:]):
+            raise optmi.InputError(
+                f"{path}, line {number}: more than the {width} values expected. Fix that line."
+            )
+        if any(labels[cell] == 1 for cell in cells):  # a word in many rows is a category
+            raise optmi.InputError(
+                f"{path}, line {number} is a total or a mean, not an observation. Remove it."
+            )
+
+
+def _numbers(path: str | Path, lines: list[int], columns: dict[str, list[str]]) -> dict[str, list[float]]:
+    """One decimal mark serves the whole file, so that 2.500 beside 0,25 is never read as two and a half."""
+    cells = [(line, name, cell) for name, column in columns.items() for line, cell in zip(lines, column)]
+    for line, name, cell in cells:
         if not _NUMBER.fullmatch(cell):
             found = f"holds {cell!r}, which is not a plain number" if cell else "is empty"
-            raise optmi.InputError(
-                f"{path}, line {number}: {name!r} {found}. Correct it, or remove the line."
-            )
-    commas = [(number, cell) for number, cell in cells if "," in cell]
-    thousands = all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for _, cell in commas)
-    if commas and (thousands or any("." in cell for _, cell in cells)):
+            grouped = re.fullmatch(r"[-+]?\d{1,3}([., ']\d{3})+([.,]\d+)?", cell)
+            remedy = "Save it with no thousands separator" if grouped else "Correct it, or remove the line"
+            raise optmi.InputError(f"{path}, line {line}: {name!r} {found}. {remedy}.")
+    commas, points = ([each for each in cells if mark in each[2]] for mark in ",.")
+    decimal_comma = not all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for _, _, cell in commas)
+    if commas and (points or not decimal_comma):
+        line, name, cell = (points if decimal_comma else commas)[0]
         raise optmi.InputError(
-            f"{path}, line {commas[0][0]}: the comma in {commas[0][1]!r} could mark decimals or thousands. "
-            f"Save {name!r} with a decimal point and no thousands separator."
+            f"{path}, line {line}: the {'point' if decimal_comma else 'comma'} in {cell!r} could mark decimals or "
+            f"thousands. Save {name!r} with the same decimal mark as the rest, and no thousands separator."
         )
-    return [float(cell.replace(",", ".")) for _, cell in cells]
+    return {name: [float(cell.replace(",", ".")) for cell in column] for name, column in columns.items()}
