@@ -1,13 +1,15 @@
-"""The one parallel map. It goes through joblib, so ``joblib.parallel_config`` can move it to a cluster."""
+"""The one parallel map. It follows joblib, so ``joblib.parallel_config`` can move it to a cluster."""
 
 import contextlib
 import functools
 import hashlib
 import numbers
+import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -19,9 +21,11 @@ from threadpoolctl import ThreadpoolController
 
 from optmi.errors import InputError, OptmiError
 from optmi.inputs import checks
+from optmi.resampling import cluster
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+Runner = Callable[[Callable[..., Any], Any, Iterable[tuple[Any, ...]]], Generator[Any, None, None]]
 
 ATTEMPTS = 3
 JOBS_KEPT = 2  # in each worker, so that a job mapped again is not compiled again
@@ -50,24 +54,26 @@ class Workers:
         to fix the result, the items must not depend on ``n_jobs``, nor an outcome on the items before it.
         """
         done: dict[int, Outcome] = {}
-        with self._bar(len(items), label) as bar, one_thread():
-            n_jobs = self._n_jobs()
-            alone = joblib.effective_n_jobs(n_jobs) == 1 and not _on_cluster()
-            if alone or len(items) <= 1:
-                stream: Iterator[tuple[int, Outcome]] = ((at, job(item)) for at, item in enumerate(items))
+        with self._bar(len(items), label) as bar, one_thread(), _interrupts_noted() as pressed:
+            run = self._runner() if len(items) > 1 else None
+            if run is None:
+                stream = ((at, job(item)) for at, item in enumerate(items))
             else:
-                stream = _in_workers(job, items, n_jobs, label)
-            with contextlib.closing(stream):  # type: ignore[type-var]
+                stream = _in_workers(job, items, run, label)
+            with contextlib.closing(stream):
                 for at, outcome in stream:
+                    if pressed:
+                        raise KeyboardInterrupt
                     done[at] = outcome
                     bar.update()
         return [done[at] for at in range(len(items))]
 
-    def _n_jobs(self) -> int:
-        """The default of 1 gives way to a cluster, or to a count set by ``joblib.parallel_config``."""
-        if self.n_jobs != 1:
-            return int(self.n_jobs)
-        return -1 if _on_cluster() else joblib.parallel.get_active_backend()[1] or 1
+    def _runner(self) -> Runner | None:
+        """None to work in this process. The default of 1 gives way to a count in ``joblib.parallel_config``."""
+        if cluster.is_configured():
+            return None if cluster.inside_task() else cluster.outcomes
+        n_jobs = int(self.n_jobs) if self.n_jobs != 1 else joblib.parallel.get_active_backend()[1] or 1
+        return None if joblib.effective_n_jobs(n_jobs) == 1 else functools.partial(_from_joblib, n_jobs)
 
     def _bar(self, total: int, label: str) -> Any:
         watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
@@ -89,16 +95,32 @@ def one_thread() -> contextlib.AbstractContextManager[Any]:
     return _controller().limit(limits=1)
 
 
-def _on_cluster() -> bool:
-    return "Dask" in type(joblib.parallel.get_active_backend()[0]).__name__
+@contextlib.contextmanager
+def _interrupts_noted() -> Generator[list[int], None, None]:
+    """A list that Ctrl-C adds to. Compiled code, such as CasADi's conversions, can swallow the exception."""
+    pressed: list[int] = []
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield pressed
+        return
+
+    def note(number: int, frame: Any) -> None:
+        pressed.append(number)
+        raise KeyboardInterrupt
+
+    try:
+        signal.signal(signal.SIGINT, note)
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _in_workers(
-    job: Callable[[Item], Outcome], items: Sequence[Item], n_jobs: int, label: str
-) -> Iterator[tuple[int, Outcome]]:
+    job: Callable[[Item], Outcome], items: Sequence[Item], run: Runner, label: str
+) -> Generator[tuple[int, Outcome], None, None]:
     """Yield each outcome once, doing again the work of a worker that dies."""
     try:
-        # As an array, the job is shared through a memory map by local workers and scattered once by Dask.
+        # As an array, a job of over a megabyte is shared by local workers through a memory map.
         payload = np.frombuffer(cloudpickle.dumps(job), dtype=np.uint8)
     except (TypeError, AttributeError, cloudpickle.pickle.PicklingError) as error:
         raise InputError(
@@ -106,42 +128,40 @@ def _in_workers(
             "from what your functions refer to, or use n_jobs=1."
         ) from error
     token, waiting = hashlib.sha1(payload.data, usedforsecurity=False).hexdigest(), dict(enumerate(items))
-    for attempt in range(1, ATTEMPTS + 1):
-        calls = [joblib.delayed(_run)(token, payload, at, item) for at, item in waiting.items()]
-        parallel = joblib.Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator_unordered")
+    deaths: Counter[int] = Counter()  # by the first task left, so that a long job outlives many workers
+    while waiting:
         try:
-            with _quietly_closed(parallel(calls)) as outcomes:
+            tasks = [(token, at, item) for at, item in waiting.items()]
+            with contextlib.closing(run(_run, payload, tasks)) as outcomes:
                 for at, outcome in outcomes:
                     del waiting[at]
                     yield at, outcome
-            return
-        except BaseException as error:
-            if not _worker_died(error):
-                raise
-            if attempt == ATTEMPTS:
+        except (BrokenExecutor, cluster.TaskKillsWorkers) as error:
+            first = min(waiting, default=-1)
+            deaths[first] += 1
+            if deaths[first] == ATTEMPTS or isinstance(error, cluster.TaskKillsWorkers):
                 raise OptmiError(
-                    f"A worker died {ATTEMPTS} times during '{label}', with {len(waiting)} of {len(items)} "
-                    "tasks left, so there is no result. The usual causes are too little memory and a crash in "
-                    "the model's own code. Use fewer workers, or n_jobs=1 to see the fault."
+                    f"Workers keep dying during '{label}', with {len(waiting)} of {len(items)} tasks left, so "
+                    "there is no result. The usual causes are too little memory and a crash in the model's own "
+                    "code. Give each worker more memory, or run in one process to see the fault."
                 ) from error
 
 
-@contextlib.contextmanager
-def _quietly_closed(outcomes: Any) -> Iterator[Any]:
+def _from_joblib(
+    n_jobs: int, function: Callable[..., Any], shared: Any, tasks: Iterable[tuple[Any, ...]]
+) -> Generator[Any, None, None]:
+    parallel = joblib.Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator_unordered")
+    outcomes = parallel([joblib.delayed(function)(shared, *task) for task in tasks])
     try:
-        yield outcomes
+        for outcome in outcomes:  # noqa: UP028  (yield from would close it, outside the filter below)
+            yield outcome
     finally:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # joblib warns of the tasks that an interruption cancels
             outcomes.close()
 
 
-def _worker_died(error: BaseException) -> bool:
-    lost_by_dask = type(error).__name__ in ("KilledWorker", "FutureCancelledError", "CancelledError")
-    return isinstance(error, BrokenExecutor) or lost_by_dask
-
-
-def _run(token: str, payload: np.ndarray, at: int, item: Any) -> tuple[int, Any]:
+def _run(payload: np.ndarray, token: str, at: int, item: Any) -> tuple[int, Any]:
     jobs = _worker.__dict__.setdefault("jobs", {})
     jobs[token] = jobs.pop(token) if token in jobs else cloudpickle.loads(payload.tobytes())
     if len(jobs) > JOBS_KEPT:
