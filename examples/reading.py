@@ -16,6 +16,7 @@ import optmi
 
 AIRLINE = ("lcc_presence", "oa_presence", "size", "lcc_enters", "oa_enters")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 
@@ -68,7 +69,7 @@ def read_table(path: str | Path, columns: Sequence[str] | None = None) -> pd.Dat
     cells = {name: [_cell(row, header.index(name)) for _, row in body] for name in wanted}
     numeric = [name for name in wanted if columns or any(map(_NUMBER.fullmatch, cells[name]))]
     table = pd.DataFrame(
-        cells | _numbers(path, numbers, {name: cells[name] for name in numeric}), index=numbers
+        cells | _numbers(path, numbers, {name: cells[name] for name in numeric}, separator), index=numbers
     )
     last, rest = table[numeric].iloc[-1], table[numeric].iloc[:-1]
     if len(rest) > 4 and (rest != 0).sum().max() > 4 and np.allclose(last, rest.sum(), rtol=1e-3, atol=0):
@@ -171,7 +172,9 @@ def _check_rows(path: str | Path, body: list[Line], width: int, separator: str) 
             )
 
 
-def _numbers(path: str | Path, lines: list[int], columns: dict[str, list[str]]) -> dict[str, list[float]]:
+def _numbers(
+    path: str | Path, lines: list[int], columns: dict[str, list[str]], separator: str
+) -> dict[str, list[float]]:
     """One decimal mark serves the whole file, so that 2.500 beside 0,25 is never read as two and a half."""
     cells = [(line, name, cell) for name, column in columns.items() for line, cell in zip(lines, column)]
     for line, name, cell in cells:
@@ -181,11 +184,15 @@ def _numbers(path: str | Path, lines: list[int], columns: dict[str, list[str]]) 
             remedy = "Save it with no thousands separator" if grouped else "Correct it, or remove the line"
             raise optmi.InputError(f"{path}, line {line}: {name!r} {found}. {remedy}.")
     commas, points = ([each for each in cells if mark in each[2]] for mark in ",.")
-    decimal_comma = not all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for _, _, cell in commas)
-    if commas and (points or not decimal_comma):
-        line, name, cell = (points if decimal_comma else commas)[0]
+    doubtful = []
+    if commas and all(_THOUSANDS.fullmatch(cell) for _, _, cell in commas):
+        doubtful = commas
+    elif commas or (separator == ";" and all(_THOUSANDS.fullmatch(cell) for _, _, cell in points)):
+        doubtful = points
+    if doubtful:
+        line, name, cell = doubtful[0]
         raise optmi.InputError(
-            f"{path}, line {line}: the {'point' if decimal_comma else 'comma'} in {cell!r} could mark decimals or "
-            f"thousands. Save {name!r} with the same decimal mark as the rest, and no thousands separator."
+            f"{path}, line {line}: the {'comma' if ',' in cell else 'point'} in {cell!r} could mark decimals or "
+            f"thousands. Save {name!r} with no thousands separator, in a comma-separated file with decimal points."
         )
     return {name: [float(cell.replace(",", ".")) for cell in column] for name, column in columns.items()}

@@ -93,6 +93,7 @@ REFUSED = {
     r"line 7: 'lcc_enters' is empty": CSV[:-5],
     r"line 2: 'lcc_presence' holds 'share'": text(HEAD, "share,share,people,-,-", *BODY),
     r"line 2: the point in '2.100'": EUROPEAN.replace("2100", "2.100").replace("960,5", "960"),
+    r"line 1: the point in '1.250'": "1;0;1.250;1;0\n0;1;980;0;0\n",
     r"line 2: the comma in '2,100'": CSV.replace("2100", '"2,100"'),
     r"'2,100,000'.*no thousands separator": CSV.replace("2100", '"2,100,000"'),
     r"line 2: more than the 5 values": CSV.replace("2100", "2,100"),
