@@ -14,6 +14,7 @@ from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.preliminary import Preliminary
 from optmi.inequalities.search.branches import Robust, UpperBound
 from optmi.inequalities.search.confidence_set import ConfidenceSet
+from optmi.inequalities.search.fill import fill
 from optmi.inequalities.search.index import Index, find_index
 from optmi.inequalities.search.infimum import Infimum
 from optmi.inequalities.search.lower_bound import AT_MINIMUM, LowerInfimum
@@ -21,15 +22,12 @@ from optmi.inequalities.search.scalars import Scalars
 from optmi.inequalities.search.space import Space
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Target
-from optmi.resampling.draws import generator
 from optmi.resampling.parallel import Workers
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
 MAX_ROBUST_MOMENTS = 500
-POOL = {1: 200, 2: 400}  # points that start the A* searches, by the number of parameters
-POOL_OTHERWISE = 120
 
 
 class Searches:
@@ -84,7 +82,7 @@ class Searches:
 
     @cached_property
     def _nearly_linear_space(self) -> Space:
-        """The A* problems are close to linear programs, which SLSQP solves fastest in long steps."""
+        """The A* problems are close to linear programs, which SQP solves fastest in long steps."""
         return replace(self.space, zoom=min(80 / self.sample.root_n, 1.0))
 
     @cached_property
@@ -171,18 +169,6 @@ class Searches:
                 return self.index.points[:1], log
             outline = self._outline(level, self.tau)
             known = np.array([self.index.point, *(each.point for each in outline.found)])
-            count, rng = (
-                POOL.get(len(box.free), POOL_OTHERWISE),
-                generator(self.sample.units.resampler.seed, "pool"),
-            )
-            between = rng.dirichlet(np.full(len(known), 1 / len(known)), count) @ known
-            low, high = known.min(axis=0), known.max(axis=0)
-            spread = low + (high - low) * (box.spread(2 * count) - box.lower) / box.width
-            candidates = box.clip(
-                np.concatenate([self.index.points[1:], spread[:count], between, spread[count:]])
-            )
-            inside = candidates[
-                self.sample.means(candidates).min(axis=1) + level + self.tau / self.sample.root_n >= 0
-            ]
-            self._pools[level] = np.concatenate([known, self.space.allowed(inside)[:count]]), outline.log
+            least = -level - self.tau / self.sample.root_n
+            self._pools[level] = fill(self.space, least, known, self.index.points[1:]), outline.log
         return self._pools[level]

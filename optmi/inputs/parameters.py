@@ -102,7 +102,7 @@ class Box:
         return self.constraints is not None and not (self.constraints(point) > 1e-12).all()
 
     def probes(self, count: int) -> Array:
-        """Up to ``count`` spread points that meet the constraints, if any do. The centre, often special, is left out."""
+        """Up to ``count`` spread points that meet the constraints, if any do. The centre is left out."""
         points = self.spread(count + (1 if self.constraints is None else 4096))[1:]
         met = list(itertools.islice((point for point in points if not self.excludes(point)), count))
         return np.array(met) if met else points[:count]

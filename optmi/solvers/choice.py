@@ -9,14 +9,14 @@ from optmi.inputs import checks
 from optmi.solvers import external
 from optmi.solvers.protocol import Backend, Compiled
 
-BUILT_IN = ("highs", "ipopt", "cyipopt", "slsqp")
+BUILT_IN = ("highs", "ipopt", "cyipopt", "sqp", "slsqp")
 
 
 class Solver:
     """A solver with options, as in ``optmi.Solver("ipopt", max_iter=200)``.
 
     Args:
-        solver: "highs", "ipopt", "cyipopt", "slsqp", or a Pyomo solver or its name.
+        solver: "highs", "ipopt", "cyipopt", "sqp", "slsqp", or a Pyomo solver or its name.
         **options: The solver's own options.
     """
 

@@ -29,7 +29,7 @@ class Problem:
         name: The formulation's public name.
         build: Makes a new Pyomo model. It must pickle with cloudpickle.
         choice: The user's ``solver=``.
-        auto: What "auto" tries first: a special-purpose solver's name, or a Solver. SLSQP is for warm starts,
+        auto: What "auto" tries first: a special-purpose solver's name, or a Solver. SQP is for warm starts,
             and gives way to HiGHS on a linear model. By default HiGHS if it can, and otherwise Ipopt.
         specials: The formulation's special-purpose solvers.
     """
@@ -143,7 +143,7 @@ class Problem:
         first: list[Backend] = []
         if not isinstance(self._chosen, str):
             first = [self._chosen]
-        elif isinstance(self._auto, Solver) and (self._auto.name != "slsqp" or kind == "NLP"):
+        elif isinstance(self._auto, Solver) and (self._auto.name != "sqp" or kind == "NLP"):
             first = [self._auto]
         retries = (Solver(name, **options) for name, options in RETRIES.get(kind, RETRIES["MILP"]))
         return first + [each for each in retries if repr(each) not in map(repr, first)]

@@ -1,4 +1,4 @@
-"""A Pyomo model as compiled smooth functions: the form that Ipopt, cyipopt and SLSQP share."""
+"""A Pyomo model as compiled smooth functions: the form that Ipopt, cyipopt, SQP and SLSQP share."""
 
 from dataclasses import dataclass
 from typing import Any

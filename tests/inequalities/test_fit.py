@@ -278,7 +278,7 @@ def test_an_edit_is_obeyed_and_leaves_the_fit_alone(fit, tmp_path):
             call()
 
 
-@pytest.mark.parametrize("solver", ["highs", "ipopt", "slsqp", "cyipopt", "glpk", "cbc", "pounce"])
+@pytest.mark.parametrize("solver", ["highs", "ipopt", "sqp", "slsqp", "cyipopt", "glpk", "cbc", "pounce"])
 def test_a_whole_fit_by_each_solver(solver, need):
     def answers(solver):
         fit = interval_model(-0.1).fit(draws=20, solver=solver)

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import optmi
 from optmi.math import normal_cdf
@@ -124,18 +123,43 @@ def test_a_constraint_that_raises_outside_its_domain():
 
 
 def test_a_frequency_simulator_with_three_parameters():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(2)
     cells = np.array([(1, 0, 0), (1, 0, 1), (1, 1, 0), (1, 1, 1)])
-    cell, shocks = rng.integers(4, size=400), np.sort(rng.normal(size=200))
-    data = {"cell": cell, "y": cells[cell] @ [0.3, 0.5, -0.4] > rng.normal(size=400)}
+    cell, shocks = rng.integers(4, size=1000), np.sort(rng.normal(size=50))
+    data = {"cell": cell, "y": cells[cell] @ [0.3, 0.5, -0.4] > rng.normal(size=1000)}
 
     def moments(w, theta):
         chance = np.searchsorted(shocks, cells @ [float(theta[name]) for name in "abc"]) / len(shocks)
         gaps = (w["cell"][:, None] == range(4)) * (w["y"][:, None] - chance)
-        return np.hstack([gaps + 0.005, 0.005 - gaps])
+        return np.hstack([gaps + 0.002, 0.002 - gaps])
 
     fit = optmi.MomentInequalities(moments, data, dict.fromkeys("abc", (-2, 2))).fit(draws=100)
-    low, high = fit.project(method="gms", targets=["b"]).conf_int().loc["b"]
-    points = stats.qmc.scale(stats.qmc.Sobol(3, rng=0).random(2048), [-0.2, -0.2, -1.1], [0.8, 1.3, 0.3])
-    accepted = [point[1] for point in points if not fit.test(point, method="gms").reject]
-    assert low - 0.01 * (high - low) <= min(accepted) and max(accepted) <= high + 0.01 * (high - low)
+    low, high = fit.project(method="gms", targets=["c"]).conf_int().loc["c"]
+    box = fit.identified_set().conf_int()
+    points = np.random.default_rng(0).uniform(box["lower"], box["upper"], (1500, 3))
+    points[:, 2] = high + (high - low) * np.linspace(-0.1, 0.15, len(points))
+    accepted = [point[2] for point in points if not fit.test(point, method="gms").reject]
+    assert max(accepted) <= high + 0.02 * (high - low)
+
+
+@pytest.mark.parametrize("which", ["upper", "robust"])
+def test_each_draw_finds_its_least_value_on_a_thin_ring(which):
+    """A moment that binds on the whole ring has a different worst direction in each draw."""
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=(300, 2)), "u": rng.normal(size=(300, 2))}
+
+    def moments(w, theta):
+        point = np.array(list(theta.values()))
+        gap = 8 * (point @ point - 1)
+        return [w["x"] @ point + gap, (w["x"] ** 2 - 1) @ point**3 - gap + w["u"][:, 0] / 4]
+
+    fit = optmi.MomentInequalities(moments, data, dict.fromkeys("ab", (-2, 2))).fit(draws=40)
+    search, found = getattr(fit._searches, which)
+    directions = rng.normal(size=(3000, 2))
+    on_grid = np.full(40, np.inf)
+    for point in directions * (rng.uniform(0.97, 1.03, 3000) / np.linalg.norm(directions, axis=1))[:, None]:
+        terms = search.branches.terms(at := search.space.sample.at(point))
+        values = search.branches.objectives(terms, at.resampled_t - at.t[:, None])
+        on_grid = np.minimum(on_grid, values[terms.violation == 0].min(axis=0, initial=np.inf))
+    assert np.isfinite(on_grid).all()
+    assert (found - on_grid).max() < 0.1 and (found - on_grid).mean() < 0

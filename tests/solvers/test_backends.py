@@ -13,8 +13,8 @@ from scipy.optimize import linprog
 import optmi
 from optmi.solvers.layout import load
 
-ALL = ["highs", "ipopt", "cyipopt", "slsqp", "glpk", "cbc", "pounce"]
-SMOOTH = ["ipopt", "cyipopt", "slsqp", "pounce"]
+ALL = ["highs", "ipopt", "cyipopt", "sqp", "slsqp", "glpk", "cbc", "pounce"]
+SMOOTH = ["ipopt", "cyipopt", "sqp", "slsqp", "pounce"]
 
 
 def solve(model, solver, **options):
@@ -72,7 +72,7 @@ def test_infeasible_is_a_status(solver, need):
     model = diet()
     model.cap = pyo.Constraint(expr=model.x["a"] + model.x["b"] <= 1)
     found = solve(model, need(solver))
-    assert found.status == ("failed" if solver == "slsqp" else "infeasible")  # SLSQP cannot prove it
+    assert found.status == ("failed" if "sqp" in solver else "infeasible")  # they cannot prove it
     assert np.isnan(found.objective) and not found.values
 
 
@@ -81,7 +81,7 @@ def test_unbounded_is_a_status(solver, need):
     model = diet()
     model.cost.sense = pyo.maximize
     found = solve(model, need(solver))
-    assert found.status in (("failed", "limit") if solver == "slsqp" else ("unbounded",))
+    assert found.status in (("failed", "limit") if "sqp" in solver else ("unbounded",))
     assert np.isnan(found.objective)
 
 
@@ -91,6 +91,7 @@ def test_unbounded_is_a_status(solver, need):
         ("highs", {"simplex_iteration_limit": 1}),
         ("ipopt", {"max_iter": 1}),
         ("cyipopt", {"max_iter": 1}),
+        ("sqp", {"maxiter": 1}),
         ("slsqp", {"maxiter": 1}),
         ("pounce", {"max_iter": 1}),
         ("cbc", {"maxIterations": 1}),
@@ -156,7 +157,7 @@ def test_duals_are_the_derivative_in_the_bound(solver, need):
     assert (duals["need"][0], duals["other"][0]) == pytest.approx((0.4, 0.2), abs=1e-6)
 
 
-@pytest.mark.parametrize("solver", ["highs", "ipopt", "slsqp"])
+@pytest.mark.parametrize("solver", ["highs", "ipopt", "sqp", "slsqp"])
 def test_a_scaled_quadratic_far_from_zero(solver):
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var(initialize=5e6), pyo.Var(initialize=0, bounds=(None, 1e-6))

@@ -4,7 +4,7 @@ import pytest
 import optmi
 
 
-@pytest.mark.parametrize("solver", ["highs", "ipopt", "slsqp"])
+@pytest.mark.parametrize("solver", ["highs", "ipopt", "sqp", "slsqp"])
 def test_a_tiny_objective_is_solved_in_its_own_unit(solver):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(initialize=0.0)
@@ -15,5 +15,5 @@ def test_a_tiny_objective_is_solved_in_its_own_unit(solver):
     found = optmi.Formulation("tiny", m).solve(solver)
     assert found.values["x"] == pytest.approx(2)
     assert found.objective * 1e14 == pytest.approx(-1)
-    if solver != "slsqp":
+    if "sqp" not in solver:
         assert found.duals["cap"][0] * 1e14 == pytest.approx(2)

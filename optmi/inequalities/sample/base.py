@@ -26,6 +26,7 @@ class Sample:
 
     structure = "numerical"
     exact = False  # whether the Pyomo expressions hold at every theta
+    cheap = False  # whether an evaluation costs the same whatever the number of rows
     additive = False  # whether the moments are g(W) + f(theta)
     affine = False  # whether the standardised moments are affine in theta
 

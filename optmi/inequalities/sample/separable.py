@@ -51,7 +51,7 @@ def factorise(coefficients: sparse.csr_array, weights: Array) -> Factors | None:
 
 
 class Separable(Sample):
-    exact = True
+    exact = cheap = True
 
     def __init__(
         self, function: MomentFunction, units: Units, weights: Weights, basis: Basis, factors: list[Factors]

@@ -37,7 +37,7 @@ class Terms:
     allowance: Array
     violation: Array
     width: Array
-    slope: Slope | None = None
+    slope: Slope = lambda branch: (0.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +99,11 @@ class Branches:
         worst = violated.max()
         broken = np.maximum(worst - violated, violated - self.least) - allowance
         outside = max(worst - self.least - self.tau, self.space.root_n * self.space.shortfall(at.point), 0.0)
-        return Terms(
-            at, allowance, np.maximum(broken, outside), width, slope if self.space.sample.additive else None
-        )
+        return Terms(at, allowance, np.maximum(broken, outside), width, slope)
 
     def _branch(self, terms: Terms, branch: int) -> dict[str, Any]:
         chosen = np.arange(len(terms.allowance)) == branch
-        (slope, cross), own = terms.slope(branch) if terms.slope else (0.0, 0.0), terms.allowance[branch]
+        (slope, cross), own = terms.slope(branch), terms.allowance[branch]
         # A start that just missed the branch shows how far the tangent is off, so aim that much further in.
         margin = own * MARGIN + min(terms.violation[branch] / 2, 0.005, own / 2)
         level = terms.allowance - slope * terms.at.t - cross * terms.at.t[branch]

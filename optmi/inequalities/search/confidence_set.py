@@ -6,10 +6,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from optmi.inequalities.methods.base import Method
-from optmi.inequalities.search.climb import Climber, Task, Witness
+from optmi.inequalities.search.climb import Climber, Outcome, Task, Witness
 from optmi.inequalities.search.descent import Solve
+from optmi.inequalities.search.evolve import Evolution, evolve
 from optmi.inequalities.search.index import NEAR
-from optmi.inequalities.search.restarts import Restarts, run
+from optmi.inequalities.search.restarts import Restarts, restart
 from optmi.inequalities.search.scalars import Scalars
 from optmi.inequalities.search.scan import Scan
 from optmi.inequalities.search.space import Space, apart
@@ -42,7 +43,7 @@ class ConfidenceSet:
         self._anchors: list[Array] = []  # accepted points that may lie in separate parts of the set
         self._failed: set[EndKey] = set()
         self._numbers = iter(range(1 << 30))
-        self._job = partial(run, self.climber)
+        self._job = partial(_search, self.climber)
         self._convex = space.affine and targets.affine and not self.climber.selects
 
     def outline(self, seeds: Array, wanted: Sequence[int] = ()) -> "ConfidenceSet":
@@ -81,9 +82,11 @@ class ConfidenceSet:
         ]
         active = ends if self._d > 1 and not self._convex else []
         least = ROUNDS_FOR_SPUR1 if self.climber.method.relative else 1
+        ragged = not self._space.sample.exact and self._d > 1
         for number in range(MOST_ROUNDS):
             before = {end: self._value(end) for end in ends}
             self._run([self._restarts(end, number) for end in active])
+            self._run([self._evolution(end) for end in self._open(wanted) if ragged and end in active])
             moved = [end for end in ends if self._value(end) > before[end] + PROGRESS * self._width(end[0])]
             unsure = [end for end in active if number + 1 < least or not self.confirmed(end)]
             active = [end for end in self._open(wanted) if end in moved or end in unsure]
@@ -100,8 +103,7 @@ class ConfidenceSet:
         """Add the witnesses to the scan, and scan finely around them if that is not yet done."""
         if self.found:
             self.scan.add(np.array([each.point for each in self.found]), np.ones(len(self.found), dtype=bool))
-            if not self.scan.refined:
-                self.scan.refine()
+            self.scan.refine()
 
     def best(self, end: EndKey) -> Witness:
         return max(self.found, key=lambda witness: end[1] * witness.values[end[0]])
@@ -131,6 +133,10 @@ class ConfidenceSet:
         task = self._task(end, self.best(end).point, ())
         return Restarts(task, others, next(self._numbers), RESTARTS, noisy)
 
+    def _evolution(self, end: EndKey) -> Evolution:
+        others = np.array([witness.point for witness in self.found])
+        return Evolution(self._task(end, self.best(end).point, ()), others, next(self._numbers))
+
     @cached_property
     def _noisiest(self) -> list[int]:
         """For SPUR1, the moments by how far a resample can worsen them."""
@@ -142,7 +148,7 @@ class ConfidenceSet:
     def _task(self, end: EndKey, start: Array, cooling: Sequence[float], polish: bool = False) -> Task:
         return Task(*end, start, self._extent(), self._width(end[0]), cooling, polish)
 
-    def _run(self, items: Sequence[Task | Restarts]) -> None:
+    def _run(self, items: Sequence[Task | Restarts | Evolution]) -> None:
         runs = self._workers.map(self._job, items, f"{self.climber.method.label} intervals")
         pairs = [(item, outcome) for item, outcomes in zip(items, runs) for outcome in outcomes]
         errors = [outcome.error for _, outcome in pairs if outcome.error and not outcome.last]
@@ -207,3 +213,9 @@ class ConfidenceSet:
     @cached_property
     def _least_widths(self) -> Array:
         return self.climber.targets.sizes(self.found[0].point, self._space.unit * self._space.zoom / 4)
+
+
+def _search(climber: Climber, item: Task | Restarts | Evolution) -> list[Outcome]:
+    if isinstance(item, Restarts):
+        return restart(climber, item)
+    return [climber(item) if isinstance(item, Task) else evolve(climber, item)]

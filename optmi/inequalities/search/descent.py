@@ -1,11 +1,13 @@
 """Solve a formulation again and again, renewing what it holds fixed, until the exact objective stops falling."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from optmi.errors import SolverError
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.search.space import Space
 from optmi.inputs.checks import Array
@@ -63,7 +65,7 @@ def descend(
     done: Callable[[T, Solve, T], bool],
     extent: Array,
     radius: float,
-    tolerance: float,
+    tolerance: tuple[float, float],
     rounds: int,
 ) -> T:
     """A trust-region method whose model is the formulation.
@@ -75,25 +77,39 @@ def descend(
         done: Whether a solve from the first trial, scored as the second, needs no renewal.
         extent: The size of the region searched.
         radius: The first radius. Infinity leaves theta free until a step disappoints.
-        tolerance: The least gain worth another solve.
+        tolerance: The least gain worth another solve, and the least once a step has disappointed.
         rounds: The most solves, not counting corrections.
     """
+    least = tolerance[0]
     for _ in range(rounds):
-        found = step(here, radius)
-        if found is None or found.objective > here.merit - tolerance:
+        try:
+            found = step(here, radius)
+        except SolverError:
+            radius = min(radius, 1.0) / 8  # a solver that loses its way often keeps it in a smaller region
+            if radius < 1e-3:
+                raise
+            continue
+        if found is None or found.objective > here.merit - least:
             break
         there, promised = score(found), here.merit - found.objective
-        if done(here, found, there):
-            return there
         moved = float((np.abs(found.point - here.at.point) / extent).max(initial=0.0))
+        if moved < 0.99 * radius and done(
+            here, found, there
+        ):  # a step that the radius cut short is not the end
+            return there
         if not here.merit - there.merit > 0.1 * promised and np.isfinite(there.merit):
             # A step along a curved boundary lands just outside it. One solve from there comes back in.
-            again = step(there, min(radius, max(moved, 1e-9)) if np.isfinite(radius) else radius)
+            again = None
+            with contextlib.suppress(
+                SolverError
+            ):  # the radius then shrinks, and the next solve starts from here
+                again = step(there, min(radius, max(moved, 1e-9)) if np.isfinite(radius) else radius)
             if again is not None:
                 before, there = there, score(again)
-                if there.merit < here.merit and done(before, again, there):
+                if there.merit < here.merit and np.isinf(radius) and done(before, again, there):
                     return there
         achieved = here.merit - there.merit
+        least = tolerance[1] if achieved < 0.5 * promised else least
         if achieved > 0:
             here = there
         radius = max(radius, 2 * moved) if achieved > 0.5 * promised else moved / (2 if achieved > 0 else 4)

@@ -166,7 +166,14 @@ def _from_start(
         else:
             for radius in (0.25, 1e-2, 1e-4):  # a wide difference can see no way down where a narrow one does
                 here = descend(
-                    here, step, lambda s: trial(s.point, s), lambda *_: False, box.width, radius, 1e-10, 60
+                    here,
+                    step,
+                    lambda s: trial(s.point, s),
+                    lambda *_: False,
+                    box.width,
+                    radius,
+                    (1e-10, 1e-10),
+                    60,
                 )
     except SolverError as error:
         if not log.failures.size:

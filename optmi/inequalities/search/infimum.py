@@ -2,6 +2,8 @@
 
 1. A pool of points in the search set is scored exactly, for all draws and branches at once. It supplies starts.
 2. Each branch has a floor. A draw solves its branches in the order of their floors, until one passes the best value.
+   A branch starts from the pool's best point. If the set is far from convex, such as a ring or two pieces, it also
+   starts from the best point of each other region.
 3. Every solution is scored by the exact definition, so each value is one that some theta attains.
 """
 
@@ -14,6 +16,7 @@ from formulations.moment_model import EXCESS_PRICE
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.search.branches import Branches, Terms
 from optmi.inequalities.search.descent import Solve, descend, solve
+from optmi.inequalities.search.pool import Pool
 from optmi.inequalities.search.space import WARM
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import chunks
@@ -23,9 +26,7 @@ from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
 TOLERANCE = 1e-4  # in standard errors, like the next
-RENEWAL = (
-    4e-3  # a solve whose exact score is this close needs no renewal; 1,000 draws leave an error near 0.07
-)
+RENEWAL = 4e-3  # a solve whose exact score is this close needs no renewal
 ROUNDS = 12
 PILOT_DRAWS = 40
 DRAWS_PER_TASK = 25
@@ -53,54 +54,6 @@ class _Trial:
         return self.terms.at
 
 
-class Pool:
-    """For each branch and draw: the best allowed point's value, that point, and the floor."""
-
-    def __init__(self, branches: Branches) -> None:
-        sample = branches.space.sample
-        shape = len(sample.names), sample.units.draws
-        self._branches = branches
-        self.points: list[Array] = []
-        self.violations: list[Array] = []
-        self.value, self.best = np.full(shape, np.inf), np.zeros(shape, dtype=np.int32)
-        self._lowest, self._highest = np.full(shape, np.inf), np.full(shape, -np.inf)
-        self._highest_t = np.full(shape[0], -np.inf)
-
-    def add(self, point: Array) -> None:
-        branches = self._branches
-        at = branches.space.sample.at(point)
-        if at.degenerate:
-            return
-        terms = branches.terms(at)
-        allowed, near = terms.violation == 0, terms.violation < 0.5
-        nu = at.resampled_t - at.t[:, None]
-        if allowed.any():
-            values = branches.objectives(terms, nu)[allowed]
-            self.best[allowed] = np.where(values < self.value[allowed], len(self.points), self.best[allowed])
-            self.value[allowed] = np.minimum(values, self.value[allowed])
-        self._highest_t = np.maximum(self._highest_t, branches.highest_t(terms))
-        if not branches.space.sample.additive:
-            floor = branches.floor(nu[near])
-            self._lowest[near] = np.minimum(self._lowest[near], floor)
-            self._highest[near] = np.maximum(self._highest[near], floor)
-        self.points.append(point)
-        self.violations.append(terms.violation)
-
-    def floors(self) -> Array:
-        """With additive moments nu* is linear in t, so the ends of t's range bound it. Otherwise the scan does."""
-        branches, sample = self._branches, self._branches.space.sample
-        if sample.additive:
-            shift, ratio, _ = sample.at(self.points[0]).resamples
-            ends = (-branches.least - branches.tau, self._highest_t[:, None] + 0.1)
-            floors = np.minimum(*(branches.floor((t + sample.root_n * shift) / ratio - t) for t in ends))
-        else:
-            with np.errstate(invalid="ignore"):
-                floors = self._lowest - (0.1 if len(sample.box.free) <= 2 else 0.5) * (
-                    self._highest - self._lowest
-                )
-        return np.where(np.isfinite(self.value), floors, np.inf)
-
-
 class Infimum:
     """The search for one A*. ``points`` lie in the search set; the first is the index's minimiser."""
 
@@ -109,14 +62,12 @@ class Infimum:
         self.problem = Problem(branches.name, branches.model, solvers, WARM)
         self.log = SolveLog()
         self._extent = np.maximum(np.ptp(points, axis=0), self.space.step)
-        pool = Pool(branches)
-        for point in points:
-            pool.add(point)
+        pool = Pool(branches, points, self._extent)
         if self.space.box.free:
             self._reach_every_branch(pool)
         self._read(pool)
         if len(self.space.box.free) > 2 and not self.space.affine:
-            # A scan cannot fill so many dimensions. Other draws' solutions are the starts that are worth having.
+            # A scan cannot fill many dimensions. Other draws' solutions are the starts that are worth having.
             for draw in range(min(PILOT_DRAWS, self.space.sample.units.draws)):
                 pool.add(self.search(draw, self.log).point)
             self._read(pool)
@@ -131,13 +82,15 @@ class Infimum:
 
     def search(self, draw: int, log: SolveLog) -> Attained:
         """One draw's infimum. It depends on no other draw's search."""
-        first = int(self._value[:, draw].argmin())
-        best = [Attained(float(self._value[first, draw]), first, self._points[self._best[first, draw]])]
+        values = self._value[:, :, draw].min(axis=0)
+        first = int(values.argmin())
+        best = [Attained(float(values[first]), first, self._starts(draw, first)[0])]
         floors = self._floors[:, draw]
         for branch in np.argsort(floors, kind="stable").tolist() if self.space.box.free else ():
-            if floors[branch] >= best[0].value - TOLERANCE:
-                break
-            self._descend(draw, branch, self._points[self._best[branch, draw]], best, log)
+            for start in self._starts(draw, branch):
+                if floors[branch] >= best[0].value - TOLERANCE:
+                    return best[0]
+                self._descend(draw, branch, start, best, log)
         return best[0]
 
     def solve_of(self, draw: int, branch: int | None) -> tuple[int, Solve | None, Attained]:
@@ -148,9 +101,15 @@ class Infimum:
                 return attained.branch, attained.solve, attained
             branch, point = attained.branch, attained.point
         else:
-            point = self._points[self._best[branch, draw]]
+            point = self._starts(draw, branch)[0]
         here = self._trial(draw, branch, point, [attained], None)
         return branch, self._step(draw, branch, SolveLog(), here, np.inf), attained
+
+    def _starts(self, draw: int, branch: int) -> Array:
+        """Each region's best point, the best first. A region that does not allow the branch has none."""
+        values = self._value[:, branch, draw]
+        regions = np.argsort(values, kind="stable")[: max(int(np.isfinite(values).sum()), 1)]
+        return self._points[self._best[regions, branch, draw]]
 
     def _read(self, pool: Pool) -> None:
         self._points, self._value, self._best = np.array(pool.points), pool.value.copy(), pool.best.copy()
@@ -195,7 +154,7 @@ class Infimum:
             done,
             self._extent,
             0.25 if self.space.reason else np.inf,
-            TOLERANCE,
+            (TOLERANCE, RENEWAL),
             3 * ROUNDS if self.space.reason else ROUNDS,
         )
 

@@ -29,10 +29,7 @@ class Restarts:
     noisy: Sequence[int] = ()  # for SPUR1, moments to try as the worst one
 
 
-def run(climber: Climber, item: Task | Restarts) -> list[Outcome]:
-    """A task as it stands, or a run of restarts of one."""
-    if isinstance(item, Task):
-        return [climber(item)]
+def restart(climber: Climber, item: Restarts) -> list[Outcome]:
     task, box, outcomes = item.task, climber.space.box, []
     rng = generator(climber.space.sample.units.resampler.seed, "starts", item.number)
     best, value = task.start, task.sign * climber.targets(task.start)[task.target]

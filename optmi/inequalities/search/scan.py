@@ -12,6 +12,7 @@ from optmi.resampling.parallel import Workers
 from optmi.solvers.log import SolveLog
 
 SIDE = {1: 201, 2: 31}  # grid points along each parameter
+MOST_GRIDS = 12
 POINTS_PER_TASK = 64
 
 
@@ -22,7 +23,7 @@ class Scan:
         self._climber, self._workers, self._log, self._box = climber, workers, log, climber.space.box
         self.points: Array = np.empty((0, len(self._box.free)))
         self.accepted: NDArray[np.bool_] = np.empty(0, dtype=bool)
-        self.refined = False
+        self._covered: tuple[Array, Array] | None = None
 
     def test(self, points: Array) -> NDArray[np.bool_]:
         runs = [points[run] for run in chunks(len(points), POINTS_PER_TASK)]
@@ -44,18 +45,23 @@ class Scan:
         self.test(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(low)))
 
     def refine(self) -> None:
-        """A grid over the accepted points and as far again as a quarter of their range."""
-        inside = self.points[self.accepted]
-        low, high = inside.min(axis=0), inside.max(axis=0)
-        reach = np.maximum(high - low, 4 * self._climber.space.step) / 4
-        self.grid(low - reach, high + reach)
+        """Grids over the accepted points and as far again as a quarter of their range, until one holds them all."""
+        for number in range(MOST_GRIDS):
+            inside = self.points[self.accepted]
+            low, high = inside.min(axis=0), inside.max(axis=0)
+            if self._covered and (low > self._covered[0]).all() and (high < self._covered[1]).all():
+                if not number:
+                    return
+                break
+            reach = np.maximum(high - low, 4 * self._climber.space.step) / 4
+            self.grid(low - reach, high + reach)
+            self._covered = low - 0.9 * reach, high + 0.9 * reach
         if len(low) == 1:
             # The critical value jumps with theta, so slivers of the set can lie just past its edge.
             inside = self.points[self.accepted]
             self.grid(inside.min(axis=0) - reach / 8, inside.min(axis=0), 25)
             self.grid(inside.max(axis=0), inside.max(axis=0) + reach / 8, 25)
             self._bisect_edges()
-        self.refined = True
 
     def _bisect_edges(self) -> None:
         order = np.argsort(self.points[:, 0], kind="stable")

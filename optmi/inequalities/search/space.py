@@ -18,7 +18,7 @@ from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box
 from optmi.solvers.choice import Solver
 
-WARM = Solver("slsqp", ftol=1e-4, feasibility=1e-7)
+WARM = Solver("sqp", ftol=1e-4, feasibility=1e-7)
 """What ``auto`` tries first for the many small non-linear problems that start near their solution."""
 
 CONSTRAINT_TOLERANCE = 1e-7  # in units of a constraint's change over one standard deviation of the moments
@@ -45,10 +45,13 @@ class Space:
         """Measure the units at ``origin``. Solvers step by ``errors`` standard errors, or by one unit at most."""
         box = sample.box
         unit = box.width / 4
-        for _ in range(3):  # each pass measures over the last pass's unit, until the moments look straight
-            stencil = Stencil(box, origin, unit / 8)
+        for _ in range(30):  # each pass measures over the last pass's unit, until the moments look straight
+            stencil, last = Stencil(box, origin, unit / 8), unit
             slope = np.abs(stencil.slope(sample.means(stencil.points))).max(axis=0, initial=0.0)
             unit = 1 / np.maximum(slope, 4 / box.width)
+            unit = np.minimum(unit, np.sqrt(unit * last))  # rising slowly, it cannot swing back and forth
+            if (np.abs(np.log(unit / last)) < 0.1).all():
+                break
         return cls(sample, constraints, origin, unit, min(errors / sample.root_n, 1.0))
 
     @property

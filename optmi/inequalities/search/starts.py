@@ -65,8 +65,7 @@ def _worst(means: Array) -> Array:
 def _scan_points(sample: Sample) -> tuple[Array, int]:
     """Points over the whole box, and their number; then ever closer to zero, in case the box is far too wide."""
     box, d = sample.box, len(sample.box.free)
-    cheap = sample.structure in ("affine", "additive", "separable")
-    points = box.spread(max(min(256 * d, 2048) if cheap else min(128 * d, 512), 1))
+    points = box.spread(max(min(256 * d, 2048) if sample.cheap else min(128 * d, 512), 1))
     zero = box.clip(np.zeros(d))
     near = (zero + (points[1 : 16 * d] - zero) * 10.0**-power for power in range(1, 7))
     return np.concatenate([points, *near]), len(points)

@@ -1,0 +1,57 @@
+"""Points spread through the search set of an A* problem, (5.7) or (4.20) of Andrews and Kwon (2022)."""
+
+import numpy as np
+
+from optmi.inequalities.search.space import Space
+from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
+from optmi.resampling.draws import generator
+
+COUNT = {1: 200, 2: 800, 3: 800}  # by the number of parameters
+COUNT_OTHERWISE = 120
+STEPS = 40  # of the random walk, and a quarter as many where the moments cost more to evaluate
+
+
+def fill(space: Space, least: float, known: Array, minima: Array) -> Array:
+    """``known`` and then more points at which no standardised mean is below ``least``.
+
+    Args:
+        space: The moments and the constraints.
+        least: The edge of the set.
+        known: The index's minimiser, and the set's extremes.
+        minima: Where the other searches for the index ended.
+    """
+    box, sample = space.box, space.sample
+    count = COUNT.get(len(box.free), COUNT_OTHERWISE)
+    count = min(count, 200) if space.affine else count  # each branch is then convex, and any start will do
+    rng = generator(sample.units.resampler.seed, "pool")
+
+    def inside(points: Array) -> Array:
+        points = space.allowed(box.clip(points))
+        return points[sample.means(points).min(axis=1, initial=np.inf) >= least]
+
+    between = rng.dirichlet(np.full(len(known), 1 / len(known)), count) @ known
+    low, high = known.min(axis=0), known.max(axis=0)
+    spread = low + (high - low) * (box.spread(2 * count) - box.lower) / box.width
+    found = inside(np.concatenate([minima, spread[:count], between, spread[count:]]))
+    if len(found) >= count:
+        return np.concatenate([known, found[:count]])
+    # The set is thin or curved. Walk along it in steps of every size, and keep the points that lie far apart.
+    found, extent = np.concatenate([known, found]), np.maximum(high - low, space.step)
+    for _ in range(STEPS if sample.cheap else STEPS // 4):
+        start, a, b = found[rng.integers(len(found), size=(3, count))]
+        step = a - b + 0.2 * extent * rng.standard_normal(a.shape)
+        found = np.concatenate([found, inside(start + 10 ** rng.uniform(-2, 0, (count, 1)) * step)])
+        found = found[far_apart(found / extent, count)] if len(found) > 2 * count else found
+    return np.concatenate([known, found[far_apart(found / extent, count)[1:]]])
+
+
+def far_apart(points: Array, count: int) -> Rows:
+    """The first point, and then each time the one farthest from those chosen."""
+    chosen, distance = [0], np.full(len(points), np.inf)
+    while len(chosen) < count:
+        distance = np.minimum(distance, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
+        if not distance.any():
+            break
+        chosen.append(int(distance.argmax()))
+    return np.array(chosen)

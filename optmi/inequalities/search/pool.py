@@ -1,0 +1,85 @@
+"""Points of an A* problem's search set, scored exactly for every branch and draw at once."""
+
+import numpy as np
+
+from optmi.inequalities.search.branches import Branches
+from optmi.inequalities.search.fill import far_apart
+from optmi.inputs.checks import Array
+
+REGIONS = 6
+
+
+class Pool:
+    """``value`` and ``best`` hold, for each region of the set, branch and draw, the best allowed point.
+
+    Args:
+        branches: The definition that scores a point.
+        points: The first points. Each region is what lies nearest to one of them.
+        extent: The set's size in each parameter.
+    """
+
+    def __init__(self, branches: Branches, points: Array, extent: Array) -> None:
+        sample = branches.space.sample
+        shape = len(sample.names), sample.units.draws
+        self._branches = branches
+        self.points: list[Array] = []
+        self.violations: list[Array] = []
+        self._extent = extent
+        self._centres = points[
+            far_apart(points / extent, REGIONS if _far_from_convex(branches, points) else 1)
+        ]
+        self.value = np.full((len(self._centres), *shape), np.inf)
+        self.best = np.zeros(self.value.shape, dtype=np.int32)
+        self._lowest, self._highest = np.full(shape, np.inf), np.full(shape, -np.inf)
+        self._highest_t = np.full(shape[0], -np.inf)
+        for point in points:
+            self.add(point)
+
+    def add(self, point: Array) -> None:
+        branches = self._branches
+        at = branches.space.sample.at(point)
+        if at.degenerate:
+            return
+        terms = branches.terms(at)
+        allowed, near = terms.violation == 0, terms.violation < 0.5
+        nu = at.resampled_t - at.t[:, None]
+        if allowed.any():
+            values = branches.objectives(terms, nu)[allowed]
+            region = (((point - self._centres) / self._extent) ** 2).sum(axis=1).argmin()
+            best, value = self.best[region], self.value[region]
+            best[allowed] = np.where(values < value[allowed], len(self.points), best[allowed])
+            value[allowed] = np.minimum(values, value[allowed])
+        self._highest_t = np.maximum(self._highest_t, branches.highest_t(terms))
+        if not branches.space.sample.additive:
+            floor = branches.floor(nu[near])
+            self._lowest[near] = np.minimum(self._lowest[near], floor)
+            self._highest[near] = np.maximum(self._highest[near], floor)
+        self.points.append(point)
+        self.violations.append(terms.violation)
+
+    def floors(self) -> Array:
+        """With additive moments nu* is linear in t, so the ends of t's range bound it. Otherwise the scan does."""
+        branches, sample = self._branches, self._branches.space.sample
+        if sample.additive:
+            shift, ratio, _ = sample.at(self.points[0]).resamples
+            ends = (-branches.least - branches.tau, self._highest_t[:, None] + 0.1)
+            floors = np.minimum(*(branches.floor((t + sample.root_n * shift) / ratio - t) for t in ends))
+        else:
+            with np.errstate(invalid="ignore"):
+                floors = self._lowest - (0.1 if len(sample.box.free) <= 2 else 0.5) * (
+                    self._highest - self._lowest
+                )
+        return np.where(np.isfinite(self.value).any(axis=0), floors, np.inf)
+
+
+def _far_from_convex(branches: Branches, points: Array) -> bool:
+    """Whether many midpoints of the set's points lie outside it by twice its own reach. One parameter needs no more
+    than its scan."""
+    space = branches.space
+    if space.affine or len(space.box.free) < 2:
+        return False
+    middles = (points + np.roll(points, len(points) // 2 + 1, axis=0))[:200] / 2
+    outside = -space.root_n * space.sample.means(middles).min(axis=1) - branches.least - branches.tau
+    return bool(
+        np.mean((outside > 2 * branches.tau) | [space.shortfall(point) > 0 for point in middles]) > 0.1
+    )

@@ -1,0 +1,57 @@
+"""What SQP and SLSQP share. Both are for thousands of small problems with good starts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import casadi
+import numpy as np
+
+from optmi.errors import SolverError
+from optmi.inputs import checks
+from optmi.inputs.checks import Array
+from optmi.solvers.graph import Evaluator
+from optmi.solvers.protocol import Arrays, Solution, Status
+from optmi.solvers.smooth import CONTRADICTORY, Instance, SmoothProgram
+
+OPTIONS: dict[str, Any] = {"maxiter": 150, "ftol": 1e-9, "feasibility": 1e-8}
+MAX_VARIABLES = 1_000  # their matrices are dense
+DIVERGED = 1e15
+
+
+def check(options: Mapping[str, Any]) -> None:
+    """Refuse an option that they do not take."""
+    for name, value in options.items():
+        checks.choice("option of SQP and SLSQP", name, OPTIONS)
+        (checks.integer if name == "maxiter" else checks.positive)(name, value)
+
+
+class Compiled:
+    """``values`` and ``slopes`` evaluate the objective and then the rows. A subclass gives ``run``."""
+
+    label = ""
+
+    def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
+        self.program = program = SmoothProgram(model, self.label)
+        if program.x.numel() > MAX_VARIABLES:
+            raise SolverError(
+                f"{self.label} takes at most {MAX_VARIABLES:,} variables. Use solver='highs' or 'ipopt'."
+            )
+        self.options = OPTIONS | dict(options)
+        both, arguments = casadi.vertcat(program.f, program.g), [program.x, program.p]
+        self.values, self.slopes = Evaluator(arguments, [both]), Evaluator(arguments, [program.jacobian()])
+
+    def solve(self, params: Arrays, start: Arrays) -> Solution:
+        at = self.program.instance(params, start)
+        if at.contradictory:
+            return CONTRADICTORY
+        if (at.lower == at.upper).all():
+            only = self.program.conclude(at, "optimal", at.start, "every variable is fixed")
+            return only if only.status == "optimal" else Solution("infeasible", message=only.message)
+        self.values.inputs[1][:] = self.slopes.inputs[1][:] = at.params
+        with np.errstate(all="ignore"):
+            status, x, message = self.run(at)
+        return self.program.conclude(at, status if np.abs(x).max() < DIVERGED else "failed", x, message)
+
+    def run(self, at: Instance) -> tuple[Status, Array, str]:
+        """The status, the last point and a message. Neither method proves infeasibility or unboundedness."""
+        raise NotImplementedError
