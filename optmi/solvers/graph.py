@@ -70,6 +70,46 @@ class Walker:
         )
 
 
+class StagedWalker(Walker):
+    """Stands a new symbol in for each named Expression, so that the chain rule can be applied stage by stage.
+
+    Differentiating the whole graph carries every variable through every operation. Here a stage is differentiated
+    in its own few inputs, which takes about a third less work on deep expressions such as normal probabilities.
+    """
+
+    def __init__(self, leaves: Mapping[int, Any]) -> None:
+        super().__init__(leaves)
+        self._symbols: list[Any] = []
+        self._stages: list[Any] = []
+
+    def whole(self, staged: Any) -> Any:
+        """The same expressions in the leaves alone."""
+        if not self._symbols:
+            return staged
+        return casadi.substitute_inplace(self._symbols, self._stages, [staged], False)[1][0]
+
+    def jacobian(self, staged: Any, x: Any) -> Any:
+        n, k = x.numel(), len(self._symbols)
+        local = casadi.jacobian(
+            casadi.vertcat(*self._stages, staged), casadi.vertcat(x, *self._symbols), {"allow_forward": False}
+        )
+        links, depth = local[:k, n:], [0] * k
+        for stage, used in sorted(zip(*links.sparsity().get_triplet())):
+            depth[stage] = max(depth[stage], depth[used] + 1)
+        slopes = local[:k, :n]
+        for _ in range(max(depth, default=0)):
+            slopes = local[:k, :n] + links @ slopes
+        return self.whole(local[k:, :n] + local[k:, n:] @ slopes)
+
+    def _translate(self, node: Any) -> Any:
+        found = super()._translate(node)
+        if not node.is_named_expression_type() or not isinstance(found, casadi.SX) or found.is_leaf():
+            return found
+        self._symbols.append(casadi.SX.sym("stage"))
+        self._stages.append(found)
+        return self._symbols[-1]
+
+
 class Evaluator:
     """A CasADi function called through fixed buffers, which avoids conversions that cost more than it does.
 

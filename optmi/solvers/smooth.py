@@ -5,10 +5,11 @@ from typing import Any
 
 import casadi
 import numpy as np
+import pyomo.environ as pyo
 
 from optmi.errors import SolverError
 from optmi.inputs.checks import Array
-from optmi.solvers.graph import Evaluator, Formulas, Walker
+from optmi.solvers.graph import Evaluator, Formulas, StagedWalker, Walker
 from optmi.solvers.layout import Layout, violation
 from optmi.solvers.protocol import Arrays, Solution, Status
 
@@ -26,6 +27,9 @@ IPOPT_OPTIONS = {
 }
 IPOPT_STATUS: dict[int, Status] = {0: "optimal", 1: "optimal", 2: "infeasible", 4: "unbounded"}
 IPOPT_STATUS |= dict.fromkeys((-1, -4, -5), "limit")
+STAGED = range(
+    100, 3_000
+)  # named Expressions: with fewer, stages gain nothing, and with more they compile slowly
 
 
 @dataclass(frozen=True)
@@ -56,19 +60,23 @@ class SmoothProgram:
         leaves = {id(v): float(v.value) if v.fixed else x for v, x in zip(layout.variables.members, values)}
         if len(layout.params):
             leaves |= zip(layout.params.position, casadi.vertsplit(self.p))
-        walk = Walker(leaves)
+        named = sum(len(each) for each in model.component_objects(pyo.Expression))
+        walk = (StagedWalker if named in STAGED and len(values) > 4 else Walker)(leaves)
+        self._staged = walk if isinstance(walk, StagedWalker) else None
         row_lower, bodies, row_upper = layout.row_parts()
-        both = casadi.cse(walk.column([layout.objective.expr, *bodies]))
-        self.f, self.g = (
-            casadi.densify(layout.sign * layout.stretch * both[0]),
-            casadi.densify(both[1:, :] if bodies else casadi.SX(0, 1)),
+        self._walked = casadi.vertcat(
+            layout.sign * layout.stretch * walk.column([layout.objective.expr]), walk.column(bodies)
         )
+        both = casadi.cse(self._staged.whole(self._walked) if self._staged else self._walked)
+        self.f, self.g = casadi.densify(both[0]), casadi.densify(both[1:, :] if bodies else casadi.SX(0, 1))
         lower, upper = layout.variable_bounds()
         self._bounds = Formulas([*lower, *upper, *row_lower, *row_upper], layout.params.position)
         self.values = Evaluator([self.x, self.p], [self.f, self.g])
 
     def jacobian(self) -> Any:
         """Of the objective and then the rows."""
+        if self._staged:
+            return self._staged.jacobian(self._walked, self.x)
         return casadi.jacobian(casadi.vertcat(self.f, self.g), self.x)
 
     def instance(self, params: Arrays, start: Arrays) -> Instance:

@@ -7,8 +7,10 @@
 3. Every solution is scored by the exact definition, so each value is one that some theta attains.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +32,7 @@ RENEWAL = 4e-3  # a solve whose exact score is this close needs no renewal
 ROUNDS = 12
 PILOT_DRAWS = 40
 DRAWS_PER_TASK = 25
+KEPT_CELLS = 1 << 22
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +74,9 @@ class Infimum:
             for draw in range(min(PILOT_DRAWS, self.space.sample.units.draws)):
                 pool.add(self.search(draw, self.log).point)
             self._read(pool)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_terms_of_start"}
 
     def all_draws(self, workers: Workers) -> Array:
         """A* for every draw. The solves join ``log``."""
@@ -162,11 +168,10 @@ class Infimum:
         self, draw: int | None, branch: int, point: Array, best: list[Attained], found: Solve | None
     ) -> _Trial:
         """Score a point for one branch, and keep it in ``best`` if any branch allowed there beats the best so far."""
-        at = self.space.sample.at(point)
+        terms = self._terms(point) if found else self._terms_of_start(point.tobytes())
+        at = terms.at
         if at.degenerate:
-            nothing = np.full(len(at.t), np.inf)
-            return _Trial(Terms(at, nothing, nothing, nothing), nothing, np.inf, np.inf)
-        terms = self.branches.terms(at)
+            return _Trial(terms, terms.violation, np.inf, np.inf)
         nu = np.zeros(len(at.t)) if draw is None else at.root_n * at.resampled_mean(draw) - at.t
         objectives = self.branches.objectives(terms, nu[:, None])[:, 0]
         allowed = np.where(terms.violation == 0, objectives, np.inf)
@@ -176,6 +181,17 @@ class Infimum:
         violation = terms.violation[branch]
         merit = objectives[branch] + (EXCESS_PRICE * violation + 2 * RENEWAL if violation else 0.0)
         return _Trial(terms, nu, objectives[branch], merit)
+
+    def _terms(self, point: Array) -> Terms:
+        at = self.space.sample.at(point)
+        return Terms(at, *np.full((3, len(at.t)), np.inf)) if at.degenerate else self.branches.terms(at)
+
+    @cached_property
+    def _terms_of_start(self) -> Callable[[bytes], Terms]:
+        """Many draws start from the same few points of the pool."""
+        sample = self.space.sample
+        cells = len(sample.names) * (sample.units.draws + (0 if sample.additive else sample.units.count))
+        return lru_cache(max(KEPT_CELLS // cells, 1))(lambda key: self._terms(np.frombuffer(key)))
 
     def _step(
         self, draw: int | None, branch: int, log: SolveLog, here: _Trial, radius: float
