@@ -3,15 +3,14 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from difflib import SequenceMatcher
 from typing import Any
 
 import numpy as np
 
 import optmi
 from optmi.math import bivariate_normal_cdf, normal_cdf
+from optmi.models.firms import Firms
 
-COEFFICIENT_RANGE, RIVAL_RANGE, RHO_RANGE = (-10.0, 10.0), (-10.0, 0.0), (0.0, 0.85)
 MAX_CELLS = 64
 
 
@@ -40,49 +39,21 @@ def entry_game(
         cluster: As in ``MomentInequalities``.
         missing: As in ``MomentInequalities``.
     """
-    if not isinstance(entry, Mapping) or len(entry) != 2:
-        raise optmi.InputError(
-            f"entry must map each of two firms to its column, as in {{'A': 'a', 'B': 'b'}}, not {entry!r}."
-        )
-    for firm, own in (covariates or {}).items():
-        if firm not in entry or not isinstance(own, Mapping) or {"constant", "rival"} & set(own):
+    firms = Firms.parse(entry, covariates, most=2)
+    ranges = firms.ranges(parameters)
+    for name in (f"{firm} rival" for firm in entry):
+        if max(ranges[name]) > 0:
             raise optmi.InputError(
-                f"covariates must map a firm in {list(entry)} to its labels and columns, as in "
-                f"{{'size': 'market_size'}}, with labels other than 'constant' and 'rival'. See {firm!r}."
+                f"The range of {name!r} must not reach above 0: these moments are for rivals."
             )
-    moments = _Moments(dict(entry), {firm: dict((covariates or {}).get(firm, {})) for firm in entry})
-    ranges = moments.ranges(parameters or {})
-    return optmi.MomentInequalities(moments, data, ranges, cluster=cluster, missing=missing)
+    return optmi.MomentInequalities(_Moments(firms), data, ranges, cluster=cluster, missing=missing)
 
 
 class _Moments:
     """(6.2), six inequalities for each cell. Each equality is written as two of them, as in the paper."""
 
-    def __init__(self, entry: dict[str, str], covariates: dict[str, dict[str, str]]) -> None:
-        self.entry, self.covariates = entry, covariates
-        self.columns = list(dict.fromkeys(column for own in covariates.values() for column in own.values()))
-
-    def ranges(self, given: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
-        ranges: dict[str, Any] = {}
-        for firm, own in self.covariates.items():
-            ranges |= {f"{firm} {label}": COEFFICIENT_RANGE for label in ("constant", *own)}
-            ranges[f"{firm} rival"] = RIVAL_RANGE
-        ranges["rho"] = RHO_RANGE
-        for name in given:
-            if name not in ranges:
-                nearest = max(
-                    ranges, key=lambda each: SequenceMatcher(None, each.lower(), str(name).lower()).ratio()
-                )
-                raise optmi.InputError(
-                    f"Unknown parameter {name!r}. Did you mean {nearest!r}? The choices are {list(ranges)}."
-                )
-        ranges |= given
-        for name in (f"{firm} rival" for firm in self.entry):
-            if np.max(ranges[name]) > 0:
-                raise optmi.InputError(
-                    f"The range of {name!r} must not reach above 0: these moments are for rivals."
-                )
-        return ranges
+    def __init__(self, firms: Firms) -> None:
+        self.entry, self.covariates, self.columns = firms.entry, firms.covariates, firms.columns
 
     def __call__(self, w: Mapping[str, Any], theta: Mapping[str, Any]) -> dict[str, Any]:
         first, second = (_zero_or_one(w, column) for column in self.entry.values())

@@ -1,18 +1,16 @@
 """An entry game of two or more firms as an incomplete model (Li and Henry, 2026, Example 4)."""
 
-import difflib
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 import optmi
+from optmi.models.firms import Firms
 
 MAX_FIRMS = 8
-RANGES = {"constant": (-10.0, 10.0), "covariate": (-10.0, 10.0), "rival": (-10.0, 0.0), "rho": (0.0, 0.85)}
 
 Columns = Mapping[str, Any]
 Theta = Mapping[str, float]
@@ -44,9 +42,9 @@ def incomplete_entry_game(
         groups: Labels between which nothing is transported.
         missing: "raise", or "drop" to leave out markets with a missing value.
     """
-    game = _Game.parse(entry, {} if covariates is None else covariates)
-    ranges = game.ranges({} if parameters is None else parameters)
-    firms, in_outcomes = len(entry), str(discrepancy).lower() == "oty"
+    firms = Firms.parse(entry, covariates, MAX_FIRMS)
+    game, ranges = _Game(firms), firms.ranges(parameters)
+    game.check(ranges)
     if not isinstance(discrepancy, str):
         raise optmi.InputError(
             "discrepancy must be 'otw', 'ote' or 'oty'. For your own, use IncompleteModel."
@@ -59,65 +57,26 @@ def incomplete_entry_game(
         data,
         ranges,
         outcome=list(entry.values()),
-        covariates=[column for each in game.covariates.values() for column in each.values()],
+        covariates=firms.columns,
         latent=game.shocks,
         support=game.profiles,
         latent_bounds=game.equilibrium_shocks,
-        masses=game.masses if firms == 2 and in_outcomes else None,
+        masses=game.masses if len(entry) == 2 and discrepancy.lower() == "oty" else None,
         discrepancy=discrepancy,
         groups=groups,
         missing=missing,
     )
 
 
-@dataclass(frozen=True)
 class _Game:
-    entry: dict[str, str]
-    covariates: dict[str, dict[str, str]]
-
-    @classmethod
-    def parse(cls, entry: Any, covariates: Any) -> "_Game":
-        if not isinstance(entry, Mapping) or not 2 <= len(entry) <= MAX_FIRMS:
-            raise optmi.InputError(f"entry must map each of 2 to {MAX_FIRMS} firms to its column of 0 and 1.")
-        if len(set(map(str, entry.values()))) < len(entry):
-            raise optmi.InputError("Two firms in entry share a column. Give each its own.")
-        if not isinstance(covariates, Mapping) or not all(
-            isinstance(c, Mapping) for c in covariates.values()
-        ):
-            raise optmi.InputError(
-                "covariates must map each firm to its own mapping, as in {'A': {'size': 'size'}}."
-            )
-        for firm in covariates:
-            if firm not in entry:
-                raise _unknown("firm", firm, entry)
-        return cls(dict(entry), {firm: dict(covariates.get(firm, {})) for firm in entry})
+    def __init__(self, firms: Firms) -> None:
+        self.entry, self.covariates = firms.entry, firms.covariates
 
     @property
     def profiles(self) -> list[tuple[int, ...]]:
         return list(itertools.product((0, 1), repeat=len(self.entry)))
 
-    def ranges(self, given: Any) -> dict[str, tuple[float, float]]:
-        pairs = []
-        for firm, own in self.covariates.items():
-            kinds = [("constant", "constant"), *((label, "covariate") for label in own), ("rival", "rival")]
-            pairs += [(f"{firm} {label}", RANGES[kind]) for label, kind in kinds]
-        ranges = dict(pairs) | {"rho": RANGES["rho"]}
-        if len(ranges) <= len(pairs):
-            raise optmi.InputError(
-                "Two parameters would share a name. Rename the covariate's label or the firm."
-            )
-        if not isinstance(given, Mapping):
-            raise optmi.InputError("parameters must map names to ranges, as in {'rho': (0, 0)}.")
-        for name, ends in given.items():
-            if name not in ranges:
-                raise _unknown("parameter", name, ranges)
-            try:
-                low, high = (end + 0.0 for end in ends)
-            except (TypeError, ValueError):
-                raise optmi.InputError(
-                    f"Parameter {name!r} needs a range (low, high), not {ends!r}. To fix it, use (a, a)."
-                ) from None
-            ranges[name] = low, high
+    def check(self, ranges: Mapping[str, tuple[float, float]]) -> None:
         least = -1 / (len(self.entry) - 1)
         if not all(least < end < 1 for end in ranges["rho"]):
             raise optmi.InputError(
@@ -129,7 +88,6 @@ class _Game:
                 "With rival effects of both signs the game may have no equilibrium in pure strategies. "
                 "Keep every '<firm> rival' range at or below 0, or every one at or above 0."
             )
-        return ranges
 
     def shocks(self, x: Columns, theta: Theta) -> Any:
         firms, rho = len(self.entry), theta["rho"]
@@ -177,9 +135,3 @@ class _Game:
             ((1, 0), (0, 1)): either,
             ((0, 0), (1, 1)): together,
         }
-
-
-def _unknown(kind: str, name: Any, valid: Mapping[str, Any]) -> optmi.InputError:
-    folded = {str(each).casefold(): each for each in valid}
-    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0)[0]
-    return optmi.InputError(f"Unknown {kind} {name!r}. Did you mean {folded[nearest]!r}?")

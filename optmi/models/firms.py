@@ -1,0 +1,78 @@
+"""The firms of an entry game and the parameters of their profits, which both forms of the game share."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import optmi
+
+RANGES = {"constant": (-10.0, 10.0), "covariate": (-10.0, 10.0), "rival": (-10.0, 0.0), "rho": (0.0, 0.85)}
+
+
+@dataclass(frozen=True)
+class Firms:
+    """For each firm, its column of entry, and its covariates as a mapping from label to column."""
+
+    entry: dict[str, str]
+    covariates: dict[str, dict[str, str]]
+
+    @classmethod
+    def parse(cls, entry: Any, covariates: Any, most: int) -> "Firms":
+        covariates = {} if covariates is None else covariates
+        if not isinstance(entry, Mapping) or not 2 <= len(entry) <= most:
+            raise optmi.InputError(
+                f"entry must map each of {'two' if most == 2 else f'2 to {most}'} firms to its column of 0 and 1, "
+                f"as in {{'A': 'a', 'B': 'b'}}, not {entry!r:.80}."
+            )
+        if len(set(map(str, entry.values()))) < len(entry):
+            raise optmi.InputError("Two firms in entry share a column. Give each its own.")
+        if not isinstance(covariates, Mapping) or not all(
+            isinstance(c, Mapping) for c in covariates.values()
+        ):
+            raise optmi.InputError(
+                "covariates must map each firm to its labels and columns, as in {'A': {'size': 'market_size'}}."
+            )
+        for firm in covariates:
+            if firm not in entry:
+                raise _unknown("firm", firm, entry)
+        return cls(dict(entry), {firm: dict(covariates.get(firm, {})) for firm in entry})
+
+    @property
+    def columns(self) -> list[str]:
+        """The covariates' columns, each once."""
+        return list(dict.fromkeys(column for own in self.covariates.values() for column in own.values()))
+
+    def ranges(self, given: Any) -> dict[str, tuple[float, float]]:
+        """Every parameter's range: the user's where one is given, and otherwise the default."""
+        given, pairs = {} if given is None else given, []
+        for firm, own in self.covariates.items():
+            kinds = [("constant", "constant"), *((label, "covariate") for label in own), ("rival", "rival")]
+            pairs += [(f"{firm} {label}", RANGES[kind]) for label, kind in kinds]
+        ranges = dict(pairs) | {"rho": RANGES["rho"]}
+        if len(ranges) <= len(pairs):
+            raise optmi.InputError(
+                "Two parameters would share a name. Rename the firm or the covariate's label, which cannot be "
+                "'constant' or 'rival'."
+            )
+        if not isinstance(given, Mapping):
+            raise optmi.InputError("parameters must map names to ranges, as in {'rho': (0, 0)}.")
+        for name, ends in given.items():
+            if name not in ranges:
+                raise _unknown("parameter", name, ranges)
+            try:
+                low, high = (end + 0.0 for end in ends)
+            except (TypeError, ValueError):
+                raise optmi.InputError(
+                    f"Parameter {name!r} needs a range (low, high), not {ends!r}. To fix it, use (a, a)."
+                ) from None
+            ranges[name] = low, high
+        return ranges
+
+
+def _unknown(kind: str, name: Any, valid: Mapping[str, Any]) -> optmi.InputError:
+    folded = {str(each).casefold(): each for each in valid}
+    nearest = folded[difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0)[0]]
+    return optmi.InputError(
+        f"Unknown {kind} {name!r}. Did you mean {nearest!r}? The choices are {list(valid)}."
+    )
