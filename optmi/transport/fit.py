@@ -47,6 +47,17 @@ class IncompleteFit(Result):
         return self._procedure.critical
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences on how the results come about, and anything to be careful of."""
+        draws = f"Each of {self._procedure.draws.count:,} draws takes {_CRITICAL[self.critical]}."
+        return draws, *self._notes, *self._dropped
+
+    @property
+    def counts(self) -> Named[int]:
+        """The rows that were left out, by the reason."""
+        return Named({"rows dropped": self._sample.dropped}, "count")
+
+    @property
     def formulations(self) -> tuple[str, ...]:
         """The names that ``formulation`` takes."""
         return tuple(SPECIALS)
@@ -66,14 +77,14 @@ class IncompleteFit(Result):
         need = needed(self._procedure.draws.count, alpha)
         comparison = self._compare(point)
         reject = comparison.rejects(need)
-        notes = self._about()
+        notes = self.notes
         if comparison.unexplained is not None:
             notes += (
                 f"No latent explains row {self._sample.labels[comparison.unexplained]!r} at this theta.",
             )
         return TestResult(
             self._box.theta(point), self._procedure.declared.method, alpha, comparison.statistic, reject,
-            partial(comparison.reference, need), notes, self._counts(), comparison.log,
+            partial(comparison.reference, need), notes, self.counts, comparison.log,
         )  # fmt: skip
 
     def project(
@@ -108,7 +119,7 @@ class IncompleteFit(Result):
         search.check_targets(box, wanted)
         ceiling, log = self._ceiling
         oracle = Oracle(self._procedure, box, ceiling, need, wanted)
-        found = search.project(oracle, effort, self._workers, alpha, self._about(), self._counts(), log)
+        found = search.project(oracle, effort, self._workers, alpha, self.notes, self.counts, log)
         if by_name:
             self._projected[key] = found
         return found
@@ -123,7 +134,7 @@ class IncompleteFit(Result):
         named, log = self._theta(theta), SolveLog()
         blocks = self._observed(self._procedure.costs(named), named)
         plans = [self._procedure.programs.transport(b, b.cost[0], log, "the statistic") for b in blocks]
-        return TransportPlan.of(named, self._sample, blocks, plans, self._counts(), log)
+        return TransportPlan._of(named, self._sample, blocks, plans, self._dropped, self.counts, log)
 
     def formulation(self, name: str, **keywords: Any) -> Formulation:
         """The program behind a number, as the user's own copy.
@@ -154,8 +165,13 @@ class IncompleteFit(Result):
         size = f"{self._sample.n:,} rows{f' in {groups:,} groups' if groups > 1 else ''}"
         return Summary(
             f"Incomplete model, {self._procedure.declared.method}",
-            [f"{size}. Ask with .test(theta), .project() or .plan(theta).", ranges, *self._about()],
+            [f"{size}. Ask with .test(theta), .project() or .plan(theta).", ranges, *self.notes],
         )
+
+    @property
+    def _dropped(self) -> tuple[str, ...]:
+        count = self._sample.dropped
+        return (f"Rows dropped for missing values: {count:,}.",) if count else ()
 
     @cached_property
     def _ceiling(self) -> tuple[Array | None, SolveLog]:
@@ -184,15 +200,3 @@ class IncompleteFit(Result):
                 "is infinite and there is no plan. Choose another theta, or correct the row."
             )
         return costs.observed()
-
-    def _counts(self) -> Named[int]:
-        return Named({"rows": self._sample.n, "rows dropped": self._sample.dropped}, "count")
-
-    def _about(self) -> tuple[str, ...]:
-        notes = [
-            f"Each of {self._procedure.draws.count:,} draws takes {_CRITICAL[self.critical]}.",
-            *self._notes,
-        ]
-        if self._sample.dropped:
-            notes.append(f"Rows dropped for missing values: {self._sample.dropped:,}.")
-        return tuple(notes)

@@ -169,6 +169,6 @@ class IncompleteModel:
         declared, groups = self._declared, len(self._declared.sample.groups)
         kind = "a continuous outcome" if declared.support is None else f"{len(declared.support)} outcomes"
         return (
-            f"<IncompleteModel: {self.n:,} rows{f' in {groups:,} groups' if groups > 1 else ''}, {kind}, "
-            f"discrepancy {declared.method}, parameters {checks.listing(self._box.names) or 'none'}>"
+            f"IncompleteModel({self.n:,} rows{f' in {groups:,} groups' if groups > 1 else ''}, {kind}, "
+            f"discrepancy {declared.method}, parameters {checks.listing(self._box.names) or 'none'})"
         )

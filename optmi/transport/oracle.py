@@ -35,6 +35,11 @@ class Oracle:
     need: int
     targets: Named[Target]
 
+    @property
+    def ragged(self) -> bool:
+        """Whether the draws move in steps with theta, as they do for finitely many outcomes."""
+        return self.procedure.outcomes is not None
+
     def point(self, at: Array) -> Array:
         """The free parameters. A face of the cube gives the end of the range exactly."""
         return np.where(at >= 1, self.box.upper, self.box.clip(self.box.lower + self.box.width * at))

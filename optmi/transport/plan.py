@@ -27,21 +27,23 @@ class TransportPlan(Result):
     Attributes:
         theta: The value of the parameters.
         statistic: The plan's total cost, which is the test statistic.
-        counts: The rows used and dropped.
+        notes: Anything to be careful of.
+        counts: The rows that were left out, by the reason.
         solves: Which solver ran how often, and each failure.
     """
 
     theta: Named[float]
     statistic: float
+    notes: tuple[str, ...]
     counts: Named[int]
     solves: SolveLog
     _table: pd.DataFrame
     _places: Array  # of each arc's sink and source, in the order of the groups and the covariates
 
     @classmethod
-    def of(
+    def _of(
         cls, theta: Named[float], sample: Sample, blocks: Sequence[Block], plans: Sequence[Plan],
-        counts: Named[int], log: SolveLog,
+        notes: tuple[str, ...], counts: Named[int], log: SolveLog,
     ) -> "TransportPlan":  # fmt: skip
         tables, places, start = [], [], 0.0
         for group, block, plan in zip(sample.groups, blocks, plans):
@@ -59,7 +61,7 @@ class TransportPlan(Result):
             start += block.demand.sum()
         table = pd.concat(tables, ignore_index=True)
         along = np.array([np.concatenate(places[side::2]) for side in (0, 1)])
-        return cls(theta, sum(plan.value for plan in plans), counts, log, table, along)
+        return cls(theta, sum(plan.value for plan in plans), notes, counts, log, table, along)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -77,7 +79,7 @@ class TransportPlan(Result):
         worst["source"] = [" ".join(map(str, s)) if isinstance(s, tuple) else str(s) for s in worst["source"]]
         at = f" at {assignment(self.theta)}" if self.theta else ""
         lead = f"The statistic{at} is {figure(self.statistic)}. These matches add most to it."
-        return Summary("Transport plan", [lead, worst.set_index("row"), self.solves.sentence()])
+        return Summary("Transport plan", [lead, worst.set_index("row"), *self.notes, self.solves.sentence()])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """A dot for each match, sized by its mass and coloured by its cost.

@@ -23,8 +23,10 @@ from optmi.transport.oracle import Oracle, Probe, Trail, Verdict
 GRID = {1: 33, 2: 11}
 PRECISION = 1e-4  # of the set's width, for one parameter
 AGREEMENT = 0.02  # of an interval's width
+_BEYOND = (0.004, 0.2)  # of the set's width: the nearest and the farthest look past a ragged end
 _DESCENTS = 4
 _PASSES = 4
+_SQUARE = Box.parse({"across": (0, 1), "up": (0, 1)})
 
 Reached = dict[tuple[str, float], float]  # by target and sign, what a search from the centre reached
 
@@ -60,6 +62,10 @@ def project(
     elif trail.dim:
         reached = _rays(trail, effort, list(given))
         notes += ("The ray search takes the set to be connected, and finds its ends from inside.",)
+    if trail.dim and oracle.ragged:
+        notes += (
+            "With finitely many outcomes the set's edge is ragged, and a speck beyond it can be missed.",
+        )
     verdicts, method = trail.verdicts, oracle.procedure.declared.method
     if trail.dim and all(np.isinf(each.statistic) for each in verdicts):
         row = oracle.procedure.costs(oracle.theta(verdicts[0].at)).unexplained()
@@ -84,12 +90,24 @@ def _scan_line(trail: Trail, size: int) -> None:
     _bisect_changes(trail, PRECISION)
     if not len(trail.accepted):
         return
+    if trail.oracle.ragged:
+        _look_beyond(trail, size // 3 + 1)
     # A target that is not monotone is extreme inside a piece of the set.
     line = sorted(trail.verdicts, key=lambda each: each.at[0])
     inner = [np.linspace(a.at, b.at, 65) for a, b in itertools.pairwise(line) if a.accepted and b.accepted]
     candidates = np.concatenate([trail.accepted, *(each[1:-1] for each in inner)])
     values = [[trail.oracle.target(label, at) for at in candidates] for label in trail.oracle.targets]
     trail.test(candidates[np.concatenate([np.argmin(values, axis=1), np.argmax(values, axis=1)])], "targets")
+
+
+def _look_beyond(trail: Trail, count: int) -> None:
+    """Bisection stops at any change of verdict, and past a ragged edge the test may accept again."""
+    offsets, done = np.geomspace(*_BEYOND, count), set[tuple[float, float]]()
+    while ends := sorted({(-1.0, trail.accepted.min()), (1.0, trail.accepted.max())} - done):
+        done.update(ends)
+        points = np.concatenate([end + sign * _scale(trail) * offsets for sign, end in ends])
+        if any(each.accepted for each in trail.test(points[(points > 0) & (points < 1), None], "beyond")):
+            _bisect_changes(trail, PRECISION)
 
 
 def _bisect_changes(trail: Trail, precision: float) -> None:
@@ -108,7 +126,15 @@ def _scan_plane(trail: Trail, size: int) -> Reached:
         return {}
     if len(trail.accepted) < 10:
         _axes(trail, _centre(trail), 1 / size)
-    return _refine(trail, lambda: _scan(trail, _around(trail, size + 2)))
+    reached = _refine(trail, lambda: _scan(trail, _around(trail, size + 2)))
+    if (
+        trail.oracle.ragged
+    ):  # specks of the set lie off its edge, in directions that its shape does not suggest
+        steps = _BEYOND[1] * _scale(trail) * (2 * _SQUARE.spread(size**2 // 2) - 1)
+        trail.run(
+            moves.climb, [(*end, _best(trail, *end)[0], steps, (1.0, 0.3)) for end in reached], "beyond"
+        )
+    return reached
 
 
 def _refine(trail: Trail, explore: Callable[[], None]) -> Reached:
@@ -116,8 +142,7 @@ def _refine(trail: Trail, explore: Callable[[], None]) -> Reached:
     ends = list(itertools.product(trail.oracle.targets, (-1.0, 1.0)))
     reached = _extend(trail, ends, from_centre=True)
     explore()
-    moving = ends
-    ragged = trail.oracle.procedure.outcomes is not None  # discrete outcomes move the draws in steps
+    moving, ragged = ends, trail.oracle.ragged
     for attempt in range(_PASSES):
         before, size = {end: _best(trail, *end)[1] for end in ends}, _scale(trail)
         _extend(trail, moving, from_centre=False)

@@ -133,6 +133,7 @@ def valid_critical(declared: Declaration, asked: str) -> tuple[str, tuple[str, .
     ):
         why = "the cost is not declared convex" if declared.interval else "the model declares no interval"
         return "parameter-free", (
-            f"The parameter-free critical value replaces the relaxation, which may be too low here: {why}.",
+            f"The relaxation could be too low, as {why}. The parameter-free critical value replaces it, and keeps "
+            "the level.",
         )
     return asked, ()

@@ -64,12 +64,14 @@ def interval_ends(data, slope):
     return ends.min(axis=1), ends.max(axis=1)
 
 
+def latent_cost(y, least, greatest, points):
+    u, low, high = points[:, None], np.asarray(y) - greatest, np.asarray(y) - least
+    return np.where(u > high, (u - high) ** 2, np.where(u < low, (u - low) ** 2, 0))
+
+
 def interval_cost(data, y, slope, points, weighted=True):
     """(2.8)."""
-    least, greatest = interval_ends(data, slope)
-    u, low, high = points[:, None], np.asarray(y) - greatest, np.asarray(y) - least
-    latent = np.where(u > high, (u - high) ** 2, np.where(u < low, (u - low) ** 2, 0))
-    return latent + covariate_cost(data[["lo", "hi"]], weighted)
+    return latent_cost(y, *interval_ends(data, slope), points) + covariate_cost(data[["lo", "hi"]], weighted)
 
 
 def equilibria(u, index, rival):

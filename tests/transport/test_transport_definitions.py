@@ -20,21 +20,22 @@ def test_interval_statistic_and_bounds(n, slope, discrepancy):
     data, (points, latents) = plain.interval_data(n), randoms(n, 6)
     model = optmi.models.interval_regressor(data, discrepancy=discrepancy)
 
+    least, greatest = plain.interval_ends(data, slope)
+    apart = plain.covariate_cost(data[["lo", "hi"]], discrepancy == "otw")
+
     def cost(y):
-        return plain.interval_cost(data, y, slope, points, discrepancy == "otw")
+        return plain.latent_cost(y, least, greatest, points) + apart
 
     fit = model.fit(points=points, latents=latents)
     assert fit.test(slope, alpha=0.2).statistic == pytest.approx(plain.by_permutation(cost(data["y"])))
     relaxed = fit.simulated(slope)
     free = model.fit(points=points, latents=latents, critical="parameter-free").simulated(slope)
-    least, greatest = plain.interval_ends(data, slope)
-    shares = np.vstack([list(itertools.product((0, 1), repeat=n)), np.random.default_rng(0).random((200, n))])
+    shares = np.vstack([list(itertools.product((0, 1), repeat=n)), np.random.default_rng(0).random((40, n))])
     for u, value, bound in zip(latents, relaxed, free):
         c0, c1 = cost(u + least), cost(u + greatest)
         assert value == pytest.approx(plain.relaxation(c0, c1), rel=1e-7)
-        apart = plain.covariate_cost(data[["lo", "hi"]], discrepancy == "otw")
         assert bound == pytest.approx(plain.by_assignment((points[:, None] - u) ** 2 + apart))
-        selected = max(plain.by_assignment(cost(u + least + w * (greatest - least))) for w in shares[::3])
+        selected = max(plain.by_assignment(cost(u + least + w * (greatest - least))) for w in shares)
         assert selected <= value + 1e-9 <= bound + 2e-9
 
 

@@ -1,9 +1,7 @@
 """Data as people hold it, and the errors that name a cause."""
 
-import os
 import pickle
-import subprocess
-import sys
+import runpy
 from pathlib import Path
 
 import cloudpickle
@@ -33,7 +31,9 @@ def test_frames_arrays_and_missing_rows_agree():
     gaps = DATA.reindex([*range(5), 99, *range(5, 12)])
     model = interval_regressor(gaps, missing="drop")
     assert numbers(model, 0.3) == expected
-    assert model.fit(draws=19).test(1).counts["rows dropped"] == 1
+    fit = model.fit(draws=19)
+    for result in (fit, fit.test(1), fit.plan(1)):
+        assert result.counts == {"rows dropped": 1} and "missing values: 1." in result.summary()
     with pytest.raises(optmi.InputError, match=r"'y'.*row 99"):
         interval_regressor(gaps)
     booleans = pl.DataFrame({name: GAME[name].to_numpy() > 0 for name in GAME})
@@ -208,18 +208,14 @@ def test_a_group_too_large_to_share_a_task_still_gets_every_draw():
     assert model.fit(points=u[1], latents=[u[1], u[1]]).simulated().tolist() == [0, 0]
 
 
-def test_the_example_runs_on_a_file(tmp_path):
+def test_the_example_runs_on_a_file(tmp_path, monkeypatch, capsys):
     rng = np.random.default_rng(0)
     markets = np.column_stack([rng.random((200, 3)), rng.integers(0, 2, (200, 2))])
     np.savetxt(tmp_path / "markets.csv", markets, delimiter=";")
-    root = Path(__file__).parents[2]
-    done = subprocess.run(
-        [sys.executable, root / "examples" / "incomplete.py", "markets.csv", "--draws", "19"],
-        cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(root)},
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
-    assert " ".join(done.stdout.split()).count("is in the identified set is rejected") == 2
+    examples = Path(__file__).parents[2] / "examples"
+    monkeypatch.syspath_prepend(examples)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", ["incomplete.py", "markets.csv", "--draws", "19"])
+    runpy.run_path(str(examples / "incomplete.py"), run_name="__main__")
+    assert " ".join(capsys.readouterr().out.split()).count("is in the identified set is rejected") == 2
     assert (tmp_path / "incomplete.png").stat().st_size > 0

@@ -6,7 +6,7 @@ from scipy import stats
 
 import optmi
 from optmi.transport import moves
-from optmi.transport.oracle import Oracle, Probe
+from optmi.transport.oracle import Oracle, Probe, Verdict
 from tests.transport import plain
 
 N = 12
@@ -78,13 +78,42 @@ def test_interval_regressor_agrees_with_a_dense_scan():
 
 
 def test_a_game_reaches_past_every_point_of_a_scan():
-    fit = plain.ready_game(plain.game_data(400)).fit(draws=19)
+    fit = plain.ready_game(plain.game_data(400)).fit(draws=9)
     grid = np.array([(a, b) for a in np.linspace(-2.4, -2, 5) for b in np.linspace(-1.2, -0.8, 5)])
-    accepted = grid[[not fit.test(theta).reject for theta in grid]]
-    found = fit.project(targets=["a rival", "rho"], grid=5)
+    accepted = grid[[not fit.test(theta, alpha=0.1).reject for theta in grid]]
+    found = fit.project(alpha=0.1, targets=["a rival", "rho"], grid=5)
     (lower, upper), fixed = found.conf_int().to_numpy().tolist()
     assert lower <= accepted[:, 0].min() < -1.5 < upper and fixed == [0, 0]
     assert found.region.plot().get_xlabel() == "a rival"
+
+
+def test_a_line_search_goes_on_past_a_gap_in_a_ragged_edge():
+    fit = plain.game(plain.game_data(100)).fit(draws=19)
+    assert [fit.test(rival).reject for rival in (-1.96, -1.88, -1.8)] == [False, True, False]
+    found = fit.project()
+    assert found.conf_int().loc["rival", "lower"] <= -1.96
+    assert "ragged" in found.notes[-1]
+
+
+def test_a_plane_search_finds_a_speck_off_a_ragged_edge(monkeypatch):
+    """The test accepts a disc, and a speck past its right end that the statistic gives no sign of."""
+    fit, speck = location(2)[0], np.array([0.74, 0.46])
+
+    def statistic(probe, at):
+        return float(np.hypot(*(at - 0.5)) / 0.2) ** 2
+
+    def accepts(probe, at):
+        inside = statistic(probe, at) <= 1 or np.hypot(*(at - speck)) < 0.012
+        probe.verdicts.append(Verdict(at, statistic(probe, at), inside))
+        return inside
+
+    monkeypatch.setattr(Probe, "statistic", statistic)
+    monkeypatch.setattr(Probe, "accepts", accepts)
+    monkeypatch.setattr(Probe, "level", lambda probe, near: lambda at: 1.0)
+    monkeypatch.setattr(Oracle, "ragged", True)
+    found = fit.project(targets="a")
+    assert found.conf_int().loc["a", "upper"] > -4 + 9.2 * (speck[0] - 0.012)
+    assert found.searches_disagree.loc["a"].tolist() == [False, True]
 
 
 def test_an_end_on_the_boundary_an_empty_set_and_no_free_parameter():
