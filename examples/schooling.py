@@ -37,14 +37,14 @@ def main() -> None:
         f"{each} bootstrap": fit.bootstrap(method=each, draws=given.draws)
         for each in ("hall-horowitz", "brown-newey", "mr")
     }
-    table = pd.DataFrame({name: each.table().loc["educ"] for name, each in results.items()}).T
+    table = pd.DataFrame({name: each.summary_frame().loc["educ"] for name, each in results.items()}).T
     print(f"The return to a year of schooling, by each method:\n{table.round(4)}\n")
 
     degree = {"four years, in percent": lambda theta: 100 * np.expm1(4 * theta["educ"])}
-    print(bootstrap.table(kind="equal-tailed", targets=degree).round(2), end="\n\n")
+    print(bootstrap.summary_frame(kind="equal-tailed", targets=degree).round(2), end="\n\n")
 
     print("If living near a college may itself change wages by up to 1%:")
-    doubt = fit.invalid_instruments(["nearc2", "nearc4"], bound=0.01, p=np.inf)
+    doubt = optmi.NormBall(fit.invalid_instruments(["nearc2", "nearc4"]), bound=0.01, p=np.inf)
     print(fit.sensitivity("educ").optimal(doubt))
 
     if given.latex:

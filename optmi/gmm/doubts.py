@@ -14,7 +14,7 @@ from optmi.gmm.targets import Targets
 from optmi.inputs import checks
 
 if TYPE_CHECKING:
-    from optmi.sensitivity import NormBall, Sensitivity
+    from optmi.sensitivity import Sensitivity
 
 
 def sensitivity(estimate: Estimate, target: Targets, solver: Any) -> "Sensitivity":
@@ -45,16 +45,12 @@ def sensitivity(estimate: Estimate, target: Targets, solver: Any) -> "Sensitivit
     )
 
 
-def invalid_instruments(
-    moments: Moments, suspect: Any, bound: float, p: float, standardize: bool
-) -> "NormBall":
+def invalid_instruments(moments: Moments, suspect: Any, standardize: bool) -> pd.DataFrame:
     """B is root n times the mean of z z_suspect', over the fit's own rows, weights and dummies."""
-    from optmi.sensitivity import NormBall
-
     if not isinstance(moments, LinearMoments):
         raise InputError(
-            "Only a model from a formula knows its instruments. For a moment function, pass "
-            "optmi.invalid_instruments(data, instruments, suspect) to optmi.NormBall."
+            "Only a model from a formula knows its instruments. For a moment function, use "
+            "optmi.invalid_instruments(data, instruments, suspect), or build B yourself."
         )
     names = [suspect] if isinstance(suspect, str) or not np.iterable(suspect) else list(suspect)
     chosen = list(dict.fromkeys(at for name in names for at in _places(name, moments.names)))
@@ -68,9 +64,7 @@ def invalid_instruments(
             raise InputError(f"{name!r} is constant, so it has no standard deviation. Use standardize=False.")
         factor = factor / spread[:, None]
     B = np.sqrt(moments.units.rows) * moments.to_user @ factor.T
-    return NormBall(
-        pd.DataFrame(B, index=list(moments.names), columns=[moments.names[at] for at in chosen]), bound, p
-    )
+    return pd.DataFrame(B, index=list(moments.names), columns=[moments.names[at] for at in chosen])
 
 
 def _places(name: Any, moments: tuple[str, ...]) -> list[int]:

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from optmi.gmm.model import GMM
-    from optmi.sensitivity import NormBall, Sensitivity
+    from optmi.sensitivity import Sensitivity
 
 
 class GMMFit(Inference):
@@ -65,11 +65,6 @@ class GMMFit(Inference):
         return self._cov_type
 
     @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._model._units.rows
-
-    @property
     def cov(self) -> pd.DataFrame:
         """The covariance of the estimates."""
         slopes, names = self._parameters.gradients @ self._estimate.metric.axes, list(self._parameters.labels)
@@ -77,7 +72,7 @@ class GMMFit(Inference):
         return pd.DataFrame((found + found.T) / 2, index=names, columns=names)
 
     @property
-    def weight(self) -> pd.DataFrame:
+    def weight_matrix(self) -> pd.DataFrame:
         """The weight matrix of the last step."""
         moments = self._estimate.moments
         root = self._estimate.path.steps[-1].root[0] @ moments.from_user
@@ -89,8 +84,8 @@ class GMMFit(Inference):
         return self._estimate.objective
 
     @property
-    def on_bound(self) -> tuple[str, ...]:
-        """The parameters whose estimates lie on a bound."""
+    def on_boundary(self) -> tuple[str, ...]:
+        """The parameters whose estimates lie on an end of their range."""
         return self._estimate.on_bound
 
     @property
@@ -154,18 +149,16 @@ class GMMFit(Inference):
         """
         return doubts.sensitivity(self._estimate, self._target(target), solver)
 
-    def invalid_instruments(
-        self, suspect: str | Iterable[str], bound: float, p: float = 2, *, standardize: bool = False
-    ) -> "NormBall":
-        """The set to pass to ``sensitivity(target).optimal`` if some of a formula's instruments may be invalid.
+    def invalid_instruments(self, suspect: str | Iterable[str], *, standardize: bool = False) -> pd.DataFrame:
+        """``optmi.invalid_instruments`` for a formula's own rows, weights and dummies: the B of a set.
+
+        Root n is inside B, so a set's bound is on the instruments' direct effects, in the data's own units.
 
         Args:
             suspect: The excluded instruments that may also enter the outcome's equation.
-            bound: On the ``p``-norm of their direct effects on the outcome, in the data's own units.
-            p: 1, 2 or ``math.inf``.
-            standardize: Bound the effects of one standard deviation of each, in place of one unit.
+            standardize: Bound the effect of one standard deviation of each, in place of one unit.
         """
-        return doubts.invalid_instruments(self._model._moments, suspect, bound, p, standardize)
+        return doubts.invalid_instruments(self._model._moments, suspect, standardize)
 
     @property
     def formulations(self) -> tuple[str, ...]:
@@ -191,7 +184,7 @@ class GMMFit(Inference):
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05, targets: Any = None) -> "Axes":
         """The estimates with their intervals."""
-        table = self.table(alpha, targets=targets)
+        table = self.summary_frame(alpha, targets=targets)
         return plots.intervals({f"{percent(alpha)}, {self._cov_type}": table}, ax)
 
     @cached_property

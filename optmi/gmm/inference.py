@@ -109,9 +109,11 @@ class Inference(Result):
             kind: "symmetric" or "equal-tailed"; or "lower" for a lower bound alone and "upper" for an upper one.
             targets: Parameter names, or a mapping from a label to a function of ``theta``. By default all.
         """
-        return self.table(alpha, kind, targets=targets)[["lower", "upper"]]
+        return self.summary_frame(alpha, kind, targets=targets)[["lower", "upper"]]
 
-    def table(self, alpha: float = 0.05, kind: str = "symmetric", *, targets: Any = None) -> pd.DataFrame:
+    def summary_frame(
+        self, alpha: float = 0.05, kind: str = "symmetric", *, targets: Any = None
+    ) -> pd.DataFrame:
         """``estimate``, ``std_error``, ``t`` and ``pvalue`` for the null of zero, ``lower`` and ``upper``.
 
         The arguments are those of ``conf_int``, and the p-value is that of the test of the same ``kind``.

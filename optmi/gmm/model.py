@@ -19,6 +19,7 @@ from optmi.gmm.moments import Moments
 from optmi.gmm.variance import COV_TYPES
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
 from optmi.moments.function import MomentFunction
 from optmi.resampling.parallel import one_thread
@@ -131,9 +132,14 @@ class GMM:
         return self._formula
 
     @property
-    def parameter_names(self) -> tuple[str, ...]:
-        """The parameters in order."""
-        return self._box.names
+    def n(self) -> int:
+        """The number of rows used."""
+        return self._units.rows
+
+    @property
+    def parameters(self) -> Named[tuple[float, float]]:
+        """Each parameter's range, in order. An end without a bound is infinite."""
+        return self._box.ranges
 
     @property
     def moment_names(self) -> tuple[str, ...]:

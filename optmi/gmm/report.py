@@ -30,13 +30,13 @@ _RULES = {
 
 
 def fit_summary(fit: "GMMFit", alpha: float, targets: Any) -> Summary:
-    table = _headed(fit.table(alpha, targets=targets), alpha)
+    table = _headed(fit.summary_frame(alpha, targets=targets), alpha)
     parts = [_setting(fit, fit.cov_type), table, _j_sentence(fit, fit.cov_type == "conventional")]
     return Summary(_title(fit), [*parts, *fit.notes, fit.solves.sentence()])
 
 
 def bootstrap_summary(bootstrap: "GMMBootstrap", alpha: float, kind: str, targets: Any) -> Summary:
-    fit, table = bootstrap._fit, _headed(bootstrap.table(alpha, kind, targets=targets), alpha)
+    fit, table = bootstrap._fit, _headed(bootstrap.summary_frame(alpha, kind, targets=targets), alpha)
     shape = f"one-sided ({kind})" if kind in ("lower", "upper") else kind
     how = f"The p-values and the {shape} percentile-t intervals come from {bootstrap.draws:,} resamples."
     parts = [
@@ -98,7 +98,7 @@ def _title(fit: "GMMFit") -> str:
 
 def _setting(fit: "GMMFit", cov_type: str) -> str:
     model, units = fit._model, fit._model._units
-    rows = f"{units.rows:,} {'weighted ' * (units.weights is not None)}observations"
+    rows = f"{units.rows:,} {'weighted ' * (units.weights is not None)}rows"
     rows += "" if units.codes is None else f" in {units.count:,} clusters"
     left_out = "".join(f" {name.capitalize()}: {count:,}." for name, count in units.counts.items() if count)
     return (

@@ -254,6 +254,16 @@ class Sensitivity(Result):
         return programs.formulation(name, keywords, known.frontier, self._choice, shortest)
 
     @property
+    def n(self) -> float:
+        """The sample size in ``c = sqrt(n) E[g]``."""
+        return self._model.n
+
+    @property
+    def moment_names(self) -> tuple[Any, ...]:
+        """The moments in order, which is that of the rows of ``B`` and of a weight matrix."""
+        return tuple(self._model.moments)
+
+    @property
     def solves(self) -> SolveLog:
         """Which solver has run how often for this object, and each failure."""
         return self._log + SolveLog()
@@ -265,8 +275,8 @@ class Sensitivity(Result):
         return Summary(
             f"Sensitivity of {self._target} to misspecification",
             [
-                f"{len(model.moments):,} moments, {len(model.parameters):,} parameters and n = {model.n:,.12g}.",
-                pd.DataFrame([rows | {"its std_error": model.std_error}], [self._target]),
+                f"n = {model.n:,.12g}; moments: {len(model.moments):,}; parameters: {len(model.parameters):,}.",
+                pd.DataFrame([rows | {"its std. error": model.std_error}], [self._target]),
             ],
         )
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 COLUMNS = ["estimate", "bias", "std_error", "lower", "upper"]
+HEADINGS = {"std_error": "std. error"}  # as the summaries of GMM have it
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,7 +76,12 @@ class RobustInterval(Result):
         centred += f"The estimate includes {figure(self.offset)} to centre it."
         return Summary(
             f"{percent(self.alpha)} interval under misspecification: {self.label}",
-            [self._table(), centred if self.offset else "", *self.notes, self.solves.sentence()],
+            [
+                self._table().rename(columns=HEADINGS),
+                centred if self.offset else "",
+                *self.notes,
+                self.solves.sentence(),
+            ],
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

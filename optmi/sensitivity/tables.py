@@ -48,7 +48,7 @@ class _Intervals(Result):
         return len(self._results)
 
     def _summary(self, subject: str) -> Summary:
-        first, table = self._results[0], self.table
+        first, table = self._results[0], self.table.rename(columns=interval.HEADINGS)
         if table.index.dtype.kind == "f":
             table.index = table.index.map("{:.6g}".format)
         heading = f"{percent(first.alpha)} intervals for {first.target} {subject}"

@@ -45,7 +45,7 @@ def test_agrees_with_linearmodels(frame, weights, cluster):
     two_step = efficient.fit(iter_limit=2)
     assert_allclose(model.fit().params, two_step.params, rtol=1e-10)
     assert model.fit().j_test().statistic == pytest.approx(two_step.j_stat.stat, rel=1e-9)
-    assert_allclose(model.fit().weight, two_step.weight_matrix, rtol=1e-8)
+    assert_allclose(model.fit().weight_matrix, two_step.weight_matrix, rtol=1e-8)
     iterated = efficient.fit(iter_limit=300, tol=1e-22, cov_type=kind, center=True, **groups)
     fit = model.fit(steps="iterate", cov_type="conventional")
     assert_allclose(fit.params, iterated.params, rtol=1e-6)
@@ -205,10 +205,12 @@ def test_a_mean_and_a_variance_far_from_zero(frame):
 
 def test_weights_have_no_scale_and_zero_leaves_a_row_out(frame):
     weights = frame["w"].where(frame.index >= 20, 0.0)
-    fit = GMM.from_formula(FORMULA, frame, obs_weights=weights * 1e9, cluster="group").fit()
+    model = GMM.from_formula(FORMULA, frame, obs_weights=weights * 1e9, cluster="group")
+    fit = model.fit()
     kept = GMM.from_formula(FORMULA, frame.iloc[20:], obs_weights="w", cluster="group").fit()
     assert_allclose(fit.cov, kept.cov, rtol=1e-9)
-    assert fit.counts["rows of zero weight"] == 20 and fit.nobs == 180
+    assert fit.counts["rows of zero weight"] == 20 and model.n == 180
+    assert model.parameters == dict.fromkeys(["Intercept", "x", "e"], (-np.inf, np.inf))
 
 
 def test_a_cluster_of_copies_counts_once(frame):

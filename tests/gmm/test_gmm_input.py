@@ -35,9 +35,11 @@ def forms(data):
     [lambda d, **k: GMM.from_formula(REGIONS, d, **k), lambda d, **k: GMM(exponential, d, START, **k)],
 )
 def test_every_form_of_the_data_gives_the_same_fit(data, build):
-    expected = build(data.astype({"z2": float}), cluster="group", obs_weights="w").fit(starts=1).table()
+    expected = (
+        build(data.astype({"z2": float}), cluster="group", obs_weights="w").fit(starts=1).summary_frame()
+    )
     for each in forms(data):
-        found = build(each, cluster="group", obs_weights="w").fit(starts=1).table()
+        found = build(each, cluster="group", obs_weights="w").fit(starts=1).summary_frame()
         pd.testing.assert_frame_equal(found, expected, rtol=1e-9)
 
 

@@ -127,7 +127,7 @@ def test_a_bound_that_binds(frame, kind):
     weight = np.eye(len(model.moment_names))
     fit = model.fit(steps=1, weight=weight, solver="highs" if kind == "highs" else "auto", starts=2)
     with pytest.warns(optmi.OptmiWarning, match="lies on its bound"):
-        assert fit.on_bound == (name,)
+        assert fit.on_boundary == (name,)
     expected = optimize.least_squares(
         plain.mean,
         np.zeros(len(upper)),

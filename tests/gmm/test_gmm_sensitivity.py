@@ -15,7 +15,7 @@ from tests.gmm.plain_gmm import CARD, FORMULA, START, exponential
 @pytest.mark.parametrize("steps", [1, 2])
 def test_a_zero_bound_gives_efficient_gmm(card, steps):
     fit = GMM.from_formula(CARD, card).fit(steps=steps)
-    found = fit.sensitivity("educ").optimal(fit.invalid_instruments("nearc2", 0))
+    found = fit.sensitivity("educ").optimal(optmi.NormBall(fit.invalid_instruments("nearc2"), 0))
     assert found.estimate == pytest.approx(0.15883688, abs=1e-8)
     assert found.std_error == pytest.approx(0.048498, abs=1e-6)
 
@@ -26,7 +26,9 @@ def test_with_one_instrument_the_bias_is_its_direct_effect_over_the_first_stage(
     root = np.sqrt(frame["w"].to_numpy())
     first_stage = np.linalg.lstsq(frame[["z1", "x"]].assign(one=1) * root[:, None], frame["e"] * root)[0][0]
     unit = np.sqrt(np.cov(frame["z1"], aweights=frame["w"], ddof=0)) if standardize else 1.0
-    found = fit.sensitivity("e").optimal(fit.invalid_instruments("z1", 0.1, standardize=standardize))
+    found = fit.sensitivity("e").optimal(
+        optmi.NormBall(fit.invalid_instruments("z1", standardize=standardize), 0.1)
+    )
     bias, error = 0.1 / unit / abs(first_stage), fit.std_errors["e"]
     assert found.bias == pytest.approx(bias)
     half = error * stats.foldnorm.ppf(0.95, bias / error)
@@ -36,7 +38,7 @@ def test_with_one_instrument_the_bias_is_its_direct_effect_over_the_first_stage(
 def test_an_instrument_that_may_be_anything_is_as_good_as_a_control(frame):
     fit = GMM.from_formula("y ~ 1 + x + [e ~ z1 + z3]", frame).fit()
     controlled = GMM.from_formula("y ~ 1 + x + z3 + [e ~ z1]", frame).fit()
-    found = fit.sensitivity("e").optimal(fit.invalid_instruments(["z3"], math.inf))
+    found = fit.sensitivity("e").optimal(optmi.NormBall(fit.invalid_instruments(["z3"]), math.inf))
     assert found.estimate == pytest.approx(controlled.params["e"])
 
 
@@ -46,11 +48,11 @@ def test_the_directions_are_those_of_the_helper_for_the_rows_that_were_kept(fram
     expected = optmi.invalid_instruments(
         data[9:], ["Intercept", "x", "z1", "z2", "z3"], ["z3", "z1"], obs_weights="w"
     )
-    assert_allclose(fit.invalid_instruments(["z3", "z1"], 1, p=1).B, expected, atol=1e-12)
-    dummies = GMM.from_formula("x ~ 1 + [e ~ z1 + C(region)]", data).fit().invalid_instruments("C(region)", 1)
-    assert list(dummies.B) == ["C(region)[T.1]", "C(region)[T.2]"]
+    assert_allclose(fit.invalid_instruments(["z3", "z1"]), expected, atol=1e-12)
+    dummies = GMM.from_formula("x ~ 1 + [e ~ z1 + C(region)]", data).fit().invalid_instruments("C(region)")
+    assert list(dummies) == ["C(region)[T.1]", "C(region)[T.2]"]
     with pytest.raises(optmi.InputError, match="Did you mean 'z3'"):
-        fit.invalid_instruments("Z3", 1)
+        fit.invalid_instruments("Z3")
 
 
 def test_a_function_of_theta_in_a_non_linear_model(frame):
@@ -61,6 +63,6 @@ def test_a_function_of_theta_in_a_non_linear_model(frame):
     found = fit.sensitivity(level).optimal(optmi.NormBall(np.eye(4), 0))
     assert_allclose(found.interval, fit.conf_int(targets={"level": level}).iloc[0], rtol=1e-7)
     with pytest.raises(optmi.InputError, match="Only a model from a formula"):
-        fit.invalid_instruments("z3", 1)
+        fit.invalid_instruments("z3")
     with pytest.raises(optmi.InputError, match="one parameter's name"):
         fit.sensitivity(["a", "b"])

@@ -117,7 +117,7 @@ def test_every_result_prints_plots_and_pickles():
         assert "tabular" in result.summary().as_latex()
         assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
         assert result.plot().has_data()
-    assert "7 moments" in repr(s) and "'z 1'" in repr(ball)
+    assert "moments: 7" in repr(s) and "'z 1'" in repr(ball)
     compared = results[5]
     assert compared["<z>", "l1", "optimal"].interval == results[0].interval
     assert tuple(compared.conf_int().loc["<z>", "l1", "given weight"]) == s.evaluate(ball, np.eye(7)).interval
