@@ -32,7 +32,7 @@ def index(searches: Searches, name: str) -> Formulation:
         problem, reported, solved = searches.relaxation_problem, searches.relaxation, max(solved, 0.0)
         start = start | {"violation": max(start.get("violation", 0.0), 0.0)}
     description = (
-        f"The best of {found.starts} starts. This solve gave {solved:.10g}; "
+        f"{f'The best of {found.starts} starts. ' * (found.starts > 1)}This solve gave {solved:.10g}; "
         f"the {name} reported, scored by the exact definition, is {reported:.10g}."
     )
     return problem.formulation(params, start, description, found.space.reason)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -50,6 +50,9 @@ class Projection(Result):
     notes: tuple[str, ...] = ()
     counts: Named[int] = field(default_factory=Named)
     solves: SolveLog = field(default_factory=SolveLog)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_region": self._region and self.region}
 
     @property
     def label(self) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -52,6 +52,9 @@ class TestResult(Result):
     notes: tuple[str, ...] = ()
     counts: Named[int] = field(default_factory=Named)
     solves: SolveLog = field(default_factory=SolveLog)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_reference": self._known}
 
     @cached_property
     def _known(self) -> Reference:

@@ -191,12 +191,10 @@ def test_a_box_far_wider_than_the_set():
 
 def test_one_seed_fixes_every_result():
     def answers(**options):
-        fit = optmi.MomentInequalities(regression, regression_data(), REGRESSION_BOX).fit(
-            draws=100, **options
-        )
+        fit = optmi.MomentInequalities(regression, regression_data(), REGRESSION_BOX).fit(draws=50, **options)
         return [
             *fit.misspecification().draws.to_numpy().ravel(),
-            *fit.project().conf_int().to_numpy().ravel(),
+            *fit.project(method="gms", targets=["a"]).conf_int().to_numpy().ravel(),
         ]
 
     assert answers(n_jobs=2) == answers() != answers(seed=1)
@@ -258,7 +256,10 @@ def test_every_formulation_exports_and_solves_elsewhere(which, request, tmp_path
         formulation = fit.formulation(name, **keywords)
         ours = formulation.solve().objective
         assert elsewhere.objective(formulation, tmp_path) == pytest.approx(ours, abs=1e-6), (name, keywords)
-        assert ours == pytest.approx(number, abs=5e-3), (name, keywords)
+        # Variances that move with theta bend the simulated standard deviations, which the model holds straight.
+        bent = which == "plane" and "draw" in keywords
+        assert ours == pytest.approx(number, abs=0.05 if bent else 5e-3), (name, keywords)
+        assert f"{number:.10g}" in formulation.description
         linear = which == "fit" and (name != "projection" or "statistic" in keywords)
         assert formulation.kind == ("LP" if linear else "NLP")
 

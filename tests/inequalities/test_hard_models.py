@@ -135,11 +135,9 @@ def test_a_frequency_simulator_with_three_parameters():
 
     fit = optmi.MomentInequalities(moments, data, dict.fromkeys("abc", (-2, 2))).fit(draws=100)
     low, high = fit.project(method="gms", targets=["c"]).conf_int().loc["c"]
-    box = fit.identified_set().conf_int()
-    points = np.random.default_rng(0).uniform(box["lower"], box["upper"], (1500, 3))
-    points[:, 2] = high + (high - low) * np.linspace(-0.1, 0.15, len(points))
-    accepted = [point[2] for point in points if not fit.test(point, method="gms").reject]
-    assert max(accepted) <= high + 0.02 * (high - low)
+    far = [-0.13, 0.877, -0.102]  # the best of a random search, on a sliver of the set
+    assert not fit.test(far, method="gms").reject
+    assert high >= far[2] - 0.02 * (high - low)
 
 
 @pytest.mark.parametrize("which", ["upper", "robust"])

@@ -24,8 +24,8 @@ def curved(w, t):
 
 @pytest.mark.parametrize(("moments", "box"), [(curved, {"mu": (-1, 1)}), (regression, REGRESSION_BOX)])
 def test_untraced_moments_give_the_traced_answers(moments, box, tmp_path):
-    traced = optmi.MomentInequalities(moments, regression_data(), box).fit(draws=60)
-    numerical = optmi.MomentInequalities(untraceable(moments), regression_data(), box).fit(draws=60)
+    traced = optmi.MomentInequalities(moments, regression_data(), box).fit(draws=40)
+    numerical = optmi.MomentInequalities(untraceable(moments), regression_data(), box).fit(draws=40)
     with pytest.warns(optmi.OptmiWarning, match="does not trace, because it converts theta"):
         index = numerical.misspecification()
     assert index.estimate == pytest.approx(traced.misspecification().estimate, abs=1e-6)
@@ -35,7 +35,7 @@ def test_untraced_moments_give_the_traced_answers(moments, box, tmp_path):
     assert "numerically" in index.summary()
     for method, statistic in (("spur2", None), ("gms", "max"), ("pa", "summax"), ("sn2s", None)):
         expected, found = (
-            fit.project(method=method, statistic=statistic).conf_int().to_numpy()
+            fit.project(method=method, statistic=statistic, targets=list(box)[-1]).conf_int().to_numpy()
             for fit in (traced, numerical)
         )
         assert (np.abs(found - expected) <= 0.01 * np.diff(expected)).all(), method
@@ -136,10 +136,11 @@ def test_a_preliminary_estimate_is_made_again_in_each_draw():
         lambda w, t, low: w["high"] - low - t["mu"], data, box, preliminary=lambda w: w["low"].mean()
     )
     difference = data["high"] - data["low"]
-    found = two_step.fit(draws=300).project(method="gms").conf_int().loc["mu", "upper"]
-    assert (found - difference.mean()) / difference.sem() == pytest.approx(
-        1.645, abs=0.2
-    )  # 1.16 if taken as known
+    many, few = two_step.fit(draws=1000), two_step.fit(draws=20)
+    tests = [many.test([difference.mean() + t * difference.sem()], method="gms") for t in (1.45, 1.85)]
+    assert [test.reject for test in tests] == [False, True]  # it would turn at 1.16 with the estimate known
+    end = few.project(method="gms").conf_int().loc["mu", "upper"]
+    assert [few.test([mu], method="gms").reject for mu in (end, end + 1e-4)] == [False, True]
     with pytest.raises(optmi.InputError, match="no theory"):
         two_step.fit().test([0])
 

@@ -274,3 +274,17 @@ def test_missing_and_misspelt_solvers(monkeypatch):
 @pytest.mark.parametrize("name", ["glpk", "appsi_highs"])
 def test_a_pyomo_solver_object(name, need):
     assert solve(diet(), pyo.SolverFactory(need(name))).objective == pytest.approx(13)
+
+
+@pytest.mark.parametrize("solver", ["sqp", "slsqp"])
+def test_a_model_of_many_named_expressions_has_the_same_derivatives(solver):
+    """These are differentiated stage by stage, and Ipopt's in one piece."""
+    rng, m = np.random.default_rng(0), pyo.ConcreteModel()
+    m.x = pyo.Var(range(6), initialize=0)
+    m.index_ = pyo.Expression(range(60), rule=lambda m, j: sum(float(rng.normal()) * x for x in m.x.values()))
+    m.term = pyo.Expression(range(60), rule=lambda m, j: pyo.exp(m.index_[j] / 4 + m.index_[j // 2] / 8))
+    m.total = pyo.Expression(expr=sum(m.term.values()))
+    m.rows = pyo.Constraint(range(5), rule=lambda m, j: m.term[j] + m.total / 100 <= 1.5)
+    m.f = pyo.Objective(expr=pyo.log(m.total) + m.x[0] / 10)
+    found, expected = (optmi.Formulation("demo", m).solve(each) for each in (solver, "ipopt"))
+    assert found.objective == pytest.approx(expected.objective, abs=1e-7)

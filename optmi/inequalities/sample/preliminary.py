@@ -42,10 +42,12 @@ class Preliminary(Sample):
     def at(self, point: Array) -> Snapshot:
         estimates = self._estimates(point) if self._estimator.uses_theta else self._estimates_free_of_theta
         mean, resampled = self._rows(point).mean(axis=0), np.empty((self.units.draws, self.declared))
-        for draws in self.units.resampler.chunks():
-            for draw, counts in zip(draws, self.units.resampler.counts(draws)):
+        if self.box.excludes(point) and not np.isfinite(self.function.rows(point, finite=False)).all():
+            return super().at(point)
+        for draws, weights in self.weights.chunks():
+            for draw, shares in enumerate(weights, draws.start):
                 rows = self.function.rows(point, estimates[draw], finite=False)
-                resampled[draw] = counts @ self.units.average(rows) / self.units.resampler.size
+                resampled[draw] = shares @ self.units.average(rows)
         if not np.isfinite(resampled).all():
             draw, j = np.argwhere(~np.isfinite(resampled))[0]
             raise InputError(

@@ -1,0 +1,63 @@
+site_name: optmi
+site_description: Inference in partially identified, incomplete and misspecified econometric models
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+
+nav:
+  - Which method: index.md
+  - Methods:
+      - Misspecified inequalities: inequalities.md
+      - Tests of inequalities: inequality-tests.md
+      - Sensitivity: sensitivity.md
+      - GMM: gmm.md
+      - Incomplete models: transport.md
+  - Using it:
+      - Input and limits: input.md
+      - Solvers and export: solvers.md
+      - Workers and clusters: parallel.md
+      - Speed: benchmarks.md
+  - Formulations:
+      - Index, SPUR and projection: formulations/inequalities.md
+      - QLR: formulations/inequality-tests.md
+      - Sensitivity: formulations/sensitivity.md
+      - GMM: formulations/gmm.md
+      - Transport: formulations/transport.md
+  - Papers and replication:
+      - Andrews and Kwon: papers/inequalities.md
+      - Andrews and Jia: papers/inequality-tests.md
+      - Armstrong and Kolesár: papers/sensitivity.md
+      - Lee: papers/gmm.md
+      - Li and Henry: papers/transport.md
+  - API reference: api.md
+  - Architecture: architecture.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            inherited_members: true
+            filters: ["!^_"]
+            docstring_options: {warn_missing_types: false}
+
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.snippets: {check_paths: true}
+  - pymdownx.arithmatex: {generic: true}
+
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-chtml.js
