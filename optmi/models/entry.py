@@ -57,7 +57,8 @@ class _Moments:
 
     def __call__(self, w: Mapping[str, Any], theta: Mapping[str, Any]) -> dict[str, Any]:
         first, second = (_zero_or_one(w, column) for column in self.entry.values())
-        moments, only = {}, list(self.entry)[1]
+        moments: dict[str, Any] = {}
+        only = list(self.entry)[1]
         for x, inside in self._cells(w, len(first)):
             none, both, least, most = (inside.mean() * each for each in self._probabilities(x, theta))
             cell = ", ".join(f"{column}={value:g}" for column, value in x.items()) or "all markets"

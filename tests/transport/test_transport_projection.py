@@ -97,7 +97,7 @@ def test_a_line_search_goes_on_past_a_gap_in_a_ragged_edge():
 
 def test_a_plane_search_finds_a_speck_off_a_ragged_edge(monkeypatch):
     """The test accepts a disc, and a speck past its right end that the statistic gives no sign of."""
-    fit, speck = location(2)[0], np.array([0.74, 0.46])
+    fit, speck = location(2)[0], np.array([0.74, 0.52])
 
     def statistic(probe, at):
         return float(np.hypot(*(at - 0.5)) / 0.2) ** 2
