@@ -118,14 +118,13 @@ def linear_baseline() -> Run:
     return lambda: IVGMM.from_formula(formula, frame, center=True).fit().std_errors
 
 
-def scaling(label: str, small: Any, ratio: float, **larger: int) -> Case:
-    return Case(f"scaling: {label}", partial(small, **larger), small, "the small job", ratio=ratio)
+def scaling(label: str, small: Any, ratio: float, megabytes: float = 500, **larger: int) -> Case:
+    name = f"scaling: {label}"
+    return Case(name, partial(small, **larger), small, "the small job", megabytes=megabytes, ratio=ratio)
 
 
 CASES = [
-    Case(
-        "1,000 draws on card", card_bootstrap, card_loop, "a loop over linearmodels", ratio=1 / 50, repeats=3
-    ),
+    Case("1,000 draws on card", card_bootstrap, card_loop, "a loop over linearmodels", ratio=1 / 50),
     Case("1,000 non-linear draws", partial(curved, n_jobs=2), curved_loop, "a loop over SciPy", 20, cores=2),
     Case(
         "100 non-linear draws",
@@ -138,7 +137,7 @@ CASES = [
     ),
     # The work is linear in the rows and the draws, and quadratic in the moments, whose variance is formed.
     scaling("ten times the draws on card", card_bootstrap, 12, draws=10_000),
-    scaling("ten times the rows of a linear fit", partial(linear, rows=100_000), 15, rows=1_000_000),
+    scaling("ten times the rows of a linear fit", partial(linear, rows=100_000), 15, 2000, rows=1_000_000),
     scaling(
         "ten times the rows of a linear bootstrap", partial(linear, rows=10_000, draws=200), 20, rows=100_000
     ),

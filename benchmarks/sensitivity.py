@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from harness import DATA, Case, main
+from harness import DATA, Case, Job, main
 
 import optmi
 
@@ -61,6 +61,23 @@ def path(moments: int, directions: int, p: float, solver: str = "auto") -> Calla
     return run
 
 
+def from_rows(rows: int) -> Callable[[], object]:
+    """The rows enter only through the helpers that build B."""
+    data = dict(zip((f"z{at}" for at in range(20)), np.random.default_rng(0).normal(size=(20, rows))))
+    helper = optmi.invalid_instruments
+    return lambda: helper(data, list(data))
+
+
+def curve(bounds: int) -> Callable[[], object]:
+    (given, B), analysis = random_model(31, 17, 12), optmi.Sensitivity
+    return lambda: analysis(**given).curve(optmi.NormBall(B, 1, math.inf), np.linspace(0, 2, bounds)).table
+
+
+def scaling(what: str, larger: Job, smaller: Job, label: str, ratio: float, megabytes: float = 500) -> Case:
+    name = f"scaling: ten times the {what}"
+    return Case(name, larger, smaller, label, megabytes=megabytes, ratio=ratio, repeats=3)
+
+
 job = functools.partial
 CASES = [
     Case(
@@ -90,23 +107,14 @@ CASES = [
         for p in NORMS
     ),
     # Whitening is cubic in the moments. A path has about one knot for each direction, each quadratic in them.
-    Case(
-        "scaling: path, 1,000 moments",
-        job(path, 1000, 50, math.inf),
-        job(path, 100, 50, math.inf),
-        "100 moments",
-        ratio=1000,
-        repeats=3,
-    ),
-    Case(
-        "scaling: path, 400 directions",
-        job(path, 500, 400, math.inf),
-        job(path, 500, 40, math.inf),
-        "40 directions",
-        ratio=1000,
-        repeats=3,
-    ),
+    scaling("moments", job(path, 1000, 50, math.inf), job(path, 100, 50, math.inf), "100 moments", 1000),
+    scaling("directions", job(path, 500, 400, math.inf), job(path, 500, 40, math.inf), "40 directions", 1000),
+    # There are no draws. The work is linear in the bounds of a curve, and in the rows, which are held in a few copies.
+    scaling("bounds of a curve", job(curve, 1000), job(curve, 100), "100 bounds", 12),
+    scaling("rows behind B", job(from_rows, 500_000), job(from_rows, 50_000), "50,000 rows", 20, 1000),
 ]
 
 if __name__ == "__main__":
+    if SOURCE != "BLP":
+        print(f"BLP: skipped, as {DATA / 'blp.json'} is absent. A random model of its size takes its place.")
     main(CASES)

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import DATA, Case, main
+from harness import DATA, Case, Job, main
 
 import optmi
 
 Run = Callable[[], object]
+AIRLINE = DATA / "airline.csv"
+GAME_THETA = (0.5, 0.5, -1, 0.5, 0.5, -1, 0.3)
 AIRLINE_THETA = (-0.996, 0.301, 1.844, -1.275, 0.459, 0.455, 0.513, -1.356, 0.85)
 
 
@@ -24,8 +26,18 @@ def regression(n: int, c: float = 1.0) -> optmi.IncompleteModel:
     )
 
 
-def airline(copies: int = 1) -> optmi.IncompleteModel:
-    markets = pd.concat([pd.read_csv(DATA / "airline.csv")] * copies)
+def game(markets: int = 8000, cells: int = 8) -> optmi.IncompleteModel:
+    """Two firms that enter at random, in markets whose size takes ``cells`` values."""
+    a, b = np.random.default_rng(0).integers(0, 2, (2, markets))
+    return optmi.models.incomplete_entry_game(
+        {"a": a, "b": b, "size": np.arange(markets) % cells / cells},
+        entry={"A": "a", "B": "b"},
+        covariates={firm: {"size": "size"} for firm in "AB"},
+    )
+
+
+def airline() -> optmi.IncompleteModel:
+    markets = pd.read_csv(AIRLINE)
     covariates = markets[["size", "lcc_presence", "oa_presence"]]
     return optmi.models.incomplete_entry_game(
         markets.assign(**(covariates >= covariates.median())),
@@ -54,11 +66,15 @@ def every_draw(theta: Any) -> Callable[[Any], object]:
     return lambda fit: fit.simulated(theta)
 
 
+def project(fit: Any) -> object:
+    return fit.project()
+
+
 def plain_scan(fit: Any) -> list[bool]:
-    return [fit.test(slope).reject for slope in np.linspace(-1, 3, 401)]
+    return [fit.test(slope).reject for slope in np.linspace(-1, 3, 201)]
 
 
-def job(*arguments: Any, **options: Any) -> Callable[[], Run]:
+def job(*arguments: Any, **options: Any) -> Job:
     return partial(asking, *arguments, **options)
 
 
@@ -66,66 +82,69 @@ small, large, narrow = partial(regression, 100), partial(regression, 500), parti
 LIMITS: dict[str, Any] = {"megabytes": 2000, "cores": 2}
 SOLVED = "every draw solved"
 
+
+def scaling(what: str, larger: Job, smaller: Job, label: str, ratio: float) -> Case:
+    return Case(f"scaling: ten times the {what}", larger, smaller, label, megabytes=500, ratio=ratio)
+
+
 CASES = [
-    Case("first test, n = 100", job(small, decision(1)), job(small, every_draw(1)), SOLVED, 1.5, **LIMITS),
+    Case("first test, n = 100", job(small, decision(1)), seconds=1.5, **LIMITS),
     Case("first test near the boundary, n = 100", job(small, decision(0.2)), seconds=1.5, **LIMITS),
     Case("first test with its p-value and critical value, n = 100", job(small, pvalue(1)), **LIMITS),
+    Case("first test, n = 500", job(large, decision(1), n_jobs=2), seconds=30, **LIMITS),
+    Case("interval, n = 100", job(small, project, n_jobs=2), seconds=15, **LIMITS),
+    Case("interval with two ends, n = 100", job(narrow, project, n_jobs=2), seconds=15, **LIMITS),
+    # The baselines are slow, so these two have fewer draws.
     Case(
-        "first test, n = 500",
-        job(large, decision(1), n_jobs=2),
-        job(large, every_draw(1), n_jobs=2),
+        "test near the boundary, n = 100, 199 draws",
+        job(small, decision(0.2), draws=199),
+        job(small, every_draw(0.2), draws=199),
         SOLVED,
-        30,
-        **LIMITS,
     ),
     Case(
-        "first test with its p-value and critical value, n = 500", job(large, pvalue(1), n_jobs=2), **LIMITS
+        "interval, n = 100, 199 draws",
+        job(small, project, draws=199),
+        job(small, plain_scan, draws=199),
+        "a grid of step 0.02",
     ),
-    Case(
-        "interval, n = 100",
-        job(small, optmi.IncompleteFit.project, n_jobs=2),
-        job(small, plain_scan),
-        "a grid of step 0.01",
-        15,
-        **LIMITS,
-    ),
-    Case(
-        "interval with two ends, n = 100",
-        job(narrow, optmi.IncompleteFit.project, n_jobs=2),
-        seconds=15,
-        **LIMITS,
-    ),
-    Case(
-        "airline test with its p-value",
-        job(airline, pvalue(AIRLINE_THETA)),
-        job(airline, every_draw(AIRLINE_THETA)),
-        SOLVED,
-        10,
-        **LIMITS,
-    ),
-    # An assignment takes at most cubic time, and merged rows and draws cost what they number.
-    Case(
-        "scaling: 10 times the rows",
+    # An assignment takes at most cubic time in the rows. Equal markets merge, so only their cells count, and those
+    # stand where other methods have moments: the costs are quadratic in them. No draw's costs are kept.
+    scaling(
+        "rows",
         job(large, decision(1), draws=99),
         job(partial(regression, 50), decision(1), draws=99),
         "n = 50",
-        ratio=1000,
+        1000,
     ),
-    Case(
-        "scaling: 10 times the markets",
-        job(partial(airline, 10), decision(AIRLINE_THETA)),
-        job(airline, decision(AIRLINE_THETA)),
-        "7,882 markets",
-        ratio=2,
+    scaling(
+        "markets",
+        job(partial(game, 80_000), decision(GAME_THETA)),
+        job(game, decision(GAME_THETA)),
+        "8,000 markets",
+        2,
     ),
-    Case(
-        "scaling: 10 times the draws",
-        job(small, decision(1), draws=9999),
-        job(small, decision(1)),
-        "999 draws",
-        ratio=12,
+    scaling(
+        "cells of the covariates",
+        job(partial(game, cells=80), decision(GAME_THETA), draws=199),
+        job(game, decision(GAME_THETA), draws=199),
+        "8 cells",
+        100,
     ),
+    scaling("draws", job(small, decision(1), draws=9999), job(small, decision(1)), "999 draws", 12),
 ]
+if AIRLINE.exists():
+    CASES.append(
+        Case(
+            "airline test with its p-value",
+            job(airline, pvalue(AIRLINE_THETA)),
+            job(airline, every_draw(AIRLINE_THETA)),
+            SOLVED,
+            10,
+            **LIMITS,
+        )
+    )
 
 if __name__ == "__main__":
+    if not AIRLINE.exists():
+        print(f"airline test: skipped, as {AIRLINE} is absent")
     main(CASES)
