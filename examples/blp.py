@@ -102,7 +102,7 @@ def tables(study: Study) -> None:
 
 
 def figures(study: Study, folder: Path | None) -> None:
-    s, widest = study.sensitivity, list(study.sets)[-1]
+    s, widest = study.sensitivity, max(study.sets, key=lambda name: study.sets[name].shape[1])
     ball = study.ball(widest, 2)
     by_set = {"None": ball.with_bound(0)} | {name: study.ball(name, 2) for name in study.sets}
     by_norm = {(name, norm): study.ball(name, p) for name in study.sets for norm, p in NORMS.items()}

@@ -28,7 +28,9 @@ def glpk(path):
 
 def pounce(path):
     program = Path(importlib.util.find_spec("pounce").origin).parent / "bin" / "pounce"
-    done = subprocess.run([program, str(path), "tol=1e-9"], capture_output=True, text=True)
+    done = subprocess.run(
+        [program, str(path), "tol=1e-9", "solver_selection=nlp"], capture_output=True, text=True
+    )
     assert re.search("Optimal Solution Found|Acceptable Level", done.stdout), (
         done.stdout[-1500:] + done.stderr
     )

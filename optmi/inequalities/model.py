@@ -155,7 +155,7 @@ class MomentInequalities:
             Workers(n_jobs, progress),
             None if kappa is None else checks.positive("kappa", kappa),
             None if tau is None else checks.positive("tau", tau),
-            Named({"rows dropped": self._data.dropped} if self._data.dropped else {}, "count"),
+            Named({"rows dropped": self._data.dropped}, "count"),
         )
 
     def __repr__(self) -> str:

@@ -15,7 +15,7 @@ def notes(sample: Sample, counts: Mapping[str, int]) -> tuple[str, ...]:
         f" and {sample.equalities:,} equalities" if sample.equalities else ""
     )
     found = [f"Based on {rows:,} rows{grouped.get(units.kind, '')} and {moments}."]
-    found += [f"{phrase[0].upper()}{phrase[1:]}: {count:,}." for phrase, count in counts.items()]
+    found += [f"{phrase[0].upper()}{phrase[1:]}: {count:,}." for phrase, count in counts.items() if count]
     if not sample.exact:
         found.append(f"The moments are solved numerically, because {sample.reason}.")
     return (" ".join(found),)

@@ -72,11 +72,7 @@ class TestResult(Result):
 
     def summary(self) -> Summary:
         """The decision in words, with the numbers behind it."""
-        null = (
-            f"{assignment(self.theta)} is in the identified set"
-            if self.theta
-            else "the moment conditions hold"
-        )
+        null = f"{assignment(self.theta)} is in the identified set" if self.theta else "the model holds"
         verdict = "rejected" if self.reject else "not rejected"
         numbers = {"statistic": self.statistic, "critical value": self.critical_value, "p-value": self.pvalue}
         return Summary(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmi.errors import InputError
+from optmi.errors import InputError, warn
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, read
@@ -120,7 +120,11 @@ def _cross(
         weights = np.ones(data.n) if obs_weights is None else data.numbers(obs_weights, "obs_weights")
         return stack(data, rows.values()), stack(data, columns.values()), weights
 
-    z, w, weights = use(read(source, missing, use))
+    z, w, weights = use(data := read(source, missing, use))
+    if data.dropped:
+        warn(
+            f"Rows dropped for missing values: {data.dropped:,}. The model must have been fitted without them."
+        )
     if z.shape[1] != len(rows) or w.shape[1] != len(columns):
         raise InputError("Each instrument and omitted variable must be a single column of the data.")
     if weights.min() < 0 or not weights.any():

@@ -200,7 +200,8 @@ def test_the_helpers_take_data_as_people_hold_it():
     weighted = optmi.omitted_variables(data, "z", "w", obs_weights=[1.0] * 100 + [0.0] * 200, n=100)
     pd.testing.assert_frame_equal(weighted, optmi.omitted_variables(data[:100], "z", "w"))
     gappy = data.assign(w=data.w.where(data.index > 0))
-    dropped = optmi.omitted_variables(gappy, "z", "w", missing="drop")
+    with pytest.warns(optmi.OptmiWarning, match="Rows dropped for missing values"):
+        dropped = optmi.omitted_variables(gappy, "z", "w", missing="drop")
     pd.testing.assert_frame_equal(dropped, optmi.omitted_variables(data[1:], "z", "w"))
     for arguments, message in [
         ((gappy, ["z", "w"]), "'w' has a missing value"),
