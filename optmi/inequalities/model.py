@@ -204,7 +204,8 @@ class MomentInequalities:
                     "Draw its random numbers once, outside it, or from a generator with a fixed seed."
                 ) from None
             warn(
-                f"The moment function does not trace, because {why}. It is solved numerically, which is slower."
+                f"The moment function does not trace, because {why}. It is solved numerically, which is slower. "
+                "If the cause is scipy.stats, use optmi.math in its place."
             )
             return str(why)
 

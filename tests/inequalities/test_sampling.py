@@ -189,3 +189,10 @@ def test_spur2_covers_where_gms_does_not_and_keeps_its_power():
     assert covered["spur2"] >= 0.9 and covered["gms"] <= 0.3
     missed = andrews_kwon.acceptance(gap=1.0, theta=0.65, repetitions=30, draws=60)
     assert missed["gms"] < 0.6 and missed["spur2"] <= missed["gms"] + 0.1
+
+
+def test_too_many_distinct_rows_are_solved_numerically_with_a_notice():
+    x = np.random.default_rng(0).random(20_000)
+    moments = lambda w, t: [np.exp(t["mu"] * w["x"]) - 1.5, 1.6 - np.exp(t["mu"] * w["x"])]  # noqa: E731
+    with pytest.warns(optmi.OptmiWarning, match="past the limit of 30,000"):
+        assert optmi.MomentInequalities(moments, {"x": x}, {"mu": (0.1, 2)}).structure == "numerical"

@@ -16,7 +16,7 @@ from optmi.moments.basis import Basis
 from optmi.moments.expressions import Terms
 from optmi.moments.function import MomentFunction
 
-MAX_ENTRIES = 200_000  # coefficients over all distinct rows; past this, Pyomo's model is too slow to build
+MAX_ENTRIES = 30_000  # coefficients over all distinct rows; past this, the numerical route is far faster
 
 
 class Rowwise(Sample):

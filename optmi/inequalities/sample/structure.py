@@ -1,5 +1,6 @@
 """Choose the cheapest exact representation of a traced model."""
 
+from optmi.errors import warn
 from optmi.inequalities.sample import rowwise, separable
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.units import Units, Weights
@@ -25,4 +26,5 @@ def represent(function: MomentFunction, trace: Trace, units: Units) -> Sample:
     if entries <= rowwise.MAX_ENTRIES:
         return rowwise.Rowwise(function, units, weights, trace.basis, matrices, first)
     reason = f"its distinct rows need {entries:,} coefficients, past the limit of {rowwise.MAX_ENTRIES:,}"
+    warn(f"The moment function is solved numerically, because {reason}.")
     return Sample(function, units, reason)
