@@ -108,7 +108,7 @@ def python(code: str) -> Run:
 
 
 def case(label: str, job: Any, baseline: Any, name: str, ratio: float | None = None) -> Case:
-    return Case(label, job, baseline, name, ratio=ratio, repeats=5)
+    return Case(label, job, baseline, name, ratio=ratio, repeats=11)
 
 
 LP = partial(compiled, "highs", 1000, False)

@@ -150,7 +150,7 @@ class Searches:
 
     def _infimum(self, branches: UpperBound | Robust) -> tuple[Infimum, Array]:
         points, log = self._pool(branches.level)
-        search = Infimum(branches, points, self.solvers)
+        search = Infimum(branches, points, self.solvers, self.workers)
         search.log.absorb(log)
         return search, search.all_draws(self.workers)
 

@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +21,20 @@ class Layer:
     operation: str
     place: slice
     arguments: tuple[sparse.csr_array, ...]
+
+    @cached_property
+    def _dense(self) -> tuple[Any, Array] | None:
+        """The terms that a small layer reads, and its coefficients on them. A sparse product is slow to start."""
+        used = np.unique(np.concatenate([matrix.indices for matrix in self.arguments]))
+        small = len(used) * self.arguments[0].shape[0] <= 5_000
+        return (used, np.array([matrix[:, used].toarray() for matrix in self.arguments])) if small else None
+
+    def inputs(self, f: Array) -> Any:
+        if (
+            self._dense and np.isfinite(read := f.take(self._dense[0], axis=0)).all()
+        ):  # 0 times inf would be NaN
+            return self._dense[1] @ read
+        return [matrix @ f for matrix in self.arguments]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +88,7 @@ class Basis:
         f[1 : 1 + len(self.origin)] = (point.T - self.origin).T
         with np.errstate(all="ignore"):
             for layer in self.layers:
-                f[layer.place] = OPERATIONS[layer.operation].value(
-                    *(matrix @ f for matrix in layer.arguments)
-                )
+                f[layer.place] = OPERATIONS[layer.operation].value(*layer.inputs(f))
         return f
 
     def derivatives(self, point: Array, second: bool = False) -> tuple[Array, Array, Array | None]:

@@ -26,13 +26,13 @@ def normal_density(x: Any) -> Any:
 def bivariate_cdf(x: Any, y: Any, rho: Any) -> Array:
     """The standard bivariate normal distribution function, by Owen's T. Exact to rounding on [-1, 1]."""
     # Beyond 40 the tails are zero in double precision. Moving 0 aside keeps Owen's ratios finite.
-    x, y = (np.where(np.abs(v) < 1e-150, 1e-150, np.clip(v, -40.0, 40.0)) for v in (x, y))
+    x, y = (np.where(np.abs(v) < 1e-150, 1e-150, np.minimum(np.maximum(v, -40.0), 40.0)) for v in (x, y))
     left, right = special.ndtr(x), special.ndtr(y)
     with np.errstate(all="ignore"):
         root = np.sqrt((1 - rho) * (1 + rho))
         owen = special.owens_t(x, (y - rho * x) / (x * root)) + special.owens_t(y, (x - rho * y) / (y * root))
     least, most = np.maximum(left + right - 1, 0.0), np.minimum(left, right)
-    inside = np.clip((left + right) / 2 - owen - 0.5 * ((x < 0) != (y < 0)), least, most)
+    inside = np.minimum(np.maximum((left + right) / 2 - owen - 0.5 * ((x < 0) != (y < 0)), least), most)
     return np.where(rho == 1, most, np.where(rho == -1, least, inside))
 
 

@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
+import multiprocessing
 import numbers
 import signal
 import sys
@@ -46,16 +48,19 @@ class Workers:
             )
         checks.flag("progress", self.progress)
 
-    def map(self, job: Callable[[Item], Outcome], items: Sequence[Item], label: str) -> list[Outcome]:
+    def map(
+        self, job: Callable[[Item], Outcome], items: Sequence[Item], label: str, again: bool = False
+    ) -> list[Outcome]:
         """``[job(item) for item in items]``, in parallel.
 
         ``job`` carries the data. It is pickled once and unpickled once in each worker, so what it compiles
         lazily is kept between items. An item should be small, and worth 20 ms of work or more. For one seed
         to fix the result, the items must not depend on ``n_jobs``, nor an outcome on the items before it.
+        A single item stays in this process, unless ``again`` says that the workers have this job already.
         """
         done: dict[int, Outcome] = {}
         with self._bar(len(items), label) as bar, one_thread(), _interrupts_noted() as pressed:
-            run = self._runner() if len(items) > 1 else None
+            run = self._runner() if len(items) > (0 if again else 1) else None
             if run is None:
                 stream = ((at, job(item)) for at, item in enumerate(items))
             else:
@@ -163,7 +168,10 @@ def _from_joblib(
 
 def _run(payload: np.ndarray, token: str, at: int, item: Any) -> tuple[int, Any]:
     jobs = _worker.__dict__.setdefault("jobs", {})
+    first = not jobs
     jobs[token] = jobs.pop(token) if token in jobs else cloudpickle.loads(payload.tobytes())
+    if first and multiprocessing.current_process().name.startswith("LokyProcess"):
+        gc.freeze()  # joblib's workers may collect garbage every second, and need not walk the imported libraries
     if len(jobs) > JOBS_KEPT:
         del jobs[next(iter(jobs))]
     with one_thread():

@@ -1,9 +1,8 @@
 """Pyomo expressions as CasADi graphs, which give exact derivatives and fast evaluation."""
 
 import functools
-import operator
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi
@@ -17,25 +16,28 @@ from optmi.inputs.checks import Array
 BUILDING = threading.RLock()
 """Held while a graph or a Pyomo model is built, and while Ipopt runs: none of them is thread-safe."""
 
-_OPERATORS: tuple[tuple[Any, Callable[..., Any]], ...] = (
-    (nodes.SumExpression, lambda *terms: functools.reduce(operator.add, terms, 0.0)),
-    (nodes.ProductExpression, operator.mul),
-    (nodes.DivisionExpression, operator.truediv),
-    (nodes.PowExpression, operator.pow),
-    (nodes.NegationExpression, operator.neg),
-    (nodes.AbsExpression, casadi.fabs),
-    (nodes.MaxExpression, lambda *terms: functools.reduce(casadi.fmax, terms)),
-    (nodes.MinExpression, lambda *terms: functools.reduce(casadi.fmin, terms)),
+_OPERATORS: tuple[tuple[Any, int], ...] = (
+    (nodes.SumExpression, casadi.OP_ADD),
+    (nodes.ProductExpression, casadi.OP_MUL),
+    (nodes.DivisionExpression, casadi.OP_DIV),
+    (nodes.PowExpression, casadi.OP_POW),
+    (nodes.MaxExpression, casadi.OP_FMAX),
+    (nodes.MinExpression, casadi.OP_FMIN),
 )
 _SMOOTH = {"exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan"}
 _SMOOTH |= {"sinh", "cosh", "tanh", "asinh", "acosh", "atanh"}
 
 
 class Walker:
-    """Translates expressions, each shared part once. ``leaves`` maps the id of a Var or Param to a symbol."""
+    """Translates expressions, each shared part once. ``leaves`` maps the id of a Var or Param to a symbol or number.
+
+    It calls ``SX.binary``, since Python's operators spend six times as long choosing among CasADi's types.
+    """
 
     def __init__(self, leaves: Mapping[int, Any]) -> None:
-        self._seen = dict(leaves)
+        self._seen = {
+            key: casadi.SX(leaf) if isinstance(leaf, float) else leaf for key, leaf in leaves.items()
+        }
         self._alive: list[Any] = []  # an id is only unique while its object lives
 
     def column(self, expressions: Sequence[Any]) -> Any:
@@ -43,7 +45,7 @@ class Walker:
 
     def __call__(self, node: Any) -> Any:
         if type(node) in native_numeric_types:
-            return float(node)
+            return casadi.SX(float(node))
         found = self._seen.get(id(node))
         if found is None:
             found = self._seen[id(node)] = self._translate(node)
@@ -58,10 +60,14 @@ class Walker:
                 raise SolverError(
                     f"The variable {node.name} belongs to another model. Declare it on this one."
                 )
-            return float(node())
+            return casadi.SX(float(node()))
         for kind, operation in _OPERATORS:
             if isinstance(node, kind):
-                return operation(*map(self, node.args))
+                parts = [self(argument) for argument in node.args] or [casadi.SX(0.0)]
+                return functools.reduce(functools.partial(casadi.SX.binary, operation), parts)
+        if isinstance(node, nodes.NegationExpression | nodes.AbsExpression):
+            negated = isinstance(node, nodes.NegationExpression)
+            return casadi.SX.unary(casadi.OP_NEG if negated else casadi.OP_FABS, self(node.args[0]))
         if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in _SMOOTH:
             return getattr(casadi, node.getname())(self(node.args[0]))
         raise SolverError(
@@ -90,8 +96,9 @@ class StagedWalker(Walker):
 
     def jacobian(self, staged: Any, x: Any) -> Any:
         n, k = x.numel(), len(self._symbols)
-        local = casadi.jacobian(
-            casadi.vertcat(*self._stages, staged), casadi.vertcat(x, *self._symbols), {"allow_forward": False}
+        inputs, stages = casadi.vertcat(x, *self._symbols), casadi.SX(casadi.vertcat(*self._stages))
+        local = casadi.vertcat(
+            casadi.jacobian(stages, inputs, {"allow_forward": False}), casadi.jacobian(staged, inputs)
         )
         links, depth = local[:k, n:], [0] * k
         for stage, used in sorted(zip(*links.sparsity().get_triplet())):
@@ -103,7 +110,7 @@ class StagedWalker(Walker):
 
     def _translate(self, node: Any) -> Any:
         found = super()._translate(node)
-        if not node.is_named_expression_type() or not isinstance(found, casadi.SX) or found.is_leaf():
+        if not node.is_named_expression_type() or found.is_leaf():
             return found
         self._symbols.append(casadi.SX.sym("stage"))
         self._stages.append(found)

@@ -63,7 +63,8 @@ class Compiled:
         self._hessian_starts = np.searchsorted(program.left, np.arange(len(layout.variables) + 1)).astype(
             np.int32
         )
-        self._convex = b""
+        self._convex = self._held = b""
+        self._rows = np.arange(len(layout.rows), dtype=np.int32)
 
     def solve(self, params: Arrays, start: Arrays) -> Solution:
         program, highs = self._program, self._highs
@@ -85,19 +86,34 @@ class Compiled:
         return layout.accept(layout.origin + layout.unit * x, objective, violation, "Optimal", duals)
 
     def _run(self, at: Matrices, cost: Any) -> str:
-        """Hand over every number afresh. That forgets the last basis, on which a tie could otherwise turn."""
-        program, highs = self._program, self._highs
-        sizes = len(cost), len(at.row_lower), len(at.entries), len(at.curvature)
-        rowwise, triangular, minimise = 2, 1, 1
-        passed = highs.passModel(
-            *sizes, rowwise, triangular, minimise, at.offset, cost, at.lower, at.upper, at.row_lower, at.row_upper,
-            program.starts, program.columns, at.entries, self._hessian_starts, program.right, at.curvature,
-            self._integer,
-        )  # fmt: skip
-        if passed == highspy.HighsStatus.kError:
+        highs = self._highs
+        if self._pass(at, cost) == highspy.HighsStatus.kError:
+            self._held = b""
             return "kModelError"
         if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus().name == "kNotset":
             # HiGHS has one pool of threads for the process. If other code sized it first, share that one.
             highs.setOptionValue("threads", 0)
             highs.run()
         return str(highs.getModelStatus().name)
+
+    def _pass(self, at: Matrices, cost: Any) -> Any:
+        """Hand over the numbers, and forget the last basis, on which a tie could otherwise turn."""
+        program, highs = self._program, self._highs
+        held, self._held = (
+            self._held,
+            b"".join(map(np.ndarray.tobytes, (cost, at.lower, at.upper, at.entries))),
+        )
+        if (
+            held == self._held
+            and not (self._mixed or at.curvature.size)
+            and hasattr(highs, "changeRowsBounds")
+        ):
+            highs.clearSolver()
+            return highs.changeRowsBounds(len(self._rows), self._rows, at.row_lower, at.row_upper)
+        sizes = len(cost), len(at.row_lower), len(at.entries), len(at.curvature)
+        rowwise, triangular, minimise = 2, 1, 1
+        return highs.passModel(
+            *sizes, rowwise, triangular, minimise, at.offset, cost, at.lower, at.upper, at.row_lower, at.row_upper,
+            program.starts, program.columns, at.entries, self._hessian_starts, program.right, at.curvature,
+            self._integer,
+        )  # fmt: skip

@@ -1,6 +1,8 @@
 """One formulation as a driver sees it: built once, compiled once, solved many times, retried on failure."""
 
 import math
+import threading
+import uuid
 from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any
@@ -20,6 +22,9 @@ RETRIES: dict[str, tuple[tuple[str, dict[str, Any]], ...]] = {
     "MILP": (("highs", {}), ("highs", {"presolve": "off"})),
 }
 """By class of model, the back ends that ``auto`` tries in order, and that retry another's failure."""
+
+PROBLEMS_KEPT = 3
+_worker = threading.local()  # a compiled problem holds buffers, so no two threads share one
 
 
 class Problem:
@@ -46,10 +51,19 @@ class Problem:
         self._chosen = choice[name]
         self._specials = {special.name: special for special in specials}
         self._compiled: dict[int, Compiled] = {}
+        self._token = uuid.uuid4()
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: value for name, value in self.__dict__.items() if name not in ("_model", "_chain")}
         return kept | {"_compiled": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A worker that gets the same problem again, in another job, keeps what it compiled."""
+        kept, token = _worker.__dict__.setdefault("compiled", {}), state["_token"]
+        kept[token] = kept.pop(token, {})
+        self.__dict__.update(state, _compiled=kept[token])
+        if len(kept) > PROBLEMS_KEPT:
+            del kept[next(iter(kept))]
 
     @property
     def special(self) -> str | None:

@@ -32,19 +32,24 @@ class Compiled(dense.Compiled):
     def run(self, at: Instance) -> tuple[Status, Array, str]:
         ftol, feasibility, identity = self.options["ftol"], self.options["feasibility"], np.eye(len(at.start))
         here = _Point(self, at, at.start)
-        slopes, hessian, prices, resets = self.slopes(here.x)[0], identity, np.zeros(len(here.g)), 0
+        slopes, hessian, prices, resets = self.slopes(here.x)[0], identity, np.zeros(len(here.least)), 0
         for _ in range(self.options["maxiter"]):
             step, multipliers = self._step(hessian, slopes, at, here)
             there = None
             if step is not None:
                 slope, sizes = slopes[0] @ step, np.abs(multipliers)
-                if abs(slope) + sizes @ here.broken < ftol and here.worst < feasibility:
-                    if hessian is identity or not self._overestimated(slopes, at, here, ftol):
-                        return "optimal", here.x, "converged"
+                prices = np.maximum(sizes, (prices + sizes) / 2)
+                flat = abs(slope) + sizes @ here.broken < ftol
+                there = (
+                    here
+                    if flat and here.worst < feasibility
+                    else self._line_search(at, here, step, slope, prices)
+                )
+                if flat and there and there.worst < feasibility:
+                    if hessian is identity or not self._overestimated(slopes, at, there, ftol):
+                        return "optimal", there.x, "converged"
                     hessian = identity
                     continue
-                prices = np.maximum(sizes, (prices + sizes) / 2)
-                there = self._line_search(at, here, step, slope, prices)
             if there is None:
                 if hessian is identity or (resets := resets + 1) > RESETS:
                     return "failed", here.x, "incompatible constraints" if step is None else "no descent"
@@ -78,8 +83,11 @@ class Compiled(dense.Compiled):
 class _Point:
     def __init__(self, compiled: Compiled, at: Instance, x: Array) -> None:
         both = compiled.values(x)[0][:, 0]
-        self.x, self.f, self.g = x, both[0], both[1:].copy()
-        self.least, self.most = at.row_lower - self.g, at.row_upper - self.g  # the moves that each row allows
+        self.x, self.f = x, float(both[0])
+        self.least, self.most = (
+            at.row_lower - both[1:],
+            at.row_upper - both[1:],
+        )  # the moves that each row allows
         self.broken = np.maximum(np.maximum(self.least, -self.most), 0.0)
 
     @property
@@ -112,8 +120,6 @@ class _Step:
     ) -> tuple[Array | None, Array]:
         """The step, or None if there is none; and the rows' multipliers."""
         step, multipliers = self._outputs
-        if not np.isfinite(slopes.sum() + here.g.sum() + here.f):
-            return None, multipliers
         lower, upper = at.lower - here.x, at.upper - here.x
         for array, given in zip(
             self._inputs, (hessian, slopes[0], slopes[1:], lower, upper, here.least, here.most)
@@ -129,10 +135,11 @@ class _Step:
 def _updated(hessian: Array, move: Array, turn: Array) -> Array:
     """BFGS, with the change in the gradient damped so that the matrix stays positive definite."""
     image = hessian @ move
-    curvature, expected = move @ turn, move @ image
+    curvature, expected = float(move @ turn), float(move @ image)
     if not expected > 0:
         return hessian
     if curvature < 0.2 * expected:
         share = 0.8 * expected / (expected - curvature)
         turn, curvature = share * turn + (1 - share) * image, 0.2 * expected
-    return hessian + turn[:, None] * (turn / curvature) - image[:, None] * (image / expected)
+    both = np.array([turn, image])
+    return hessian + (both.T * (1 / curvature, -1 / expected)) @ both

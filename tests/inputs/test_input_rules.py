@@ -181,6 +181,7 @@ def test_what_is_not_a_table_of_numbers_is_refused(family):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.filterwarnings("ignore:Rows dropped")
 def test_dropping_missing_rows_equals_removing_them_and_is_counted(family):
     expected = family({name: np.delete(values, [2, 5, 9]) for name, values in CLEAN.items()})[0]
     holed = changed("wage", 5, np.nan)

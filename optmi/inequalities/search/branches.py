@@ -240,13 +240,14 @@ class Robust(Branches):
         idle = np.zeros((len(nu), 2, 2))
         if self.space.sample.additive:  # otherwise nu moves too much to tell
             # Each row is linear in t, so it is highest at an end of t's range.
-            t = np.array([-self.least - self.tau, 1e6])[:, None]
-            c = t + np.where(nu >= 0, -terms.width, terms.width)
-            chi = np.stack(
-                np.broadcast_arrays(np.minimum(-nu, 0.0), np.maximum(-nu, 0.0) + piece * c), axis=-1
+            level = np.empty((len(nu), 2, 1))
+            level[:, 0, 0] = np.minimum(-nu, 0.0)
+            level[:, 1, 0] = np.maximum(-nu, 0.0) + piece * np.where(nu >= 0, -terms.width, terms.width)
+            slope = piece[:, None, None] * [[0.0], [1.0]] - [1.0, 0.0]
+            highest = level + np.maximum(slope * (-self.least - self.tau), slope * 1e6)
+            idle[highest < (self.least + terms.allowance + min(-nu[branch], 0.0) - 0.7)[:, None, None]] = (
+                np.inf
             )
-            b = np.stack([-t, 0 * t], axis=-1) - (self.least + terms.allowance)[:, None]
-            idle[(chi[..., None] + b[:, :, None]).max(axis=0) < self.floor(nu)[branch] - 0.7] = np.inf
         idle[branch] = [0.0, np.inf]  # b does not enter the branch's own rows
         return idle
 

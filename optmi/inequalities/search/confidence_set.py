@@ -43,7 +43,7 @@ class ConfidenceSet:
         self._anchors: list[Array] = []  # accepted points that may lie in separate parts of the set
         self._failed: set[EndKey] = set()
         self._numbers = iter(range(1 << 30))
-        self._job = partial(_search, self.climber)
+        self._job, self._sent = partial(_search, self.climber), False
         self._convex = space.affine and targets.affine and not self.climber.selects
 
     def outline(self, seeds: Array, wanted: Sequence[int] = ()) -> "ConfidenceSet":
@@ -149,7 +149,8 @@ class ConfidenceSet:
         return Task(*end, start, self._extent(), self._width(end[0]), cooling, polish)
 
     def _run(self, items: Sequence[Task | Restarts | Evolution]) -> None:
-        runs = self._workers.map(self._job, items, f"{self.climber.method.label} intervals")
+        runs = self._workers.map(self._job, items, f"{self.climber.method.label} intervals", self._sent)
+        self._sent |= len(items) > 1
         pairs = [(item, outcome) for item, outcomes in zip(items, runs) for outcome in outcomes]
         errors = [outcome.error for _, outcome in pairs if outcome.error and not outcome.last]
         if errors and len(errors) == len(pairs):

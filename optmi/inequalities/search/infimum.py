@@ -8,7 +8,7 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -60,19 +60,20 @@ class _Trial:
 class Infimum:
     """The search for one A*. ``points`` lie in the search set; the first is the index's minimiser."""
 
-    def __init__(self, branches: Branches, points: Array, solvers: SolverChoice) -> None:
+    def __init__(self, branches: Branches, points: Array, solvers: SolverChoice, workers: Workers) -> None:
         self.branches, self.space = branches, branches.space
         self.problem = Problem(branches.name, branches.model, solvers, WARM)
         self.log = SolveLog()
         self._extent = np.maximum(np.ptp(points, axis=0), self.space.step)
         pool = Pool(branches, points, self._extent)
         if self.space.box.free:
-            self._reach_every_branch(pool)
+            self._reach_every_branch(pool, workers)
         self._read(pool)
         if len(self.space.box.free) > 2 and not self.space.affine:
             # A scan cannot fill many dimensions. Other draws' solutions are the starts that are worth having.
-            for draw in range(min(PILOT_DRAWS, self.space.sample.units.draws)):
-                pool.add(self.search(draw, self.log).point)
+            runs = chunks(min(PILOT_DRAWS, self.space.sample.units.draws), 5)
+            for attained in self._map(partial(_attained, self), runs, workers):
+                pool.add(attained.point)
             self._read(pool)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -81,10 +82,7 @@ class Infimum:
     def all_draws(self, workers: Workers) -> Array:
         """A* for every draw. The solves join ``log``."""
         runs = chunks(self.space.sample.units.draws, DRAWS_PER_TASK)
-        found = workers.map(partial(_values, self), runs, self.branches.name)
-        for _, log in found:
-            self.log.absorb(log)
-        return np.concatenate([values for values, _ in found])
+        return np.array([each.value for each in self._map(partial(_attained, self), runs, workers)])
 
     def search(self, draw: int, log: SolveLog) -> Attained:
         """One draw's infimum. It depends on no other draw's search."""
@@ -117,23 +115,31 @@ class Infimum:
         regions = np.argsort(values, kind="stable")[: max(int(np.isfinite(values).sum()), 1)]
         return self._points[self._best[regions, branch, draw]]
 
+    def _map(
+        self, job: Callable[[Any], tuple[list[Any], SolveLog]], items: Any, workers: Workers
+    ) -> list[Any]:
+        found = workers.map(job, items, self.branches.name)
+        for _, log in found:
+            self.log.absorb(log)
+        return [each for part, _ in found for each in part]
+
     def _read(self, pool: Pool) -> None:
         self._points, self._value, self._best = np.array(pool.points), pool.value.copy(), pool.best.copy()
         self._floors = pool.floors()
 
-    def _reach_every_branch(self, pool: Pool) -> None:
+    def _reach_every_branch(self, pool: Pool, workers: Workers) -> None:
         """Look for a point that allows each branch that the pool lacks, by solving with the sample as the resample."""
-        for branch in range(len(self.space.sample.names)):
-            for attempt in range(1 if self.space.affine else 3):
-                violations = np.array([each[branch] for each in pool.violations])
-                if violations.min() == 0 or attempt >= len(violations):
-                    break
-                start = pool.points[
-                    np.argsort(violations, kind="stable")[min(attempt**3, len(violations) - 1)]
-                ]
-                end = self._descend(None, branch, start, [Attained(np.inf, branch, start)], self.log)
-                if end.terms.violation[branch] == 0:
-                    pool.add(end.at.point)
+        for rank in (0,) if self.space.affine else (0, 1, 8):
+            violations = np.array(pool.violations)
+            nearest = np.argsort(violations, axis=0, kind="stable")[min(rank, len(violations) - 1)]
+            lacking = [(int(j), pool.points[nearest[j]]) for j in np.flatnonzero(violations.min(axis=0) > 0)]
+            for point in self._map(self._reach, lacking, workers):
+                pool.add(point)
+
+    def _reach(self, item: tuple[int, Array]) -> tuple[list[Array], SolveLog]:
+        (branch, start), log = item, SolveLog()
+        end = self._descend(None, branch, start, [Attained(np.inf, branch, start)], log)
+        return [end.at.point] * bool(end.terms.violation[branch] == 0), log
 
     def _descend(
         self, draw: int | None, branch: int, point: Array, best: list[Attained], log: SolveLog
@@ -208,6 +214,7 @@ class Infimum:
         return solve(self.problem, self.space, log, params, start, where, attained)
 
 
-def _values(infimum: Infimum, draws: range) -> tuple[Array, SolveLog]:
+def _attained(infimum: Infimum, draws: range) -> tuple[list[Attained], SolveLog]:
+    """Without the solves behind them, which are large."""
     log = SolveLog()
-    return np.array([infimum.search(draw, log).value for draw in draws]), log
+    return [replace(infimum.search(draw, log), solve=None) for draw in draws], log
