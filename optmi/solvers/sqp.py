@@ -69,10 +69,13 @@ class Compiled(dense.Compiled):
     def _line_search(
         self, at: Instance, here: "_Point", step: Array, slope: float, prices: Array
     ) -> "_Point | None":
-        penalty, length = prices @ here.broken, 1.0
+        penalty, length = float(prices @ here.broken), 1.0
         for _ in range(10):
             there = _Point(self, at, np.minimum(np.maximum(here.x + length * step, at.lower), at.upper))
-            change, expected = there.f - here.f + prices @ there.broken - penalty, length * (slope - penalty)
+            change, expected = (
+                there.f - here.f + float(prices @ there.broken) - penalty,
+                length * (slope - penalty),
+            )
             if change <= 0.1 * expected or (length == 1 and abs(change) < 1e-3 * self.options["ftol"]):
                 return there
             shrink = expected / (2 * (expected - change))  # the least of the parabola through what is known
