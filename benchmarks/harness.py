@@ -4,6 +4,7 @@ A benchmark file defines functions and lists them: ``main([Case("label", job, ba
 A job does its own set-up and returns the function to be timed. Run a file with words to pick cases by label.
 """
 
+import itertools
 import json
 import os
 import subprocess
@@ -68,11 +69,15 @@ def _in_child(at: int, which: str, cores: int) -> list[float]:
 
 def _measure(job: Job, repeats: int) -> None:
     """Print the wall time, and the peak of resident memory summed over this process and its workers."""
-    run, times, peak, done = job(), [], [_resident()], threading.Event()
+    run, times, peak, done = job(), [], [_resident(_processes())], threading.Event()
 
     def watch() -> None:
-        while not done.wait(0.1):
-            peak.append(_resident())
+        for tick in itertools.count():
+            if tick % 10 == 0:  # listing the workers is slow enough to disturb the timing
+                processes = _processes()
+            if done.wait(0.1):
+                return
+            peak.append(_resident(processes))
 
     threading.Thread(target=watch, daemon=True).start()
     for _ in range(repeats):
@@ -80,12 +85,16 @@ def _measure(job: Job, repeats: int) -> None:
         run()
         times.append(time.perf_counter() - began)
     done.set()
-    print(json.dumps([sorted(times)[len(times) // 2], max(*peak, _resident()) / 1e6]))
+    print(json.dumps([sorted(times)[len(times) // 2], max(*peak, _resident(_processes())) / 1e6]))
 
 
-def _resident() -> int:
+def _processes() -> list[psutil.Process]:
+    return [psutil.Process(), *psutil.Process().children(recursive=True)]
+
+
+def _resident(processes: Sequence[psutil.Process]) -> int:
     total = 0
-    for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
+    for process in processes:
         try:
             total += process.memory_info().rss
         except psutil.Error:

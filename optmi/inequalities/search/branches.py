@@ -88,11 +88,10 @@ class Branches:
     def objectives(self, terms: Terms, nu: Array) -> Array:
         """(k, draws): each branch's objective, whether or not the branch is allowed here."""
         own, other = self.parts(terms, nu)
-        top, draws = other.argmax(axis=0), np.arange(nu.shape[1])
-        values = np.maximum(own, other[top, draws])
-        other[top, draws] = -np.inf
-        values[top, draws] = np.maximum(own[top, draws], other.max(axis=0))
-        return values
+        if len(other) == 1:
+            return own
+        second, first = np.partition(other, -2, axis=0)[-2:]
+        return np.maximum(own, np.where(other == first, second, first))  # the largest of the others
 
     def _terms(self, at: Snapshot, violated: Array, allowance: Array, width: Array, slope: Slope) -> Terms:
         """``violated`` is root n Delta_j, or root n r_j. The rules on j1 have the same form in both."""

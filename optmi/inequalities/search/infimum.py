@@ -32,7 +32,7 @@ RENEWAL = 4e-3  # a solve whose exact score is this close needs no renewal
 ROUNDS = 12
 PILOT_DRAWS = 40
 DRAWS_PER_TASK = 25
-KEPT_CELLS = 1 << 22
+KEPT_CELLS = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +88,15 @@ class Infimum:
         """One draw's infimum. It depends on no other draw's search."""
         values = self._value[:, :, draw].min(axis=0)
         first = int(values.argmin())
-        best = [Attained(float(values[first]), first, self._starts(draw, first)[0])]
+        starts = self._starts(draw, first)
+        best = [Attained(float(values[first]), first, starts[0])]
         floors = self._floors[:, draw]
         for branch in np.argsort(floors, kind="stable").tolist() if self.space.box.free else ():
-            for start in self._starts(draw, branch):
-                if floors[branch] >= best[0].value - TOLERANCE:
-                    return best[0]
-                self._descend(draw, branch, start, best, log)
+            if floors[branch] >= best[0].value - TOLERANCE:
+                break
+            for start in starts if branch == first else self._starts(draw, branch):
+                if floors[branch] < best[0].value - TOLERANCE:
+                    self._descend(draw, branch, start, best, log)
         return best[0]
 
     def solve_of(self, draw: int, branch: int | None) -> tuple[int, Solve | None, Attained]:
@@ -112,6 +114,8 @@ class Infimum:
     def _starts(self, draw: int, branch: int) -> Array:
         """Each region's best point, the best first. A region that does not allow the branch has none."""
         values = self._value[:, branch, draw]
+        if len(values) == 1:
+            return self._points[self._best[:, branch, draw]]
         regions = np.argsort(values, kind="stable")[: max(int(np.isfinite(values).sum()), 1)]
         return self._points[self._best[regions, branch, draw]]
 
@@ -181,7 +185,8 @@ class Infimum:
         nu = np.zeros(len(at.t)) if draw is None else at.root_n * at.resampled_mean(draw) - at.t
         objectives = self.branches.objectives(terms, nu[:, None])[:, 0]
         allowed = np.where(terms.violation == 0, objectives, np.inf)
-        winner = branch if allowed[branch] <= allowed.min() else int(allowed.argmin())
+        winner = int(allowed.argmin())
+        winner = branch if allowed[branch] <= allowed[winner] else winner
         if allowed[winner] < best[0].value:
             best[0] = Attained(float(allowed[winner]), winner, point, found if winner == branch else None)
         violation = terms.violation[branch]

@@ -1,12 +1,21 @@
 """Points of an A* problem's search set, scored exactly for every branch and draw at once."""
 
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
 
-from optmi.inequalities.search.branches import Branches
+from optmi.inequalities.search.branches import Branches, Terms
 from optmi.inequalities.search.fill import far_apart
 from optmi.inputs.checks import Array
 
 REGIONS = 6
+
+
+class _Scored(NamedTuple):
+    terms: Terms
+    nu: Array
+    objectives: Array
 
 
 class Pool:
@@ -32,19 +41,27 @@ class Pool:
         self.best = np.zeros(self.value.shape, dtype=np.int32)
         self._lowest, self._highest = np.full(shape, np.inf), np.full(shape, -np.inf)
         self._highest_t = np.full(shape[0], -np.inf)
-        for point in points:
-            self.add(point)
+        scanned = points.shape[1] == 1 and len(points) > 100
+        self._between = np.full(shape, np.inf if scanned else -np.inf)  # a second floor, from a fine scan
+        if not scanned:
+            for point in points:
+                self.add(point)
+            return
+        scored = filter(None, map(self.add, points[np.argsort(points[:, 0], kind="stable")]))
+        for left, right in pairwise(scored):
+            self._bound_between(left, right)
 
-    def add(self, point: Array) -> None:
+    def add(self, point: Array) -> _Scored | None:
         branches = self._branches
         at = branches.space.sample.at(point)
         if at.degenerate:
-            return
+            return None
         terms = branches.terms(at)
         allowed, near = terms.violation == 0, terms.violation < 0.5
         nu = at.resampled_t - at.t[:, None]
+        objectives = branches.objectives(terms, nu)
         if allowed.any():
-            values = branches.objectives(terms, nu)[allowed]
+            values = objectives[allowed]
             region = (((point - self._centres) / self._extent) ** 2).sum(axis=1).argmin()
             best, value = self.best[region], self.value[region]
             best[allowed] = np.where(values < value[allowed], len(self.points), best[allowed])
@@ -56,6 +73,23 @@ class Pool:
             self._highest[near] = np.maximum(self._highest[near], floor)
         self.points.append(point)
         self.violations.append(terms.violation)
+        return _Scored(terms, nu, objectives)
+
+    def _bound_between(self, left: _Scored, right: _Scored) -> None:
+        """With one parameter: no term moves, near two neighbours, by twice what its parts move between them."""
+        a, b = left.terms, right.terms
+        moved = 2 * sum(
+            np.abs(x - y) for x, y in ((a.at.t, b.at.t), (a.allowance, b.allowance), (a.width, b.width))
+        )
+        # A moment that is far from the worst has no part in any branch's objective.
+        matters = np.minimum(a.at.t, b.at.t) - moved < a.at.t.min() + 10 + np.maximum(
+            a.allowance, b.allowance
+        )
+        moved = moved[matters].max()
+        open_ = np.minimum(a.violation, b.violation) <= 2 * moved
+        dip = moved + 2 * np.abs(left.nu - right.nu)[matters].max(axis=0)
+        least = np.minimum(left.objectives[open_], right.objectives[open_]) - dip
+        self._between[open_] = np.minimum(self._between[open_], least)
 
     def floors(self) -> Array:
         """With additive moments nu* is linear in t, so the ends of t's range bound it. Otherwise the scan does."""
@@ -69,7 +103,7 @@ class Pool:
                 floors = self._lowest - (0.1 if len(sample.box.free) <= 2 else 0.5) * (
                     self._highest - self._lowest
                 )
-        return np.where(np.isfinite(self.value).any(axis=0), floors, np.inf)
+        return np.where(np.isfinite(self.value).any(axis=0), np.maximum(floors, self._between), np.inf)
 
 
 def _far_from_convex(branches: Branches, points: Array) -> bool:
