@@ -118,7 +118,15 @@ def scaling(what: str, ratio: float) -> Case:
 
 
 CASES = [
-    Case("airline job", whole_job, partial(whole_job, 1), "one worker", seconds=25, megabytes=1000, cores=2),
+    Case(
+        "the whole airline job",
+        whole_job,
+        partial(whole_job, 1),
+        "one worker",
+        seconds=25,
+        megabytes=1000,
+        cores=2,
+    ),
     Case(
         "airline job, from a user's own NumPy moments",
         partial(whole_job, own=True),

@@ -78,9 +78,7 @@ class Pool:
     def _bound_between(self, left: _Scored, right: _Scored) -> None:
         """With one parameter: no term moves, near two neighbours, by twice what its parts move between them."""
         a, b = left.terms, right.terms
-        moved = 2 * sum(
-            np.abs(x - y) for x, y in ((a.at.t, b.at.t), (a.allowance, b.allowance), (a.width, b.width))
-        )
+        moved = 2 * (np.abs(a.at.t - b.at.t) + np.abs(a.allowance - b.allowance) + np.abs(a.width - b.width))
         # A moment that is far from the worst has no part in any branch's objective.
         matters = np.minimum(a.at.t, b.at.t) - moved < a.at.t.min() + 10 + np.maximum(
             a.allowance, b.allowance
