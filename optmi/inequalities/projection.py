@@ -8,6 +8,7 @@ import numpy as np
 from optmi.errors import InputError
 from optmi.inequalities import reports
 from optmi.inequalities.procedure import Procedure
+from optmi.inequalities.search.climb import Witness
 from optmi.inequalities.search.confidence_set import ConfidenceSet
 from optmi.inequalities.searches import Searches
 from optmi.inputs.checks import Array
@@ -107,7 +108,7 @@ class Projected:
     def _end(self, label: str, sign: int) -> End:
         target = self._numbers[label]
         owner = self._owner(target, sign)
-        witness = owner.best((target, sign))
+        witness = self._rounded_out(owner, target, sign)
         disagree = not (owner.confirmed((target, sign)) and self._searches.minimum.complete)
         return End(
             float(witness.values[target]),
@@ -115,6 +116,16 @@ class Projected:
             self._on_box(owner, target, witness.point),
             disagree,
         )
+
+    def _rounded_out(self, owner: ConfidenceSet, target: int, sign: int) -> Witness:
+        """The best witness, moved onto the end of its parameter's range if a solver stopped a hair inside."""
+        box, witness = self._box, owner.best((target, sign))
+        if target >= len(box.free):
+            return witness
+        point = witness.point.copy()
+        point[target] = (box.upper if sign > 0 else box.lower)[target]
+        near = 0 < abs(point[target] - witness.point[target]) <= 1e-7 * box.width[target]
+        return owner.climber.witness(point) if near and owner.climber.accepts(point, owner.log) else witness
 
     def _on_box(self, owner: ConfidenceSet, target: int, point: Array) -> bool:
         """Whether the target depends on a parameter that lies on an end of its range."""

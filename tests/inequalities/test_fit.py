@@ -318,3 +318,18 @@ def test_a_solver_that_always_fails_costs_no_draw(fit):
     assert len(found.solves.failures) > 100 and "failed and were tried again" in found.summary().replace(
         "\n", " "
     )
+
+
+def test_an_end_that_the_range_sets_is_exactly_the_end_of_the_range():
+    def moments(w, t):
+        levels = [t[own] + 0.3 * t[other] ** 2 for own, other in ("ac", "ba", "cb")]
+        return [1 + sign * (w["x"][:, j] - level) for j, level in enumerate(levels) for sign in (1, -1)]
+
+    # With zero means, the moments hold where all three are 0, and where all three are -4.
+    data = {"x": np.random.default_rng(0).normal(size=(200, 3))}
+    fit = optmi.MomentInequalities(moments, data, dict.fromkeys("abc", (-4, 0))).fit(draws=100)
+    found = fit.project(method="gms")
+    assert found.conf_int().to_numpy().tolist() == [[-4, 0]] * 3
+    for name, pair in found.witnesses.items():
+        assert [witness[name] for witness in pair] == [-4, 0]
+        assert not any(fit.test(witness, method="gms").reject for witness in pair)
