@@ -3,11 +3,13 @@
 python replication/andrews_kwon.py coverage [repetitions]
 python replication/andrews_kwon.py index path/to/airline.csv     the index for each rho, and its bounds by seed
 python replication/andrews_kwon.py ends path/to/airline.csv      attack each end with a global optimizer
+python replication/andrews_kwon.py starts path/to/airline.csv    search for each A* from more starts
 """
 
 import sys
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import joblib
 import numpy as np
@@ -15,6 +17,8 @@ import pandas as pd
 from scipy.optimize import differential_evolution
 
 import optmi
+from optmi.inequalities.search.infimum import TOLERANCE, Attained, Infimum
+from optmi.solvers.log import SolveLog
 
 PAPER_INDEX = {0.0: 0.023, 0.2: 0.021, 0.4: 0.021, 0.6: 0.021, 0.75: 0.019, 0.85: 0.018}
 
@@ -106,8 +110,31 @@ def ends(path: str, generations: str = "150") -> None:
         print(f"{found.label}\n{table.round(3).to_string()}\n", flush=True)
 
 
+def starts(path: str, extra: str = "6") -> None:
+    """What moves if each open branch of each draw's A* is also solved from random points of the pool."""
+    usual = Infimum.search
+
+    def deeper(self: Infimum, draw: int, log: SolveLog) -> Attained:
+        best, floors, rng = [usual(self, draw, log)], self._floors[:, draw], np.random.default_rng(draw)
+        for _ in range(int(extra)):
+            for branch in np.argsort(floors).tolist():
+                if floors[branch] >= best[0].value - TOLERANCE:
+                    break
+                self._descend(draw, branch, self._points[rng.integers(len(self._points))], best, log)
+        return best[0]
+
+    tables = []
+    for label, search in (("As usual", usual), ("With more starts", deeper)):
+        with mock.patch.object(Infimum, "search", search):  # so this runs in one process
+            fit = _airline(path).fit()
+            print(f"{label}: upper bound {fit.misspecification().upper_bound:.4f}", flush=True)
+            tables.append(fit.project().conf_int())
+    moved = (tables[1] - tables[0]).mul([-100, 100]).div(tables[0]["upper"] - tables[0]["lower"], axis=0)
+    print(f"How far each SPUR2 end moves outward, in % of the width:\n{moved.round(1)}")
+
+
 if __name__ == "__main__":
-    commands: dict[str, Any] = {"coverage": coverage, "index": index, "ends": ends}
+    commands: dict[str, Any] = {"coverage": coverage, "index": index, "ends": ends, "starts": starts}
     if len(sys.argv) < 2 or sys.argv[1] not in commands:
         sys.exit(__doc__)
     commands[sys.argv[1]](*sys.argv[2:])
