@@ -120,12 +120,12 @@ class Projected:
     def _rounded_out(self, owner: ConfidenceSet, target: int, sign: int) -> Witness:
         """The best witness, moved onto the end of its parameter's range if a solver stopped a hair inside."""
         box, witness = self._box, owner.best((target, sign))
-        if target >= len(box.free):
+        if target >= len(box.free) or box.free[target] not in box.on_edge(witness.point):
             return witness
         point = witness.point.copy()
         point[target] = (box.upper if sign > 0 else box.lower)[target]
-        near = 0 < abs(point[target] - witness.point[target]) <= 1e-7 * box.width[target]
-        return owner.climber.witness(point) if near and owner.climber.accepts(point, owner.log) else witness
+        short = 0 < abs(point[target] - witness.point[target]) < box.width[target] / 2  # not at the other end
+        return owner.climber.witness(point) if short and owner.climber.accepts(point, owner.log) else witness
 
     def _on_box(self, owner: ConfidenceSet, target: int, point: Array) -> bool:
         """Whether the target depends on a parameter that lies on an end of its range."""
