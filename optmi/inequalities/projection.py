@@ -92,7 +92,8 @@ class Projected:
         found = owner.solve_of(end) if self._box.free else None
         if found is None:
             raise InputError("No search lies behind this end: the model has no free parameter to move.")
-        solved, reported = owner.climber.targets(found.point)[end[0]], owner.best(end).values[end[0]]
+        solved = owner.climber.targets(found.point)[end[0]]
+        reported = self._rounded_out(owner, *end).values[end[0]]
         description = (
             f"The {side} end of {label!r} under {owner.climber.method.label}. This solve gave {solved:.10g}. "
             f"The end reported, whose witness the exact test accepts, is {reported:.10g}."

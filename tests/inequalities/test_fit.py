@@ -333,3 +333,6 @@ def test_an_end_that_the_range_sets_is_exactly_the_end_of_the_range():
     for name, pair in found.witnesses.items():
         assert [witness[name] for witness in pair] == [-4, 0]
         assert not any(fit.test(witness, method="gms").reject for witness in pair)
+    assert (
+        "accepts, is 0." in fit.formulation("projection", method="gms", target="c", side="upper").description
+    )
