@@ -75,16 +75,25 @@ def gram(parts: Combination, weights: Array) -> Array:
     matrix, root = np.concatenate([matrix for matrix, _ in parts], axis=2), np.sqrt(weights)
     ends = np.cumsum([0, *(each.shape[2] for each, _ in parts)]).tolist()
     pieces = [(slice(a, b), each, each.scaled(root)) for a, b, (_, each) in zip(ends, ends[1:], parts)]
-    found = np.zeros((len(root), matrix.shape[1], matrix.shape[1]))
+    rows = matrix.shape[1]
+    found = np.zeros((len(root), rows, rows))
+    if rows % 4 == 3:  # BLAS works on four rows at a time, and takes longer over three
+        matrix = np.pad(matrix, ((0, 0), (0, 1), (0, 0)))
     with np.errstate():  # restores the buffer's size on leaving
         np.setbufsize(256)  # with a large buffer, NumPy copies what it broadcasts
         for draws, units in _tiles(len(root), ends[-1], root.shape[1]):
             stacked = np.empty((draws.stop - draws.start, ends[-1], units.stop - units.start))
             for place, columns, scale in pieces:
                 np.multiply(columns.tile(draws, units), scale[draws, None, units], out=stacked[:, place])
-            combined = matrix[draws] @ stacked
-            found[draws] += combined @ combined.copy().mT  # BLAS's symmetric product is slow for few rows
+            found[draws] += _square((matrix[draws] @ stacked)[:, :rows])
     return found
+
+
+def _square(matrices: Array) -> Array:
+    """Each matrix times its transpose. For few rows, dot products beat BLAS's matrix product."""
+    if matrices.shape[1] < 8:
+        return np.vecdot(matrices[:, :, None], matrices[:, None])
+    return matrices @ matrices.mT
 
 
 def _shared(columns: Sequence[Columns], draws: int) -> bool:
