@@ -124,7 +124,9 @@ def scaling(label: str, small: Any, ratio: float, megabytes: float = 500, **larg
 
 
 CASES = [
-    Case("1,000 draws on card", card_bootstrap, card_loop, "a loop over linearmodels", ratio=1 / 50),
+    Case(
+        "1,000 draws on card", card_bootstrap, card_loop, "a loop over linearmodels", ratio=1 / 50, repeats=3
+    ),
     Case("1,000 non-linear draws", partial(curved, n_jobs=2), curved_loop, "a loop over SciPy", 20, cores=2),
     Case(
         "100 non-linear draws",
