@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from formulations.whitened import Array, Whitened, combination, scaled
+from optmi.formulations.whitened import Array, Whitened, combination, scaled
 
 
 def bias_variance(data: Whitened, p: float, bias_unit: float | None = None, bias: float = 0.0) -> Any:

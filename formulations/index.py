@@ -7,7 +7,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from formulations.moment_model import MomentModel
+from optmi.formulations.moment_model import MomentModel
 
 
 def index(moments: MomentModel) -> Any:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from formulations.whitened import Array, combination, scaled
+from optmi.formulations.whitened import Array, combination, scaled
 
 
 def noncentrality(K: Array, directions: Sequence[str], p: float, bound: float) -> Any:

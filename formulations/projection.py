@@ -18,7 +18,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from formulations.moment_model import MomentModel, param
+from optmi.formulations.moment_model import MomentModel, param
 
 REACH = 1.5  # how far a change in t is trusted to move the thresholds in a straight line
 FACTORS = 4

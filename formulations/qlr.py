@@ -11,7 +11,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from formulations.moment_model import param
+from optmi.formulations.moment_model import param
 
 
 def qlr(inequalities: Sequence[str], equalities: Sequence[str]) -> Any:

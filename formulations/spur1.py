@@ -15,7 +15,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from formulations.moment_model import MomentModel, add_branch, bootstrap_problem, param
+from optmi.formulations.moment_model import MomentModel, add_branch, bootstrap_problem, param
 
 
 def spur1(moments: MomentModel, relaxation: float, tau: float) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from formulations.whitened import Array, Restriction, Whitened, point_of_set, scaled
+from optmi.formulations.whitened import Array, Restriction, Whitened, point_of_set, scaled
 
 
 def worst_bias(data: Whitened, restrict: Restriction, units: Array | None = None) -> Any:

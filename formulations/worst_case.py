@@ -11,7 +11,7 @@ continuous it is appendix C's convex relaxation, unregularised, which is at leas
 
 import pyomo.environ as pyo
 
-from formulations.transport import Groups, network
+from optmi.formulations.transport import Groups, network
 
 
 def build(groups: Groups, options: int, exact: bool) -> pyo.ConcreteModel:

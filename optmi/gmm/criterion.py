@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from formulations.criterion import criterion, linear_terms
 from optmi.errors import InputError, SolverError
+from optmi.formulations.criterion import criterion, linear_terms
 from optmi.gmm.geometry import Metric
 from optmi.gmm.moments import Mean, Moments, TermMean
 from optmi.gmm.newton import Gauge, Search, newton

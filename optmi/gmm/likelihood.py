@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from formulations.empirical_likelihood import empirical_likelihood
 from optmi.errors import SolverError
+from optmi.formulations.empirical_likelihood import empirical_likelihood
 from optmi.gmm.criterion import MAX_RETRIED, require_small
 from optmi.gmm.geometry import normaliser, triangle
 from optmi.gmm.moments import Moments

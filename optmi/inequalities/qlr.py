@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from formulations.qlr import qlr
+from optmi.formulations.qlr import qlr
 from optmi.inequalities import pivoting
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inputs.checks import Array

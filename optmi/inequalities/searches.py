@@ -6,8 +6,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from formulations import index as index_formulation
 from optmi.errors import InputError
+from optmi.formulations import index as index_formulation
 from optmi.inequalities.methods.base import Method, Setting, usual_tuning
 from optmi.inequalities.methods.spur import LevelSet
 from optmi.inequalities.sample.base import Sample

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from scipy import sparse
 
-from formulations import normal
+from optmi.formulations import normal
 from optmi.moments.basis import Basis
 from optmi.moments.tape import Form, forms_of
 

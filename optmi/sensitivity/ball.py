@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from formulations.bias_variance import bias_variance, unbiased, with_sensitivity
-from formulations.modulus import modulus
-from formulations.whitened import unit_ball
-from formulations.worst_bias import worst_bias
 from optmi.errors import InputError, SolverError
+from optmi.formulations.bias_variance import bias_variance, unbiased, with_sensitivity
+from optmi.formulations.modulus import modulus
+from optmi.formulations.whitened import unit_ball
+from optmi.formulations.worst_bias import worst_bias
 from optmi.inputs.checks import Array
 from optmi.sensitivity import criteria, paths
 from optmi.sensitivity.experiment import Directions

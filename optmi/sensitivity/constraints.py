@@ -14,8 +14,8 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.fbbt.fbbt import FBBTException, fbbt
 from pyomo.core.expr import numeric_expr, replace_expressions
 
-from formulations.whitened import Restriction
 from optmi.errors import InputError, OptmiError
+from optmi.formulations.whitened import Restriction
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
 from optmi.sensitivity.labels import Names

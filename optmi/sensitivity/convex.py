@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from formulations.modulus import lagrangian, modulus
-from formulations.worst_bias import worst_bias
 from optmi.errors import InputError
+from optmi.formulations.modulus import lagrangian, modulus
+from optmi.formulations.worst_bias import worst_bias
 from optmi.inputs.checks import Array
 from optmi.sensitivity import criteria
 from optmi.sensitivity.constraints import UserConstraints

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from formulations.whitened import Whitened
 from optmi.errors import InputError
+from optmi.formulations.whitened import Whitened
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.sensitivity import labels

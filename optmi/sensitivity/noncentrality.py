@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from formulations.noncentrality import noncentrality
 from optmi.errors import InputError
+from optmi.formulations.noncentrality import noncentrality
 from optmi.inputs.checks import Array
 from optmi.sensitivity.ball import Ball
 from optmi.sensitivity.convex import Convex

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from formulations import transport, worst_case
 from optmi.errors import InputError
+from optmi.formulations import transport, worst_case
 from optmi.inputs.checks import Array
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation

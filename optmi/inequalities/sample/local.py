@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from formulations.moment_model import param
+from optmi.formulations.moment_model import param
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box
 

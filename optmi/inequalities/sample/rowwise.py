@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from formulations.moment_model import param
+from optmi.formulations.moment_model import param
 from optmi.inequalities.sample.base import CANCELLATION, Params, Sample
 from optmi.inequalities.sample.snapshot import CONSTANT_IN_RESAMPLE, Snapshot
 from optmi.inequalities.sample.units import Units, Weights

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from formulations import index_bounds, spur1
+from optmi.formulations import index_bounds, spur1
 from optmi.inequalities.methods.spur import spread
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.search.space import Space

@@ -9,8 +9,8 @@ import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import NDArray
 
-from formulations.projection import projection
 from optmi.errors import SolverError
+from optmi.formulations.projection import projection
 from optmi.inequalities.methods.base import Method
 from optmi.inequalities.search.critical_model import CriticalModel
 from optmi.inequalities.search.descent import Solve, solve

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from formulations.projection import FACTORS
+from optmi.formulations.projection import FACTORS
 from optmi.inequalities import statistics
 from optmi.inequalities.methods.base import Guide, Method, Verdict
 from optmi.inequalities.methods.spur import SPUR1

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from formulations import index as formulation
 from optmi.errors import InputError, SolverError
+from optmi.formulations import index as formulation
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.local import Stencil
 from optmi.inequalities.sample.snapshot import Snapshot

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from formulations.moment_model import EXCESS_PRICE
+from optmi.formulations.moment_model import EXCESS_PRICE
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.search.branches import Branches, Terms
 from optmi.inequalities.search.descent import Solve, descend, solve

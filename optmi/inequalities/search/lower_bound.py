@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from formulations import index_bounds
+from optmi.formulations import index_bounds
 from optmi.inequalities.search.branches import MARGIN, Terms, UpperBound
 from optmi.inequalities.search.descent import Solve, solve
 from optmi.inequalities.search.infimum import DRAWS_PER_TASK, TOLERANCE, Attained

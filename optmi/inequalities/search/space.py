@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
-from formulations.moment_model import param
+from optmi.formulations.moment_model import param
 from optmi.inequalities.sample.base import Params, Sample
 from optmi.inequalities.sample.local import Stencil
 from optmi.inequalities.sample.snapshot import Snapshot
