@@ -13,6 +13,7 @@ from optmi.gmm.units import Units
 from optmi.inputs.checks import Array, listing
 from optmi.moments.basis import Basis
 from optmi.moments.function import MomentFunction
+from optmi.moments.tape import Untraceable
 
 CHANGE = 1e-4  # of the moments over one step: first and second differences are then both good to 1e-8
 
@@ -32,9 +33,9 @@ class _Stencil:
 class NumericalMoments(Moments):
     tolerance = 1e-7
 
-    def __init__(self, function: MomentFunction, units: Units, origin: Array, reason: str) -> None:
+    def __init__(self, function: MomentFunction, units: Units, origin: Array, reason: Untraceable) -> None:
         super().__init__(function.names, function.box, units, Basis(origin, (), 1 + len(origin)))
-        self._function, self.untraced = function, reason
+        self._function, self._reason, self.untraced = function, reason, str(reason)
         if not np.array_equal(function.rows(origin), function.rows(origin)):
             raise InputError(
                 "The moment function gives different values at the same theta. Draw any random numbers once, "
@@ -45,9 +46,10 @@ class NumericalMoments(Moments):
 
     @property
     def notice(self) -> str:
-        return (
-            f"The moment function does not trace, because {self.untraced}. Its derivatives are numerical, "
-            "only the solver 'newton' applies, and its criterion cannot be written to a file."
+        return self._reason.notice(
+            "The moment function",
+            "Its derivatives are numerical, only the solver 'newton' applies, and its criterion cannot be "
+            "written to a file.",
         )
 
     def rows(self, point: Array) -> Array:
@@ -71,7 +73,7 @@ class NumericalMoments(Moments):
 
     def recentred(self, point: Array) -> Moments:
         finite = np.isfinite(self.rows(point)).all()
-        return NumericalMoments(self._function, self.units, point, self.untraced) if finite else self
+        return NumericalMoments(self._function, self.units, point, self._reason) if finite else self
 
     def require_smooth(self, point: Array) -> None:
         """Refuse moments that jump, whose differences would pass for a Jacobian and give any standard error."""

@@ -22,7 +22,7 @@ def from_function(function: MomentFunction, units: Units, origin: Array) -> Mome
     try:
         trace = trace_moments(function, origin, probes)
     except Untraceable as reason:
-        found = NumericalMoments(function, units, origin, str(reason))
+        found = NumericalMoments(function, units, origin, reason)
         warn(found.notice)
         return found
     return (AffineMoments if trace.basis.affine else TracedMoments)(function, units, trace)

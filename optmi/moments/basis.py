@@ -82,6 +82,11 @@ class Basis:
     def affine(self) -> bool:
         return not self.layers
 
+    @property
+    def smooth(self) -> bool:
+        """False when a term has a kink, as from ``abs`` or ``maximum``."""
+        return all(OPERATIONS[layer.operation].smooth for layer in self.layers)
+
     def values(self, point: Array) -> Array:
         """f at one point, or a column of f for each column of ``point``."""
         f = np.ones((self.size, *point.shape[1:]))

@@ -17,6 +17,7 @@ class Operation:
     value: Callable[..., Any]
     first: Callable[..., list[Any]]
     second: Callable[..., list[list[Any]]]
+    smooth: bool = True
 
 
 def normal_density(x: Any) -> Any:

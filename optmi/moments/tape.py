@@ -13,7 +13,20 @@ MAX_TERMS = 2_000_000
 
 
 class Untraceable(Exception):
-    """The function did something to a symbol that has no smooth expression. The message says what."""
+    """The function did something to a symbol that has no expression.
+
+    Args:
+        cause: What it did, in words that follow "because". This is also ``str`` of the exception.
+        remedy: What to write in its place, as a full sentence. Empty if nothing helps.
+    """
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(cause)
+        self.remedy = remedy
+
+    def notice(self, subject: str, consequence: str) -> str:
+        """The whole notice, for a subject such as "The moment function" and a sentence on what happens now."""
+        return f"{subject} does not trace, because {self}. {consequence} {self.remedy}".strip()
 
 
 class Tape:
