@@ -7,8 +7,9 @@ from typing import Any
 
 import casadi
 import numpy as np
-from pyomo.common.numeric_types import native_numeric_types
+from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr import relational_expr as relations
 
 from optmi.errors import SolverError
 from optmi.inputs.checks import Array
@@ -44,7 +45,7 @@ class Walker:
         return casadi.SX(casadi.vertcat(*map(self, expressions))) if expressions else casadi.SX(0, 1)
 
     def __call__(self, node: Any) -> Any:
-        if type(node) in native_numeric_types:
+        if type(node) in native_types:
             return casadi.SX(float(node))
         found = self._seen.get(id(node))
         if found is None:
@@ -70,10 +71,24 @@ class Walker:
             return casadi.SX.unary(casadi.OP_NEG if negated else casadi.OP_FABS, self(node.args[0]))
         if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in _SMOOTH:
             return getattr(casadi, node.getname())(self(node.args[0]))
+        if isinstance(node, nodes.Expr_ifExpression):
+            return casadi.if_else(*map(self, node.args))
+        if isinstance(node, relations.EqualityExpression):
+            return casadi.SX.binary(casadi.OP_EQ, *map(self, node.args))
+        if isinstance(node, relations.InequalityExpression | relations.RangedExpression):
+            return self._ascending(node)
         raise SolverError(
             f"optmi's back ends cannot compile Pyomo's {node.getname()!r}. "
             "Write it with smooth built-in functions, or pass a Pyomo solver that takes it."
         )
+
+    def _ascending(self, node: Any) -> Any:
+        """The condition a <= b, or a <= b <= c, as 0 or 1."""
+        sides = [self(argument) for argument in node.args]
+        strict = node.strict if isinstance(node.strict, tuple) else (node.strict,)
+        steps = zip(sides, sides[1:], strict)
+        holds = [casadi.SX.binary(casadi.OP_LT if less else casadi.OP_LE, a, b) for a, b, less in steps]
+        return functools.reduce(casadi.logic_and, holds)
 
 
 class StagedWalker(Walker):

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.numeric_types import native_numeric_types
+from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.repn import generate_standard_repn
@@ -43,7 +43,7 @@ class _Degrees:
         self._named: dict[int, float] = {}
 
     def __call__(self, node: Any) -> float:
-        if type(node) in native_numeric_types or not node.is_potentially_variable():
+        if type(node) in native_types or not node.is_potentially_variable():
             return 0
         if not node.is_expression_type():
             return 0 if node.fixed else 1
