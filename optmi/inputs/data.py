@@ -1,11 +1,12 @@
 """The user's data, whatever holds it, as checked float64 columns."""
 
+import contextlib
 import copy
 import decimal
 import numbers
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from optmi.errors import InputError
 from optmi.inputs.checks import Array, choice, listing, unknown
+from optmi.inputs.discrete import Discrete, discrete
 
 Rows = NDArray[np.intp]
 
@@ -22,13 +24,14 @@ class Data(Mapping[str, Array]):
     """A snapshot of a frame or a mapping. It is the ``w`` that a user's function sees.
 
     A column is converted and checked when it is first read, so an unused column may hold anything.
-    Build one with :func:`read`.
+    It is float64, unless the function needs it as a mask or an index. Build one with :func:`read`.
     """
 
     def __init__(self, source: Any) -> None:
         self._raw, self._index, self._indexed = _snapshot(source)
         self._rows: Rows | None = None  # None keeps every row
         self._clean: dict[str, Array] = {}
+        self._discrete: Container[str] = ()  # the columns that are given as Booleans or integers, if they are
         self._gaps: list[NDArray[np.bool_]] | None = None  # a list while missing values are collected
         self.dropped = 0
 
@@ -60,7 +63,7 @@ class Data(Mapping[str, Array]):
                 raise InputError(
                     f"Column {name!r} has an infinite value (inf) at row {row!r}. Fix or remove it."
                 )
-            self._clean[name] = values
+            self._clean[name] = discrete(self._kept(name), values) if name in self._discrete else values
         self._clean[name].flags.writeable = False  # at each reading, since a copy or a pickle forgets it
         return self._clean[name]
 
@@ -86,7 +89,7 @@ class Data(Mapping[str, Array]):
     def numbers(self, column: Any, role: str) -> Array:
         """A numeric option, such as weights, given as a column's name or as one value for each row."""
         if isinstance(column, str):
-            return self[column]
+            return np.asarray(self[column], dtype=float)
         values = to_floats(self.raw(column, role), role, self.label)
         if np.isinf(values).any():
             raise InputError(f"{role} has an infinite value (inf) at row {self._first(np.isinf(values))!r}.")
@@ -108,6 +111,11 @@ class Data(Mapping[str, Array]):
         other = copy.copy(self)
         other._rows = rows if self._rows is None else self._rows[rows]
         other._clean = {name: values[rows] for name, values in self._clean.items()}
+        return other
+
+    def _with_discrete(self, names: Container[str]) -> "Data":
+        other = copy.copy(self)
+        other._discrete, other._clean = names, {}
         return other
 
     def _kept(self, name: Any) -> Any:
@@ -175,13 +183,34 @@ def read(source: Any, missing: str, use: Callable[[Data], object]) -> Data:
             raise InputError(f"The data has too few rows: {data.n}{after}. At least 2 are needed.")
         data._gaps = [] if missing == "drop" else None
         try:
-            use(data)
+            data = _typed_for(use, data)
         except _MissingFound:
             assert data._gaps
             data = data.take(np.flatnonzero(~data._gaps[0]))
         else:
             data._gaps, data.dropped = None, total - data.n
             return data
+
+
+def _typed_for(use: Callable[[Data], object], data: Data) -> Data:
+    """Run ``use`` on floats. If it cannot take them, give it the fewest Boolean and integer columns that do."""
+    try:
+        use(data)
+    except (TypeError, IndexError):  # what NumPy raises for ~, & and | on floats, and for floats as an index
+        pass
+    else:
+        return data
+    trial = data._with_discrete(set(data))
+    use(trial)
+    needed = [name for name, values in trial._clean.items() if isinstance(values, Discrete)]
+    for name in tuple(needed):
+        fewer = [each for each in needed if each != name]
+        with contextlib.suppress(TypeError, IndexError):
+            use(data._with_discrete(fewer))
+            needed = fewer
+    data = data._with_discrete(needed)
+    use(data)
+    return data
 
 
 def to_floats(values: Any, what: str, label: Callable[[int], Any] = int) -> Array:
