@@ -8,6 +8,7 @@ import pandas as pd
 from optmi.errors import InputError
 from optmi.gmm import weights
 from optmi.gmm.estimate import Estimate
+from optmi.gmm.formula import term_key
 from optmi.gmm.linear import LinearMoments
 from optmi.gmm.moments import Moments
 from optmi.gmm.targets import Targets
@@ -53,7 +54,7 @@ def invalid_instruments(moments: Moments, suspect: Any, standardize: bool) -> pd
             "optmi.invalid_instruments(data, instruments, suspect), or build B yourself."
         )
     names = [suspect] if isinstance(suspect, str) or not np.iterable(suspect) else list(suspect)
-    chosen = list(dict.fromkeys(at for name in names for at in _places(name, moments.names)))
+    chosen = list(dict.fromkeys(at for name in names for at in _places(name, moments)))
     if not chosen:
         raise InputError("suspect must name at least one instrument.")
     factor = moments.to_user[chosen]
@@ -67,10 +68,11 @@ def invalid_instruments(moments: Moments, suspect: Any, standardize: bool) -> pd
     return pd.DataFrame(B, index=list(moments.names), columns=[moments.names[at] for at in chosen])
 
 
-def _places(name: Any, moments: tuple[str, ...]) -> list[int]:
-    """An instrument's place, or those of all the dummies of a term such as C(region)."""
-    found = [at for at, each in enumerate(moments) if each == name]
-    found = found or [at for at, each in enumerate(moments) if each.rpartition("[")[0] == name != ""]
-    if not found:
-        raise checks.unknown("instrument", name, moments)
-    return found
+def _places(name: Any, moments: LinearMoments) -> list[int]:
+    """An instrument's place, or those of all the columns of a term such as C(region):z."""
+    if name in moments.names:
+        return [moments.names.index(name)]
+    for key in (frozenset([name]), term_key(name)) if isinstance(name, str) else ():
+        if key is not None and key in moments.terms:
+            return moments.terms[key]
+    raise checks.unknown("instrument", name, moments.names)

@@ -44,6 +44,9 @@ class Estimate:
     ) -> None:
         moments, origin = search.pilot(moments, start)
         self.moments, self.steps, self.choice, self.sample = moments, steps, choice, Sample(moments)
+        self._singular = _allowed_singular(self.sample, steps)
+        if self._singular:
+            self.steps = steps = 1
         self.two_stage = first is None and isinstance(moments, LinearMoments)
         root = None if self.two_stage else moments.to_user if first is None else first @ moments.to_user
         points = [start] if origin is start else [start, origin]
@@ -81,6 +84,11 @@ class Estimate:
                 f"The estimate of {listing(self.on_bound)} lies on its bound, where it is not normally distributed. "
                 "Standard errors are those of an estimate without bounds, and tests are only approximate."
             )
+        if self._singular:
+            found.append(
+                "The moments' variance is singular, which 2SLS allows. Ignore the standard error of a coefficient "
+                f"that rests on one {self.moments.units.word}, such as that of its own dummy: it is far too small."
+            )
         tied = [(at, each) for at, each in enumerate(self.stepper.minima, 1) if each.ties]
         if tied:
             number, minima = tied[-1]
@@ -107,10 +115,8 @@ class Estimate:
             found.append(f"With only {moments.units.count} clusters, the intervals may well be too short.")
         if isinstance(moments, NumericalMoments):
             found.append(moments.notice)
-        if isinstance(moments, LinearMoments) and not moments.has_constant:
-            found.append(
-                "The model has no intercept. As in linearmodels, write '1 +' in the formula for one."
-            )
+        if isinstance(moments, LinearMoments):
+            found += moments.notes
         return found
 
     def formulation(self, sample: Sample, path: Path, number: int, whose: str) -> Formulation:
@@ -137,6 +143,16 @@ class Estimate:
         )
         mean, root = self.sample.mean(0), self.stepper.roots[-1]
         return self.stepper.criterion.error(message, mean, root, last, self.moments.units.rows)
+
+
+def _allowed_singular(sample: Sample, steps: Steps) -> bool:
+    """Whether a formula's moments have a singular variance, where the estimate does not need its inverse."""
+    moments, box = sample.moments, sample.moments.box
+    unbounded = np.isinf(np.r_[box.lower, box.upper]).all()
+    same_under_any_weight = len(moments.names) == len(box.free) and unbounded
+    if not isinstance(moments, LinearMoments) or not (steps == 1 or same_under_any_weight):
+        return False
+    return weights.is_singular(sample, moments.basis.origin)
 
 
 def objectives(sample: Sample, path: Path) -> Array:

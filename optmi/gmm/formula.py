@@ -1,17 +1,19 @@
 """A formula in linearmodels' syntax, turned by formulaic into data matrices under optmi's rules for input."""
 
-import ast
+import itertools
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from optmi.errors import InputError
-from optmi.inputs.checks import Array, unknown
+from optmi.gmm.factors import Factors, is_categorical
+from optmi.gmm.geometry import redundant
+from optmi.inputs.checks import Array, listing
 from optmi.inputs.data import Data, to_floats
 
 SYNTAX = "Write it as 'y ~ 1 + x + [e ~ z1 + z2]', with the endogenous regressors and their instruments in brackets."
@@ -22,7 +24,11 @@ _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The data of a linear model, with a row of each matrix for each variable."""
+    """The data of a linear model, with a row of each matrix for each variable.
+
+    Attributes:
+        terms: For each term among the instruments, by ``term_key``, the places of its moments.
+    """
 
     outcome_name: str
     parameters: tuple[str, ...]
@@ -30,6 +36,15 @@ class Design:
     outcome: Array
     regressors: Array
     instruments: Array
+    terms: Mapping[frozenset[str], list[int]]
+    notes: tuple[str, ...]
+
+
+class _Matrix(NamedTuple):
+    names: tuple[str, ...]
+    values: Array
+    terms: dict[frozenset[str], list[int]]
+    left_out: list[str]
 
 
 class Formula:
@@ -38,12 +53,16 @@ class Formula:
     Args:
         text: The formula.
         context: The caller's variables, for the functions and constants that the formula names.
+        time: The model's ``time``, for lags.
+        unit: The model's ``unit``, for lags.
+        clustered: Whether the model has clusters.
     """
 
-    def __init__(self, text: Any, context: Mapping[str, Any]) -> None:
+    def __init__(self, text: Any, context: Mapping[str, Any], time: Any, unit: Any, clustered: bool) -> None:
         if not isinstance(text, str):
             raise InputError(f"The formula must be text, not {type(text).__name__}. {SYNTAX}")
-        self._context = context
+        self._context, self._layout = context, (time, unit, clustered)
+        self._factors: Factors | None = None
         self._outcome, exogenous, endogenous, excluded = (_terms(part, text) for part in _split(text))
         for first, second, roles in (
             (exogenous, endogenous, "exogenous and endogenous"),
@@ -60,86 +79,106 @@ class Formula:
         if len(self._outcome) != 1 or not self._regressors:
             raise InputError(f"The formula {text!r} needs one outcome and at least one regressor. {SYNTAX}")
 
-    def columns(self, data: Data) -> dict[str, Any]:
-        """Each column that the formula uses: as numbers, unless it only ever stands for categories."""
-        uses: dict[str, set[str]] = {}
-        for term in self._outcome + self._regressors + self._instruments:
-            for factor in term.factors:
-                for name, use in self._uses(factor, data):
-                    uses.setdefault(name, set()).add(use)
-        return {name: _column(data, name, use) for name, use in uses.items()}
+    def values(self, data: Data) -> dict[str, Any]:
+        """Each factor's values."""
+        if self._factors is None:
+            terms = self._outcome + self._regressors + self._instruments
+            factors = [factor for term in terms for factor in term.factors]
+            self._factors = Factors(factors, self._context, data.whole(), *self._layout)
+        return self._factors.values(data)
 
     def design(self, data: Data) -> Design:
-        frame = pd.DataFrame(self.columns(data), index=pd.RangeIndex(data.n), copy=False)
+        values = self.values(data)
+        assert self._factors is not None
+        notes, self._factors = self._factors.notes, None  # it holds a copy of the data
         for terms in (self._regressors, self._instruments):
-            _require_small(terms, frame)
-        (name, *more), outcome = self._matrix(self._outcome, frame, data)
-        if more:
+            _require_small(terms, values, data.n)
+        y, x, z = (
+            _matrix(each, values, data) for each in (self._outcome, self._regressors, self._instruments)
+        )
+        if len(y.names) > 1:
             raise InputError(f"The outcome {str(self._outcome[0])!r} must be one column of numbers.")
-        parameters, regressors = self._matrix(self._regressors, frame, data)
-        moments, instruments = self._matrix(self._instruments, frame, data)
-        return Design(name, parameters, moments, outcome[0], regressors, instruments)
-
-    def _uses(self, factor: Any, data: Data) -> list[tuple[str, str]]:
-        """The columns that a factor reads, each as a "bare" name, as "labels" in C(...), or in an "expression"."""
-        from formulaic.transforms import TRANSFORMS
-
-        if factor.eval_method.value != "python":
-            return [(factor.expr, "bare")] if factor.eval_method.value == "lookup" else []
-        try:
-            tree = ast.parse(re.sub(r"`([^`]*)`", lambda m: f"Q({m[1]!r})", factor.expr), mode="eval").body
-        except SyntaxError:
-            raise InputError(f"Cannot read {factor.expr!r} in the formula. {SYNTAX}") from None
-        nodes = list(ast.walk(tree))
-        calls = [node for node in nodes if isinstance(node, ast.Call)]
-        labels = [call.args[0] for call in calls if call.args and getattr(call.func, "id", "") == "C"]
-        found = []
-        for node in nodes:
-            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
-                name = str(getattr(node.args[0], "value", ""))
-            elif isinstance(node, ast.Name) and not any(node is call.func for call in calls):
-                name = node.id
-                if name not in data and isinstance(self._context.get(name), pd.Series | pd.DataFrame):
-                    raise InputError(
-                        f"The formula uses {name!r}, which is not in the data. Add it as a column."
-                    )
-                if name not in data and (name in self._context or name in TRANSFORMS or name in _BUILT_IN):
-                    continue
-            else:
-                continue
-            found.append((name, "labels" if any(node is each for each in labels) else "expression"))
-        return found
-
-    def _matrix(self, terms: list[Any], frame: pd.DataFrame, data: Data) -> tuple[tuple[str, ...], Array]:
-        import formulaic
-
-        if not terms:
-            return (), np.empty((0, data.n))
-        try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-                found = formulaic.Formula(terms, _ordering="none").get_model_matrix(
-                    frame, context=self._context, na_action="ignore", output="numpy"
-                )
-        except (
-            formulaic.errors.FormulaicError,
-            formulaic.errors.DataMismatchWarning,
-            ValueError,
-            TypeError,
-        ) as error:
-            raise InputError(f"Cannot evaluate the formula on the data: {error}") from error
-        names = tuple(found.model_spec.column_names)
-        values = np.ascontiguousarray(to_floats(np.asarray(found).T, "A term of the formula"))
-        for name, column in zip(names, values):
-            if not np.isfinite(column).all():
-                at = int(np.argmin(np.isfinite(column)))
-                raise InputError(
-                    f"The term {name!r} is {column[at]} at row {data.label(at)!r}. Change it, or leave such rows out."
-                )
-        return names, values
+        if left_out := dict.fromkeys(x.left_out + z.left_out):
+            notes.append(
+                f"Left out, as their cells are empty or the columns before them span them: {listing(left_out)}."
+            )
+        return Design(y.names[0], x.names, z.names, y.values[0], x.values, z.values, z.terms, tuple(notes))
 
 
-_BUILT_IN = ("float", "int", "bool", "str")
+def term_key(text: str) -> frozenset[str] | None:
+    """What a term is known by, however it is spaced and its factors are ordered. None if it is not one term."""
+    try:
+        terms = _terms(text, text)
+    except InputError:
+        return None
+    return _key(terms[0]) if len(terms) == 1 else None
+
+
+def _key(term: Any) -> frozenset[str]:
+    return frozenset(factor.expr for factor in term.factors)
+
+
+def _matrix(terms: list[Any], values: Mapping[str, Any], data: Data) -> _Matrix:
+    """The terms' columns, less those of an interaction's cells that add nothing, which no user could remove."""
+    names, columns, places = _coded(terms, values, data.n)
+    for name, column in zip(names, columns):
+        if not np.isfinite(column).all():
+            at = int(np.argmin(np.isfinite(column)))
+            shifted = " For earlier values, use lag(x)." if re.search(r"\.(shift|diff)\(", name) else ""
+            raise InputError(
+                f"The term {name!r} is {column[at]} at row {data.label(at)!r}. Change it, or leave such rows "
+                f"out.{shifted}"
+            )
+    cells = [
+        each
+        for key, each in places.items()
+        if len(key) > 1 and any(is_categorical(values.get(f)) for f in key)
+    ]
+    kept = np.ones(len(names), dtype=bool)
+    if cells:
+        spanned = redundant(columns.T)
+        for each in cells:
+            kept[each] = ~spanned[each] | spanned[each].all()  # a whole term is the user's to remove
+    place = np.cumsum(kept) - 1
+    return _Matrix(
+        tuple(itertools.compress(names, kept)),
+        columns if kept.all() else columns[kept],
+        {key: [int(place[at]) for at in each if kept[at]] for key, each in places.items()},
+        list(itertools.compress(names, ~kept)),
+    )
+
+
+def _coded(
+    terms: list[Any], values: Mapping[str, Any], n: int
+) -> tuple[tuple[str, ...], Array, dict[frozenset[str], list[int]]]:
+    """formulaic's columns for factors that are already evaluated: names, values, and each term's places."""
+    import formulaic
+    from formulaic.parser.types import Factor, Term
+
+    if not terms:
+        return (), np.empty((0, n)), {}
+    looked_up = [
+        Term(
+            Factor(each.expr, eval_method="lookup") if each.expr in values else each for each in term.factors
+        )
+        for term in terms
+    ]
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            found = formulaic.Formula(looked_up, _ordering="none").get_model_matrix(
+                pd.DataFrame(index=pd.RangeIndex(n)), context=values, na_action="ignore", output="numpy"
+            )
+    except (
+        formulaic.errors.FormulaicError,
+        formulaic.errors.DataMismatchWarning,
+        ValueError,
+        TypeError,
+    ) as error:
+        raise InputError(f"Cannot evaluate the formula on the data: {error}") from error
+    places = {_key(term): list(each) for term, each in found.model_spec.term_indices.items()}
+    columns = np.ascontiguousarray(to_floats(np.asarray(found).T, "A term of the formula"))
+    return tuple(found.model_spec.column_names), columns, places
 
 
 def _split(text: str) -> tuple[str, str, str, str]:
@@ -178,61 +217,21 @@ def _terms(part: str, text: str) -> list[Any]:
     return list(found)
 
 
-def _column(data: Data, name: str, uses: set[str]) -> Any:
-    if name not in data:
-        raise unknown("column", name, data)
-    raw = data.raw(name)
-    if np.ndim(raw) != 1:
-        raise InputError(
-            f"Column {name!r} has shape {np.shape(raw)}. A formula takes one value for each row."
-        )
-    if uses == {"labels"}:
-        return _categories(raw)
-    distinct = raw.categories if isinstance(raw, pd.Categorical) else () if raw.dtype.kind in "biuf" else raw
-    if not len(distinct) or not _is_text(pd.unique(np.asarray(distinct, dtype=object).astype(str)), distinct):
-        return data[name]
-    if isinstance(raw, pd.Categorical) or "bare" not in uses:
-        return _categories(raw) if "bare" in uses else np.asarray(raw, dtype=object)
-    raise InputError(
-        f"Column {name!r} holds text, {raw[0]!r}, at row {data.label(0)!r}. For a dummy for each value, write "
-        f"C({name}) in the formula. Otherwise convert it to numbers."
-    )
-
-
-def _is_text(spellings: Any, values: Iterable[Any]) -> bool:
-    """Whether these are labels, and not numbers stored as text or with a stray word among them."""
-    return all(isinstance(each, str) for each in values) and bool(
-        pd.to_numeric(pd.Series(spellings), errors="coerce").isna().all()
-    )
-
-
-def _categories(raw: Any) -> pd.Categorical:
-    """The levels that occur, named alike whether whole numbers are stored as integers, floats or objects."""
-    found = (
-        raw if isinstance(raw, pd.Categorical) else pd.Categorical(np.asarray(raw))
-    ).remove_unused_categories()
-    levels = found.categories.tolist()
-    whole = all(isinstance(each, float) and each.is_integer() for each in levels)
-    return found.rename_categories([int(each) for each in levels]) if whole else found
-
-
-def _require_small(terms: list[Any], frame: pd.DataFrame) -> None:
+def _require_small(terms: list[Any], values: Mapping[str, Any], n: int) -> None:
     """Refuse more dummies than can be held, before they are made."""
 
     def width(factor: Any) -> int:
-        inner = re.match(r"C\(\s*`?([^`,()]+?)`?\s*[,)]", factor.expr)
-        if inner and inner[1] in frame:
-            return int(frame[inner[1]].nunique())
-        return len(getattr(frame[factor.expr].dtype, "categories", "1")) if factor.expr in frame else 1
+        value = values.get(factor.expr)
+        return len(value.cat.categories) if value is not None and is_categorical(value) else 1
 
     widths = {
         str(term): int(np.prod([width(factor) for factor in term.factors], dtype=float)) for term in terms
     }
     total = sum(widths.values())
-    if total > MAX_COLUMNS or total * len(frame) > MAX_CELLS:
+    if total > MAX_COLUMNS or total * n > MAX_CELLS:
         widest = max(widths, key=widths.__getitem__)
         raise InputError(
-            f"The formula makes {total:,} columns of {len(frame):,} rows, {widths[widest]:,} of them for "
+            f"The formula makes {total:,} columns of {n:,} rows, {widths[widest]:,} of them for "
             f"{widest!r}. The limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} numbers. Use fewer terms or "
             "levels, or subtract the groups' means from the data first."
         )

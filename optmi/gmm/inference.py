@@ -166,7 +166,7 @@ class Inference(Result):
             if np.isnan(statistic):
                 raise InputError(
                     f"The restrictions on {checks.listing(null)} are collinear, so their variance is singular. "
-                    "Leave out one that the others imply."
+                    "Leave out one that the others imply, or test fewer than there are clusters."
                 )
             name, reference = "Wald", law.joint(statistic, alpha)
         else:

@@ -27,7 +27,7 @@ class LinearMoments(Moments):
         y, x = design.outcome - fixed @ design.regressors, design.regressors[free]
         root = np.sqrt((1.0 if units.weights is None else units.weights) / units.rows)
         _require_enough(design, len(free))
-        units.require(len(design.moments))
+        units.require_rows(len(design.moments))
         regressors = triangle((x * root).T)
         instruments = triangle((design.instruments * root).T)
         _require_independent("regressors", regressors, box.free)
@@ -39,9 +39,13 @@ class LinearMoments(Moments):
         )
         super().__init__(design.moments, box, units, Basis(origin, (), 1 + len(free)))
         self.to_user, self.rank_one = instruments.T, units.codes is None
+        self.terms, self.notes = design.terms, list(design.notes)
         self.from_user = linalg.solve_triangular(instruments, np.eye(len(instruments)), trans="T")
         self._columns = np.vstack([y - origin @ x, -x])  # the residual is (1, theta - origin) times these
-        self.has_constant = bool(np.linalg.norm(self._weighted.mean(axis=1)) > 1 - 1e-6)
+        if np.linalg.norm(self._weighted.mean(axis=1)) <= 1 - 1e-6:
+            self.notes.append(
+                "The model has no intercept. As in linearmodels, write '1 +' in the formula for one."
+            )
         if np.linalg.norm(self._columns[0]) <= 1e-14 * np.linalg.norm(np.abs(y) + np.abs(origin) @ np.abs(x)):
             raise InputError(
                 f"The regressors fit {design.outcome_name!r} exactly, so there is no sampling error to measure. "

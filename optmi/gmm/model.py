@@ -95,6 +95,8 @@ class GMM:
         cluster: Any = None,
         obs_weights: Any = None,
         missing: str = "raise",
+        time: Any = None,
+        unit: Any = None,
     ) -> "GMM":
         """A linear model in linearmodels' syntax, as in ``"y ~ 1 + x + C(region) + [e ~ z1 + z2]"``.
 
@@ -107,12 +109,16 @@ class GMM:
             start: Checked, but a linear model has one minimum and needs none.
             cluster: A column's name, or a label for each row.
             obs_weights: A column's name, or a sampling weight for each row, as linearmodels' ``weights``.
-            missing: "raise", or "drop" to leave out the rows with a missing value in a column that is used.
+            missing: "raise", or "drop" to leave out the rows with a missing value in a column that is used,
+                or without a lag or a category.
+            time: A column's name, or a period for each row: whole numbers, dates or pandas periods. ``lag(x, k)``
+                is then x at k periods before. By default the rows are one series, in order.
+            unit: In a panel, a column's name or a label for each row. A lag stays within its unit.
         """
         caller = sys._getframe(1)
-        parsed = Formula(formula, caller.f_globals | dict(caller.f_locals))
+        parsed = Formula(formula, caller.f_globals | dict(caller.f_locals), time, unit, cluster is not None)
         self = cls.__new__(cls)
-        kept, self._units = units.read(data, missing, cluster, obs_weights, parsed.columns)
+        kept, self._units = units.read(data, missing, cluster, obs_weights, parsed.values)
         design = parsed.design(kept)
         del kept  # a million rows are not held twice
         limits = Box.parse({} if bounds is None else bounds, infinite=True).ranges

@@ -91,7 +91,7 @@ def plot_ratios(law: BootstrapLaw, label: str, alpha: float, ax: "Axes | None") 
 
 
 def _title(fit: "GMMFit") -> str:
-    if fit.steps == 1:
+    if fit._estimate.steps == 1:
         return "2SLS" if fit._estimate.two_stage else "One-step GMM"
     return "Two-step GMM" if fit.steps == 2 else f"Iterated GMM ({fit.iterations} steps)"
 

@@ -1,7 +1,7 @@
 """The independent units, rows or clusters, and the rows' weights."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -48,14 +48,20 @@ class Units:
         """Values with the rows on their first axis, as values of the units."""
         return values if self.codes is None and self.weights is None else self.collector @ values
 
-    def require(self, moments: int) -> None:
+    def require(self, moments: int, other_remedy: str = "") -> None:
         """Refuse units too few for the moments' variance to have full rank."""
         if self.count <= moments:
             remedy = "Use finer clusters" if self.word == "cluster" else "Use more data"
             raise InputError(
                 f"There are too few {self.word}s: {self.count} for {moments} moments, whose variance needs at "
-                f"least {moments + 1}. {remedy}, or fewer moments or instruments."
+                f"least {moments + 1}. {remedy}, or fewer moments or instruments{other_remedy}."
             )
+
+    def require_rows(self, moments: int) -> None:
+        """What 2SLS needs, which never inverts the moments' variance: rows enough, and two clusters."""
+        replace(self, codes=None).require(moments)
+        if self.count < 2:
+            raise InputError("There are too few clusters: all rows are in one. Use finer clusters.")
 
 
 def read(

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import linalg
 
 from optmi.errors import InputError
+from optmi.gmm.columns import gram
 from optmi.gmm.geometry import Mask, culprits, exceeds, triangle
 from optmi.gmm.moments import Moments, Sample
 from optmi.inputs.checks import Array, listing, unknown
@@ -59,11 +60,27 @@ def parse(weight: Any, names: tuple[str, ...]) -> Array:
 def efficient(sample: Sample, point: Array) -> Array:
     """The root of the sample's weight (4.4) at a point."""
     moments = sample.moments
+    moments.units.require(len(moments.names), moments.other_remedy)
     values = moments.values(point[None]).dense()[0]
     centred = values - np.outer(values @ sample.shares[0], moments.units.sizes)
     factor = triangle(centred.T) / np.sqrt(moments.units.rows)
     _require_regular(moments, factor, moments.magnitudes(point, values), point)
     return linalg.solve_triangular(factor, np.eye(len(factor)), trans="T")
+
+
+def is_singular(sample: Sample, point: Array) -> bool:
+    """Whether ``efficient`` would refuse. Cross-products settle most cases far sooner than its factor does."""
+    points, identity = point[None], np.eye(len(sample.moments.names))[None]
+    square = gram(
+        sample.centred(identity, sample.moments.values(points), sample.means(points)), sample.shares
+    )
+    if exceeds(square, SINGULAR * np.trace(square, axis1=1, axis2=2))[0]:
+        return False
+    try:
+        efficient(sample, point)
+    except InputError:
+        return True
+    return False
 
 
 def resampled(whitened: Array, reference: Array, moments: Moments, known: Mask | None = None) -> Weight:

@@ -4,8 +4,6 @@ import contextlib
 import copy
 import decimal
 import numbers
-import os
-from collections import Counter
 from collections.abc import Callable, Container, Iterator, Mapping
 from typing import Any
 
@@ -14,10 +12,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from optmi.errors import InputError
-from optmi.inputs.checks import Array, choice, listing, unknown
+from optmi.inputs.checks import Array, choice, unknown
 from optmi.inputs.discrete import Discrete, discrete
+from optmi.inputs.snapshot import copy_column, snapshot
 
 Rows = NDArray[np.intp]
+
+_MISSING = "Column {!r} has a missing value (NaN)"
 
 
 class Data(Mapping[str, Array]):
@@ -28,7 +29,7 @@ class Data(Mapping[str, Array]):
     """
 
     def __init__(self, source: Any) -> None:
-        self._raw, self._index, self._indexed = _snapshot(source)
+        self._raw, self.index, self._indexed = snapshot(source)
         self._rows: Rows | None = None  # None keeps every row
         self._clean: dict[str, Array] = {}
         self._discrete: Container[str] = ()  # the columns that are given as Booleans or integers, if they are
@@ -38,7 +39,12 @@ class Data(Mapping[str, Array]):
     @property
     def n(self) -> int:
         """The number of rows kept."""
-        return len(self._index if self._rows is None else self._rows)
+        return len(self.index if self._rows is None else self._rows)
+
+    @property
+    def positions(self) -> Rows:
+        """Where the kept rows are in the user's data."""
+        return np.arange(self.n) if self._rows is None else self._rows
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._raw)
@@ -57,7 +63,7 @@ class Data(Mapping[str, Array]):
             raise InputError(f"Read one column at a time, not {name!r}. Join columns with np.column_stack.")
         if name not in self._clean:
             values = self._numbers(name)
-            self._refuse_or_collect(name, np.isnan(values), "a missing value (NaN)")
+            self.require_present(np.isnan(values), _MISSING.format(name))
             if np.isinf(values).any():
                 row = self._first(np.isinf(values))
                 raise InputError(
@@ -69,7 +75,7 @@ class Data(Mapping[str, Array]):
 
     def label(self, position: int) -> Any:
         """The index label of a kept row, or its position in the user's data when there is no index."""
-        found = self._index[position if self._rows is None else self._rows[position]]
+        found = self.index[position if self._rows is None else self._rows[position]]
         return tuple(map(_plain, found)) if isinstance(found, tuple) else _plain(found)
 
     def raw(self, column: Any, role: str = "column") -> Any:
@@ -79,12 +85,31 @@ class Data(Mapping[str, Array]):
             column: A column's name, or one value for each row of the user's data.
             role: The option that ``column`` came from, for messages.
         """
-        named = isinstance(column, str) or np.ndim(column) == 0
-        values = self._kept(column) if named else self._aligned(column, role)
-        self._refuse_or_collect(
-            column if named else role, np.asarray(pd.isna(values)), "a missing value (NaN)"
+        values = self.unchecked(column, role)
+        self.require_present(
+            np.asarray(pd.isna(values)), _MISSING.format(column if _is_name(column) else role)
         )
         return values
+
+    def unchecked(self, column: Any, role: str = "column") -> Any:
+        """As ``raw``, with any missing values left in."""
+        return self._kept(column) if _is_name(column) else self._aligned(column, role)
+
+    def gaps(self, column: Any, role: str = "column") -> NDArray[np.bool_]:
+        """Which of the kept rows have a missing value in a column."""
+        return _by_row(np.asarray(pd.isna(self.unchecked(column, role))))
+
+    def require_present(self, absent: NDArray[np.bool_], fault: str, remedy: str = "Fill it in") -> None:
+        """Apply the rule for missing values to these rows: raise, or have ``read`` drop them and start again."""
+        if not absent.any():
+            return
+        if self._gaps is None:
+            either = f"{remedy}, or pass" if remedy else "Pass"
+            raise InputError(
+                f'{fault} at row {self._first(absent)!r}. {either} missing="drop" to leave such rows out.'
+            )
+        self._gaps.append(_by_row(absent))
+        raise _MissingFound
 
     def numbers(self, column: Any, role: str) -> Array:
         """A numeric option, such as weights, given as a column's name or as one value for each row."""
@@ -113,6 +138,12 @@ class Data(Mapping[str, Array]):
         other._clean = {name: values[rows] for name, values in self._clean.items()}
         return other
 
+    def whole(self) -> "Data":
+        """Every row of the user's data. Reading a missing value from it is an error."""
+        other = copy.copy(self)
+        other._rows, other._clean, other._gaps = None, {}, None
+        return other
+
     def _with_discrete(self, names: Container[str]) -> "Data":
         other = copy.copy(self)
         other._discrete, other._clean = names, {}
@@ -127,7 +158,7 @@ class Data(Mapping[str, Array]):
         return values if self._rows is None else values[self._rows]
 
     def _aligned(self, column: Any, role: str) -> Any:
-        index = self._index
+        index = self.index
         if len(column) != len(index):
             raise InputError(
                 f"{role} has {len(column)} values, but the data has {len(index)} rows. "
@@ -141,7 +172,7 @@ class Data(Mapping[str, Array]):
                     f"{role} is a Series whose index does not match the data's. Make it a column of the data, "
                     "or pass its .to_numpy() to match the rows by position."
                 )
-        values = _column(column)
+        values = copy_column(column)
         return values if self._rows is None else values[self._rows]
 
     def _numbers(self, name: str) -> Array:
@@ -149,17 +180,6 @@ class Data(Mapping[str, Array]):
 
     def _first(self, marked: NDArray[np.bool_]) -> Any:
         return self.label(int(np.argwhere(marked)[0][0]))
-
-    def _refuse_or_collect(self, name: str, marked: NDArray[np.bool_], what: str) -> None:
-        if not marked.any():
-            return
-        if self._gaps is None:
-            raise InputError(
-                f"Column {name!r} has {what} at row {self._first(marked)!r}. "
-                'Fill it in, or pass missing="drop" to leave such rows out.'
-            )
-        self._gaps.append(np.asarray(marked.reshape(len(marked), -1).any(axis=1)))
-        raise _MissingFound
 
 
 class _MissingFound(BaseException):
@@ -241,6 +261,14 @@ def to_floats(values: Any, what: str, label: Callable[[int], Any] = int) -> Arra
         raise InputError(f"{what} holds a number too large for float64. Rescale it.") from None
 
 
+def _is_name(column: Any) -> bool:
+    return isinstance(column, str) or np.ndim(column) == 0
+
+
+def _by_row(marked: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    return np.asarray(marked.any(axis=tuple(range(1, marked.ndim))))
+
+
 def _plain(label: Any) -> Any:
     return label.item() if isinstance(label, np.generic) else label
 
@@ -251,72 +279,3 @@ def _reads_as_number(value: Any) -> bool:
     except (TypeError, ValueError):
         return False
     return True
-
-
-def _column(values: Any) -> Any:
-    """A private copy of one column that NumPy's integer indexing works on."""
-    if isinstance(values, pd.Series | pd.Index):
-        return values.to_numpy(copy=True) if isinstance(values.dtype, np.dtype) else values.array.copy()
-    if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
-    if isinstance(values, pd.api.extensions.ExtensionArray | np.ndarray):
-        return values.copy()
-    if hasattr(values, "null_count") and hasattr(values, "to_list"):
-        return _polars_column(values)
-    if hasattr(values, "to_numpy"):
-        return np.array(values.to_numpy())
-    try:
-        array = np.array(values)
-    except ValueError:
-        return np.fromiter(values, dtype=object)
-    # NumPy would turn numbers beside text into text, and round long integer labels beside a NaN.
-    rounded = array.dtype.kind == "f" and (np.abs(array) >= 2.0**53).any()
-    return np.array(values, dtype=object) if rounded or array.dtype.kind in "US" else array
-
-
-def _polars_column(values: Any) -> Any:
-    """Integers beside a null stay integers: as floats, long cluster labels would merge."""
-    if values.dtype.is_integer() and (values.null_count() or "128" in str(values.dtype)):
-        return np.fromiter(values.to_list(), dtype=object)
-    try:
-        return np.array(values.to_numpy())
-    except Exception:  # a type that NumPy lacks, which is no fault in a column that is not used
-        return np.fromiter(values.to_list(), dtype=object)
-
-
-def _snapshot(source: Any) -> tuple[dict[Any, Any], Any, bool]:
-    """Each column or the error to raise if it is ever used, the row labels, and whether those are the user's."""
-    if isinstance(source, pd.DataFrame):
-        columns: dict[Any, Any] = {}
-        for at, name in enumerate(source.columns):
-            twice = InputError(f"Two columns are named {name!r}. Rename or remove one.")
-            columns[name] = twice if name in columns else _column(source.iloc[:, at])
-        return columns, source.index.copy(), True
-    if hasattr(source, "get_columns"):
-        columns = {each.name: _column(each) for each in source.get_columns()}
-        return columns, pd.RangeIndex(source.height), False
-    if not isinstance(source, Mapping):
-        hint = " Call its .collect() first." if hasattr(type(source), "collect") else ""
-        if isinstance(source, str | os.PathLike):
-            hint = " Read the file first, for example with pandas.read_csv."
-        raise InputError(
-            "data must be a pandas or Polars DataFrame, or a mapping from column names to arrays, "
-            f"not {type(source).__name__}.{hint}"
-        )
-    columns = {name: _column(values) for name, values in source.items()}
-    lengths = {name: len(values) for name, values in columns.items() if np.ndim(values)}
-    if not lengths:
-        raise InputError("data has no columns. Give one array or list for each column.")
-    n = max((times, length) for length, times in Counter(lengths.values()).items())[1]
-    usual = listing([name for name, length in lengths.items() if length == n], 3)
-    for name in columns:
-        if lengths.get(name) != n:
-            has = f"has {lengths[name]} rows" if name in lengths else "is a single value"
-            columns[name] = InputError(
-                f"Column {name!r} {has}, but {usual} has {n}. Give them equal lengths."
-            )
-    labelled = [each for each in source.values() if isinstance(each, pd.Series | pd.DataFrame)]
-    indexes = [each.index for each in labelled if len(each) == n]
-    if any(not index.equals(indexes[0]) for index in indexes):
-        raise InputError("The Series in data have different indexes. Align them in one DataFrame first.")
-    return columns, indexes[0].copy() if indexes else pd.RangeIndex(n), bool(indexes)

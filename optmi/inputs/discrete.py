@@ -70,7 +70,7 @@ class Discrete(np.ndarray):
 
     __iadd__ = __isub__ = __imul__ = __itruediv__ = __ifloordiv__ = __imod__ = __ipow__ = _not_in_place
 
-    def astype(self, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+    def astype(self, *args: Any, **options: Any) -> Any:
         return np.asarray(self).astype(*args, **options)
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]

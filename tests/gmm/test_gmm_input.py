@@ -27,7 +27,7 @@ def forms(data):
     yield data.astype({"z2": "boolean", "z3": "Int64", "x": object, "region": float, "group": str}).set_axis(
         [7] * 200
     )
-    yield data.astype({"z3": "category", "z2": "float32", "region": pd.CategoricalDtype([0, 1, 2, 3])})
+    yield data.astype({"z3": "int8", "z2": "float32", "region": pd.CategoricalDtype([0, 1, 2, 3])})
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,8 @@ def test_a_bad_formula_model_names_the_cause(data, formula, options, message):
 def test_2sls_stands_where_the_efficient_step_does_not(data):
     fit = GMM.from_formula("y ~ 1 + single + [e ~ z1 + z2]", data.assign(single=data.index == 0)).fit(steps=1)
     without = GMM.from_formula("y ~ 1 + [e ~ z1 + z2]", data[1:]).fit(steps=1)
-    assert fit.std_errors["e"] == pytest.approx(without.std_errors["e"])
+    with pytest.warns(optmi.OptmiWarning, match="rests on one row"):
+        assert fit.std_errors["e"] == pytest.approx(without.std_errors["e"])
     assert "There is no J test" in fit.summary()
 
 

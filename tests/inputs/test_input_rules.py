@@ -229,7 +229,7 @@ def test_a_bad_option_is_refused_by_name(family):
 @pytest.mark.parametrize("family", [inequalities, gmm, formula])
 def test_too_few_clusters_and_bad_resamples_are_refused(family):
     for options, message in [
-        ({"cluster": "union"}, "too few clusters: 2"),
+        ({"cluster": np.zeros(N) if family is formula else "union"}, "too few clusters"),
         ({"resamples": np.zeros((20, 23), int)}, r"shape \(draws, 24\)"),
         ({"resamples": np.zeros((20, 24), int), "cluster": "firm"}, r"shape \(draws, 12\)"),
         ({"resamples": np.full((20, 24), 24)}, "from 0 to 23"),
