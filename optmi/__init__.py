@@ -88,10 +88,21 @@ __all__ += list(_HOMES)
 
 def __getattr__(name: str) -> Any:
     if name in ("math", "models"):
-        return importlib.import_module(f"optmi.{name}")
+        return _load(name)
     if name in _HOMES:
-        return getattr(importlib.import_module(f"optmi.{_HOMES[name]}"), name)
+        return getattr(_load(_HOMES[name]), name)
     raise AttributeError(f"module 'optmi' has no attribute {name!r}")
+
+
+def _load(module: str) -> Any:
+    """Import a module. Pyomo's import settles multiprocessing's start method, which is the user's to choose."""
+    import multiprocessing
+
+    undecided = multiprocessing.get_start_method(allow_none=True) is None
+    loaded = importlib.import_module(f"optmi.{module}")
+    if undecided:
+        multiprocessing.set_start_method(None, force=True)
+    return loaded
 
 
 def __dir__() -> list[str]:

@@ -1,7 +1,10 @@
 """The errors and the warning that optmi raises."""
 
+import contextlib
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 
@@ -36,3 +39,29 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("optmi", "functools"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, OptmiWarning, stacklevel=level)
+
+
+class _InThisThread:
+    """Stands for a warning filter's pattern, and matches whatever is said in the thread that made it."""
+
+    def __init__(self) -> None:
+        self._thread = threading.get_ident()
+
+    def match(self, message: str) -> bool:
+        return threading.get_ident() == self._thread
+
+
+@contextlib.contextmanager
+def ignoring_warnings() -> Iterator[None]:
+    """Ignore this thread's warnings for a while.
+
+    ``warnings.catch_warnings`` would silence every thread, and for good if two threads overlap in it.
+    """
+    filters: Any = warnings.filters
+    entry = ("ignore", _InThisThread(), Warning, None, 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):  # the filters may have been reset meanwhile
+            filters.remove(entry)

@@ -1,7 +1,6 @@
 """Tracing: run the user's function on symbols, and check the outcome against plain evaluation."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from optmi.errors import ignoring_warnings
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box
 from optmi.moments.basis import Basis
@@ -71,8 +71,7 @@ def _trace(function: Callable[[Mapping[str, Any]], Sequence[Any]], box: Box, ori
     symbols = [Symbol(tape, {0: float(at), term: 1.0}) for term, at in enumerate(origin, 1)]
     theta = box.theta(symbols)
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"), ignoring_warnings():
             matrices = [rows(lift(column), (n,)) for column in function(theta)]
     except Exception as error:  # the function ran on numbers, so the symbols are the cause
         cause = error.__cause__ if isinstance(error.__cause__, Untraceable) else error

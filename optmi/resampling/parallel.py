@@ -7,9 +7,7 @@ import hashlib
 import multiprocessing
 import numbers
 import signal
-import sys
 import threading
-import warnings
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor
@@ -19,11 +17,11 @@ from typing import Any, TypeVar
 import cloudpickle
 import joblib
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from optmi.errors import InputError, OptmiError
+from optmi.errors import InputError, OptmiError, ignoring_warnings
 from optmi.inputs import checks
-from optmi.resampling import cluster
+from optmi.resampling import cluster, progress
+from optmi.resampling.blas import one_thread
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -59,7 +57,8 @@ class Workers:
         A single item stays in this process, unless ``again`` says that the workers have this job already.
         """
         done: dict[int, Outcome] = {}
-        with self._bar(len(items), label) as bar, one_thread(), _interrupts_noted() as pressed:
+        bar = progress.bar(len(items), label, self.progress)
+        with bar as advance, one_thread(), _interrupts_noted() as pressed:
             run = self._runner() if len(items) > (0 if again else 1) else None
             if run is None:
                 stream = ((at, job(item)) for at, item in enumerate(items))
@@ -70,7 +69,7 @@ class Workers:
                     if pressed:
                         raise KeyboardInterrupt
                     done[at] = outcome
-                    bar.update()
+                    advance()
         return [done[at] for at in range(len(items))]
 
     def _runner(self) -> Runner | None:
@@ -78,26 +77,10 @@ class Workers:
         if cluster.is_configured():
             return None if cluster.inside_task() else cluster.outcomes
         n_jobs = int(self.n_jobs) if self.n_jobs != 1 else joblib.parallel.get_active_backend()[1] or 1
-        return None if joblib.effective_n_jobs(n_jobs) == 1 else functools.partial(_from_joblib, n_jobs)
-
-    def _bar(self, total: int, label: str) -> Any:
-        watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, and no warning
-            from tqdm.auto import tqdm
-        return tqdm(total=total, desc=label, delay=2, leave=False, disable=not (self.progress and watched))
-
-
-@functools.cache
-def _controller() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be limited)
-
-    return ThreadpoolController()
-
-
-def one_thread() -> contextlib.AbstractContextManager[Any]:
-    """Limit BLAS to one thread: threads multiply with workers, and their number changes the last bits."""
-    return _controller().limit(limits=1)
+        if joblib.effective_n_jobs(n_jobs) == 1:
+            return None
+        streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+        return functools.partial(_from_joblib if streams else _from_plain_pool, n_jobs)
 
 
 @contextlib.contextmanager
@@ -161,18 +144,44 @@ def _from_joblib(
         for outcome in outcomes:  # noqa: UP028  (yield from would close it, outside the filter below)
             yield outcome
     finally:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # joblib warns of the tasks that an interruption cancels
+        with ignoring_warnings():  # joblib warns of the tasks that an interruption cancels
             outcomes.close()
+
+
+def _from_plain_pool(
+    n_jobs: int, function: Callable[..., Any], shared: Any, tasks: Iterable[tuple[Any, ...]]
+) -> Generator[Any, None, None]:
+    """For a back end such as "multiprocessing", which returns all outcomes at once, and cannot pickle a lambda."""
+    calls = [joblib.delayed(_run_packed)(function, shared, cloudpickle.dumps(task)) for task in tasks]
+    try:
+        yield from map(cloudpickle.loads, joblib.Parallel(n_jobs=n_jobs, batch_size=1)(calls))
+    except _PackedError as packed:
+        raise cloudpickle.loads(packed.args[0]) from packed.__cause__
+
+
+class _PackedError(Exception):
+    """Carries a worker's error, pickled by cloudpickle."""
+
+
+def _run_packed(function: Callable[..., Any], shared: Any, task: bytes) -> Any:
+    try:
+        return cloudpickle.dumps(function(shared, *cloudpickle.loads(task)))
+    except Exception as error:
+        raise _PackedError(cloudpickle.dumps(error)) from error
 
 
 def _run(payload: np.ndarray, token: str, at: int, item: Any) -> tuple[int, Any]:
     jobs = _worker.__dict__.setdefault("jobs", {})
-    first = not jobs
     jobs[token] = jobs.pop(token) if token in jobs else cloudpickle.loads(payload.tobytes())
-    if first and multiprocessing.current_process().name.startswith("LokyProcess"):
-        gc.freeze()  # joblib's workers may collect garbage every second, and need not walk the imported libraries
+    _freeze_imports()
     if len(jobs) > JOBS_KEPT:
         del jobs[next(iter(jobs))]
     with one_thread():
         return at, jobs[token](item)
+
+
+@functools.cache
+def _freeze_imports() -> None:
+    """joblib's own workers may collect garbage every second, and need not walk the imported libraries."""
+    if multiprocessing.current_process().name.startswith("LokyProcess"):
+        gc.freeze()

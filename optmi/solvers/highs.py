@@ -46,6 +46,22 @@ def _configured(options: Mapping[str, Any]) -> Any:
     return highs
 
 
+def run(highs: Any) -> None:
+    """Solve, and leave the number of HiGHS's threads for the user to choose.
+
+    HiGHS keeps a pool for each calling thread. The first run sizes it, and a run that asks for another size is
+    refused. So we give up a pool of our size, and share one of the user's.
+    """
+    refused = highs.run() == highspy.HighsStatus.kError and highs.getModelStatus().name == "kNotset"
+    if not refused:
+        highspy.Highs.resetGlobalScheduler(True)
+        return
+    threads = highs.getOptionValue("threads")[1]
+    highs.setOptionValue("threads", 0)
+    highs.run()
+    highs.setOptionValue("threads", threads)
+
+
 class Compiled:
     def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
         self._program = program = LinearProgram(model, "HiGHS")
@@ -59,7 +75,8 @@ class Compiled:
         size = len(layout.variables) + len(layout.rows)
         # Presolve costs more than it saves on these LPs. The limit stops a QP that cycles.
         defaults = {"presolve": "on" if self._mixed else "off", "qp_iteration_limit": 1000 + 50 * size}
-        self._highs = _configured(defaults | dict(options))
+        self._options = defaults | dict(options)
+        self._highs = _configured(self._options)
         self._hessian_starts = np.searchsorted(program.left, np.arange(len(layout.variables) + 1)).astype(
             np.int32
         )
@@ -67,6 +84,8 @@ class Compiled:
         self._rows = np.arange(len(layout.rows), dtype=np.int32)
 
     def solve(self, params: Arrays, start: Arrays) -> Solution:
+        if "time_limit" in self._options:  # an instance's clock runs on from one solve to the next
+            self._highs, self._held = _configured(self._options), b""
         program, highs = self._program, self._highs
         at = program.matrices(params)
         if at.curvature.size and at.curvature.tobytes() != self._convex:
@@ -90,10 +109,7 @@ class Compiled:
         if self._pass(at, cost) == highspy.HighsStatus.kError:
             self._held = b""
             return "kModelError"
-        if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus().name == "kNotset":
-            # HiGHS has one pool of threads for the process. If other code sized it first, share that one.
-            highs.setOptionValue("threads", 0)
-            highs.run()
+        run(highs)
         return str(highs.getModelStatus().name)
 
     def _pass(self, at: Matrices, cost: Any) -> Any:

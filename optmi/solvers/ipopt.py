@@ -1,8 +1,8 @@
 """The Ipopt inside CasADi's wheel, with exact first and second derivatives."""
 
 import contextlib
-import io
 import signal
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -25,6 +25,7 @@ _STATUS: dict[str, Status] = {
     "Maximum_WallTime_Exceeded": "limit",
 }
 _QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "inputs_check": False}
+_SIGNALS = tuple(signal.Signals)
 
 
 def check(options: Mapping[str, Any]) -> None:
@@ -32,7 +33,7 @@ def check(options: Mapping[str, Any]) -> None:
     x = casadi.SX.sym("x")
     for name, value in options.items():
         try:
-            with BUILDING, contextlib.redirect_stdout(io.StringIO()):
+            with BUILDING, contextlib.redirect_stdout(_Unheard()):
                 casadi.nlpsol("check", "ipopt", {"x": x, "f": x**2}, {"ipopt": IPOPT_OPTIONS | {name: value}})
         except (RuntimeError, NotImplementedError):
             raise InputError(
@@ -53,7 +54,7 @@ class Compiled:
         at = self._program.instance(params, start)
         if at.contradictory:
             return CONTRADICTORY
-        with BUILDING, _interrupts_kept():
+        with BUILDING, _signals_kept():
             found = self._solver(
                 x0=at.start, p=at.params, lbx=at.lower, ubx=at.upper, lbg=at.row_lower, ubg=at.row_upper
             )
@@ -62,23 +63,41 @@ class Compiled:
         return self._program.conclude(at, _STATUS.get(message, "failed"), x, message, multipliers)
 
 
+class _Unheard:
+    """Stands for standard output. It drops what this thread prints, and passes on what any other does."""
+
+    def __init__(self) -> None:
+        self._stream, self._thread = sys.stdout, threading.get_ident()
+
+    def write(self, text: str) -> int:
+        return len(text) if threading.get_ident() == self._thread else self._stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
 @contextlib.contextmanager
-def _interrupts_kept() -> Iterator[None]:
-    """Raise Ctrl-C again after the solve. CasADi swallows it, and reports only a failure."""
-    previous = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(previous):
-        yield
-        return
-    pressed: list[Any] = []
+def _signals_kept() -> Iterator[None]:
+    """Raise again what a signal's handler raises, such as Ctrl-C. CasADi swallows it, and reports a failure."""
+    numbers = _SIGNALS if threading.current_thread() is threading.main_thread() else ()
+    handlers: dict[int, Any] = {number: signal.getsignal(number) for number in numbers}
+    handlers = {number: handler for number, handler in handlers.items() if callable(handler)}
+    raised: list[BaseException] = []
 
-    def note(number: int, frame: Any) -> None:
-        pressed.append(frame)
-        raise KeyboardInterrupt  # stops Ipopt at its next evaluation
+    def relay(number: int, frame: Any) -> None:
+        try:
+            handlers[number](number, frame)
+        except BaseException as error:
+            raised.append(error)
+            raise
 
-    signal.signal(signal.SIGINT, note)
     try:
+        for number in handlers:
+            signal.signal(number, relay)
         yield
     finally:
-        signal.signal(signal.SIGINT, previous)
-        if pressed:
-            previous(signal.SIGINT, pressed[0])
+        for number, handler in handlers.items():
+            if signal.getsignal(number) is relay:  # a handler may have put another in its place
+                signal.signal(number, handler)
+        if raised:
+            raise raised[0]

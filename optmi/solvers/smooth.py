@@ -16,6 +16,7 @@ from optmi.solvers.protocol import Arrays, Solution, Status
 IPOPT_OPTIONS = {
     "print_level": 0,
     "sb": "yes",
+    "option_file_name": "",  # or Ipopt obeys any ipopt.opt in the working directory
     "tol": 1e-9,
     "constr_viol_tol": 1e-8,
     "acceptable_tol": 1e-7,

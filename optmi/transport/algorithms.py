@@ -1,13 +1,12 @@
 """The special-purpose solvers of the transport problem (2.4)."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from optmi.errors import SolverError
+from optmi.errors import SolverError, ignoring_warnings
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 
@@ -41,8 +40,7 @@ def network_simplex(supply: Array, demand: Array, cost: Array) -> Plan:
 
     # POT's tolerances are absolute, so it sees costs and masses near 1.
     unit, total = float(cost.max()) or 1.0, supply.sum()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a failure is raised below, and retried by the caller
+    with ignoring_warnings():  # a failure is raised below, and retried by the caller
         plan, log = ot.emd(
             supply / total, demand / total, cost / unit, numItermax=10**9, log=True, center_dual=False,
             check_marginals=False,

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optmi.inputs.checks import Array
-from optmi.solvers.highs import OPTIONS
+from optmi.solvers.highs import OPTIONS, run
 from optmi.transport.algorithms import ALGORITHMS, Plan, fastest
 from optmi.transport.blocks import Block
 
@@ -103,9 +103,7 @@ class _Master:
         cost = self._block.cost[:, i, j] / self._unit
         rows = np.column_stack([i, sources + j, self._row[:, j].T])
         self._add(cost[0], rows, np.column_stack([np.ones((len(i), 2)), (cost[0] - cost[1:]).T]))
-        if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus().name == "kNotset":
-            highs.setOptionValue("threads", 0)  # other code has already sized the process's one pool
-            highs.run()
+        run(highs)
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             raise ArithmeticError(f"HiGHS ended with {highs.getModelStatus().name[1:]}")
         highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)  # new columns keep the basis feasible

@@ -107,6 +107,27 @@ def test_one_seed_gives_one_result_to_the_last_bit_and_nothing_is_printed(family
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+@pytest.mark.parametrize("family", [inequalities, gmm, transport])
+def test_joblibs_other_back_ends_give_the_same_result(family, backend):
+    with joblib.parallel_config(backend=backend, n_jobs=2), jobs_sent() as sent:
+        found = family(1)
+    assert sent
+    for ours, theirs in zip(found, alone(family), strict=True):
+        assert np.array_equal(ours, theirs)
+
+
+def test_an_error_that_holds_a_closure_arrives_from_a_plain_pool():
+    formulation = optmi.GMM.from_formula("y ~ 1 + x", DATA).fit().formulation("criterion")
+
+    def fail(_):
+        raise optmi.SolverError("No solver succeeded.", formulation)
+
+    with joblib.parallel_config(backend="multiprocessing"), pytest.raises(optmi.SolverError) as caught:
+        Workers(2).map(fail, range(2), "draws")
+    assert caught.value.formulation.name == "criterion"
+
+
 @contextlib.contextmanager
 def jobs_sent():
     """Watch, without changing it, the function through which work goes to other processes."""
