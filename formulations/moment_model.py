@@ -27,6 +27,11 @@ def param(*sets: Any, value: float = 0.0, doc: str = "") -> Any:
     return pyo.Param(*sets, mutable=True, initialize=value, within=pyo.Any, doc=doc)
 
 
+def theta_of(m: Any) -> Any:
+    """Theta as the moments read it: the Var, or where parameters are nearly collinear, its well-scaled stand-in."""
+    return getattr(m, "turned_theta", m.theta)
+
+
 def bootstrap_problem(name: str, moments: MomentModel) -> Any:
     """The start of an A* problem: minimise ``largest``, given the bootstrap process ``nu`` of (4.17).
 

@@ -18,7 +18,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from optmi.formulations.moment_model import MomentModel, param
+from optmi.formulations.moment_model import MomentModel, param, theta_of
 
 REACH = 1.5  # how far a change in t is trusted to move the thresholds in a straight line
 FACTORS = 4
@@ -55,7 +55,7 @@ def projection(
     m.critical_level, m.critical_slope, m.theta_start = param(), param(m.parameters), param(m.parameters)
     m.t_start = param(m.moments)
     critical = m.critical_level + sum(
-        m.critical_slope[i] * (m.theta[i] - m.theta_start[i]) for i in m.parameters
+        m.critical_slope[i] * (theta_of(m)[i] - m.theta_start[i]) for i in m.parameters
     )
     drift: Any = dict.fromkeys(m.moments, 0)
     if smooth and relative:

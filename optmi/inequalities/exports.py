@@ -25,7 +25,7 @@ KEYWORDS = {
 def index(searches: Searches, name: str) -> Formulation:
     found = searches.index
     solve = found.ends[0].solve
-    params, start = (solve.params, solve.start) if solve else ({}, {"theta": found.point})
+    params, start = (solve.params, solve.start) if solve else ({}, found.space.start(found.point))
     problem, reported = (found.problem, found.value)
     solved = solve.objective if solve else reported
     if name == "relaxation":  # the index's solve, with one bound more
@@ -67,4 +67,5 @@ def qlr(searches: Searches, point: Array, statistic: str) -> Formulation:
     checks.choice("statistic", statistic, ("qlr", "aqlr"))
     sample = searches.sample
     method = registry.CLASSES["gms"](Setting(sample, statistic, 0.05, searches.solvers))
-    return qlr_statistic.formulation(method, sample.refuse_constant(sample.at(point)))
+    searches.refuse_constant()
+    return qlr_statistic.formulation(method, sample.at(point))

@@ -8,22 +8,26 @@ import numpy as np
 import pandas as pd
 
 from optmi.errors import InputError
-from optmi.inequalities import exports, reports
+from optmi.inequalities import cautions, exports, reports
 from optmi.inequalities.methods import registry
-from optmi.inequalities.misspecification import Misspecification
+from optmi.inequalities.misspecification import Misspecification, upper_limits
 from optmi.inequalities.procedure import Procedure, Request
 from optmi.inequalities.projection import Projected
 from optmi.inequalities.sample.base import Sample
+from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.sample.units import Units
 from optmi.inequalities.search.scalars import Scalars
 from optmi.inequalities.search.space import Space
 from optmi.inequalities.searches import Searches
+from optmi.inequalities.settled import Settled
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
+from optmi.resampling.draws import quantile
 from optmi.resampling.parallel import Workers, one_thread
 from optmi.results.projection import Projection
+from optmi.results.summary import figure
 from optmi.results.tests import Reference, TestResult
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
@@ -66,16 +70,30 @@ class InequalityFit:
                 searches.lower,
             )
             at = searches.sample.at(index.point)
-            counts = Named(self._counts | reports.repairs(at), "count")
+            counts = reports.counts(
+                self._counts | reports.repairs(at), upper_search.unsolved + lower_search.unsolved
+            )
+            highest = quantile(upper_limits(index.value, upper_search.lowest, at.root_n), alpha)
+            notes = (
+                *reports.index_notes(index),
+                *reports.unsolved_note(
+                    upper_search.unsolved, len(upper), "the upper bound", f"it would be {figure(highest)}"
+                ),
+                *reports.unsolved_note(
+                    lower_search.unsolved, len(lower), "the lower bound", "it could only be higher"
+                ),
+                *cautions.rare_moments(searches.sample, at),
+                *reports.notes(searches.sample, counts),
+            )
         violations = pd.Series(-at.mean, index=searches.sample.names)
         return Misspecification(
             estimate=index.value,
             theta=self._box.theta(index.point),
             alpha=float(alpha),
             binding=tuple(violations.index[violations >= index.value - 1e-3 / at.root_n]),
-            on_boundary=self._box.on_edge(index.point),
+            on_boundary=index.space.frame.on_edge(index.point),
             searches_disagree=not index.confirmed,
-            notes=(*reports.index_notes(index), *reports.notes(searches.sample, counts)),
+            notes=notes,
             counts=counts,
             solves=index.log + upper_search.log + lower_search.log,
             _violations=violations,
@@ -106,23 +124,18 @@ class InequalityFit:
         """
         request, point = Request.parse(method, statistic, alpha, selection, alpha1), self._point(theta)
         with one_thread():
-            sample, log = self._searches.sample, SolveLog()
-            at = sample.at(point)
-            if request.method in registry.ROBUST or not registry.CLASSES[request.method].allows_constant:
-                sample.refuse_constant(at)
-            procedure = self._procedure(request)
-            verdict, pvalue = procedure.test(at, log)
-        counts = Named(self._counts | verdict.counts, "count")
-        return TestResult(
+            at, procedure = self._searches.sample.at(point), self._procedure(request)
+            if at.degenerate and request.method not in registry.MANY:
+                self._searches.refuse_constant()
+            settled = procedure.gms_half is not None and procedure.gms_half.accepts(at, SolveLog())
+        if not settled:
+            return self._tested(procedure, at)
+        sample = self._searches.sample
+        return Settled(
             self._box.theta(point),
-            procedure.label,
             request.alpha,
-            verdict.statistic,
-            verdict.reject,
-            lambda: Reference(verdict.critical_value, pvalue(), verdict.draws),
-            (*procedure.notes, *verdict.notes, *reports.notes(sample, counts)),
-            counts,
-            procedure.log + log,
+            lambda: self._tested(procedure, sample.at(point)),
+            not sample.exact,
         )
 
     def project(
@@ -194,6 +207,28 @@ class InequalityFit:
                     f"theta breaks the constraint {broken!r}, so it is outside the model. Choose another."
                 )
         return point
+
+    def _tested(self, procedure: Procedure, at: Snapshot) -> TestResult:
+        sample, log = self._searches.sample, SolveLog()
+        with one_thread():
+            verdict, pvalue = procedure.test(at, log)
+            (constants, broken), rare = (
+                cautions.constant_moments(sample, at),
+                cautions.rare_moments(sample, at),
+            )
+        shared = procedure.shared
+        counts = reports.counts(self._counts | verdict.counts | constants, shared.unsolved)
+        return TestResult(
+            self._box.theta(at.point),
+            procedure.label,
+            procedure.alpha,
+            verdict.statistic,
+            verdict.reject,
+            lambda: Reference(verdict.critical_value, pvalue(), verdict.draws),
+            (*shared.notes, *broken, *verdict.notes, *rare, *reports.notes(sample, counts)),
+            counts,
+            shared.log + log,
+        )
 
     def _procedure(self, request: Request) -> Procedure:
         if request not in self._procedures:

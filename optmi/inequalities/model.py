@@ -21,7 +21,7 @@ from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, read
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
-from optmi.moments.function import MomentFunction
+from optmi.moments.function import MomentFunction, plain_theta
 from optmi.moments.tape import Untraceable
 from optmi.moments.trace import Trace, trace_moments
 from optmi.resampling.parallel import Workers
@@ -85,6 +85,7 @@ class MomentInequalities:
             self._clusters = None if cluster is None else data.codes(cluster)
             self._function = MomentFunction(functions, data, box, self._probes[0])
             self._check_size()
+            self._refuse_averages()
             for point in self._probes[:2]:
                 self._function.rows(point)
 
@@ -177,6 +178,15 @@ class MomentInequalities:
                 f"at least {MIN_CLUSTERS} are needed. Cluster at a finer level."
             )
 
+    def _refuse_averages(self) -> None:
+        function = self._function
+        outputs = function.outputs(plain_theta(self._box, self._probes[0]))
+        if not any(np.ndim(column) for column in function.columns(outputs)):
+            raise InputError(
+                f"Each moment is a single number, but it must have one value for each of the {function.n} rows of the "
+                "data. If these are sample means, leave the mean out: optmi needs the rows for a variance."
+            )
+
     def _sample(self, units: Units, origin: Array | None = None) -> Sample:
         """``origin`` is the point to trace around, if not the centre of the box."""
         if self._estimator:
@@ -203,10 +213,7 @@ class MomentInequalities:
                     "The moment function gives different values each time that it is called at the same theta. "
                     "Draw its random numbers once, outside it, or from a generator with a fixed seed."
                 ) from None
-            warn(
-                f"The moment function does not trace, because {why}. It is solved numerically, which is slower. "
-                "If the cause is scipy.stats, use optmi.math in its place."
-            )
+            warn(why.notice("The moment function", "It is solved numerically, which is slower."))
             return str(why)
 
 

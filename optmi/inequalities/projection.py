@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from optmi.errors import InputError
-from optmi.inequalities import reports
+from optmi.inequalities import cautions, reports
+from optmi.inequalities.methods.base import Method
 from optmi.inequalities.procedure import Procedure
 from optmi.inequalities.search.climb import Witness
 from optmi.inequalities.search.confidence_set import ConfidenceSet
@@ -52,7 +53,7 @@ class Projected:
         wanted = sorted(set(self._numbers.values()))
         self._sets: list[ConfidenceSet] = []
         for part in parts:
-            found = searches.confidence_set(part, extra).outline(searches.minimum.points, wanted)
+            found = searches.confidence_set(part, extra).outline(searches.seeds, wanted)
             self._sets.append(found.deepen(wanted, self._sets[0] if self._sets else None))
 
     def result(self, counts: Named[int]) -> Projection:
@@ -61,7 +62,7 @@ class Projected:
         ends = {
             label: None if empty else (self._end(label, -1), self._end(label, 1)) for label in self._numbers
         }
-        log = sum((each.log for each in self._sets), procedure.log if procedure else SolveLog())
+        log = sum((each.log for each in self._sets), procedure.shared.log if procedure else SolveLog())
         if not (procedure and procedure.robust):
             log += searches.minimum.log
         notes: tuple[str, ...]
@@ -72,11 +73,12 @@ class Projected:
             notes += reports.index_notes(searches.index)
             label, alpha = "Identified set estimate", None
         else:
-            verdict = self._typical_verdict()
-            counts = Named(counts | (verdict.counts if verdict else {}), "count")
-            notes = (*procedure.notes, *(verdict.notes if verdict else ()), *self._readings(empty))
+            typical, remarks = self._at_best_fit(procedure.parts[0])
+            counts = reports.counts(counts | typical, procedure.shared.unsolved)
+            notes = (*procedure.shared.notes, *remarks, *self._at_ends(procedure), *self._readings(empty))
             notes += () if procedure.robust or not empty else reports.index_notes(searches.minimum)
             label, alpha = procedure.label, procedure.alpha
+        notes += cautions.rare_moments(searches.sample, searches.sample.at(searches.space.origin))
         region = (lambda: self._region(label, alpha)) if len(self._box.free) in (1, 2) else None
         return Projection(
             label, alpha, ends, region, (*notes, *reports.notes(searches.sample, counts)), counts, log
@@ -121,7 +123,9 @@ class Projected:
     def _rounded_out(self, owner: ConfidenceSet, target: int, sign: int) -> Witness:
         """The best witness, moved onto the end of its parameter's range if a solver stopped a hair inside."""
         box, witness = self._box, owner.best((target, sign))
-        if target >= len(box.free) or box.free[target] not in box.on_edge(witness.point):
+        if target >= len(box.free) or box.free[target] not in self._searches.space.frame.on_edge(
+            witness.point
+        ):
             return witness
         point = witness.point.copy()
         point[target] = (box.upper if sign > 0 else box.lower)[target]
@@ -131,17 +135,32 @@ class Projected:
     def _on_box(self, owner: ConfidenceSet, target: int, point: Array) -> bool:
         """Whether the target depends on a parameter that lies on an end of its range."""
         box, values = self._box, owner.climber.targets
-        for name in box.on_edge(point):
+        for name in self._searches.space.frame.on_edge(point):
             inward = np.where(np.array(box.free) == name, 1e-3 * (box.centre - point), 0.0)
             if values(point + inward)[target] != values(point)[target]:
                 return True
         return False
 
-    def _typical_verdict(self) -> Any:
-        """The test at the point that fits best, whose notes and counts stand for the whole set."""
-        assert self._procedure
-        at, part = self._searches.sample.at(self._searches.minimum.point), self._procedure.parts[0]
-        return part.verdict(at, SolveLog()) if part.allows_constant or not at.degenerate else None
+    def _at_best_fit(self, method: Method) -> tuple[dict[str, int], tuple[str, ...]]:
+        """The counts and notes of the test at the point that fits best, which stand for the whole set."""
+        sample = self._searches.sample
+        at = sample.at(self._searches.minimum.point)
+        counts, notes = cautions.constant_moments(sample, at)
+        if not method.has_verdict(at):
+            return counts, notes
+        verdict = method.verdict(at, SolveLog())
+        return verdict.counts | counts, verdict.notes
+
+    def _at_ends(self, procedure: Procedure) -> tuple[str, ...]:
+        """Notes on the critical values at the witnesses."""
+        ends = [(target, sign) for target in self._numbers.values() for sign in (-1, 1)]
+        notes: tuple[str, ...] = ()
+        for each in (each for each in self._sets if each.found):
+            method, own = each.climber.method, [end for end in ends if self._owner(*end) is each]
+            points = [self._searches.sample.at(each.best(end).point) for end in own or ends]
+            notes += cautions.heavy_tails(method, points, "at an end") if own else ()
+            notes += procedure.unsolved_notes(points, "at an end") if each is self._sets[0] else ()
+        return notes
 
     def _readings(self, empty: bool) -> tuple[str, ...]:
         if empty:

@@ -5,6 +5,12 @@ from collections.abc import Mapping
 from optmi.inequalities.methods.base import repairs as repairs
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.search.index import Index
+from optmi.inputs.named import Named
+
+
+def counts(found: Mapping[str, int], unsolved: int) -> Named[int]:
+    """A result's ``counts``, with the number of draws on which the solvers failed."""
+    return Named(dict(found) | ({"draws finished without a solver": unsolved} if unsolved else {}), "count")
 
 
 def notes(sample: Sample, counts: Mapping[str, int]) -> tuple[str, ...]:
@@ -21,10 +27,24 @@ def notes(sample: Sample, counts: Mapping[str, int]) -> tuple[str, ...]:
     return (" ".join(found),)
 
 
+def unsolved_note(count: int, draws: int, what: str, consequence: str) -> tuple[str, ...]:
+    """How far the draws on which solvers failed could move a result, if there are any."""
+    note = (
+        f"Solvers failed in {count:,} of the {draws:,} draws for {what}. Those draws are kept, with the least value "
+        f"that a search without derivatives found. If each were as low as a scan of theta allows, {consequence}."
+    )
+    return (note,) if count else ()
+
+
 def index_notes(index: Index) -> tuple[str, ...]:
     """A warning if the searches for the index disagree."""
     if index.confirmed:
         return ()
+    if index.space.blurred(index.point):
+        return (
+            "The searches disagree: the parameters are so nearly collinear that rounding hides differences of fit. "
+            "Centre the regressors, such as calendar years.",
+        )
     if not index.complete:
         return (
             "The searches disagree: the moments have more separate minima than were searched, so a lower index or "

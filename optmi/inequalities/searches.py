@@ -15,11 +15,13 @@ from optmi.inequalities.sample.preliminary import Preliminary
 from optmi.inequalities.search.branches import Robust, UpperBound
 from optmi.inequalities.search.confidence_set import ConfidenceSet
 from optmi.inequalities.search.fill import fill
-from optmi.inequalities.search.index import Index, find_index
+from optmi.inequalities.search.index import NEAR, Index, find_index
 from optmi.inequalities.search.infimum import Infimum
 from optmi.inequalities.search.lower_bound import AT_MINIMUM, LowerInfimum
 from optmi.inequalities.search.scalars import Scalars
-from optmi.inequalities.search.space import Space
+from optmi.inequalities.search.space import FAR, Space, frame_at
+from optmi.inequalities.search.starts import Starts, find_starts
+from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Target
 from optmi.resampling.parallel import Workers
@@ -57,14 +59,27 @@ class Searches:
         return self._given_tau or usual_tuning(self.sample)
 
     @cached_property
+    def starts(self) -> Starts:
+        return find_starts(self.sample)
+
+    @cached_property
     def minimum(self) -> Index:
         """The least largest violation. Constant moments are allowed here, as the tests of many moments need."""
-        return find_index(self.sample, self._make_sample, self.constraints, self.solvers, self.workers)
+        return find_index(
+            self.sample, self._make_sample, self.starts, self.constraints, self.solvers, self.workers
+        )
 
     @cached_property
     def index(self) -> Index:
         self.refuse_constant()
-        self.sample.refuse_constant(self.sample.at(self.minimum.point))
+        at = self.sample.at(self.minimum.point)
+        if at.impossible:
+            broken = checks.listing(np.array(self.sample.names)[at.constant & (at.level < 0)].tolist())
+            raise InputError(
+                f"At the best theta found, the moment {broken} is negative and the same in every "
+                f"{self.sample.units.kind}, so its violation has no standard deviation to be measured in. Widen the "
+                "parameters' ranges to where it varies, or remove it."
+            )
         return self.minimum
 
     @property
@@ -77,8 +92,24 @@ class Searches:
 
     @cached_property
     def space(self) -> Space:
-        """The space as seen from the index's minimiser."""
-        return Space.around(self.minimum.space.sample, self.constraints, self.minimum.point, errors=8)
+        """The space as seen from the index's minimiser or, if that has run off to where the moments are flat, from
+        a good fit near the data."""
+        sample, home = self.minimum.space.sample, self.minimum.point
+        allowed = max(self.minimum.value, 0.0) + NEAR / sample.root_n
+        for point in self.starts.fitted:
+            plausible = -sample.means(point[None]).min() < allowed and not sample.box.excludes(point)
+            if plausible and (frame_at(sample, point).distance(point, home) > FAR / 3).any():
+                sample, home = self._make_sample(point) if sample.cancels(point) else sample, point
+                break
+        return Space.around(sample, self.constraints, home, errors=8)
+
+    @property
+    def seeds(self) -> Array:
+        """Where to look first for points of a set, in order of promise."""
+        points = self.minimum.points
+        return (
+            points if self.space.origin is self.minimum.point else np.insert(points, 1, self.space.origin, 0)
+        )
 
     @cached_property
     def _nearly_linear_space(self) -> Space:
@@ -114,11 +145,22 @@ class Searches:
         return LevelSet(Setting(self.sample, "max", 0.5, self.solvers), level, allowance)
 
     def refuse_constant(self) -> None:
-        """Refuse a moment that is constant at every theta tried."""
-        box = self.sample.box
-        snapshots = [self.sample.at(point) for point in box.probes(3) if not box.excludes(point)]
-        if snapshots and np.all([at.constant for at in snapshots], axis=0).any():
-            self.sample.refuse_constant(snapshots[-1])
+        """Refuse a moment that is constant at every theta. One that is so only at some, as an indicator is beyond
+        the data, holds or fails there for certain."""
+        if self._always_constant:
+            raise InputError(
+                f"The moment {checks.listing(self._always_constant)} is constant across {self.sample.units.kind}s at "
+                "every theta tried, so it has no standard deviation. Remove it, move a restriction on theta alone to "
+                "constraints=, or use method='sn', 'sn2s' or 'eb2s', which allow it."
+            )
+
+    @cached_property
+    def _always_constant(self) -> list[str]:
+        sample = self.sample
+        constant = np.count_nonzero(sample.summaries(sample.box.probes(3))[1] > 0, axis=0) == 0
+        if constant.any():
+            constant &= ~self.starts.varies
+        return [name for name, flat in zip(sample.function.names, constant) if flat]
 
     def refuse_without_theory(self, what: str) -> None:
         """Andrews and Kwon's theory is for the plain bootstrap of independent units."""
@@ -155,7 +197,7 @@ class Searches:
         return search, search.all_draws(self.workers)
 
     def _outline(self, level: float, allowance: float) -> ConfidenceSet:
-        return self.confidence_set(self.level_set(level, allowance), {}).outline(self.index.points)
+        return self.confidence_set(self.level_set(level, allowance), {}).outline(self.seeds)
 
     @cached_property
     def _pools(self) -> dict[float, tuple[Array, SolveLog]]:
@@ -170,5 +212,5 @@ class Searches:
             outline = self._outline(level, self.tau)
             known = np.array([self.index.point, *(each.point for each in outline.found)])
             least = -level - self.tau / self.sample.root_n
-            self._pools[level] = fill(self.space, least, known, self.index.points[1:]), outline.log
+            self._pools[level] = fill(self.space, least, known, self.seeds[1:]), outline.log
         return self._pools[level]

@@ -90,12 +90,7 @@ class Box:
 
     def spread(self, count: int) -> Array:
         """``count`` evenly spread points strictly inside a finite box, the centre first. Nothing is random."""
-        # Roberts' additive recurrence: unlike Sobol's, its points share no coordinate and any count will do.
-        root = 2.0
-        for _ in range(60):
-            root = (1 + root) ** (1 / (len(self.free) + 1 + (not self.free)))
-        steps = root ** -np.arange(1.0, len(self.free) + 1)
-        return self.lower + self.width * ((0.5 + np.arange(count)[:, None] * steps) % 1)
+        return self.lower + self.width * evenly_spread(count, len(self.free))
 
     def excludes(self, point: Array) -> bool:
         """Whether a point breaks a constraint or lies right on one. A user's function need not exist there."""
@@ -106,12 +101,6 @@ class Box:
         points = self.spread(count + (1 if self.constraints is None else 4096))[1:]
         met = list(itertools.islice((point for point in points if not self.excludes(point)), count))
         return np.array(met) if met else points[:count]
-
-    def on_edge(self, point: Array) -> tuple[str, ...]:
-        """The free parameters that lie on an end of their range."""
-        near = 1e-7 * np.where(np.isfinite(self.width), self.width, 1.0)
-        touching = (point - self.lower <= near) | (self.upper - point <= near)
-        return tuple(name for name, touches in zip(self.free, touching) if touches)
 
     def targets(self, targets: Any) -> Named[Target]:
         """Functions of theta by label, from None (all parameters), names, or a mapping to functions."""
@@ -154,6 +143,18 @@ class Box:
             f"{what} has shape {values.shape}, but the model has {len(self.names)} parameters: "
             f"{checks.listing(self.names)}. Give one value for each, in order or by name."
         )
+
+
+def evenly_spread(count: int, dimension: int) -> Array:
+    """Points of the unit cube, the centre first.
+
+    This is Roberts' additive recurrence: unlike Sobol's, its points share no coordinate and any count will do.
+    """
+    root = 2.0
+    for _ in range(60):
+        root = (1 + root) ** (1 / (dimension + 1 + (not dimension)))
+    strides: Array = root ** -np.arange(1.0, dimension + 1)
+    return np.asarray((0.5 + np.arange(count)[:, None] * strides) % 1, dtype=float)
 
 
 def target_value(label: str, target: Target, theta: Mapping[str, float]) -> float:

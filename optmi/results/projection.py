@@ -76,7 +76,7 @@ class Projection(Result):
 
     @property
     def on_boundary(self) -> pd.DataFrame:
-        """Which ends are set by the parameters' ranges, not by the data."""
+        """Which ends have a witness at the end of the range of a parameter that the target uses."""
         return self._table("on_boundary", False)
 
     @property
@@ -99,7 +99,11 @@ class Projection(Result):
             return Summary(heading, [verdict, *self.notes, self.solves.sentence()])
         table, legend = self.conf_int(), []
         for title, flags, meaning in (
-            ("on boundary", self.on_boundary, "is set by the parameters' ranges, not by the data."),
+            (
+                "on boundary",
+                self.on_boundary,
+                "has a parameter at the end of its range, so a wider range, if one makes sense, may move it.",
+            ),
             (
                 "searches disagree",
                 self.searches_disagree,

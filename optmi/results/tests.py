@@ -72,13 +72,11 @@ class TestResult(Result):
 
     def summary(self) -> Summary:
         """The decision in words, with the numbers behind it."""
-        null = f"{assignment(self.theta)} is in the identified set" if self.theta else "the model holds"
-        verdict = "rejected" if self.reject else "not rejected"
         numbers = {"statistic": self.statistic, "critical value": self.critical_value, "p-value": self.pvalue}
         return Summary(
             f"{self.method} test",
             [
-                f"The null hypothesis that {null} is {verdict} at the {100 * self.alpha:.6g}% level.",
+                self._decision(),
                 pd.DataFrame(numbers, index=[self.method]),
                 *self.notes,
                 self.solves.sentence(),
@@ -90,3 +88,8 @@ class TestResult(Result):
         marks = {"statistic": self.statistic, "critical value": self.critical_value}
         draws = self._known.draws
         return plots.distribution({} if draws is None else {"simulated": draws}, marks, self.method, ax)
+
+    def _decision(self) -> str:
+        null = f"{assignment(self.theta)} is in the identified set" if self.theta else "the model holds"
+        verdict = "rejected" if self.reject else "not rejected"
+        return f"The null hypothesis that {null} is {verdict} at the {100 * self.alpha:.6g}% level."

@@ -1,5 +1,6 @@
 """One formulation as a driver sees it: built once, compiled once, solved many times, retried on failure."""
 
+import itertools
 import math
 import threading
 import uuid
@@ -25,6 +26,10 @@ RETRIES: dict[str, tuple[tuple[str, dict[str, Any]], ...]] = {
 
 PROBLEMS_KEPT = 3
 _worker = threading.local()  # a compiled problem holds buffers, so no two threads share one
+
+
+class SolveFailed(SolverError):
+    """Every solver that was tried took the problem and failed on it. A search may still find another way."""
 
 
 class Problem:
@@ -80,6 +85,7 @@ class Problem:
         accept: Collection[str] = ("optimal",),
         where: str = "",
         at_most: float = math.inf,
+        attempts: int | None = None,
     ) -> Solution:
         """Solve, retrying a failure with other back ends, and raise SolverError if all of them fail.
 
@@ -90,9 +96,10 @@ class Problem:
             accept: The statuses that count as an answer.
             where: Says which solve this is in a failure's record, as in "draw 17".
             at_most: For a minimum, a value that a known point attains. An "optimum" above it is a failure.
+            attempts: The most back ends to try, for a caller with a way of its own round a failure.
         """
         params, start, tried = params or {}, start or {}, []
-        for name, attempt in self._attempts(params, start):
+        for name, attempt in itertools.islice(self._attempts(params, start), attempts):
             solution = run(name, attempt)
             if solution.objective > at_most:
                 solution = Solution(
@@ -105,7 +112,7 @@ class Problem:
                 self.name, name, failure=Failure(self.name, name, solution.status, solution.message, where)
             )
             tried.append(f"{name}: {solution.status} ({solution.message})")
-        raise SolverError(
+        raise SolveFailed(
             f"No solver could solve {self.name!r}{f' for {where}' if where else ''}. {'; '.join(tried)}. "
             "The problem is attached as .formulation: write it out, or pass it to optmi.compare_solvers.",
             self.formulation(params, start, f"The solve that failed. {where}"),

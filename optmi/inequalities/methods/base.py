@@ -65,11 +65,18 @@ class Guide:
 
     Attributes:
         threshold: For each of the sample's columns, the ``t`` above which it leaves the critical value; inf if never.
-        draws: (columns, draws) simulated t values before selection. None if the critical value barely moves.
+        draws: (columns, draws) simulated t values before selection, if the critical value is a quantile of theirs.
+        by_count: The critical value for a number of moments kept, if that is all that it depends on.
     """
 
     threshold: Array
     draws: Array | None = None
+    by_count: Callable[[float], float] | None = None
+
+    @property
+    def selects(self) -> bool:
+        """False if the critical value barely moves."""
+        return self.draws is not None or self.by_count is not None
 
 
 class Method:
@@ -78,7 +85,9 @@ class Method:
     label = ""
     offset = 0.0
     relative = False  # whether selection adds the worst violation to t, as SPUR1 does
-    allows_constant = False
+    allows_constant = False  # whether it takes a moment that is constant at every theta
+    studentizes = True  # whether each resample is divided by its own standard deviations
+    one_critical_value = False  # whether additive moments have the same one at every theta
 
     def __init__(self, setting: Setting, *, two_sided: bool = False) -> None:
         """With ``two_sided``, an equality enters as two inequalities."""
@@ -98,9 +107,14 @@ class Method:
         """``not verdict.reject``, by a shorter way where there is one. False at a theta with no verdict."""
         return self.has_verdict(at) and (bool((at.t + self.offset >= 0).all()) or self._decide(at, log))
 
+    def compare(self, at: Snapshot, log: SolveLog) -> tuple[float, float]:
+        """The statistic and the critical value, by a shorter way than ``verdict`` where there is one."""
+        verdict = self.verdict(at, log)
+        return verdict.statistic, verdict.critical_value
+
     def has_verdict(self, at: Snapshot) -> bool:
-        """False where a moment is constant, and at a lone theta where ``qlr`` has no matrix to invert."""
-        if at.degenerate and not self.allows_constant:
+        """False where a constant moment fails, and at a lone theta where ``qlr`` has no matrix to invert."""
+        if at.impossible:
             return False
         if self._singular(at):
             self._refuse_unless_isolated(at)
@@ -108,13 +122,12 @@ class Method:
         return True
 
     def statistic(self, at: Snapshot, log: SolveLog) -> float:
+        if at.impossible:
+            return np.inf
         t = (at.t + self.offset)[self.columns]
         if self.name in statistics.ELEMENTWISE:
             return float(statistics.ELEMENTWISE[self.name](t, self.equalities))
-        if np.isinf(statistics.largest(t, self.equalities)):
-            return np.inf
-        kept = np.flatnonzero(np.isfinite(t))
-        return float(self.qlr(t[kept, None], self.correlation(at)[np.ix_(kept, kept)][None], kept, log)[0])
+        return float(self.qlr(t[:, None], self.correlation(at)[None], self.columns, log)[0])
 
     def evaluate(self, t: Array, columns: Rows, at: Snapshot, log: SolveLog) -> Array:
         """The statistic of each draw in ``t``, (len(columns), draws), with the sample's correlations.
@@ -158,7 +171,8 @@ class Method:
 
     def _decide(self, at: Snapshot, log: SolveLog) -> bool:
         """``accepts``, at a theta that has a verdict and violates some moment."""
-        return not self.verdict(at, log).reject
+        statistic, critical_value = self.compare(at, log)
+        return statistic <= critical_value
 
     def _spectrum(self, at: Snapshot) -> tuple[Array, float]:
         """The quadratic form's matrix and its least eigenvalue. Additive moments have one for every theta."""

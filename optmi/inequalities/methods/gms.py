@@ -90,8 +90,9 @@ class GMS(Method):
         return kept, draws + phi[kept, None] if phi[kept].any() else draws
 
     def _elementwise(self, at: Snapshot) -> Array:
-        t = np.clip(at.t[: self.sample.inequalities], -1e100, 1e100)  # a search may ask at a constant moment
-        return selection.elementwise(self.setting.selection, t, self._kappa(at))
+        return selection.elementwise(
+            self.setting.selection, at.t[: self.sample.inequalities], self._kappa(at)
+        )
 
     def _selection_note(self, at: Snapshot, kept: Rows) -> str:
         return (

@@ -1,7 +1,7 @@
 """The tests for many inequalities of Chernozhukov, Chetverikov and Kato (2019). None forms a k by k matrix.
 
 The statistic is the largest ``-t``, which may be negative. An equality enters as two inequalities. A constant
-moment has ``t`` = +inf if it holds, which leaves it out, and -inf if it fails, which rejects.
+moment is left out if it holds, and rejects if it fails.
 """
 
 import functools
@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from optmi.errors import InputError
 from optmi.inequalities.methods.base import Guide, Method, Setting, Verdict
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import quantile
 from optmi.solvers.log import SolveLog
@@ -28,13 +27,15 @@ class SN(Method):
 
     label = "SN"
     allows_constant = True
+    studentizes = False
+    one_critical_value = True
     simulated = False
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting, two_sided=True)
 
     def statistic(self, at: Snapshot, log: SolveLog) -> float:
-        return float(-at.t.min())
+        return np.inf if at.impossible else float(-at.t.min(where=~at.constant, initial=np.inf))
 
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
         statistic, critical_values = self.statistic(at, log), self._critical_values(at)
@@ -42,17 +43,10 @@ class SN(Method):
         pvalue = _least_level(
             lambda alpha: statistic == np.inf or statistic > critical_values(alpha), self.alpha
         )
-        left_out = int(np.sum(at.constant[: self.sample.declared] & (at.t[: self.sample.declared] > 0)))
-        broken = [self.sample.names[j] for j in np.flatnonzero(np.isneginf(at.t))]
-        notes = [
-            f"The moment {checks.listing(broken)} is constant and negative, so the test rejects."
-        ] * bool(broken)
-        counts = {"constant moments left out": left_out} if left_out else {}
-        return Verdict(statistic, critical_value, pvalue, self._draws(at), counts, (*notes, *self._notes(at)))
+        return Verdict(statistic, critical_value, pvalue, self._draws(at), notes=self._notes(at))
 
-    def accepts(self, at: Snapshot, log: SolveLog) -> bool:
-        statistic = self.statistic(at, log)
-        return statistic < np.inf and statistic <= self._finite(self._critical_value(at, self.alpha), at)
+    def compare(self, at: Snapshot, log: SolveLog) -> tuple[float, float]:
+        return self.statistic(at, log), self._finite(self._critical_value(at, self.alpha), at)
 
     def guide(self, at: Snapshot) -> Guide:
         return Guide(np.full(len(at.t), np.inf))
@@ -85,9 +79,11 @@ class SN2S(SN):
     """The self-normalised critical value, after a first step drops the moments that are clearly slack."""
 
     label = "SN2S"
+    one_critical_value = False
 
     def guide(self, at: Snapshot) -> Guide:
-        return Guide(np.full(len(at.t), self._threshold(at, self.alpha)))
+        by_count = functools.partial(self_normalised, alpha=_rest(self.alpha), n=self.sample.units.n)
+        return Guide(np.full(len(at.t), self._threshold(at, self.alpha)), by_count=by_count)
 
     def _threshold(self, at: Snapshot, alpha: float) -> float:
         return 2 * self_normalised(_varying(at), BETA_SHARE * alpha, self.sample.units.n)
@@ -135,7 +131,7 @@ class EB2S(SN2S):
         return (*super()._notes(at), *[coarse] * (units.draws < needed), *[multiplier] * units.normal)
 
 
-def self_normalised(k: int, alpha: float, n: float) -> float:
+def self_normalised(k: float, alpha: float, n: float) -> float:
     """c(k, alpha). It is 0 for no moments, and infinite where the sample is too small to reject at this level."""
     if k == 0:
         return 0.0

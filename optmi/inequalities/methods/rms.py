@@ -99,7 +99,7 @@ class RMS(PA):
         return Verdict(self.statistic(at, log), critical_value, math.nan, draws, counts, notes)
 
     def accepts(self, at: Snapshot, log: SolveLog) -> bool:
-        if not at.degenerate:
+        if not at.impossible:
             self._tuning.refuse_beyond_table(self._matrix(at))
         return super().accepts(at, log)
 

@@ -52,6 +52,7 @@ class LevelSet(Method):
     """Not a test: the thetas at which no moment is violated by more than ``level + allowance / root n``."""
 
     label = "set estimate"
+    one_critical_value = True
 
     def __init__(self, setting: Setting, level: float, allowance: float) -> None:
         super().__init__(setting, two_sided=True)

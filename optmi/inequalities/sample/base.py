@@ -1,20 +1,25 @@
 """What every structure offers, and the one for moments that are only ever evaluated."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import NDArray
 
 from optmi.errors import InputError
 from optmi.inequalities.sample import local
-from optmi.inequalities.sample.snapshot import RowSnapshot, Snapshot
+from optmi.inequalities.sample.snapshot import CERTAIN, RowSnapshot, Snapshot, standardised
 from optmi.inequalities.sample.units import Units, Weights
-from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.moments.function import MomentFunction
+from optmi.search.frame import Frame
+from optmi.search.stencil import Stencil
 
 Params = dict[str, Any]
-CANCELLATION = 1e6  # a sum whose terms are this much larger than itself has lost too many digits
+Step = Array | float
+CANCELLATION = 1e7  # a sum whose terms are this much larger than itself has lost too many digits
+STEEP = 1e4  # a constant moment is a plain restriction on theta: a row this steep holds it
 
 
 class Sample:
@@ -28,6 +33,7 @@ class Sample:
     exact = False  # whether the Pyomo expressions hold at every theta
     cheap = False  # whether an evaluation costs the same whatever the number of rows
     additive = False  # whether the moments are g(W) + f(theta)
+    smooth = False  # whether the moments have no kink and no jump in theta
     affine = False  # whether the standardised moments are affine in theta
 
     def __init__(self, function: MomentFunction, units: Units, reason: str = "") -> None:
@@ -40,30 +46,40 @@ class Sample:
         self.root_n: float = units.n**0.5
 
     def at(self, point: Array) -> Snapshot:
-        return RowSnapshot(point, self.weights, self._both_signs(self._rows(point)))
+        return self._from_rows(point)
+
+    def look(self, point: Array) -> Snapshot | None:
+        """``at``, for a search: None where a moment has no finite value, such as on the very edge of a range."""
+        try:
+            return self.at(point)
+        except InputError:
+            return None
+
+    def summaries(self, points: Array) -> tuple[Array, Array]:
+        """The moments' means and standard deviations, a row for each point. NaN where a moment is not finite."""
+        level, sd = np.full((2, len(points), len(self.names)), np.nan)
+        for row, point in enumerate(points):
+            with contextlib.suppress(InputError):
+                at = self._from_rows(point)
+                level[row], sd[row] = at.level, np.where(at.constant, 0.0, at.sd)
+        return level, sd
 
     def means(self, points: Array) -> Array:
         """The standardised means, a row for each point."""
-        return np.array([self.at(point).mean for point in points]).reshape(len(points), len(self.names))
+        return standardised(*self.summaries(points))
+
+    def effective_units(self, at: Snapshot) -> Array:
+        """How many units each moment's variance rests on: their number over its kurtosis. inf if it is constant."""
+        squares = at.scores * at.scores
+        kurtosis = np.einsum("i,ij,ij->j", at.weights.sample, squares, squares)
+        return np.where(at.constant, np.inf, self.units.count / np.maximum(kurtosis, 1.0))
 
     def cancels(self, point: Array) -> bool:
         """Whether the Pyomo expressions lose too many digits here. A trace multiplies powers out around its origin."""
         return False
 
-    def refuse_constant(self, at: Snapshot) -> Snapshot:
-        """Return a snapshot whose moments can all be standardised."""
-        if at.degenerate:
-            names = [name for name, constant in zip(self.function.names, at.constant) if constant]
-            where = f" at {dict(self.box.theta(at.point))}" if self.box.free else ""
-            raise InputError(
-                f"The moment {checks.listing(names)} is constant across {self.units.kind}s{where}, so it has no "
-                "standard deviation. Remove it, move a restriction on theta alone to constraints=, or use "
-                "method='sn', 'sn2s' or 'eb2s', which allow it."
-            )
-        return at
-
-    def declare(self, model: Any) -> None:
-        """Add ``mean[j]`` to a model that has ``theta`` and ``moments``."""
+    def declare(self, model: Any, frame: Frame) -> None:
+        """Add ``mean[j]`` to a model that has ``theta`` and ``moments``, scaled for solves near a frame's origin."""
         model.mean = pyo.Expression(model.moments, rule=local.declare(model, "mean", model.moments))
 
     def declare_resample(self, model: Any) -> None:
@@ -72,20 +88,31 @@ class Sample:
             model.moments, rule=local.declare(model, "resample", model.moments)
         )
 
-    def params(self, at: Snapshot, step: Array, draw: int | None = None, resample: bool = False) -> Params:
+    def params(self, at: Snapshot, frame: Frame, step: Step, draw: int | None, resample: bool) -> Params:
         """The Params of ``declare`` near a point and, with ``resample``, those of ``declare_resample``.
 
         ``step`` is the width of a finite difference. A ``draw`` of None makes the resample the sample itself.
         """
-        ends = local.Stencil(self.box, at.point, step)
-        around = [self.at(point) for point in ends.points]
-        params = ends.params("mean", _finite(at), [_finite(each) for each in around])
+        stencil = Stencil(frame, at.point, step)
+        around = [self.look(point) or at for point in stencil.points]
+        params = local.params("mean", stencil, _steep(at), [_steep(each) for each in around])
         if resample:
             level, *others = (
-                _finite(each) if draw is None else each.resampled_mean(draw) for each in [at, *around]
+                _steep(each) if draw is None else _steep(each, each.resampled_mean(draw))
+                for each in [at, *around]
             )
-            params |= ends.params("resample", level, others)
+            params |= local.params("resample", stencil, level, others)
         return params
+
+    def _scales(self, frame: Frame) -> tuple[Array, NDArray[np.bool_]]:
+        """What to divide each moment by, for its expressions to be near 1; and which are constant near the origin."""
+        near = np.vstack([frame.origin, frame.cloud(frame.origin, 8, 0.1, 1.0)])
+        level, sd = (np.nan_to_num(np.abs(each), posinf=0.0).max(axis=0) for each in self.summaries(near))
+        size = np.where(sd > 0, sd, level / STEEP)
+        return np.where(size > 0, size, 1.0), sd == 0
+
+    def _from_rows(self, point: Array) -> Snapshot:
+        return RowSnapshot(point, self.weights, self._both_signs(self._rows(point)))
 
     def _rows(self, point: Array) -> Array:
         return self.units.average(self.function.rows(point))
@@ -94,6 +121,9 @@ class Sample:
         return np.hstack([rows, -rows[:, self.inequalities :]]) if self.equalities else rows
 
 
-def _finite(at: Snapshot) -> Array:
-    """A constant moment is a plain restriction on theta: a steep row holds it."""
-    return np.where(at.constant, np.clip(1e4 * at.level, -1e6, 1e6), at.mean) if at.degenerate else at.mean
+def _steep(at: Snapshot, means: Array | None = None) -> Array:
+    """Standardised means, with a steep row for each constant moment."""
+    means = at.mean if means is None else means
+    return (
+        np.where(at.constant, np.clip(STEEP * at.level, -CERTAIN, CERTAIN), means) if at.degenerate else means
+    )

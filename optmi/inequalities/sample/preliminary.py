@@ -58,6 +58,9 @@ class Preliminary(Sample):
             self, point, self._both_signs(mean[None])[0], self._both_signs(resampled - mean).T
         )
 
+    def effective_units(self, at: Snapshot) -> Array:
+        return super().effective_units(self._from_rows(at.point))
+
     @cached_property
     def _estimates_free_of_theta(self) -> list[Any]:
         return self._estimates(self.box.centre)
@@ -79,7 +82,9 @@ class PreliminarySnapshot(Snapshot):
 
     @cached_property
     def correlation(self) -> Array:
-        return np.atleast_2d(np.corrcoef(self._shifts))
+        varies, matrix = ~self.constant, np.eye(len(self.constant))
+        matrix[np.ix_(varies, varies)] = np.corrcoef(self._shifts[varies])
+        return matrix
 
     @property
     def shares_correlation(self) -> bool:

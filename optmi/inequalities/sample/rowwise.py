@@ -6,8 +6,8 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from optmi.formulations.moment_model import param
-from optmi.inequalities.sample.base import CANCELLATION, Params, Sample
+from optmi.formulations.moment_model import param, theta_of
+from optmi.inequalities.sample.base import CANCELLATION, Params, Sample, Step
 from optmi.inequalities.sample.snapshot import CONSTANT_IN_RESAMPLE, Snapshot
 from optmi.inequalities.sample.units import Units, Weights
 from optmi.inputs.checks import Array
@@ -15,6 +15,7 @@ from optmi.inputs.data import Rows
 from optmi.moments.basis import Basis
 from optmi.moments.expressions import Terms
 from optmi.moments.function import MomentFunction
+from optmi.search.frame import Frame
 
 MAX_ENTRIES = 30_000  # coefficients over all distinct rows; past this, the numerical route is far faster
 
@@ -34,6 +35,7 @@ class Rowwise(Sample):
     ) -> None:
         super().__init__(function, units)
         self.weights, self.basis, self._first = weights, basis, first
+        self.smooth = basis.smooth
         self._coefficients = coefficients + [-each for each in coefficients[self.inequalities :]]
 
     def cancels(self, point: Array) -> bool:
@@ -41,12 +43,9 @@ class Rowwise(Sample):
         sizes = np.array([self.weights.sample @ (abs(matrix) @ f) for matrix in self._coefficients])
         return bool((sizes > CANCELLATION * (np.abs(at.level) + at.sd))[~at.constant].any())
 
-    def declare(self, model: Any) -> None:
-        terms, shares = Terms(self.basis, model, list(model.theta.values())), self.weights.sample.tolist()
-        probes = [self.at(point) for point in self.box.probes(3)]
-        scale = np.median(
-            [np.where(at.constant, 1e-4 * np.abs(at.level) + 1e-100, at.sd) for at in probes], axis=0
-        )
+    def declare(self, model: Any, frame: Frame) -> None:
+        terms, shares = Terms(self.basis, model, list(theta_of(model).values())), self.weights.sample.tolist()
+        scale, constant = self._scales(frame)
         scaled = {name: matrix / size for name, matrix, size in zip(self.names, self._coefficients, scale)}
         level = {
             name: terms.combinations((self.weights.sample @ matrix)[None])[0]
@@ -61,7 +60,7 @@ class Rowwise(Sample):
         model.variance = pyo.Expression(
             model.moments, rule=lambda m, j: pyo.quicksum(shares[i] * m.centred[j, i] ** 2 for i in m.rows)
         )
-        flat = {name: all(at.constant[j] for at in probes) for j, name in enumerate(self.names)}
+        flat = dict(zip(self.names, constant))
         model.mean = pyo.Expression(
             model.moments, rule=lambda m, j: m.level[j] / (1 if flat[j] else pyo.sqrt(m.variance[j] + 1e-30))
         )
@@ -83,7 +82,7 @@ class Rowwise(Sample):
 
         model.resampled_mean = pyo.Expression(model.moments, rule=standardised)
 
-    def params(self, at: Snapshot, step: Array, draw: int | None = None, resample: bool = False) -> Params:
+    def params(self, at: Snapshot, frame: Frame, step: Step, draw: int | None, resample: bool) -> Params:
         if not resample:
             return {}
         share = self.weights.sample if draw is None else self.weights.one(draw)

@@ -12,14 +12,21 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from optmi.formulations.moment_model import param
-from optmi.inequalities.sample.base import CANCELLATION, Params, Sample
-from optmi.inequalities.sample.snapshot import CONSTANT, CONSTANT_IN_RESAMPLE, RowSnapshot, Snapshot
+from optmi.formulations.moment_model import param, theta_of
+from optmi.inequalities.sample.base import CANCELLATION, Params, Sample, Step
+from optmi.inequalities.sample.snapshot import (
+    CONSTANT,
+    CONSTANT_IN_RESAMPLE,
+    RowSnapshot,
+    Snapshot,
+    squarable,
+)
 from optmi.inequalities.sample.units import Units, Weights
 from optmi.inputs.checks import Array
 from optmi.moments.basis import Basis
 from optmi.moments.expressions import Terms
 from optmi.moments.function import MomentFunction
+from optmi.search.frame import Frame
 
 MAX_RANK = 16
 MAX_COLUMNS = 128
@@ -69,6 +76,7 @@ class Separable(Sample):
             self.scores[:, j, : len(spread)], self.spread[j, : len(spread)] = scores, spread
         self._fixed = np.asarray(~self.spread[:, :, 1:].any(axis=(1, 2)))  # standard deviations free of theta
         self.additive = bool(self._fixed.all())
+        self.smooth = basis.smooth
         self.affine = self.additive and basis.affine
         self.structure = "affine" if self.affine else "additive" if self.additive else "separable"
         self._size, self._level_size = np.abs(self.spread).sum(axis=1), np.abs(self.level)
@@ -83,18 +91,16 @@ class Separable(Sample):
         level, sd, spread, precise = self._evaluate(point)
         if not precise:
             # Plain evaluation either has the value, or says which moment and row lack one.
-            return RowSnapshot(point, self._every_unit, self._both_signs(self._rows(point)))
+            return self._from_rows(point)
         if self.additive:
             return AdditiveSnapshot(self, point, level, sd, self._constant, None)
         return SeparableSnapshot(self, point, level, sd, sd == 0, spread)
 
-    def means(self, points: Array) -> Array:
+    def summaries(self, points: Array) -> tuple[Array, Array]:
         level, sd, _, precise = self._evaluate(points.T)
-        with np.errstate(all="ignore"):
-            means = (level / sd).T
-        for at in np.flatnonzero(~precise & np.isfinite(level).all(axis=0)):
-            means[at] = self.at(points[at]).mean
-        return means
+        level, sd = level.T, np.broadcast_to(sd, level.shape).T.copy()
+        level[~precise], sd[~precise] = super().summaries(points[~precise])
+        return level, sd
 
     def cancels(self, point: Array) -> bool:
         return not self._evaluate(point)[3]
@@ -113,11 +119,9 @@ class Separable(Sample):
         second -= mean[:, :, None] * mean[:, None]
         return mean, second
 
-    def declare(self, model: Any) -> None:
-        terms, names = Terms(self.basis, model, list(model.theta.values())), self.names
-        # Dividing by a typical size first keeps every expression near 1, whatever the moment's units.
-        scale = np.where(self._fixed, self._sd, np.linalg.norm(self.spread @ self._typical, axis=1))
-        scale = np.where(scale > 0, scale, 1e-4 * np.maximum(np.abs(self.level) @ self._typical, 1e-100))
+    def declare(self, model: Any, frame: Frame) -> None:
+        terms, names = Terms(self.basis, model, list(theta_of(model).values())), self.names
+        scale = np.where(self._fixed & ~self._constant, self._sd, self._scales(frame)[0])
         level = dict(zip(names, terms.combinations(self.level / scale[:, None])))
         spread = {
             (name, a): expression
@@ -166,7 +170,7 @@ class Separable(Sample):
 
         model.resampled_mean = pyo.Expression(model.moments, rule=standardised)
 
-    def params(self, at: Snapshot, step: Array, draw: int | None = None, resample: bool = False) -> Params:
+    def params(self, at: Snapshot, frame: Frame, step: Step, draw: int | None, resample: bool) -> Params:
         if not resample:
             return {}
         k, rank, _ = self.spread.shape
@@ -193,7 +197,8 @@ class Separable(Sample):
             else:
                 spread = self.spread @ f
                 sd = np.sqrt((spread * spread).sum(axis=1))
-                precise = (self._size @ size <= CANCELLATION * sd).all(axis=0)
+                terms = self._size @ size
+                precise = ((terms <= CANCELLATION * sd) & (squarable(sd) | (terms == 0))).all(axis=0)
             lost = self._level_size @ size - CANCELLATION * (np.abs(level) + sd)
         return level, sd, spread, precise & (lost <= 0).all(axis=0)
 
@@ -201,9 +206,8 @@ class Separable(Sample):
     def _every_unit(self) -> Weights:
         return Weights(self.units)
 
-    @cached_property
-    def _typical(self) -> Array:
-        return np.nanmedian(np.abs(self.basis.values(self.box.probes(9).T)), axis=1)
+    def _from_rows(self, point: Array) -> Snapshot:
+        return RowSnapshot(point, self._every_unit, self._both_signs(self._rows(point)))
 
     def _products(self, a: int) -> Array:
         return (self.scores[:, :, a, None] * self.scores[:, :, a:]).reshape(len(self.scores), -1)

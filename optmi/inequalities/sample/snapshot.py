@@ -13,14 +13,25 @@ from optmi.inputs.data import Rows
 CONSTANT = 1e-13  # a standard deviation this small beside the moment's own size is rounding
 CONSTANT_IN_RESAMPLE = 1e-12  # the same for a resample's variance, as a share of the sample's
 CELLS = 1 << 21
+CERTAIN = (
+    1e6  # stands for infinity as a constant moment's standardised mean, so that differences stay numbers
+)
+
+
+def standardised(level: Array, sd: Array) -> Array:
+    """Means over standard deviations. A constant moment holds or fails for certain, unless it is exactly 0."""
+    with np.errstate(all="ignore"):
+        return np.where(sd == 0, CERTAIN * np.sign(level), level / sd)
 
 
 class Snapshot:
     """A subclass sets the sample's ``mean`` and ``sd`` and gives the centred rows, or faster routes to their sums.
 
     Attributes:
-        mean: Each moment's mean over its standard deviation. A constant moment has +inf if it holds, else -inf.
+        mean: Each moment's mean over its standard deviation. A constant moment has ``CERTAIN`` times its sign.
         t: The same, times root n.
+        degenerate: Whether some moment is constant here.
+        impossible: Whether one is constant and negative, so that every test rejects.
     """
 
     def __init__(
@@ -31,8 +42,10 @@ class Snapshot:
         self.degenerate = bool(constant.any())
         self.sd = np.where(constant, 1.0, sd) if self.degenerate else sd
         self.mean: Array = mean / self.sd
+        self.impossible = False
         if self.degenerate:
-            self.mean[constant] = np.where(mean[constant] >= 0, np.inf, -np.inf)
+            self.mean[constant] = standardised(mean[constant], np.zeros(1))
+            self.impossible = bool((mean[constant] < 0).any())
         self.root_n: float = weights.units.n**0.5
         self.t: Array = self.root_n * self.mean
 
@@ -135,8 +148,8 @@ class RowSnapshot(Snapshot):
     def __init__(self, point: Array, weights: Weights, rows: Array) -> None:
         mean = rows[0] + weights.sample @ (rows - rows[0])  # exact for a constant moment
         self._centred = rows - mean
-        sd = np.sqrt(np.einsum("i,ij,ij->j", weights.sample, self._centred, self._centred))
-        super().__init__(point, weights, mean, sd, sd <= CONSTANT * np.abs(mean))
+        sd = _root_mean_square(self._centred, weights.sample)
+        super().__init__(point, weights, mean, sd, sd <= CONSTANT * np.abs(mean) + np.finfo(float).tiny)
 
     @cached_property
     def scores(self) -> Array:
@@ -159,3 +172,18 @@ class RowSnapshot(Snapshot):
         for draws, weights in self.weights.chunks():
             sums[:, draws] = columns.T @ weights.T
         return sums
+
+
+def _root_mean_square(columns: Array, shares: Array) -> Array:
+    with np.errstate(all="ignore"):
+        found = np.sqrt(np.einsum("i,ij,ij->j", shares, columns, columns))
+    extreme = ~squarable(found)
+    if extreme.any():
+        size = np.maximum(np.abs(columns[:, extreme]).max(axis=0), np.finfo(float).tiny)
+        found[extreme] = size * np.sqrt(shares @ (columns[:, extreme] / size) ** 2)
+    return found
+
+
+def squarable(sd: Array) -> NDArray[np.bool_]:
+    """Whether a standard deviation came from squares that neither overflowed nor underflowed."""
+    return (sd > 1e-150) & (sd < 1e150)

@@ -122,7 +122,7 @@ class UpperBound(Branches):
 
     def terms(self, at: Snapshot) -> Terms:
         first, second = self._additive_parts if self.space.sample.additive else self._normal_parts(at)
-        simulated = second * (-0.5 * at.mean[:, None])  # (5.9)
+        simulated = second * (-0.5 * at.mean * ~at.constant)[:, None]  # (5.9)
         simulated += first
         simulated -= simulated.max(axis=0)
         below = simulated < 0
@@ -156,7 +156,7 @@ class UpperBound(Branches):
 
     def _normal_parts(self, at: Snapshot) -> list[Array]:
         """The root of (5.11) times the normal draws: the rows for the means, and those for the variances."""
-        both = np.hstack([at.scores, at.scores**2 - 1])
+        both = np.hstack([at.scores, (at.scores**2 - 1) * ~at.constant])
         values, vectors = np.linalg.eigh((both.T * at.weights.sample) @ both)
         roots = np.sqrt(np.where(values > 1e-12 * values[-1], values, 0.0))
         return np.split(((vectors * roots) @ vectors.T) @ self._normals, 2)

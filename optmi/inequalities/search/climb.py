@@ -9,10 +9,9 @@ import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import NDArray
 
-from optmi.errors import SolverError
 from optmi.formulations.projection import projection
 from optmi.inequalities.methods.base import Method
-from optmi.inequalities.search.critical_model import CriticalModel
+from optmi.inequalities.search.critical_model import LEAD, CriticalModel
 from optmi.inequalities.search.descent import Solve, solve
 from optmi.inequalities.search.scalars import Scalars
 from optmi.inequalities.search.space import WARM, Space
@@ -20,7 +19,7 @@ from optmi.inputs.checks import Array
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
-from optmi.solvers.problem import Problem
+from optmi.solvers.problem import Problem, SolveFailed
 
 MARGIN = 2e-7  # in standard errors: how far inside the set a solve aims
 SPAN = 10.0  # the objective's change over an interval's width
@@ -31,7 +30,7 @@ PRICE = 30.0
 class Task:
     """Go from ``start`` toward the end of one target. A ``sign`` of 0 seeks any point that the test accepts.
 
-    ``extent`` is the set's size so far in each parameter, and ``width`` in the target.
+    ``extent`` is the set's size so far along each of the frame's axes, and ``width`` in the target.
     """
 
     target: int
@@ -42,9 +41,8 @@ class Task:
     temperatures: Sequence[float] = ()
     polish: bool = False
     worst: int | None = None  # for SPUR1, a moment that the first solve makes the worst
-    worthwhile: float = (
-        -np.inf
-    )  # the signed target that the softened solves must reach for the search to go on
+    worthwhile: float = -np.inf  # the signed target that the softened solves must reach to go on
+    held: NDArray[np.bool_] | None = None  # the moments to hold selected, if not those at the start
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,23 +59,36 @@ class Outcome:
     found: list[Witness] = field(default_factory=list)
     last: Solve | None = None
     log: SolveLog = field(default_factory=SolveLog)
-    error: SolverError | None = None
+    failed: bool = False  # whether the solvers failed before the search had run its course
 
 
 class Climber:
+    """Its aims are the targets and then, in a turned frame, the axes, since the targets' ends then lie on one line."""
+
     def __init__(self, method: Method, space: Space, targets: Scalars, solvers: SolverChoice) -> None:
         self.method, self.space, self.targets, self._solvers = method, space, targets, solvers
         self._local = bool(space.reason or targets.reason)
-        selects = method.guide(space.sample.at(space.origin)).draws is not None
+        count, frame = len(targets.names), space.frame
+        self._aims = np.eye(count)  # each as a sum of targets
+        if frame.turned:
+            self._aims = np.vstack([self._aims, frame.inverse @ self._aims[: len(frame.origin)]])
+        self.axes = range(count, len(self._aims))
+        selects = method.guide(space.sample.at(space.origin)).selects
         linear = method.name == "max" and (space.affine or not space.sample.exact)
         self.selects, self._sigmoids = selects, selects and not linear and len(space.box.free) > 1
         self._problem = self._problem_for(pyo.maximize)
 
     def accepts(self, point: Array, log: SolveLog) -> bool:
-        return not self.space.shortfall(point) and self.method.accepts(self.space.sample.at(point), log)
+        at = None if self.space.shortfall(point) else self.space.sample.look(point)
+        return at is not None and self.method.accepts(at, log)
+
+    def values(self, point: Array) -> Array:
+        """Each aim's value."""
+        targets = self.targets(point)
+        return np.concatenate([targets, self.space.frame.local(point)]) if self.axes else targets
 
     def witness(self, point: Array, found: Solve | None = None) -> Witness:
-        return Witness(point, self.targets(point), found)
+        return Witness(point, self.values(point), found)
 
     def bisect(self, inside: Array, outside: Array, log: SolveLog, steps: int) -> tuple[Array, Array]:
         """Close in on the edge of the set between an accepted point and a rejected one."""
@@ -91,14 +102,13 @@ class Climber:
         outcome = Outcome()
         try:
             here = self._anneal(task, outcome)
-            if here is not None and task.sign * self.targets(here.at.point)[task.target] >= task.worthwhile:
-                self._settle(task, here, here.room >= -1.5 * min(task.temperatures, default=0.0), outcome)
+            if here is not None and task.sign * self.values(here.at.point)[task.target] >= task.worthwhile:
+                selected = here.room >= -LEAD * min(task.temperatures, default=0.0)
+                self._settle(task, here, selected if task.held is None else task.held, outcome)
             if task.polish and outcome.found and self.selects:
                 self._try_other_selections(task, outcome)
-        except SolverError as error:
-            if not outcome.log.failures.size:
-                raise  # the solver named cannot take the problem
-            outcome.error = error
+        except SolveFailed:
+            outcome.failed = True
         return outcome
 
     def formulation(self, found: Solve, target: int, sign: int, description: str) -> Formulation:
@@ -117,14 +127,13 @@ class Climber:
         build = partial(projection, *arguments, relative=method.relative, smooth=self._sigmoids, sense=sense)
         return Problem("projection", build, self._solvers, WARM)
 
-    def _model_at(self, point: Array, outcome: Outcome) -> CriticalModel | None:
-        at = self.space.sample.at(point)
-        usable = self.method.allows_constant or not at.degenerate
-        return CriticalModel(self.method, self.space, at, outcome.log) if usable else None
+    def model_at(self, point: Array, log: SolveLog) -> CriticalModel | None:
+        at = self.space.sample.look(point)
+        return None if at is None or at.impossible else CriticalModel(self.method, self.space, at, log)
 
     def _anneal(self, task: Task, outcome: Outcome) -> CriticalModel | None:
         """Solve with selection softened, less and less, each time from the last solution."""
-        here = self._model_at(task.start, outcome)
+        here = self.model_at(task.start, outcome.log)
         straight = (
             self._local or not self._sigmoids
         )  # the model holds only nearby, so take more, shorter steps
@@ -142,7 +151,7 @@ class Climber:
                 else 0.5 * temperature + 0.1
             )
             found = self._solve(task, here, params, value, radius, PRICE, outcome)
-            here = self._model_at(found.point, outcome) if found else None
+            here = self.model_at(found.point, outcome.log) if found else None
         return here
 
     def _settle(self, task: Task, here: CriticalModel, kept: NDArray[np.bool_], outcome: Outcome) -> None:
@@ -157,11 +166,12 @@ class Climber:
         for _ in range((40 if self._local else 12) if task.polish or self._local else 7):
             params, value = here.held(kept, margin if task.sign else 0.02 + margin)
             found = self._solve(task, here, params, value, radius, price, outcome)
-            there = self._model_at(found.point, outcome) if found else None
+            there = self.model_at(found.point, outcome.log) if found else None
             if found is None or there is None:
+                outside = found.point if found else outside
                 break
-            outcome.last, move = found, (found.point - here.at.point) / task.extent
-            gain = abs(self.targets(found.point)[task.target] - self.targets(here.at.point)[task.target])
+            outcome.last, move = found, self.space.frame.inverse @ (found.point - here.at.point) / task.extent
+            gain = abs(self.values(found.point)[task.target] - self.values(here.at.point)[task.target])
             if self._local or not self.space.sample.additive:  # a step that turns back has overshot
                 radius = np.abs(move).max() / 2 if move @ direction < 0 else radius * 1.3
             verdict, direction = there.verdict, move
@@ -189,7 +199,7 @@ class Climber:
         if (
             inside
             and outside is not None
-            and task.sign * (self.targets(outside) - inside.values)[task.target] > precision
+            and task.sign * (self.values(outside) - inside.values)[task.target] > precision
         ):
             edge = self.bisect(inside.point, outside, outcome.log, 20 if task.polish else 6)[0]
             outcome.found.append(self.witness(edge, outcome.last))
@@ -202,7 +212,7 @@ class Climber:
             return max(outcome.found, key=lambda witness: task.sign * witness.values[task.target])
 
         tried: set[int] = set()
-        while len(tried) < 10 and (here := self._model_at(best().point, outcome)):
+        while len(tried) < 10 and (here := self.model_at(best().point, outcome.log)):
             candidates = [
                 j for j in np.argsort(np.abs(here.room)) if -0.7 < here.room[j] < 0.02 and j not in tried
             ]
@@ -226,12 +236,12 @@ class Climber:
         space, method, at = self.space, self.method, here.at
         free = np.isinf(radius)
         params |= space.params(at, None if free else radius * task.extent) | self.targets.params(
-            at.point, space.step
+            space.frame, at.point, space.step
         )
-        weight = (np.arange(len(self.targets.names)) == task.target) * task.sign * SPAN / task.width
+        weight = self._aims[task.target] * task.sign * SPAN / task.width
         params |= {"weight": weight, "base": self.targets(at.point), "price": price, "norm": here.norm(value)}
         over = (method.statistic(at, outcome.log) - value) * here.norm(value)
-        start: dict[str, Any] = {"theta": at.point, "excess": float(np.clip(over, 0.0, 1e6))}
+        start: dict[str, Any] = {"excess": float(np.clip(over, 0.0, 1e6))}
         if self._sigmoids:
             params = here.drift() | params
         if method.relative:
@@ -239,7 +249,6 @@ class Climber:
         if method.name in ("qlr", "aqlr"):
             matrix = method.correlation(at)
             params["root"] = np.linalg.cholesky(matrix + 1e-12 * np.eye(len(matrix)))
-        where = (
-            f"the {('lower', 'first', 'upper')[task.sign + 1]} point of {self.targets.names[task.target]!r}"
-        )
-        return solve(self._problem, space, outcome.log, params, start, where)
+        aim = "an axis" if task.target in self.axes else repr(self.targets.names[task.target])
+        where = f"the {('lower', 'first', 'upper')[task.sign + 1]} point of {aim}"
+        return solve(self._problem, space, outcome.log, params, at.point, start, where)

@@ -8,12 +8,13 @@ import numpy as np
 from optmi.inequalities.methods.base import Method
 from optmi.inequalities.search.climb import Climber, Outcome, Task, Witness
 from optmi.inequalities.search.descent import Solve
-from optmi.inequalities.search.evolve import Evolution, evolve
-from optmi.inequalities.search.index import NEAR
+from optmi.inequalities.search.evolve import Evolution, first_point, toward_end
+from optmi.inequalities.search.far_moments import find_far_moments, toward_far_moments
+from optmi.inequalities.search.index import EVOLVED_PARAMETERS, NEAR
 from optmi.inequalities.search.restarts import Restarts, restart
 from optmi.inequalities.search.scalars import Scalars
 from optmi.inequalities.search.scan import Scan
-from optmi.inequalities.search.space import Space, apart
+from optmi.inequalities.search.space import FAR, Space, apart
 from optmi.inputs.checks import Array
 from optmi.resampling.parallel import Workers
 from optmi.solvers.choice import SolverChoice
@@ -23,6 +24,7 @@ COOLING = (1.0, 0.4, 0.15)
 RESTARTS = 5  # for each end in each round
 ROUNDS_FOR_SPUR1, MOST_ROUNDS = 2, 6
 PROGRESS = 0.003  # of the width: an end that gains more in a round gets another
+LEAPS = 4.0 ** np.arange(-2, 25)  # in units of an end's distance from the frame's origin
 AGREEMENT = 0.02  # of the width: a second search that comes this close confirms an end
 
 EndKey = tuple[int, int]  # a target's number, and -1 for its lower end or 1 for its upper
@@ -44,50 +46,47 @@ class ConfidenceSet:
         self._failed: set[EndKey] = set()
         self._numbers = iter(range(1 << 30))
         self._job, self._sent = partial(_search, self.climber), False
-        self._convex = space.affine and targets.affine and not self.climber.selects
+        self._convex = space.affine and targets.affine and method.one_critical_value
 
     def outline(self, seeds: Array, wanted: Sequence[int] = ()) -> "ConfidenceSet":
         """Find a first point, from ``seeds`` in order of promise, and search once toward every end."""
-        box = self._space.box
+        space = self._space
         accepted = self.scan.test(seeds)
         if self._d and not self._convex:
-            if self._d <= 2:
-                self.scan.grid(box.lower, box.upper)
-            else:
-                self.scan.test(box.spread(256))
+            self.scan.survey()
         self._take_scan(0)
-        self._anchors = apart(seeds[accepted], self._space.unit)
-        # The test may accept points near a local minimum of the index that it rejects.
-        rejected = apart(seeds[~accepted], self._space.step) if self._d else []
-        least = -NEAR - self.climber.method.offset
-        near = [] if self._convex else [p for p in rejected if self._space.sample.at(p).t.min() > least]
-        rejected = (near if self.found or len(near) > 6 else rejected[:6])[: None if self._d <= 2 else 6]
-        coolings = ((), COOLING) if self.climber.selects else ((),)
-        self._run([Task(0, 0, start, self._extent(), 1.0, each) for start in rejected for each in coolings])
+        self._anchors = apart(space.frame, seeds[accepted], 1.0)
+        if self._d:
+            self._seek_points(apart(space.frame, seeds[~accepted], space.step))
         if self.found and self._d:
-            ends = self._open({*range(self._d), *wanted})
+            ends = self._open({*range(self._d), *wanted, *self.climber.axes})
             self._run([self._task(end, self.best(end).point, ()) for end in ends])
+            self._run([self._evolution(end) for end in ends if end in self._failed])
+            self._leap(ends)
         return self
 
     def deepen(self, wanted: Sequence[int], rival: "ConfidenceSet | None" = None) -> "ConfidenceSet":
         """Search until no end moves. An end far inside the ``rival`` set, which it will be joined with, is left."""
         if not self.found or not self._d:
             return self
-        if self._d <= 2 and not self._convex:
+        if self._d <= 2 and (self._failed or not self._convex):
             seen = len(self.scan.points)
             self.map_out()
             self._take_scan(seen)
         ends = [
             end for end in self._open(wanted) if not (rival and rival.found) or self._contends(end, rival)
         ]
-        active = ends if self._d > 1 and not self._convex else []
+        active = [end for end in ends if self._d > 1 and (not self._convex or end in self._failed)]
         least = ROUNDS_FOR_SPUR1 if self.climber.method.relative else 1
-        ragged = not self._space.sample.exact and self._d > 1
+        self._try_far_moments(active)
         for number in range(MOST_ROUNDS):
             before = {end: self._value(end) for end in ends}
             self._run([self._restarts(end, number) for end in active])
-            self._run([self._evolution(end) for end in self._open(wanted) if ragged and end in active])
-            moved = [end for end in ends if self._value(end) > before[end] + PROGRESS * self._width(end[0])]
+            self._run(
+                [self._evolution(end) for end in self._open(wanted) if end in active and self._ragged(end)]
+            )
+            self._leap(active)
+            moved = [end for end in ends if self._value(end) > before[end] + PROGRESS * self._width(end)]
             unsure = [end for end in active if number + 1 < least or not self.confirmed(end)]
             active = [end for end in self._open(wanted) if end in moved or end in unsure]
         self._run(
@@ -109,12 +108,14 @@ class ConfidenceSet:
         return max(self.found, key=lambda witness: end[1] * witness.values[end[0]])
 
     def confirmed(self, end: EndKey) -> bool:
-        """Whether two searches, or a scan, reached the end, and no solve toward it failed for good."""
-        if end in self._failed:
-            return False
-        if self._d <= 1 or self._convex or self._on_box(end):
+        """Whether two searches, or a scan, reached the end, and rounding did not blur their steps."""
+        if self._d <= 1 or self._on_box(end):
             return True
-        enough = self._value(end) - AGREEMENT * self._width(end[0])
+        if self._space.blurred(self._space.origin):
+            return False
+        if self._convex and end not in self._failed:
+            return True
+        enough = self._value(end) - AGREEMENT * self._width(end)
         return sum(value >= enough for value in self._reached.get(end, ())) > 1
 
     def solve_of(self, end: EndKey) -> Solve | None:
@@ -122,16 +123,55 @@ class ConfidenceSet:
         best = self.best(end)
         solves = [*self._solves.get(end, ()), self.climber(self._task(end, best.point, ())).last]
         misses = [
-            abs(self.climber.targets(each.point)[end[0]] - best.values[end[0]]) if each else np.inf
+            abs(self.climber.values(each.point)[end[0]] - best.values[end[0]]) if each else np.inf
             for each in solves
         ]
         return solves[int(np.argmin(misses))]
+
+    def _seek_points(self, rejected: list[Array]) -> None:
+        """The test may accept points near a local minimum of the index that it rejects."""
+        space, least = self._space, -NEAR - self.climber.method.offset
+        near = [] if self._convex else [point for point in rejected if space.sample.at(point).t.min() > least]
+        starts = (near if self.found or len(near) > 6 else rejected[:6])[: None if self._d <= 2 else 6]
+        coolings = ((), COOLING) if self.climber.selects else ((),)
+        self._run(
+            [Task(0, 0, start, self._extent(start), 1.0, each) for start in starts for each in coolings]
+        )
+        if not self.found and self._ragged((0, 0)):
+            tasks = [Task(0, 0, start, self._extent(start), 1.0) for start in near[:3]]
+            self._run([Evolution(task, task.start[None], next(self._numbers)) for task in tasks])
+
+    def _ragged(self, end: EndKey) -> bool:
+        """Whether a search with no derivative is worth its cost."""
+        small = self._d <= EVOLVED_PARAMETERS and not self._convex
+        return small or end in self._failed or not self._space.sample.exact
+
+    def _leap(self, ends: Sequence[EndKey]) -> None:
+        """Test points beyond each end, out to the box. Far from the data the moments are flat, and solvers stop."""
+        if self._convex or not ends:
+            return
+        frame, seen = self._space.frame, len(self.scan.points)
+        leaps = []
+        for end in ends:
+            point = self.best(end).point
+            outward = frame.local(point)
+            lengths = LEAPS[LEAPS * np.abs(outward).max() < 4 * frame.span.max()]
+            leaps.append(frame.move(point, lengths[:, None] * outward))
+        self.scan.test(np.unique(np.concatenate(leaps), axis=0))
+        self._take_scan(seen)
 
     def _restarts(self, end: EndKey, number: int) -> Restarts:
         others = np.array([*(witness.point for witness in self.found), *self._anchors[1:] * 3])
         noisy = self._noisiest[:2] + self._noisiest[2 + number : 3 + number]
         task = self._task(end, self.best(end).point, ())
         return Restarts(task, others, next(self._numbers), RESTARTS, noisy)
+
+    def _try_far_moments(self, ends: Sequence[EndKey]) -> None:
+        if ends and self.climber.selects:
+            climber, start = self.climber, self.found[0].point
+            far = find_far_moments(climber, Task(0, 0, start, self._extent(start), 1.0), self.log)
+            tasks = (self._task(end, self.best(end).point, ()) for end in ends)
+            self._run([each for task in tasks for each in toward_far_moments(climber, task, far, self.log)])
 
     def _evolution(self, end: EndKey) -> Evolution:
         others = np.array([witness.point for witness in self.found])
@@ -141,20 +181,17 @@ class ConfidenceSet:
     def _noisiest(self) -> list[int]:
         """For SPUR1, the moments by how far a resample can worsen them."""
         at = self._space.sample.at(self.found[0].point)
-        if not self.climber.method.relative or at.degenerate:
+        if not self.climber.method.relative or at.impossible:
             return []
         return np.argsort(np.quantile(at.resampled_t, 0.01, axis=1) - at.t, kind="stable").tolist()
 
     def _task(self, end: EndKey, start: Array, cooling: Sequence[float], polish: bool = False) -> Task:
-        return Task(*end, start, self._extent(), self._width(end[0]), cooling, polish)
+        return Task(*end, start, self._extent(start), self._width(end), cooling, polish)
 
     def _run(self, items: Sequence[Task | Restarts | Evolution]) -> None:
         runs = self._workers.map(self._job, items, f"{self.climber.method.label} intervals", self._sent)
         self._sent |= len(items) > 1
         pairs = [(item, outcome) for item, outcomes in zip(items, runs) for outcome in outcomes]
-        errors = [outcome.error for _, outcome in pairs if outcome.error and not outcome.last]
-        if errors and len(errors) == len(pairs):
-            raise errors[0]
         for item, outcome in pairs:
             task = item if isinstance(item, Task) else item.task
             end = task.target, task.sign
@@ -162,9 +199,9 @@ class ConfidenceSet:
             self.found += outcome.found
             self._anchors += [witness.point for witness in outcome.found[:1] if not task.sign]
             self._solves.setdefault(end, []).extend(each.solve for each in outcome.found if each.solve)
-            if outcome.error and task.polish:
+            if outcome.failed:
                 self._failed.add(end)
-            if outcome.found and isinstance(item, Restarts):
+            if outcome.found and not isinstance(item, Task):
                 self._reached.setdefault(end, []).append(
                     max(task.sign * w.values[task.target] for w in outcome.found)
                 )
@@ -198,25 +235,38 @@ class ConfidenceSet:
         )
 
     def _contends(self, end: EndKey, rival: "ConfidenceSet") -> bool:
-        return self._value(end) + self._width(end[0]) / 2 >= rival._value(end)
+        return self._value(end) + self._width(end) / 2 >= rival._value(end)
 
     def _value(self, end: EndKey) -> float:
         return end[1] * float(self.best(end).values[end[0]])
 
-    def _extent(self) -> Array:
-        least = np.minimum(self._space.unit * self._space.zoom, self._space.box.width)
-        return np.maximum(np.ptp([each.point for each in self.found], axis=0), least) if self.found else least
+    def _extent(self, start: Array) -> Array:
+        """The set's size along each axis, but for any part that runs on far from the data and from ``start``."""
+        frame = self._space.frame
+        least = np.minimum(self._space.zoom, frame.span)
+        if not self.found:
+            return least
+        size = np.ptp(frame.local(np.array([each.point for each in self.found])), axis=0)
+        return np.clip(size, least, np.maximum(2 * np.abs(frame.local(start)), FAR))
 
-    def _width(self, target: int) -> float:
+    def _width(self, end: EndKey) -> float:
+        """The interval's width, but no more than suits this end if the other is far out."""
+        target, unit = end[0], float(self._units[end[0]])
         width = self._value((target, 1)) + self._value((target, -1))
-        return max(width, float(self._least_widths[target]))
+        distance = abs(self.best(end).values[target] - self.found[0].values[target])
+        return float(np.clip(width, unit * self._space.zoom / 4, max(2 * distance, FAR * unit)))
 
     @cached_property
-    def _least_widths(self) -> Array:
-        return self.climber.targets.sizes(self.found[0].point, self._space.unit * self._space.zoom / 4)
+    def _units(self) -> Array:
+        """How far one local unit moves each aim."""
+        step = self._space.zoom / 4
+        sizes = self.climber.targets.sizes(self._space.frame, self.found[0].point, step) / step
+        return np.concatenate([sizes, np.ones(len(self.climber.axes))])
 
 
 def _search(climber: Climber, item: Task | Restarts | Evolution) -> list[Outcome]:
     if isinstance(item, Restarts):
         return restart(climber, item)
-    return [climber(item) if isinstance(item, Task) else evolve(climber, item)]
+    if isinstance(item, Task):
+        return [climber(item)]
+    return [(toward_end if item.task.sign else first_point)(climber, item)]

@@ -12,11 +12,11 @@ from optmi.formulations.projection import FACTORS
 from optmi.inequalities import statistics
 from optmi.inequalities.methods.base import Guide, Method, Verdict
 from optmi.inequalities.methods.spur import SPUR1
-from optmi.inequalities.sample.local import Stencil
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.search.space import Space
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import quantile, rank
+from optmi.search.stencil import Stencil
 from optmi.solvers.log import SolveLog
 
 # Each statistic's smooth stand-in is (sum of weight * violation ** power) ** root.
@@ -37,7 +37,7 @@ class CriticalModel:
 
     @cached_property
     def verdict(self) -> Verdict:
-        return self.method.verdict(self.at, self.log)
+        return Verdict(*self.method.compare(self.at, self.log), pvalue=np.nan)
 
     @cached_property
     def guide(self) -> Guide:
@@ -59,7 +59,7 @@ class CriticalModel:
     def held(self, kept: NDArray[np.bool_], margin: float) -> tuple[dict[str, Any], float]:
         """Params that hold these moments selected and fix the critical value that they give; and that value."""
         value = self.verdict.critical_value
-        if self.guide.draws is None:
+        if not self.guide.selects:
             return {"critical_level": value - margin / self.norm(value)}, value
         selected = self.room >= 0
         if (kept != selected).any():
@@ -129,6 +129,8 @@ class CriticalModel:
         return 1.0 if self.method.name == "max" else 0.5 / max(value, 0.25) ** 0.5
 
     def _hard(self, kept: NDArray[np.bool_]) -> float:
+        if self.guide.by_count:
+            return self.guide.by_count(kept.sum())
         assert self.guide.draws is not None
         columns = self.method.columns
         statistic = statistics.ELEMENTWISE.get(self.method.name, statistics.mmm)
@@ -150,6 +152,10 @@ class CriticalModel:
         return self.verdict.critical_value / value if value > 0 else 1.0
 
     def _stand_in(self, guide: Guide, weights: Array) -> tuple[float, Array]:
+        if guide.by_count:
+            count = max(weights.sum(), 1.0)
+            value = guide.by_count(count)
+            return value, np.full(len(weights), 2 * (guide.by_count(count + 0.5) - value))
         assert guide.draws is not None
         columns, (power, root) = self.method.columns, _STAND_INS.get(self.method.name, (2, 1.0))
         terms = statistics.violations(guide.draws[: len(columns)], self.method.equalities)
@@ -164,11 +170,11 @@ class CriticalModel:
 
     def _slope(self, temperature: float) -> Array:
         """The derivative in theta of what the formulation holds fixed: the draws, thresholds and correlations."""
-        stencil, values = Stencil(self.space.box, self.at.point, 3 * self.space.step), []
+        stencil, values = Stencil(self.space.frame, self.at.point, 3 * self.space.step), []
         columns = self.method.columns
         for point in stencil.points:
-            there = self.space.sample.at(point)
-            if there.degenerate:
+            there = self.space.sample.look(point)
+            if there is None or there.impossible:
                 return np.zeros(len(point))
             guide = self.method.guide(there)
             value = self._soft(guide, expit((guide.threshold - self.at.t - self.worst) / temperature + LEAD))[

@@ -7,12 +7,16 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from optmi.errors import SolverError
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.search.space import Space
 from optmi.inputs.checks import Array
+from optmi.search.frame import Frame
 from optmi.solvers.log import SolveLog
-from optmi.solvers.problem import Problem
+from optmi.solvers.problem import Problem, SolveFailed
+
+ATTEMPTS = (
+    2  # back ends for one solve. Where two fail, the problem is rarely smooth, and evolution does better
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +48,21 @@ def solve(
     space: Space,
     log: SolveLog,
     params: dict[str, Any],
+    point: Array,
     start: dict[str, Any],
     where: str,
     at_most: float = np.inf,
 ) -> Solve | None:
-    """None only if the start breaks the user's constraints and the solver finds no way back."""
-    found = problem.solve(
-        log, params, start, accept=space.statuses(start["theta"]), where=where, at_most=at_most
-    )
+    """Solve from a point, with ``start`` for the other variables.
+
+    None only if the point breaks the user's constraints and the solver finds no way back.
+    """
+    start, accept = start | space.start(point), space.statuses(point)
+    found = problem.solve(log, params, start, accept=accept, where=where, at_most=at_most, attempts=ATTEMPTS)
     if found.status != "optimal":
         return None
     excess = float(found.arrays["excess"][0]) if "excess" in found.arrays else 0.0
-    return Solve(params, start, found.objective, space.box.clip(found.arrays["theta"]), excess)
+    return Solve(params, start, found.objective, space.point_of(found.arrays), excess)
 
 
 def descend(
@@ -63,6 +70,7 @@ def descend(
     step: Callable[[T, float], Solve | None],
     score: Callable[[Solve], T],
     done: Callable[[T, Solve, T], bool],
+    frame: Frame,
     extent: Array,
     radius: float,
     tolerance: tuple[float, float],
@@ -75,24 +83,22 @@ def descend(
         step: Solves from a trial, moving at most ``radius * extent``.
         score: Scores a solve's point exactly.
         done: Whether a solve from the first trial, scored as the second, needs no renewal.
-        extent: The size of the region searched.
+        frame: The coordinates.
+        extent: The size of the region searched, in local units.
         radius: The first radius. Infinity leaves theta free until a step disappoints.
         tolerance: The least gain worth another solve, and the least once a step has disappointed.
         rounds: The most solves, not counting corrections.
+
+    Raises:
+        SolveFailed: If a step fails. ``score`` has seen every point so far.
     """
     least = tolerance[0]
     for _ in range(rounds):
-        try:
-            found = step(here, radius)
-        except SolverError:
-            radius = min(radius, 1.0) / 8  # a solver that loses its way often keeps it in a smaller region
-            if radius < 1e-3:
-                raise
-            continue
+        found = step(here, radius)
         if found is None or found.objective > here.merit - least:
             break
         there, promised = score(found), here.merit - found.objective
-        moved = float((np.abs(found.point - here.at.point) / extent).max(initial=0.0))
+        moved = float((frame.distance(found.point, here.at.point) / extent).max(initial=0.0))
         if moved < 0.99 * radius and done(
             here, found, there
         ):  # a step that the radius cut short is not the end
@@ -101,7 +107,7 @@ def descend(
             # A step along a curved boundary lands just outside it. One solve from there comes back in.
             again = None
             with contextlib.suppress(
-                SolverError
+                SolveFailed
             ):  # the radius then shrinks, and the next solve starts from here
                 again = step(there, min(radius, max(moved, 1e-9)) if np.isfinite(radius) else radius)
             if again is not None:

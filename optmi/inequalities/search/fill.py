@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from optmi.inequalities.search.space import Space
+from optmi.inequalities.search.space import FAR, Space
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
+from optmi.inputs.parameters import evenly_spread
 from optmi.resampling.draws import generator
 
 COUNT = {1: 200, 2: 800, 3: 800}  # by the number of parameters
@@ -21,18 +22,20 @@ def fill(space: Space, least: float, known: Array, minima: Array) -> Array:
         known: The index's minimiser, and the set's extremes.
         minima: Where the other searches for the index ended.
     """
-    box, sample = space.box, space.sample
+    box, sample, frame = space.box, space.sample, space.frame
     count = COUNT.get(len(box.free), COUNT_OTHERWISE)
     count = min(count, 200) if space.affine else count  # each branch is then convex, and any start will do
     rng = generator(sample.units.resampler.seed, "pool")
 
     def inside(points: Array) -> Array:
-        points = space.allowed(box.clip(points))
+        points = space.allowed(frame.clip(points))
         return points[sample.means(points).min(axis=1, initial=np.inf) >= least]
 
     between = rng.dirichlet(np.full(len(known), 1 / len(known)), count) @ known
-    low, high = known.min(axis=0), known.max(axis=0)
-    spread = low + (high - low) * (box.spread(2 * count) - box.lower) / box.width
+    low, high = frame.local(known).min(axis=0), frame.local(known).max(axis=0)
+    spread = frame.move(frame.origin, low + (high - low) * evenly_spread(2 * count, len(low)))
+    if (high - low).max() > FAR:  # even steps would pass over the neighbourhood of the data
+        known = np.concatenate([known, inside(space.cloud(frame.origin, count))])
     found = inside(np.concatenate([minima, spread[:count], between, spread[count:]]))
     if len(found) >= count:
         return np.concatenate([known, found[:count]])
@@ -40,10 +43,12 @@ def fill(space: Space, least: float, known: Array, minima: Array) -> Array:
     found, extent = np.concatenate([known, found]), np.maximum(high - low, space.step)
     for _ in range(STEPS if sample.cheap else STEPS // 4):
         start, a, b = found[rng.integers(len(found), size=(3, count))]
-        step = a - b + 0.2 * extent * rng.standard_normal(a.shape)
-        found = np.concatenate([found, inside(start + 10 ** rng.uniform(-2, 0, (count, 1)) * step)])
-        found = found[far_apart(found / extent, count)] if len(found) > 2 * count else found
-    return np.concatenate([known, found[far_apart(found / extent, count)[1:]]])
+        step = frame.local(a) - frame.local(b) + 0.2 * extent * rng.standard_normal(a.shape)
+        found = np.concatenate(
+            [found, inside(frame.move(start, 10 ** rng.uniform(-2, 0, (count, 1)) * step))]
+        )
+        found = found[far_apart(frame.local(found) / extent, count)] if len(found) > 2 * count else found
+    return np.concatenate([known, found[far_apart(frame.local(found) / extent, count)[1:]]])
 
 
 def far_apart(points: Array, count: int) -> Rows:

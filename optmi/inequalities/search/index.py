@@ -1,29 +1,34 @@
 """The search for the misspecification index, (5.2) of Andrews and Kwon (2022)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from optmi.errors import InputError, SolverError
+from optmi.errors import InputError
 from optmi.formulations import index as formulation
 from optmi.inequalities.sample.base import Sample
-from optmi.inequalities.sample.local import Stencil
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.search.descent import Solve, descend, solve
 from optmi.inequalities.search.scalars import Scalars
-from optmi.inequalities.search.space import Space, apart
-from optmi.inequalities.search.starts import Starts, find_starts
+from optmi.inequalities.search.space import FAR, Space, apart
+from optmi.inequalities.search.starts import Starts
 from optmi.inputs.checks import Array
+from optmi.resampling.draws import generator
 from optmi.resampling.parallel import Workers
+from optmi.search.evolution import Effort, evolve
+from optmi.search.stencil import Stencil
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
-from optmi.solvers.problem import Problem
+from optmi.solvers.problem import Problem, SolveFailed
 
 AGREEMENT = 1e-3  # in standard errors
 NEAR = 15.0  # standard errors: no test accepts a point near a minimum this much worse than the least
-RETRACES = 5
+MOST_FRAMES = 5
+SHORTFALL_PRICE = 100.0
+EVOLUTIONS = 3
+EVOLVED_PARAMETERS = 6  # with more, evolution is too slow to compete, and runs only where solves fail
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,67 +69,112 @@ class Index:
 
     @property
     def confirmed(self) -> bool:
-        return (self.agreeing > 1 and self.complete) or self.space.affine or not self.space.box.free
+        if not self.space.box.free:
+            return True
+        solved_exactly = self.space.affine and self.ends[0].solve is not None
+        return (solved_exactly or (self.agreeing > 1 and self.complete)) and not self.space.blurred(
+            self.point
+        )
 
 
 def find_index(
     sample: Sample,
     around: Callable[[Array], Sample],
+    starts: Starts,
     constraints: Scalars | None,
     solvers: SolverChoice,
     workers: Workers,
 ) -> Index:
     """One LP for affine moments, and otherwise a solve from each of many starts.
 
-    ``around`` traces the moments again around a point. The index's ``space`` holds the trace that was used.
+    The frame and the trace suit only the neighbourhood of their origin. If the best point lies outside it, the search
+    is made again from there. ``around`` traces the moments around a point; the index's ``space`` holds that trace.
     """
-    starts = find_starts(sample)
-    best = starts.points[0]
-    for attempt in range(RETRACES):
-        if sample.cancels(best):
-            sample = around(best)
-        elif attempt:
+    best, log = starts.points[0], SolveLog()
+    earlier: list[Local] = []
+    for _ in range(MOST_FRAMES):
+        sample = around(best) if sample.cancels(best) else sample
+        index = _solve_from(Space.around(sample, constraints, best), starts, earlier, solvers, workers)
+        log, earlier, best = log + index.log, index.ends, index.point
+        near = (np.abs(index.space.frame.local(best)) < FAR).all()
+        if near and (not sample.cancels(best) or sample.cancels(index.space.origin)):
             break
-        index = _solve_from(Space.around(sample, constraints, best), starts, solvers, workers)
-        best = index.point
-    return index
+    return replace(index, log=log)
 
 
-def _solve_from(space: Space, starts: Starts, solvers: SolverChoice, workers: Workers) -> Index:
+def _solve_from(
+    space: Space, starts: Starts, earlier: list[Local], solvers: SolverChoice, workers: Workers
+) -> Index:
     problem = Problem("index", partial(formulation.index, space), solvers)
     points = [space.origin] if space.affine else [space.origin, *starts.points[1:]]
     found = workers.map(partial(_from_start, space, problem), list(enumerate(points)), "index")
-    ends = sorted((end for end, _, _ in found if end and np.isfinite(end.value)), key=lambda end: end.value)
+    log = sum((log for _, log, _ in found), SolveLog())
+    ends = [end for end, _, _ in found if end]
+    failed = all(failure for _, _, failure in found)
+    if space.box.free and (failed or (space.rough and len(space.box.free) <= EVOLVED_PARAMETERS)):
+        evolved = workers.map(partial(_evolved, space, problem), range(EVOLUTIONS), "index")
+        log = sum((log for _, log, _ in evolved), log)
+        ends += [end for end, _, _ in evolved if end]
     if not ends:
-        raise next((error for _, _, error in found if error), None) or InputError(
-            "No theta was found that meets the constraints inside the parameters' ranges. Check their signs: "
-            "each must be at least zero."
-        )
-    agreeing = [end for end in ends if end.value <= ends[0].value + AGREEMENT / space.root_n]
+        raise _no_point(space)
+    least = min(end.value for end in (*ends, *earlier))
+    agreeing = [end for end in ends if end.value <= least + AGREEMENT / space.root_n]
     # Valleys were left out. That matters if the worst of those taken were still separate and nearly as deep.
     last = [] if starts.complete or space.affine else starts.valleys[-len(starts.valleys) // 4 :].tolist()
-    deep = [
-        end.point for at in last if (end := found[at][0]) and end.value < ends[0].value + NEAR / space.root_n
-    ]
+    deep = [end.point for at in last if (end := found[at][0]) and end.value < least + NEAR / space.root_n]
     return Index(
         space,
         problem,
-        ends,
-        sum((log for _, log, _ in found), SolveLog()),
-        len(points),
-        sum(not _stranded(space.sample, end.point, starts.highest) for end in agreeing),
-        len(apart(deep, space.unit / 4)) < 2,
+        sorted([*ends, *(replace(end, solve=None) for end in earlier)], key=lambda end: _rank(end, space)),
+        log,
+        len(ends),
+        sum(not _stranded(space, end.point, starts.highest) for end in agreeing),
+        len(apart(space.frame, deep, 0.25)) < 2,
     )
 
 
-def _stranded(sample: Sample, point: Array, highest: Array) -> bool:
+def _rank(end: Local, space: Space) -> float:
+    """Among ends that only rounding tells apart, one that a solve attains goes first."""
+    return end.value - (1e-9 / space.root_n if end.solve else 0.0)
+
+
+def _no_point(space: Space) -> InputError:
+    if space.constraints is None:
+        return InputError(
+            "No theta was found at which every moment is finite. Narrow the parameters' ranges."
+        )
+    return InputError(
+        "No theta was found that meets the constraints inside the parameters' ranges. Check their signs: "
+        "each must be at least zero."
+    )
+
+
+def _stranded(space: Space, point: Array, highest: Array) -> bool:
     """Whether the worst moment is flat here though it is better elsewhere. Any solver stops at such a point."""
-    mean, least = sample.at(point).mean, AGREEMENT / sample.root_n
+    sample, least = space.sample, AGREEMENT / space.root_n
+    mean = sample.at(point).mean
     worst = int(mean.argmin())
-    if not highest[worst] > mean[worst] + least:
+    if not sample.exact or not highest[worst] > mean[worst] + least:
         return False
-    nearby = sample.means(Stencil(sample.box, point, sample.box.width / 1000).points)[:, worst]
-    return bool((np.abs(nearby - mean[worst]) < 1e-3 * least).all()) and sample.exact
+    nearby = sample.means(Stencil(space.frame, point, 10 * space.step).points)[:, worst]
+    return bool((np.abs(nearby - mean[worst]) < 1e-3 * least).all())
+
+
+def _evolved(space: Space, problem: Problem, number: int) -> tuple[Local | None, SolveLog, bool]:
+    """A search with no derivative, which gets past kinks and jumps, and then a solve from where it ends."""
+
+    def worst(points: Array, _: Array) -> Array:
+        values = np.nan_to_num(-space.sample.means(points).min(axis=1), nan=np.inf)
+        return values + SHORTFALL_PRICE * np.array([space.shortfall(point) for point in points])
+
+    random = generator(space.sample.units.resampler.seed, "index", number)
+    shape = 8 + 8 * len(space.origin), len(space.origin)
+    distances = (3 / space.root_n) * 4.0**number * 10 ** random.uniform(-1, 0.5, (shape[0], 1))
+    points = space.frame.move(space.origin, distances * random.standard_normal(shape))
+    effort = Effort(200, 20, AGREEMENT / space.root_n / 10)
+    return _from_start(
+        space, problem, (f"evolution {number}", evolve(worst, space.frame, points, effort, random)[0])
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,48 +185,45 @@ class _Trial:
 
 
 def _from_start(
-    space: Space, problem: Problem, item: tuple[int, Array]
-) -> tuple[Local | None, SolveLog, SolverError | None]:
-    """A start from which every solver fails is recorded and does not stop the others."""
-    (number, point), log, box = item, SolveLog(), space.box
+    space: Space, problem: Problem, item: tuple[int | str, Array]
+) -> tuple[Local | None, SolveLog, bool]:
+    """The best point seen on the way down from a start, and whether the solvers failed."""
+    (number, point), log = item, SolveLog()
+    extent = np.minimum(space.frame.span, FAR)
     best: list[Local] = []
 
     def trial(point: Array, found: Solve | None = None) -> _Trial:
-        at, shortfall = space.sample.at(point), space.shortfall(point)
+        at, shortfall = space.sample.look(point), space.shortfall(point)
+        if at is None:
+            return replace(first, merit=np.inf)
         value = -float(at.mean.min())
         if not shortfall and (not best or value < best[0].value + (1e-12 if found else 0)):
             best[:] = [Local(value, point, found)]
-        return _Trial(at, value, value + 100 * shortfall)
+        return _Trial(at, value, value + SHORTFALL_PRICE * shortfall)
 
     def step(here: _Trial, radius: float) -> Solve | None:
-        reach = radius * box.width if space.reason else None
-        width = space.step if reach is None else np.clip(reach / 8, space.step / 30, space.unit / 4)
-        start = {"theta": here.at.point, "violation": min(here.value, 1e6)}
-        found = solve(problem, space, log, space.params(here.at, reach, step=width), start, f"start {number}")
+        reach = radius * extent if space.reason else None
+        width = space.step if reach is None else np.clip(reach / 8, space.step / 30, 0.25)
+        params, start = space.params(here.at, reach, step=width), {"violation": here.value}
+        found = solve(problem, space, log, params, here.at.point, start, f"start {number}")
         if found and best and best[0].solve is None:
             best[0] = Local(best[0].value, best[0].point, found)
         return found
 
+    def score(found: Solve) -> _Trial:
+        return trial(found.point, found)
+
+    if space.sample.look(point) is None:
+        return None, log, False
+    here = first = trial(point)
     try:
-        here = trial(point)
-        if not space.reason:
-            found = step(here, np.inf)
-            if found:
-                trial(found.point, found)
-        else:
-            for radius in (0.25, 1e-2, 1e-4):  # a wide difference can see no way down where a narrow one does
-                here = descend(
-                    here,
-                    step,
-                    lambda s: trial(s.point, s),
-                    lambda *_: False,
-                    box.width,
-                    radius,
-                    (1e-10, 1e-10),
-                    60,
-                )
-    except SolverError as error:
-        if not log.failures.size:
-            raise  # the solver named cannot take the problem
-        return None, log, error
-    return (best[0] if best else None), log, None
+        if not space.reason and (found := step(here, np.inf)):
+            score(found)
+        # A wide difference can see no way down where a narrow one does.
+        for radius in (0.25, 1e-2, 1e-4) if space.reason else ():
+            here = descend(
+                here, step, score, lambda *_: False, space.frame, extent, radius, (1e-10, 1e-10), 60
+            )
+    except SolveFailed:
+        return next(iter(best), None), log, True
+    return next(iter(best), None), log, False

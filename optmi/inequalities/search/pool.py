@@ -24,7 +24,7 @@ class Pool:
     Args:
         branches: The definition that scores a point.
         points: The first points. Each region is what lies nearest to one of them.
-        extent: The set's size in each parameter.
+        extent: The set's size, in local units.
     """
 
     def __init__(self, branches: Branches, points: Array, extent: Array) -> None:
@@ -34,9 +34,8 @@ class Pool:
         self.points: list[Array] = []
         self.violations: list[Array] = []
         self._extent = extent
-        self._centres = points[
-            far_apart(points / extent, REGIONS if _far_from_convex(branches, points) else 1)
-        ]
+        regions = REGIONS if _far_from_convex(branches, points) else 1
+        self._centres = points[far_apart(branches.space.frame.local(points) / extent, regions)]
         self.value = np.full((len(self._centres), *shape), np.inf)
         self.best = np.zeros(self.value.shape, dtype=np.int32)
         self._lowest, self._highest = np.full(shape, np.inf), np.full(shape, -np.inf)
@@ -53,8 +52,8 @@ class Pool:
 
     def add(self, point: Array) -> _Scored | None:
         branches = self._branches
-        at = branches.space.sample.at(point)
-        if at.degenerate:
+        at = branches.space.sample.look(point)
+        if at is None or at.impossible:
             return None
         terms = branches.terms(at)
         allowed, near = terms.violation == 0, terms.violation < 0.5
@@ -62,7 +61,11 @@ class Pool:
         objectives = branches.objectives(terms, nu)
         if allowed.any():
             values = objectives[allowed]
-            region = (((point - self._centres) / self._extent) ** 2).sum(axis=1).argmin()
+            region = (
+                ((branches.space.frame.distance(point, self._centres) / self._extent) ** 2)
+                .sum(axis=1)
+                .argmin()
+            )
             best, value = self.best[region], self.value[region]
             best[allowed] = np.where(values < value[allowed], len(self.points), best[allowed])
             value[allowed] = np.minimum(values, value[allowed])

@@ -30,21 +30,12 @@ class Restarts:
 
 
 def restart(climber: Climber, item: Restarts) -> list[Outcome]:
-    task, box, outcomes = item.task, climber.space.box, []
+    task, outcomes = item.task, []
     rng = generator(climber.space.sample.units.resampler.seed, "starts", item.number)
-    best, value = task.start, task.sign * climber.targets(task.start)[task.target]
-    reach = np.minimum(task.extent, 1.2 * np.median(task.extent / climber.space.unit) * climber.space.unit)
-    for attempt, worst in enumerate([*[None] * item.count, *item.noisy]):
-        start, cooling = best, NOISY_COOLING
-        if worst is None:
-            other = item.others[rng.integers(len(item.others))]
-            origin, size = ((best, 0.15), (other, 0.1), (item.others[0], 0.3), (best, 0.3), (other, 0.1))[
-                attempt % 5
-            ]
-            start = _retreat(
-                climber, box.clip(origin + size * reach * rng.standard_normal(len(best))), origin
-            )
-            cooling = COOLING
+    best, value = task.start, task.sign * climber.values(task.start)[task.target]
+
+    def attempt(start: Array, cooling: Sequence[float], worst: int | None = None) -> None:
+        nonlocal best, value
         worthwhile = value - SHORTFALL * task.width * (1 if worst is None else 2)
         outcomes.append(
             climber(replace(task, start=start, temperatures=cooling, worst=worst, worthwhile=worthwhile))
@@ -52,6 +43,17 @@ def restart(climber: Climber, item: Restarts) -> list[Outcome]:
         for witness in outcomes[-1].found:
             if task.sign * witness.values[task.target] > value:
                 best, value = witness.point, task.sign * witness.values[task.target]
+
+    reach = np.minimum(task.extent, 1.2 * np.median(task.extent))
+    for number in range(item.count):
+        other = item.others[rng.integers(len(item.others))]
+        origin, size = ((best, 0.15), (other, 0.1), (item.others[0], 0.3), (best, 0.3), (other, 0.1))[
+            number % 5
+        ]
+        start = climber.space.frame.move(origin, size * reach * rng.standard_normal(len(best)))
+        attempt(_retreat(climber, start, origin), COOLING)
+    for worst in item.noisy:
+        attempt(best, NOISY_COOLING, worst)
     return outcomes
 
 
@@ -60,7 +62,8 @@ def _retreat(climber: Climber, start: Array, origin: Array) -> Array:
     space = climber.space
     allowed = 2 * min(space.sample.at(origin).t.min(), -2.0)
     for _ in range(12):
-        if not space.shortfall(start) and space.sample.at(start).t.min() >= allowed:
+        at = None if space.shortfall(start) else space.sample.look(start)
+        if at is not None and at.t.min() >= allowed:
             return start
         start = origin + 0.6 * (start - origin)
     return origin

@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from optmi.errors import InputError, warn
+from optmi.formulations.moment_model import theta_of
 from optmi.inequalities.sample import local
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
@@ -18,6 +19,8 @@ from optmi.moments.function import plain_theta
 from optmi.moments.symbols import Traced
 from optmi.moments.tape import Untraceable
 from optmi.moments.trace import Trace, trace_scalars
+from optmi.search.frame import Frame
+from optmi.search.stencil import Stencil
 
 
 class Scalars:
@@ -81,7 +84,7 @@ class Scalars:
         try:
             return trace_scalars(self._function, self._box, self._box.centre, self._box.probes(3))
         except Untraceable as why:
-            warn(f"A {self.kind} does not trace, because {why}. It is handled numerically.")
+            warn(why.notice(f"A {self.kind}", "It is handled numerically."))
             return f"a {self.kind} does not trace, because {why}"
 
     @property
@@ -93,9 +96,9 @@ class Scalars:
     def affine(self) -> bool:
         return isinstance(self.trace, Trace) and self.trace.basis.affine
 
-    def sizes(self, point: Array, unit: Array) -> Array:
-        """How much each moves when theta moves by ``unit``: the scale at which a solver should see it."""
-        level, stencil = self(point), local.Stencil(self._box, point, unit)
+    def sizes(self, frame: Frame, point: Array, step: float) -> Array:
+        """How much each moves when theta moves by ``step`` local units: the scale at which a solver should see it."""
+        level, stencil = self(point), Stencil(frame, point, step)
         moves = np.nan_to_num(
             np.array([self(each) - level for each in stencil.points]).reshape(-1, len(level))
         )
@@ -111,19 +114,19 @@ class Scalars:
         if isinstance(self.trace, str):
             expression = pyo.Expression(index, rule=local.declare(model, self.kind, index))
         else:
-            terms = Terms(self.trace.basis, model, list(model.theta.values()), f"{self.kind}_term")
+            terms = Terms(self.trace.basis, model, list(theta_of(model).values()), f"{self.kind}_term")
             expression = pyo.Expression(
                 index, initialize=dict(zip(self.names, terms.combinations(self.trace.stacked)))
             )
         model.add_component(self.kind, expression)
         return expression
 
-    def params(self, point: Array, step: Array) -> dict[str, Any]:
+    def params(self, frame: Frame, point: Array, step: Array | float) -> dict[str, Any]:
         if not self.reason:
             return {}
-        stencil = local.Stencil(self._box, point, step)
-        return stencil.params(
-            self.kind, np.nan_to_num(self(point), nan=-1.0), [self(each) for each in stencil.points]
+        stencil = Stencil(frame, point, step)
+        return local.params(
+            self.kind, stencil, np.nan_to_num(self(point), nan=-1.0), [self(each) for each in stencil.points]
         )
 
 

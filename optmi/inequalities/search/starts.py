@@ -3,14 +3,24 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from optmi.inequalities.sample.base import Sample
+from optmi.inequalities.sample.snapshot import CERTAIN
+from optmi.inequalities.search.fitting import least_squares
+from optmi.inequalities.search.space import FAR, Space
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 
 MOST_VALLEYS = 48  # local minima of the scan that get a start, with one or two parameters
-LINE_POINTS, LINE_ROUNDS, LINE_SPLITS = 17, 12, 4
+LINE_POINTS, LINE_SPLITS = 17, 4
+LINE_ROUNDS = (
+    12,
+    50,
+)  # the least and the most halvings. 50 find data of any spread in a range of 1e15 times it
+STEP_IN_MEAN = 0.5  # a moment that changes this much between neighbours on a line may hide the data there
+CLOUD_POINTS = 64  # for each parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,46 +30,81 @@ class Starts:
     Attributes:
         valleys: Which of them are local minima of the scan.
         complete: Whether every such minimum is among them.
-        highest: Each moment's highest mean over the scan.
+        fitted: Where the moments come nearest to binding, and where they are least violated, by least squares.
+        highest: Each moment's highest mean at the points tried.
+        varies: Whether each moment had a standard deviation at any of them.
     """
 
     points: Array
     valleys: Rows
     complete: bool
+    fitted: Array
     highest: Array
+    varies: NDArray[np.bool_]
 
 
 def find_starts(sample: Sample) -> Starts:
-    """The scan's best points, others far apart, the floor of each valley, and the ends of searches along lines."""
-    box, d = sample.box, len(sample.box.free)
+    """The best of a scan and others far apart, the floor of each valley, fits from afar, and points near the best."""
+    box, d, probe = sample.box, len(sample.box.free), _Probe(sample)
     points, spread = _scan_points(sample)
-    if box.constraints is not None:
-        met = np.array([(box.constraints(point) >= 0).all() for point in points])
-        points, spread = (points[met], int(met[:spread].sum())) if met.any() else (points, spread)
-    means = sample.means(points)
-    for point in points[np.isnan(means).any(axis=1)][:3]:
-        sample.at(point)  # an error that names the moment, unless it is only constant there
-    values = _worst(means)
-    order, highest = np.argsort(values, kind="stable"), np.fmax.reduce(means, axis=0)
-    if not d or (sample.affine and box.constraints is None):
-        return Starts(points[order[:1]], order[:0], True, highest)
-    chosen, apart = list(order[:2]), 0.04 if d == 1 else 0.15 if d == 2 else 0.3
-    for at in order[2:]:
-        if len(chosen) == 8 + min(2 * d, 24) or not np.isfinite(values[at]):
-            break
-        if (np.abs(points[chosen] - points[at]) / box.width).max(axis=1).min() > apart:
-            chosen.append(at)
+    values = probe.worst(points)
+    probe.refuse_undefined()
+    order = np.argsort(values, kind="stable")
+    best = points[order[0]]
+    if not d:
+        return Starts(best[None], order[:0], True, best[None], probe.highest, probe.varies)
+    zero = box.clip(np.zeros(d))
+    swept = [] if sample.affine else [_sweep(probe, start) for start in (best, zero)]
+    binding = min((least_squares(sample, start, binding=True) for start in (zero, *swept[:1])), key=probe.one)
+    fitted = [binding, least_squares(sample, min([binding, *swept], key=probe.one), binding=False)]
+    if sample.affine and box.constraints is None:
+        return Starts(np.array(fitted[1:]), order[:0], True, np.array(fitted), probe.highest, probe.varies)
+
+    space = Space.around(sample, None, fitted[1])
     valleys = _valleys(points[:spread] / box.width, values[:spread]) if d <= 2 else []
+    within_reach = order[(space.frame.distance(points[order], space.origin) < FAR).all(axis=1)]
+    apart = {1: 0.04, 2: 0.15}.get(d, 0.3)  # as a share of the box
+    chosen = _far_apart(points / box.width, [*order[:2], *within_reach], values, 8 + min(2 * d, 24), apart)
     chosen += [at for at in valleys[:MOST_VALLEYS] if at not in chosen]
-    swept = np.array([_sweep(sample, start) for start in (points[order[0]], box.clip(np.zeros(d)))])
-    starts = np.concatenate([points[chosen], swept])
-    rank = np.argsort(np.concatenate([values[chosen], _worst(sample.means(swept))]), kind="stable")
-    is_valley = np.isin([*chosen, -1, -1], valleys)[rank]
-    return Starts(starts[rank], np.flatnonzero(is_valley), len(valleys) <= MOST_VALLEYS, highest)
+    starts = np.array([*points[chosen], *swept, *fitted, *_nearby(probe, space)])
+    rank = np.argsort(probe.worst(starts), kind="stable")
+    is_valley = np.isin(rank, np.flatnonzero(np.isin(chosen, valleys)))
+    complete = len(valleys) <= MOST_VALLEYS
+    return Starts(
+        starts[rank], np.flatnonzero(is_valley), complete, np.array(fitted), probe.highest, probe.varies
+    )
 
 
-def _worst(means: Array) -> Array:
-    return np.nan_to_num(-means.min(axis=1), nan=np.inf, posinf=np.inf)
+class _Probe:
+    """The standardised means, with a record of what they were anywhere."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self.highest, self.varies = np.full(len(sample.names), -np.inf), np.zeros(len(sample.names), bool)
+        self._undefined: list[Array] = []
+
+    def means(self, points: Array) -> Array:
+        """-inf where the constraints are broken, or a moment is not finite."""
+        box, means = self.sample.box, np.full((len(points), len(self.highest)), -np.inf)
+        met = np.array(
+            [box.constraints is None or (box.constraints(each) >= 0).all() for each in points], bool
+        )
+        means[met] = self.sample.means(points[met])
+        self._undefined += list(points[np.isnan(means).any(axis=1)])
+        self.highest = np.fmax(self.highest, np.fmax.reduce(means, axis=0))
+        self.varies |= ((means != 0) & (np.abs(means) < CERTAIN)).any(axis=0)
+        return np.where(np.isnan(means), -np.inf, means)
+
+    def worst(self, points: Array) -> Array:
+        return -self.means(points).min(axis=1)
+
+    def one(self, point: Array) -> float:
+        return float(self.worst(point[None])[0])
+
+    def refuse_undefined(self) -> None:
+        """Raise the error that names a moment which was not finite, if one was."""
+        for point in self._undefined[:3]:
+            self.sample.at(point)
 
 
 def _scan_points(sample: Sample) -> tuple[Array, int]:
@@ -71,10 +116,28 @@ def _scan_points(sample: Sample) -> tuple[Array, int]:
     return np.concatenate([points, *near]), len(points)
 
 
+def _far_apart(points: Array, order: list[int], values: Array, count: int, distance: float) -> list[int]:
+    """The first two in order, and then each with a value that lies at a distance from all those chosen."""
+    chosen = order[:2]
+    for at in order[2:]:
+        if len(chosen) == count:
+            break
+        if np.isfinite(values[at]) and np.abs(points[chosen] - points[at]).max(axis=1).min() > distance:
+            chosen.append(at)
+    return chosen
+
+
+def _nearby(probe: _Probe, space: Space) -> Array:
+    """Good starts around the best fit, where the scan of a wide box has none."""
+    frame = space.frame
+    cloud = frame.cloud(frame.origin, CLOUD_POINTS * len(frame.origin), space.step, 3.0)
+    values = probe.worst(cloud)
+    order = np.argsort(values, kind="stable").tolist()
+    return cloud[_far_apart(frame.local(cloud), order, values, 5, 3 / space.root_n)]
+
+
 def _valleys(points: Array, values: Array) -> list[int]:
     """The points that are lower than all their neighbours, lowest first."""
-    if len(points) < 9:
-        return []
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0])
         padded = np.concatenate([[np.inf], values[order], [np.inf]])
@@ -84,7 +147,7 @@ def _valleys(points: Array, values: Array) -> list[int]:
     return found[np.argsort(values[found], kind="stable")].tolist()
 
 
-def _sweep(sample: Sample, point: Array) -> Array:
+def _sweep(probe: _Probe, point: Array) -> Array:
     """Lower the sum of squared violations one parameter at a time, over its whole range.
 
     A probability is flat over most of a wide box, and so is the largest violation wherever any one moment is. The
@@ -94,24 +157,20 @@ def _sweep(sample: Sample, point: Array) -> Array:
     for _ in range(3):
         before = least
         for axis in range(len(point)):
-            point, least = _best_on_line(sample, point, axis)
+            point, least = _best_on_line(probe, point, axis)
         if not least < 0.5 * before:
             break
     return point
 
 
-def _best_on_line(sample: Sample, point: Array, axis: int) -> tuple[Array, float]:
+def _best_on_line(probe: _Probe, point: Array, axis: int) -> tuple[Array, float]:
     """Halve the steps beside the best value so far, and those over which the moments change most."""
-    box = sample.box
+    box = probe.sample.box
 
     def at(positions: Array) -> Array:
         points = np.tile(point, (len(positions), 1))
         points[:, axis] = positions
-        means, inside = np.full((len(points), len(sample.names)), -np.inf), np.ones(len(points), dtype=bool)
-        if box.constraints is not None:
-            inside = np.array([not box.excludes(each) for each in points], dtype=bool)
-        means[inside] = sample.means(points[inside])
-        return np.clip(np.nan_to_num(means, nan=-np.inf), -1e100, 1e100)
+        return np.clip(probe.means(points), -1e100, 1e100)
 
     def misfit(means: Array) -> Array:
         return (np.minimum(means, 0.0) ** 2).sum(axis=1)
@@ -119,8 +178,11 @@ def _best_on_line(sample: Sample, point: Array, axis: int) -> tuple[Array, float
     edges = np.linspace(box.lower[axis], box.upper[axis], LINE_POINTS + 1)
     positions = np.unique([*(edges[1:] + edges[:-1]) / 2, point[axis]])
     means = at(positions)
-    for _ in range(LINE_ROUNDS):
-        change, best = np.abs(np.diff(np.tanh(means), axis=0)).sum(axis=1), int(misfit(means).argmin())
+    for number in range(LINE_ROUNDS[1]):
+        changes, best = np.abs(np.diff(np.tanh(means), axis=0)), int(misfit(means).argmin())
+        if number >= LINE_ROUNDS[0] and changes.max() < STEP_IN_MEAN:
+            break
+        change = changes.sum(axis=1)
         change[max(best - 1, 0) : best + 1] = np.inf
         split = np.argsort(-change, kind="stable")[:LINE_SPLITS]
         middles = (positions[split] + positions[split + 1]) / 2

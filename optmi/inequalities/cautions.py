@@ -1,0 +1,64 @@
+"""Notes on data that the tests' large-sample theory suits badly: rare moments, constant ones, and heavy tails."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from optmi.inequalities.methods.base import Method
+from optmi.inequalities.sample.base import Sample
+from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inputs import checks
+from optmi.results.summary import figure
+from optmi.solvers.log import SolveLog
+
+FEW = 10  # units behind a moment's variance, as in the usual rule for a count's normal approximation
+FEW_SHARE = 0.2  # in a sample so small that normal data come near FEW: they score a third of its size
+ABSURD = 2.0  # times the most that normal draws could give, on the scale of a t value
+MOST_NAMES = 40
+
+
+def rare_moments(sample: Sample, at: Snapshot) -> tuple[str, ...]:
+    """Name the moments whose variance comes from a few units, the fewest first."""
+    units, counts = sample.units, sample.effective_units(at)[: sample.declared]
+    few = np.flatnonzero(counts < min(FEW, FEW_SHARE * units.count))
+    if not few.size:
+        return ()
+    names = checks.listing([sample.names[j] for j in few[np.argsort(counts[few], kind="stable")]], MOST_NAMES)
+    return (
+        f"These moments rest on few {units.kind}s: {names}. The variance of each comes from fewer than {FEW} of "
+        "them, so large-sample theory may be a poor guide. Merge small cells, or trim or rescale extreme values.",
+    )
+
+
+def constant_moments(sample: Sample, at: Snapshot) -> tuple[dict[str, int], tuple[str, ...]]:
+    """The count of the constant moments that hold, and a note on those that fail."""
+    if not at.degenerate:
+        return {}, ()
+    broken = [sample.names[j] for j in np.flatnonzero(at.constant & (at.level < 0))]
+    holding = int((at.constant & (at.level >= 0))[: sample.declared].sum())
+    note = f"The moment {checks.listing(broken)} is constant and negative, so the test rejects."
+    return {"constant moments left out": holding} if holding else {}, (note,) if broken else ()
+
+
+def heavy_tails(method: Method, points: Sequence[Snapshot], where: str) -> tuple[str, ...]:
+    """Say if, at any of these thetas, a few resamples drive the critical value far past what normal draws allow."""
+    if not method.studentizes or method.sample.units.normal:
+        return ()
+    k, alpha = len(method.columns), method.alpha
+    z = -special.ndtri(alpha / (2 * k))
+    # A sum of squares has its highest quantile if the moments are independent, or else if they are all the same.
+    squares = max(special.chdtri(k, alpha), k * special.chdtri(1, alpha))
+    limit, power = (z, 1) if method.name == "max" else (squares, 2)
+    for at in points:
+        heavy = np.mean(np.abs(at.studentized[method.columns]) > ABSURD * z, axis=1) > alpha / k
+        value = method.compare(at, SolveLog())[1] if heavy.any() else 0.0
+        if value > ABSURD**power * limit:
+            names = checks.listing([method.sample.names[j] for j in method.columns[heavy]])
+            return (
+                f"The critical value of {method.label} is {figure(value)} {where}, and normal draws could not give "
+                f"much over {figure(limit)}. A few extreme {method.sample.units.kind}s dominate the moment {names}, "
+                "and resamples that miss them have almost no variance. The test has little power there. Compare "
+                "method='gms' under resampling='normal', or method='sn2s'; or rescale or trim those moments.",
+            )
+    return ()

@@ -1,0 +1,99 @@
+"""Coordinates for theta in which a search sees no units, no origin and no collinearity."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from optmi.inputs.checks import Array
+from optmi.inputs.parameters import Box, evenly_spread
+
+ON_EDGE = 1e-6  # in local units: solvers stop this close to a bound that binds
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """theta = origin + axes @ local. Each method takes one point, or a row for each of many.
+
+    An *upright* frame only rescales each parameter. A *turned* one mixes them, so that the box is no longer a
+    box in its coordinates.
+    """
+
+    box: Box
+    origin: Array
+    axes: Array
+
+    @classmethod
+    def of_box(cls, box: Box, origin: Array) -> "Frame":
+        """The upright frame whose unit is a quarter of each range."""
+        return cls(box, origin, np.diag(box.width / 4))
+
+    @cached_property
+    def turned(self) -> bool:
+        return bool((self.axes != np.diag(self.axes.diagonal())).any())
+
+    @cached_property
+    def reach(self) -> Array:
+        """How far one local unit can move each parameter."""
+        return np.linalg.norm(self.axes, axis=1)
+
+    @cached_property
+    def inverse(self) -> Array:
+        return np.linalg.inv(self.axes / self.reach[:, None]) / self.reach
+
+    @cached_property
+    def span(self) -> Array:
+        """The box's size along each axis."""
+        return np.abs(self.inverse) @ self.box.width
+
+    def local(self, points: Array) -> Array:
+        return (points - self.origin) @ self.inverse.T
+
+    def move(self, points: Array, steps: Array) -> Array:
+        """Take steps that are in local units, and stay inside the box."""
+        return self.clip(points + steps @ self.axes.T)
+
+    def distance(self, points: Array, others: Array) -> Array:
+        """How far apart points are along each axis."""
+        return np.abs((points - others) @ self.inverse.T)
+
+    def clip(self, points: Array) -> Array:
+        """The nearest point of the box. In a turned frame, clipping one parameter alone would be a long move."""
+        clipped = self.box.clip(points)
+        if self.turned:
+            rows, given = np.atleast_2d(clipped), np.atleast_2d(points)
+            for at in np.flatnonzero((rows != given).any(axis=1)):
+                rows[at] = self._nearest(given[at])
+        return clipped
+
+    def cloud(self, centre: Array, count: int, nearest: float, farthest: float) -> Array:
+        """Points in every direction, at distances that are evenly spread in their logarithm. Nothing is random."""
+        shares = evenly_spread(count + 1, len(centre) + 1)[1:]
+        directions = special.ndtri(shares[:, 1:])
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        return self.move(centre, directions * nearest * (farthest / nearest) ** shares[:, :1])
+
+    def on_edge(self, point: Array) -> tuple[str, ...]:
+        """The parameters that lie on an end of their range."""
+        near = ON_EDGE * self.reach + 4 * np.spacing(np.abs(point))
+        touching = (point - self.box.lower <= near) | (self.box.upper - point <= near)
+        return tuple(name for name, touches in zip(self.box.free, touching) if touches)
+
+    def rounding(self, point: Array) -> float:
+        """How far, in local units, the last digit of each parameter moves a point."""
+        return float((np.abs(self.inverse) @ np.spacing(np.abs(point))).max(initial=0.0))
+
+    def _nearest(self, point: Array) -> Array:
+        """Hold the parameter that is farthest out on its bound, by the least move, until none is out."""
+        rows, moved = self.axes / self.reach[:, None], point
+        held, bounds = np.zeros(len(point), dtype=bool), point.copy()
+        for _ in point:
+            outside = np.abs(self.box.clip(moved) - moved) / self.reach
+            if not outside.any():
+                break
+            worst = outside.argmax()
+            held[worst], bounds[worst] = True, self.box.clip(moved)[worst]
+            step = np.linalg.lstsq(rows[held], ((bounds - point) / self.reach)[held])[0]
+            moved = np.where(held, bounds, point + self.axes @ step)
+        return self.box.clip(moved)
