@@ -14,6 +14,7 @@ nav:
       - GMM: gmm.md
       - Incomplete models: transport.md
   - Using it:
+      - Moment functions: moment-functions.md
       - Input and limits: input.md
       - Solvers and export: solvers.md
       - Workers and clusters: parallel.md

@@ -13,7 +13,7 @@ __all__ = ["bivariate_normal_cdf", "normal_cdf"]
 def normal_cdf(x: Any) -> Any:
     """The standard normal distribution function.
 
-    In a Pyomo model it is written with built-in functions, to an absolute error of 3e-13.
+    In a Pyomo model it is written with built-in functions, to a relative error of 1e-12 in either tail.
     """
     return symbols.apply("normal_cdf", x)
 

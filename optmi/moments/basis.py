@@ -106,14 +106,20 @@ class Basis:
                 operation, inputs = OPERATIONS[layer.operation], [matrix @ f for matrix in layer.arguments]
                 slopes = [matrix @ jacobian for matrix in layer.arguments]
                 first = [np.reshape(each, (-1, 1)) for each in operation.first(*inputs)]
-                jacobian[layer.place] = sum(outer * inner for outer, inner in zip(first, slopes))
+                jacobian[layer.place] = sum(_chain(outer, inner) for outer, inner in zip(first, slopes))
                 if hessian is None:
                     continue
                 flat = hessian.reshape(self.size, d * d)
                 flat[layer.place] = sum(
-                    outer * (matrix @ flat) for outer, matrix in zip(first, layer.arguments)
+                    _chain(outer, matrix @ flat) for outer, matrix in zip(first, layer.arguments)
                 )
                 for a, row in zip(slopes, operation.second(*inputs)):
                     for b, outer in zip(slopes, row):
-                        hessian[layer.place] += np.reshape(outer, (-1, 1, 1)) * a[:, :, None] * b[:, None, :]
+                        inner = a[:, :, None] * b[:, None, :]
+                        hessian[layer.place] += _chain(np.reshape(outer, (-1, 1, 1)), inner)
         return f, jacobian, hessian
+
+
+def _chain(outer: Array, inner: Array) -> Array:
+    """An argument that does not move adds no slope, even where the operation is infinitely steep, as sqrt is at 0."""
+    return outer * inner if np.isfinite(outer).all() else np.where(inner == 0, 0.0, outer * inner)

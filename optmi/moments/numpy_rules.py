@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from optmi.moments.symbols import Traced, apply, build, lift, power, rearrange, rows
+from optmi.moments import causes, special_rules
+from optmi.moments.symbols import Traced, apply, build, fold, lift, power, rearrange, rows
 from optmi.moments.tape import Untraceable
 
 
@@ -18,11 +19,13 @@ def _of(operation: str) -> Callable[..., Any]:
 
 
 def _matmul(left: Any, right: Any) -> Any:
-    if not 1 <= len(left.shape) <= 2 or not 1 <= len(right.shape) <= 2:
-        raise Untraceable("it multiplies arrays of more than two dimensions")
+    if not left.shape or not right.shape:
+        raise ValueError("matmul needs arrays, not scalars")
     if len(right.shape) == 1:
         return _sum(left * right, -1)
-    return _sum(left[..., None] * right, -2)
+    if len(left.shape) == 1:
+        return _sum(left[:, None] * right, -2)
+    return _sum(left[..., None] * right[..., None, :, :], -2)
 
 
 def _sum(value: Any, axis: Any = None, keepdims: bool = False) -> Any:
@@ -43,17 +46,35 @@ def _mean(value: Any, axis: Any = None, keepdims: bool = False) -> Any:
 
 def _where(condition: Any, left: Any, right: Any) -> Any:
     if isinstance(lift(condition), Traced):
-        raise Untraceable("it compares or branches on theta")
+        raise causes.branches()
+    if not np.ndim(condition) and np.ndim(left) == np.ndim(right) == 0:
+        return left if condition else right
     return rearrange(lambda places: np.where(condition, *places), [left, right])
+
+
+def _minimum(a: Any, b: Any) -> Any:
+    return -apply("maximum", -a, -b)
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    for bound, keep in ((a_min, np.maximum), (min, np.maximum), (a_max, np.minimum), (max, np.minimum)):
+        a = a if bound is None else keep(lift(a), lift(bound))
+    return a
 
 
 def _dot(left: Any, right: Any) -> Any:
     left, right = lift(left), lift(right)
+    if len(right.shape) > 2:
+        raise Untraceable("it applies dot to an array of more than two dimensions", "Use @ or np.einsum.")
     return _matmul(left, right) if left.shape and right.shape else left * right
 
 
-_UFUNCS: dict[str, Callable[..., Any]] = {
-    **{name: _of(name) for name in ("exp", "log", "sin", "cos", "tanh")},
+UFUNCS: dict[str, Callable[..., Any]] = {
+    **{name: _of(name) for name in ("exp", "log", "expm1", "log1p", "logaddexp", "sin", "cos", "tanh")},
+    **dict.fromkeys(("absolute", "fabs"), _of("abs")),
+    **dict.fromkeys(("maximum", "fmax"), _of("maximum")),
+    **dict.fromkeys(("minimum", "fmin"), _minimum),
+    "clip": _clip,
     **dict.fromkeys(("power", "float_power"), power),
     # The symbol goes on the left: an array there would hand the operation straight back to this table.
     "add": lambda a, b: a + b if isinstance(a, Traced) else b + a,
@@ -69,26 +90,25 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "reciprocal": lambda x: power(x, -1.0),
     "arctan": _of("atan"),
     "arcsin": _of("asin"),
-    "ndtr": _of("normal_cdf"),
+    "arcsinh": _of("asinh"),
+    "arctanh": lambda x: (np.log1p(x) - np.log1p(-x)) / 2,
+    "hypot": lambda a, b: np.sqrt(a * a + b * b),
     "arccos": lambda x: np.pi / 2 - np.arcsin(x),
     "tan": lambda x: np.sin(x) / np.cos(x),
-    "sinh": lambda x: (np.exp(x) - np.exp(-x)) / 2,
+    "sinh": lambda x: (np.expm1(x) - np.expm1(-x)) / 2,
     "cosh": lambda x: (np.exp(x) + np.exp(-x)) / 2,
     "exp2": lambda x: power(2.0, x),
-    "expm1": lambda x: np.exp(x) - 1,
-    "log1p": lambda x: np.log(1 + x),
     "log2": lambda x: np.log(x) / math.log(2),
     "log10": lambda x: np.log(x) / math.log(10),
-    "logaddexp": lambda a, b: np.log(np.exp(a) + np.exp(b)),
-    "expit": lambda x: (1 + np.tanh(x / 2)) / 2,
-    "logit": lambda x: np.log(x) - np.log(1 - x),
-    "erf": lambda x: 2 * apply("normal_cdf", math.sqrt(2) * x) - 1,
-    "erfc": lambda x: 2 * apply("normal_cdf", -math.sqrt(2) * x),
+    **special_rules.UFUNCS,
 }
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sum": _sum,
     "mean": _mean,
     "where": _where,
+    "clip": _clip,
+    **dict.fromkeys(("max", "amax"), functools.partial(fold, np.maximum)),
+    **dict.fromkeys(("min", "amin"), functools.partial(fold, np.minimum)),
     "dot": _dot,
     "outer": lambda a, b: np.ravel(lift(a))[:, None] * np.ravel(lift(b)),
     "shape": lambda value: value.shape,
@@ -113,6 +133,8 @@ _MOVES = {
 }
 _MOVES |= {"roll", "flip", "swapaxes", "moveaxis", "atleast_1d", "atleast_2d"}
 _COMPARISONS = {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"}
+_JUMPS = {"sign", "floor", "ceil", "rint", "trunc", "heaviside", "floor_divide", "remainder", "fmod"}
+_FOLDS = {"add", "multiply", "maximum", "minimum", "logaddexp"}
 
 
 def ufunc(called: Any, method: str, inputs: Sequence[Any], options: dict[str, Any]) -> Any:
@@ -123,10 +145,14 @@ def ufunc(called: Any, method: str, inputs: Sequence[Any], options: dict[str, An
     name = called.__name__
     in_place = "out" in options and options["out"][0] is inputs[0]
     if name in _COMPARISONS:
-        raise Untraceable("it compares or branches on theta")
-    if name not in _UFUNCS or method != "__call__" or len(options) > in_place:
-        raise Untraceable(f"it applies {name} to theta, which has no smooth expression here")
-    return _UFUNCS[name](*map(lift, inputs))
+        raise causes.branches()
+    if name in _JUMPS:
+        raise causes.jumps(name)
+    if method == "reduce" and name in _FOLDS and set(options) <= {"axis", "keepdims"}:
+        return fold(called, inputs[0], **{"axis": 0, **options})
+    if name not in UFUNCS or method != "__call__" or len(options) > in_place:
+        raise causes.no_rule(name if method == "__call__" else f"{name}.{method}")
+    return UFUNCS[name](*map(lift, inputs))
 
 
 def function(called: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
@@ -151,8 +177,8 @@ def attribute(value: Traced, name: str) -> Any:
         return lambda dtype: value if np.dtype(dtype) == float else np.asarray(value, dtype=dtype)
     if name in ("reshape", "flatten", "transpose"):
         return lambda *args: rearrange(lambda places: getattr(places[0], name)(*args), [value])
-    if name in _UFUNCS:
-        return functools.partial(_UFUNCS[name], value)
+    if name in UFUNCS and name != "clip":
+        return functools.partial(UFUNCS[name], value)
     if name in ("sum", "mean", "dot", "prod", "cumsum", "var", "std", "max", "min", "clip", *_MOVES):
         return functools.partial(getattr(np, name), value)
     raise AttributeError(name)

@@ -1,4 +1,4 @@
-"""The smooth functions that tracing understands, with their values and exact derivatives on arrays."""
+"""The functions that tracing understands, with their values and exact derivatives on arrays."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -61,7 +61,56 @@ def _unary(value: Callable[..., Any], first: Callable[..., Any], second: Callabl
     return Operation(value, lambda x: [first(x)], lambda x: [[second(x)]])
 
 
+def _inverse_mills(x: Any) -> Any:
+    return np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
+
+
+def _logistic_density(x: Any) -> Any:
+    return special.expit(x) * special.expit(-x)
+
+
+def _quantile_slope(p: Any) -> Any:
+    return 1 / normal_density(special.ndtri(p))
+
+
+def _logaddexp_second(a: Any, b: Any) -> list[list[Any]]:
+    density = _logistic_density(a - b)
+    return [[density, -density], [-density, density]]
+
+
+def _power_second(x: Any, p: Any) -> list[list[Any]]:
+    mixed = x ** (p - 1) + p * special.xlogy(x ** (p - 1), x)
+    return [[p * (p - 1) * x ** (p - 2), mixed], [mixed, special.xlogy(special.xlogy(x**p, x), x)]]
+
+
 OPERATIONS = {
+    "expm1": _unary(np.expm1, np.exp, np.exp),
+    "log1p": _unary(np.log1p, lambda x: 1 / (1 + x), lambda x: -1 / (1 + x) ** 2),
+    "asinh": _unary(np.arcsinh, lambda x: (1 + x**2) ** -0.5, lambda x: -x * (1 + x**2) ** -1.5),
+    "expit": _unary(special.expit, _logistic_density, lambda x: -np.tanh(x / 2) * _logistic_density(x)),
+    "logaddexp": Operation(
+        np.logaddexp, lambda a, b: [special.expit(a - b), special.expit(b - a)], _logaddexp_second
+    ),
+    "erf": _unary(
+        special.erf,
+        lambda x: 2 * np.exp(-x * x) / np.sqrt(np.pi),
+        lambda x: -4 * x * np.exp(-x * x) / np.sqrt(np.pi),
+    ),
+    "log_normal_cdf": _unary(
+        special.log_ndtr, _inverse_mills, lambda x: -_inverse_mills(x) * (x + _inverse_mills(x))
+    ),
+    "normal_quantile": _unary(
+        special.ndtri, _quantile_slope, lambda p: special.ndtri(p) * _quantile_slope(p) ** 2
+    ),
+    "log_gamma": _unary(special.loggamma, special.digamma, lambda x: special.polygamma(1, x)),
+    # At a kink the slope is not 0, so that a search can leave a start that lies on one.
+    "abs": Operation(np.abs, lambda x: [np.where(x < 0, -1.0, 1.0)], lambda x: [[0.0]], smooth=False),
+    "maximum": Operation(
+        np.maximum,
+        lambda a, b: [np.heaviside(a - b, 0.5), np.heaviside(b - a, 0.5)],
+        lambda a, b: [[0.0, 0.0], [0.0, 0.0]],
+        smooth=False,
+    ),
     "exp": _unary(np.exp, np.exp, np.exp),
     "log": _unary(np.log, lambda x: 1 / x, lambda x: -1 / x**2),
     "sin": _unary(np.sin, np.cos, lambda x: -np.sin(x)),
@@ -76,6 +125,9 @@ OPERATIONS = {
         np.power,
         lambda x, p: [p * x ** (p - 1), 0.0],
         lambda x, p: [[p * (p - 1) * x ** (p - 2), 0.0], [0.0, 0.0]],
+    ),
+    "variable_power": Operation(
+        np.power, lambda x, p: [p * x ** (p - 1), special.xlogy(x**p, x)], _power_second
     ),
     "bivariate_normal_cdf": Operation(bivariate_cdf, _bivariate_first, _bivariate_second),
 }

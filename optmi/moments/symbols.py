@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import sparse
 
+from optmi.moments import causes
+from optmi.moments.identities import applied
 from optmi.moments.operations import OPERATIONS
 from optmi.moments.tape import MAX_TERMS, Form, Tape, Untraceable, distinct_rows, forms_of, matrix_of
 
@@ -18,9 +20,9 @@ _NUMBER = (float, int, np.floating, np.integer, np.bool_)
 _LONG_FORM = 64  # past this, a form becomes one term before it is copied to every row
 
 
-def _refuse(what: str) -> Callable[..., NoReturn]:
+def _refuse(cause: Callable[[], Untraceable]) -> Callable[..., NoReturn]:
     def refuse(*args: Any, **kwargs: Any) -> NoReturn:
-        raise Untraceable(what)
+        raise cause()
 
     return refuse
 
@@ -34,11 +36,12 @@ class Traced:
     tape: Tape
     shape: tuple[int, ...]
 
-    __bool__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refuse(
-        "it compares or branches on theta"
-    )
-    __float__ = __int__ = __index__ = __round__ = __hash__ = _refuse("it converts theta to a plain number")
-    __abs__ = __floordiv__ = __mod__ = _refuse("it has a kink or a jump in theta")
+    __bool__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refuse(causes.branches)
+    __float__ = __int__ = __index__ = __round__ = __hash__ = _refuse(causes.converts)
+    __floordiv__ = __rfloordiv__ = __mod__ = __rmod__ = _refuse(causes.jumps)
+
+    def __abs__(self) -> Any:
+        return apply("abs", self)
 
     def __add__(self, other: Any) -> Any:
         return add(self, other)
@@ -166,7 +169,7 @@ class SymbolArray(Traced):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         if dtype not in (None, object):
-            raise Untraceable("it stores theta in an array of plain numbers; use np.column_stack or a dict")
+            raise causes.stored()
         elements = np.empty(self.matrix.shape[0], dtype=object)
         for at, form in enumerate(forms_of(self.matrix)):
             elements[at] = Symbol(self.tape, dict(form))
@@ -248,7 +251,9 @@ def multiply(left: Any, right: Any) -> Any:
     # Multiplying out keeps data and theta apart. It pays when that makes fewer terms than the rows would.
     used_a, used_b = np.unique(a.indices), np.unique(b.indices)
     constant = not used_a.any() or not used_b.any()
-    if not constant and len(used_a) * len(used_b) > min(len(distinct_rows([a, b])[0]), 1024):
+    if not constant and (
+        not left.tape.expand or len(used_a) * len(used_b) > min(len(distinct_rows([a, b])[0]), 1024)
+    ):
         return apply("product", left, right)
     table = [[_product_term(left.tape, s, t) for t in used_b.tolist()] for s in used_a.tolist()]
     row = np.repeat(np.arange(a.shape[0]), np.diff(a.indptr))
@@ -269,7 +274,9 @@ def _product_term(tape: Tape, s: int, t: int) -> int:
 def power(base: Any, exponent: Any) -> Any:
     base, exponent = lift(base), lift(exponent)
     if isinstance(exponent, Traced):
-        if not isinstance(base, Traced) and (base == 0).any():
+        if isinstance(base, Traced):
+            return apply("variable_power", base, exponent)
+        if (base == 0).any():
             return power(np.where(base == 0, 1.0, base), exponent) * (base != 0)
         return apply("exp", exponent * apply("log", base))
     if not isinstance(base, Traced):
@@ -288,25 +295,21 @@ def apply(operation: str, *arguments: Any) -> Any:
     shape = np.broadcast_shapes(*(value.shape for value in lifted))
     if not shape:
         forms = [value.form if isinstance(value, Symbol) else ((0, float(value)),) for value in lifted]
-        return Symbol(tape, dict(_applied(tape, operation, forms)))
+        return Symbol(tape, dict(applied(tape, operation, forms)))
     matrices = [rows(value, shape) for value in lifted]
     first, which = distinct_rows(matrices)
     distinct = zip(*(forms_of(matrix[first]) for matrix in matrices))
-    return SymbolArray(
-        tape, matrix_of([_applied(tape, operation, forms) for forms in distinct])[which], shape
-    )
+    return SymbolArray(tape, matrix_of([applied(tape, operation, forms) for forms in distinct])[which], shape)
 
 
-def _applied(tape: Tape, operation: str, forms: Sequence[Form]) -> Form:
-    if all(not form or form[-1][0] == 0 for form in forms):
-        return (
-            (
-                0,
-                float(
-                    OPERATIONS[operation].value(*(np.float64(form[0][1] if form else 0) for form in forms))
-                ),
-            ),
-        )
-    if operation == "power" and forms[1] in ((), ((0, 0.0),), ((0, 1.0),)):
-        return forms[0] if forms[1] == ((0, 1.0),) else ((0, 1.0),)
-    return ((tape.term(operation, *forms), 1.0),)
+def fold(combine: Callable[[Any, Any], Any], value: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    """Reduce over axes by an associative function. Going in pairs keeps the expression shallow."""
+    value = lift(value)
+    axes = range(len(value.shape)) if axis is None else np.atleast_1d(axis) % len(value.shape)
+    kept = [1 if at in axes else length for at, length in enumerate(value.shape)]
+    shape = kept if keepdims else [length for at, length in enumerate(kept) if at not in axes]
+    rest = np.reshape(np.moveaxis(value, list(axes), range(len(axes))), (-1, *shape))
+    while len(rest) > 1:
+        half = len(rest) // 2
+        rest = np.concatenate([combine(rest[:half], rest[half : 2 * half]), rest[2 * half :]])
+    return rest[0]

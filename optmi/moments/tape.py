@@ -23,16 +23,22 @@ class Untraceable(Exception):
     def __init__(self, cause: str, remedy: str = "") -> None:
         super().__init__(cause)
         self.remedy = remedy
+        self.place = ""  # where in the user's code, if that is known
 
     def notice(self, subject: str, consequence: str) -> str:
         """The whole notice, for a subject such as "The moment function" and a sentence on what happens now."""
-        return f"{subject} does not trace, because {self}. {consequence} {self.remedy}".strip()
+        place = f" ({self.place})" if self.place else ""
+        return f"{subject} does not trace, because {self}{place}. {consequence} {self.remedy}".strip()
 
 
 class Tape:
-    """Term 0 is the constant 1, terms 1 to d are theta less its origin, and the rest are operations on forms."""
+    """Term 0 is the constant 1, terms 1 to d are theta less its origin, and the rest are operations on forms.
 
-    def __init__(self, parameters: int) -> None:
+    With ``expand``, products of sums are multiplied out where that keeps the data and theta apart.
+    """
+
+    def __init__(self, parameters: int, expand: bool = True) -> None:
+        self.expand = expand
         self.first = 1 + parameters
         self.operations: list[tuple[str, tuple[Form, ...]]] = []
         self._known: dict[tuple[str, tuple[Form, ...]], int] = {}

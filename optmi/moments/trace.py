@@ -1,6 +1,7 @@
 """Tracing: run the user's function on symbols, and check the outcome against plain evaluation."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,10 +13,15 @@ from scipy import sparse
 from optmi.errors import ignoring_warnings
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box
+from optmi.moments import causes, numpy_rules
+from optmi.moments.agreement import CLOSE, EPSILON, Comparison, Evaluate
 from optmi.moments.basis import Basis
+from optmi.moments.diversion import diverted
 from optmi.moments.function import MomentFunction, plain_theta
 from optmi.moments.symbols import Symbol, lift, rows
 from optmi.moments.tape import Tape, Untraceable
+
+Symbolic = Callable[[Mapping[str, Any]], Sequence[Any]]  # from theta to a list of columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,51 +52,72 @@ def trace_moments(function: MomentFunction, origin: Array, probes: Iterable[Arra
         origin: The point that theta is measured from. Near the data's own location, it avoids cancellation.
         probes: Points at which the trace must equal plain evaluation.
     """
-    found = _trace(lambda theta: function.columns(function.outputs(theta)), function.box, origin, function.n)
-    for point in probes:
-        _check(found, point, function.rows(point, finite=False))
-    return found
+    plain = functools.partial(function.rows, finite=False)
+    return _checked(
+        lambda theta: function.columns(function.outputs(theta)),
+        plain,
+        function.box,
+        origin,
+        probes,
+        function.n,
+    )
 
 
-def trace_scalars(
-    function: Callable[[Mapping[str, Any]], Sequence[Any]], box: Box, origin: Array, probes: Iterable[Array]
-) -> Trace:
+def trace_scalars(function: Symbolic, box: Box, origin: Array, probes: Iterable[Array]) -> Trace:
     """Trace a function from theta to a list of numbers, such as targets or constraints. The trace has one row."""
-    found = _trace(function, box, origin, 1)
-    for point in probes:
-        with (
-            np.errstate(all="ignore"),
-            contextlib.suppress(ValueError, ArithmeticError),
-        ):  # outside its domain
-            _check(found, point, np.array(function(plain_theta(box, point)), dtype=float).reshape(1, -1))
-    return found
+
+    def plain(point: Array) -> Array:
+        try:
+            return np.array(function(plain_theta(box, point)), dtype=float).reshape(1, -1)
+        except (ValueError, ArithmeticError):  # outside its domain
+            return np.full((1, 1), np.nan)
+
+    return _checked(function, plain, box, origin, probes, 1)
 
 
-def _trace(function: Callable[[Mapping[str, Any]], Sequence[Any]], box: Box, origin: Array, n: int) -> Trace:
-    tape = Tape(len(origin))
-    symbols = [Symbol(tape, {0: float(at), term: 1.0}) for term, at in enumerate(origin, 1)]
-    theta = box.theta(symbols)
+def _checked(
+    function: Symbolic, plain: Evaluate, box: Box, origin: Array, probes: Iterable[Array], n: int
+) -> Trace:
+    """The trace that agrees with plain evaluation. If none does, the cause is that of the first attempt."""
+    comparison = Comparison(plain, box, origin, list(probes))
+
+    def attempt(context: Callable[[], Any]) -> Trace:
+        found = _trace(function, box, origin, n, context, expand=True)
+        error = comparison.error(found.rows)
+        if error > CLOSE:  # multiplying out can cancel digits that the function itself keeps
+            factored = _trace(function, box, origin, n, context, expand=False)
+            if comparison.error(factored.rows) < error / 10:
+                found = factored
+        non_linear = found.stacked[:, 1 + len(origin) :]
+        slack = EPSILON * abs(non_linear).sum(axis=1).reshape(-1, n).T
+        comparison.check(found.rows, slack, probes=error > CLOSE)
+        return found
+
+    with np.errstate(all="ignore"):
+        try:
+            return attempt(diverted)
+        except Untraceable:
+            # Undiverted, np.array gives an array of objects. That is slow, but has every method of an array.
+            with contextlib.suppress(Untraceable):
+                return attempt(contextlib.nullcontext)
+            raise
+
+
+def _trace(
+    function: Symbolic, box: Box, origin: Array, n: int, context: Callable[[], Any], expand: bool
+) -> Trace:
+    tape = Tape(len(origin), expand)
+    theta = box.theta([Symbol(tape, {0: float(at), term: 1.0}) for term, at in enumerate(origin, 1)])
     try:
-        with np.errstate(all="ignore"), ignoring_warnings():
+        with ignoring_warnings(), context():
             matrices = [rows(lift(column), (n,)) for column in function(theta)]
     except Exception as error:  # the function ran on numbers, so the symbols are the cause
-        cause = error.__cause__ if isinstance(error.__cause__, Untraceable) else error
-        if isinstance(cause, Untraceable):
-            raise cause from None
-        raise Untraceable(f"it needs plain numbers ({type(error).__name__}: {str(error)[:160]})") from error
+        raise causes.explained(error, set(numpy_rules.UFUNCS)) from None
     basis, matrices = Basis.of(tape, origin, matrices)
-    return Trace(basis, tuple(matrices))
-
-
-def _check(found: Trace, point: Array, plain: Array) -> None:
-    with np.errstate(all="ignore"):
-        finite = np.isfinite(plain)
-        size = np.abs(np.where(finite, plain, 0.0)).max(axis=0)
-        inputs = (abs(found.stacked) @ np.abs(found.basis.values(point))).reshape(plain.shape[::-1]).T
-        located = abs(found.stacked[:, 1 : 1 + len(point)]) @ np.abs(point)  # plain evaluation rounds too
-        rounding = np.minimum(1e-13 * inputs, 1e-7 * size) + 1e-14 * located.reshape(plain.shape[::-1]).T
-        agree = np.abs(found.rows(point) - plain) <= 1e-8 * size + rounding + 1e-15
-    if not (agree | ~finite).all():
+    if not all(np.isfinite(matrix.data).all() for layer in basis.layers for matrix in layer.arguments):
         raise Untraceable(
-            "its traced form differs from plain evaluation, as when it draws random numbers or keeps state"
+            "it combines theta with a number that is infinite or NaN",
+            "Use a large finite number for an infinite limit, or pass the limit itself to a distribution of "
+            "scipy.stats, with theta in loc and scale.",
         )
+    return Trace(basis, tuple(matrices))

@@ -1,11 +1,13 @@
 """The tracer against plain evaluation, and its derivatives against differences."""
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
+from scipy.special import softmax
 
 import optmi
 from optmi.inputs.data import Data
@@ -13,7 +15,6 @@ from optmi.inputs.parameters import Box
 from optmi.math import bivariate_normal_cdf, normal_cdf
 from optmi.moments.expressions import Terms
 from optmi.moments.function import MomentFunction
-from optmi.moments.tape import Untraceable
 from optmi.moments.trace import trace_moments, trace_scalars
 
 RNG = np.random.default_rng(0)
@@ -78,6 +79,52 @@ IDIOMS = {
     "in place": accumulate,
     "builtin sum": lambda w, t: sum(t[name] * w[column] for name, column in zip("abc", "xyd")),
     "full": lambda w, t: np.full(30, t["a"]) - w["x"],
+    "a ufunc of X @ b": lambda w, t: special.expit(design(w) @ np.array([t["a"], t["b"]])),
+    "asarray of floats": lambda w, t: special.ndtr(design(w) @ np.asarray([t["a"], t["b"]], dtype=float)),
+    "a frame times b": lambda w, t: special.ndtr(pd.DataFrame(design(w)).to_numpy() @ np.array([t["a"], 1])),
+    "a method of objects": lambda w, t: np.array([t["a"], t["b"]]).tolist()[1] * w["x"],
+    "batched matmul": lambda w, t: np.stack([design(w), design(w) ** 2], axis=1) @ np.array([t["a"], t["b"]]),
+    "kinks": lambda w, t: [
+        abs(w["x"] - t["a"]),
+        np.maximum(w["x"] * t["b"], t["a"]),
+        np.minimum(0, w["x"] + t["a"]) ** 2,
+        np.clip(w["x"], -t["a"], t["b"]),
+        (w["x"] * t["a"]).clip(min=0.1),
+        w["x"].clip(None, t["b"]),
+        np.clip(t["a"] + w["x"], np.where(w["d"] > 0, -np.inf, 0), np.inf),
+        np.max(design(w) * t["a"] - t["b"], axis=1),
+        np.min(w["x"] * t["a"] + w["y"]) + w["x"],
+    ],
+    "a root of a kink": lambda w, t: [
+        np.sqrt(np.maximum(w["x"] - t["a"], 0)),
+        np.maximum(w["x"] - t["a"], 0) ** t["b"],
+        (t["a"] * w["d"]) ** t["b"],
+    ],
+    "logits by hand": lambda w, t: [
+        1 / (2 + 3 * np.exp(t["a"] * w["x"])),
+        np.log(2 + 3 * np.exp(t["a"] * w["x"])),
+        np.log1p(np.exp(t["a"] - w["x"])),
+        np.log(3 * special.expit(t["a"] - w["x"])),
+        np.log(special.erfc(t["a"] - w["x"])),
+        np.logaddexp(t["a"] * w["x"], t["b"]),
+    ],
+    "softmax": lambda w, t: softmax(np.outer(w["x"], [t["a"], t["b"], 0]), axis=1),
+    "logsumexp": lambda w, t: [
+        special.logsumexp([t["a"] * w["x"], w["y"], t["b"] + w["d"]], axis=0),
+        special.logsumexp(t["a"] * w["x"][:5], b=[1, 0, 2, 1, 3]) + w["y"],
+        np.logaddexp.reduce(design(w) * t["a"], axis=1),
+    ],
+    "ordered probit": lambda w, t: special.ndtr(np.where(w["d"] > 0, np.inf, 1.0) - t["a"] * w["x"]),
+    "order statistics": lambda w, t: special.betainc(
+        1 + w["d"], 3 - 2 * w["d"], special.ndtr(t["a"] + w["x"])
+    ),
+    "a frozen distribution": lambda w, t: stats.norm(t["a"], scale=t["b"]).sf(w["x"]),
+    "infinite limits": lambda w, t: stats.norm.cdf(np.where(w["d"] > 0, np.inf, w["x"]), t["a"], t["b"]),
+    "counts": lambda w, t: [
+        stats.poisson.pmf(3 * w["d"], np.exp(t["a"] * w["x"])),
+        stats.binom.logpmf(2 * w["d"], n=2, p=t["b"]),
+        stats.bernoulli(t["b"]).pmf(w["d"]),
+    ],
 }
 
 
@@ -130,23 +177,6 @@ def test_equal_rows_share_one_term():
     assert traced(lambda w, t: np.exp(t["a"] * w["d"] + t["b"]))[1].basis.size == 3 + 2
     assert traced(lambda w, t: (w["x"] - t["a"]) ** 2)[1].basis.size == 3 + 1
     assert traced(lambda w, t: np.exp(t["a"] * w["x"]))[1].basis.size == 3 + 30
-
-
-@pytest.mark.parametrize(
-    ("moments", "reason"),
-    [
-        (lambda w, t: w["x"] + (1 if t["a"] > 0 else 0), "branches"),
-        (lambda w, t: (w["x"] <= t["a"]) - 0.5, "branches"),
-        (lambda w, t: w["x"] + float(t["a"]), "plain number"),
-        (lambda w, t: np.maximum(w["x"], t["a"]), "maximum"),
-        (lambda w, t: stats.gamma.cdf(w["x"] ** 2, 1 + t["b"]), "branches|plain number"),
-        (lambda w, t: w["x"] + t["a"] * np.random.default_rng().normal(), "differs from plain evaluation"),
-        (lambda w, t: w["x"] + (t["a"] if isinstance(t["a"], float) else 0), "differs from plain evaluation"),
-    ],
-)
-def test_what_does_not_trace_says_why(moments, reason):
-    with pytest.raises(Untraceable, match=reason):
-        traced(moments, [POINT])
 
 
 def test_normal_cdf_in_pyomo_is_accurate_on_the_whole_line():

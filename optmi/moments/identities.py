@@ -1,0 +1,96 @@
+"""An operation on linear forms: the term that it makes, or a simpler or more stable form with the same value."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from optmi.moments.operations import OPERATIONS
+from optmi.moments.tape import Form, Tape
+
+ZERO: Form = ()
+ONE: Form = ((0, 1.0),)
+
+
+def applied(tape: Tape, operation: str, forms: Sequence[Form]) -> Form:
+    """The form that stands for ``operation(*forms)``."""
+    numbers = [_number(form) for form in forms]
+    if None not in numbers:
+        return ((0, float(OPERATIONS[operation].value(*map(np.float64, numbers)))),)
+    if operation in ("maximum", "logaddexp"):
+        for number, other in zip(numbers, forms[::-1]):
+            if number is not None and math.isinf(number):
+                return other if number < 0 else ((0, number),)
+    if operation == "variable_power" and numbers[0] == 0:
+        return ZERO
+    if operation == "variable_power" and numbers[1] is not None:
+        operation = "power"
+    if operation == "power" and numbers[1] in (0, 1):
+        return forms[0] if numbers[1] else ONE
+    found = None
+    if operation == "log":
+        found = _log(tape, forms[0])
+    elif operation == "log1p":
+        found = _log_of_exponential(tape, 1.0, forms[0])
+    elif operation == "power" and numbers[1] == -1:
+        found = _logistic(tape, forms[0])
+    return found or ((tape.term(operation, *forms), 1.0),)
+
+
+def _number(form: Form) -> float | None:
+    """The form's value if theta cannot change it, as it cannot change an infinite cut point."""
+    constant, rest = _split(form)
+    infinite = math.isinf(constant) and all(math.isfinite(coefficient) for _, coefficient in rest)
+    return constant if infinite or not rest else None
+
+
+def _log(tape: Tape, form: Form) -> Form | None:
+    """The log of a probability, or of c + exp(x), without forming what may underflow or overflow."""
+    constant, rest = _split(form)
+    if constant:
+        return _log_of_exponential(tape, constant, rest)
+    if found := _multiple_of(tape, "normal_cdf", rest):
+        return _plus(math.log(found[0]), ((tape.term("log_normal_cdf", found[1]), 1.0),))
+    if found := _multiple_of(tape, "expit", rest):
+        return _plus(math.log(found[0]), ((tape.term("logaddexp", ZERO, _negated(found[1])), -1.0),))
+    return None
+
+
+def _log_of_exponential(tape: Tape, constant: float, rest: Form) -> Form | None:
+    """log(c + k exp(x)) is log c + logaddexp(0, x + log(k / c))."""
+    index = _log_odds(tape, constant, rest)
+    return index and _plus(math.log(constant), ((tape.term("logaddexp", ZERO, index), 1.0),))
+
+
+def _logistic(tape: Tape, form: Form) -> Form | None:
+    """1 / (c + k exp(x)) is expit(-x - log(k / c)) / c."""
+    constant, rest = _split(form)
+    index = _log_odds(tape, constant, rest)
+    return index and ((tape.term("expit", _negated(index)), 1 / constant),)
+
+
+def _log_odds(tape: Tape, constant: float, rest: Form) -> Form | None:
+    """x + log(k / c), if c is positive and the rest is k exp(x)."""
+    found = _multiple_of(tape, "exp", rest)
+    return _plus(math.log(found[0]) - math.log(constant), found[1]) if found and constant > 0 else None
+
+
+def _multiple_of(tape: Tape, operation: str, form: Form) -> tuple[float, Form] | None:
+    """k and x, if the form is k operation(x) for a positive k."""
+    if len(form) != 1 or form[0][0] < tape.first or not form[0][1] > 0:
+        return None
+    made_by, arguments = tape.operations[form[0][0] - tape.first]
+    return (form[0][1], arguments[0]) if made_by == operation else None
+
+
+def _split(form: Form) -> tuple[float, Form]:
+    return (form[0][1], form[1:]) if form and form[0][0] == 0 else (0.0, form)
+
+
+def _plus(number: float, form: Form) -> Form:
+    constant, rest = _split(form)
+    return ((0, constant + number), *rest) if constant + number else rest
+
+
+def _negated(form: Form) -> Form:
+    return tuple((term, -coefficient) for term, coefficient in form)
