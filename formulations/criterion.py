@@ -53,7 +53,7 @@ def linear_terms(m: Any, origin: Sequence[float], axes: Sequence[Sequence[float]
 
     def located(m: Any, name: str) -> Any:
         centre, row = rows[name]
-        unit = min(max(map(abs, row)), 1e8)  # any larger, and HiGHS takes 1 / unit for zero
+        unit = max(map(abs, row))
         offset = sum(a / unit * m.coordinate[t] for t, a in zip(m.axes, row))
         return m.theta[name] / unit - offset == centre / unit
 

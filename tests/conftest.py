@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import matplotlib
@@ -33,6 +34,17 @@ def need():
         except optmi.SolverError as error:
             (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
         return solver
+
+    return check
+
+
+@pytest.fixture(scope="session")
+def installed():
+    """Skip a test whose executable is not on PATH. In CI that is a failure."""
+
+    def check(program):
+        if not shutil.which(program):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
 
     return check
 

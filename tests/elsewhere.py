@@ -41,5 +41,5 @@ def pounce(path):
 def objective(formulation, folder):
     """Write a formulation in the plainest format that holds it, and solve the file."""
     path = folder / ("model.nl" if formulation.kind == "NLP" else "model.lp")
-    formulation.write(path)
-    return pounce(path) if path.suffix == ".nl" else highs(path)
+    factor = formulation.write(path).objective_factor
+    return (pounce(path) if path.suffix == ".nl" else highs(path)) / factor

@@ -104,12 +104,12 @@ def test_the_wheel_holds_every_formulation_and_installs_only_optmi(link, tmp_pat
     assert {f"optmi/formulations/{each.name}" for each in ROOT.glob("formulations/*.py")} <= names
 
 
-@pytest.mark.parametrize("solver", ["ipopt", "cyipopt"])
+@pytest.mark.parametrize("solver", ["ipopt", "cyipopt", "pounce"])
 def test_an_options_file_in_the_working_directory_is_not_read(solver, need, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("ipopt.opt").write_text("obj_scaling_factor -1\n")  # turns the minimum into a maximum
     assert solve(rosenbrock(), need(solver)).objective == pytest.approx(3)
-    assert solve(rosenbrock(), solver, option_file_name="ipopt.opt").objective > 100
+    assert solve(rosenbrock(), solver, option_file_name="ipopt.opt").status == "failed"
 
 
 def own_highs(threads):

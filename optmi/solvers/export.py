@@ -16,14 +16,22 @@ from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.common.log import LoggingIntercept
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from optmi.errors import InputError
+from optmi.errors import InputError, OptmiError
 from optmi.solvers import linear
 from optmi.solvers.layout import label
+from optmi.solvers.restated import Restated, with_objective_unit
+from optmi.solvers.written import Written, prepare
 
 FORMATS = {".lp": ("LP", "MILP", "QP", "MIQP"), ".mps": ("LP", "MILP", "QP", "MIQP"), ".nl": None}
+_COMMENT = 500  # characters on a line: CBC and SCIP fail on a much longer one
+_KEYWORDS = {
+    "min", "max", "minimize", "maximize", "minimum", "maximum", "st", "subject", "such", "end", "free", "bound",
+    "bounds", "bin", "binary", "binaries", "gen", "general", "generals", "semi", "semis", "sos", "integer",
+    "integers", "name", "rows", "columns", "rhs", "ranges",
+}  # fmt: skip
 
 
-def write(model: Any, destination: Any) -> dict[str, str]:
+def write(model: Any, destination: Any) -> Written:
     """Write a model, and return full names by label. A failure leaves an existing file as it was."""
     if not isinstance(destination, str | os.PathLike):
         raise InputError(f"write takes a path that ends in .lp, .mps or .nl, not {destination!r}.")
@@ -43,10 +51,12 @@ def write(model: Any, destination: Any) -> dict[str, str]:
             LoggingIntercept(None, "pyomo", logging.CRITICAL),
         ):
             draft = Path(folder, "draft" + ending)
-            names = _write_nl(model, draft) if ending == ".nl" else _write_matrix(model, draft)
+            names = _write_copy(model, draft, quadratic=kind in ("QP", "MIQP"))
             if path.is_file():
                 shutil.copymode(path, draft)
             os.replace(draft, path.resolve())
+    except OptmiError:
+        raise
     except OSError as error:
         raise InputError(
             f"Cannot write {str(path)!r}: {error.strerror}. Choose a file in a writable folder."
@@ -56,7 +66,30 @@ def write(model: Any, destination: Any) -> dict[str, str]:
     return names
 
 
-def _write_matrix(model: Any, path: Path) -> dict[str, str]:
+def _write_copy(model: Any, path: Path, *, quadratic: bool) -> Written:
+    copy = Restated(with_objective_unit(model))
+    factor, stand_ins = prepare(copy, path.suffix, quadratic)
+    names, body = _nl(copy.model) if path.suffix == ".nl" else _matrix(copy.model, path)
+    labels = {name: safe for safe, name in names.items()}
+    rescaled = {
+        labels[label(each.scaled)]: (label(each.variable), each.origin, each.unit)
+        for each in stand_ins
+        if label(each.scaled) in labels
+    }
+    written = Written(names, factor, rescaled)
+    if path.suffix == ".nl":  # the format has comments only at the ends of lines
+        first, rest = body.split("\n", 1)
+        text = " ".join([first, *written.notes]) + "\n" + rest
+    else:
+        legend = [*written.notes, *(f"{safe} is {json.dumps(name)}" for safe, name in names.items())]
+        mark = "*" if path.suffix == ".mps" else "\\"
+        parts = (line[at : at + _COMMENT] for line in legend for at in range(0, len(line), _COMMENT))
+        text = "".join(f"{mark} {part}\n" for part in parts) + body
+    path.write_text(text, encoding="ascii", errors="replace")
+    return written
+
+
+def _matrix(model: Any, path: Path) -> tuple[dict[str, str], str]:
     """LP and MPS allow few characters in a name, so each gets a safe label, explained in a comment."""
     labels: dict[int, str] = {}
     names: dict[str, str] = {}
@@ -83,21 +116,14 @@ def _write_matrix(model: Any, path: Path) -> dict[str, str]:
         options["skip_objective_sense"] = next(
             model.component_data_objects(pyo.Objective, active=True)
         ).is_minimizing()
-    model.solutions.delete_symbol_map(model.write(str(path), io_options=options)[1])
-    body = path.read_text(encoding="utf-8", errors="replace").encode("ascii", "replace").decode()
-    mark = "*" if is_mps else "\\"
-    legend = "".join(f"{mark} {safe} is {json.dumps(name)}\n" for safe, name in names.items())
-    path.write_text(legend + body, encoding="ascii")
-    return names
+    model.write(str(path), io_options=options)
+    body = path.read_text(encoding="utf-8", errors="replace")
+    return names, body.replace(" ^ 2", "^2")  # SCIP takes no spaces in a square
 
 
-def _write_nl(model: Any, path: Path) -> dict[str, str]:
+def _nl(model: Any) -> tuple[dict[str, str], str]:
     """The format numbers its variables and rows. Each one's name goes in a comment on its line of bounds."""
     text = io.StringIO()
-    factors = model.component("scaling_factor")
-    if factors is not None:  # a solver that applied them would not also centre the variables, as ours do
-        model = model.clone()
-        model.del_component("scaling_factor")
     info = NLWriter().write(model, text, scale_model=False, linear_presolve=False)
     if info.external_function_libraries:
         raise ValueError("it calls an external function, so the file would not stand alone")
@@ -107,34 +133,4 @@ def _write_nl(model: Any, path: Path) -> dict[str, str]:
         for at, member in enumerate(members):
             names[f"{prefix}{at}"] = label(member)
             lines[first + at] += f"\t# {prefix}{at} is {json.dumps(label(member))}"
-    path.write_text("\n".join(lines) + "\n", encoding="ascii", errors="replace")
-    return names
-
-
-_KEYWORDS = {
-    "min",
-    "max",
-    "minimize",
-    "maximize",
-    "minimum",
-    "maximum",
-    "st",
-    "subject",
-    "such",
-    "end",
-    "free",
-}
-_KEYWORDS |= {
-    "bound",
-    "bounds",
-    "bin",
-    "binary",
-    "binaries",
-    "gen",
-    "general",
-    "generals",
-    "semi",
-    "semis",
-    "sos",
-}
-_KEYWORDS |= {"integer", "integers", "name", "rows", "columns", "rhs", "ranges"}
+    return names, "\n".join(lines) + "\n"

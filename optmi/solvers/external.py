@@ -1,11 +1,14 @@
 """Any solver that Pyomo can drive, by name or as an object."""
 
+import contextlib
 import importlib.util
 import logging
 import os
 import shutil
 import sysconfig
-from collections.abc import Mapping
+import tempfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,10 +16,11 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
 from optmi.errors import SolverError
-from optmi.solvers import linear
+from optmi.solvers import edits, linear
 from optmi.solvers.graph import BUILDING
 from optmi.solvers.layout import load
 from optmi.solvers.protocol import Arrays, Solution, Status
+from optmi.solvers.restated import Restated
 from optmi.solvers.smooth import CONTRADICTORY, SmoothProgram
 
 INSTALL = {
@@ -88,21 +92,30 @@ class Compiled:
             raise SolverError(
                 f"{name} cannot take this {kind}, only {' and '.join(_TAKES[name])}. Use solver={able}."
             )
-        self._model = model.clone()
-        self._program = SmoothProgram(self._model, name, integers=True)
-        self._model.del_component("scaling_factor")  # Pyomo's writers would apply it without the centring
+        if name in _TAKES.keys() - {"cbc"}:
+            edits.refuse_ordered_sets(model, name)
+        self._program = SmoothProgram(model, name, integers=True)
+        self._copy = copy = Restated(model)
+        self._model = copy.model
+        copy.scale_variables(copy.layout.has_unit)
+        copy.scale_objective(copy.layout.stretch)
+        self._columns = list(copy.layout.variables.members)
+        for at, each in copy.stand_ins.items():
+            self._columns[at] = each.scaled
 
     def solve(self, params: Arrays, start: Arrays) -> Solution:
         program, layout = self._program, self._program.layout
         at = program.instance(params, start)
         if at.contradictory:
             return CONTRADICTORY
+        load(self._model, layout.params.split(at.params), {})
         begin = layout.origin + layout.unit * at.start
-        load(self._model, layout.params.split(at.params), layout.variables.split(begin))
-        options = {"options": self._options} if self._options else {}
+        for variable, value in zip(self._copy.layout.variables.members, begin.tolist()):
+            variable.set_value(value, skip_validation=True)
+        self._copy.refresh()
         try:
             # One at a time: Pyomo's capture of output can deadlock under threads.
-            with BUILDING, LoggingIntercept(None, "pyomo", logging.CRITICAL):
+            with BUILDING, LoggingIntercept(None, "pyomo", logging.CRITICAL), self._keywords() as options:
                 results = self._solver.solve(self._model, load_solutions=False, **options)
                 condition = str(results.solver.termination_condition)
                 status = _STATUS.get(condition) or self._status_from_log()
@@ -111,8 +124,19 @@ class Compiled:
         except Exception as error:
             said = " ".join(f"{error} {getattr(self._solver, '_log', None) or ''}".split())
             return Solution("failed", message=f"{type(error).__name__}: {said[:400]}")
-        x = np.array([variable.value for variable in layout.variables.members], dtype=float)
-        return program.conclude(at, status, (x - layout.origin) / layout.unit, condition)
+        x = np.array([column.value for column in self._columns], dtype=float)
+        return program.conclude(at, status, x, condition)
+
+    @contextlib.contextmanager
+    def _keywords(self) -> Iterator[dict[str, Any]]:
+        """The options of one solve. POUNCE gets an empty file of them, or it would obey a stray ``ipopt.opt``."""
+        if name_of(self._solver) != "pounce" or "option_file_name" in self._solver.options:
+            yield {"options": self._options} if self._options else {}
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            empty = Path(folder, "pounce.opt")
+            empty.touch()
+            yield {"options": {"option_file_name": str(empty)} | self._options}
 
     def _status_from_log(self) -> Status:
         """Pyomo reports "other" for GLPK's verdicts on an LP, which its log spells out."""

@@ -12,12 +12,14 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from optmi.errors import InputError, OptmiError, SolverError
-from optmi.solvers import export, external, layout, linear
-from optmi.solvers.choice import BUILT_IN, resolve
+from optmi.errors import InputError, OptmiError, SolverError, warn
+from optmi.solvers import edits, export, external, layout, linear, saddles
+from optmi.solvers.choice import BUILT_IN, Solver, resolve
 from optmi.solvers.graph import BUILDING
 from optmi.solvers.protocol import Solution, Special
+from optmi.solvers.restated import with_objective_unit
 from optmi.solvers.smooth import SmoothProgram
+from optmi.solvers.written import Written
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,8 +45,9 @@ class Formulation:
         return linear.kind(self.model)
 
     def solve(self, solver: Any = "auto") -> Solution:
-        """Solve the model as it stands, once, by the solver named. The model itself is not changed.
+        """Solve the model as it stands, by the solver named. The model itself is not changed.
 
+        If a local solver stops with a better point nearby, as at a saddle, it starts again from that point.
         An infeasible or unbounded model is a ``status``. A missing or unsuitable solver is a ``SolverError``.
         """
         specials = {special.name: special for special in self._specials}
@@ -55,21 +58,38 @@ class Formulation:
             return self._solve_specially(specials[chosen])
         try:
             with BUILDING:
-                compiled = chosen.compile(self.model)
-            return run(chosen.name, lambda: compiled.solve({}, {}))
+                model = with_objective_unit(self.model) if isinstance(chosen, Solver) else self.model
+                compiled = chosen.compile(model)
+            found = run(chosen.name, lambda: compiled.solve({}, {}))
+            if found.status == "optimal" and self._may_stop_at_a_saddle(chosen):
+                return saddles.settle(
+                    model, found, lambda start: run(chosen.name, lambda: compiled.solve({}, start))
+                )
+            return found
         except SolverError as error:
             raise SolverError(f"For {self.name!r}: {error}", self) from None
 
-    def write(self, path: str | os.PathLike[str]) -> dict[str, str]:
+    def write(self, path: str | os.PathLike[str]) -> Written:
         """Write the model as ``.lp``, ``.mps`` or ``.nl``, by the path's ending.
 
+        Where other solvers need it, the objective is negated or scaled, or a variable is put in other units. That
+        gives an ``OptmiWarning``.
+
         Returns:
-            The full name of each variable and row, by its label in the file. The file's comments say the same.
+            A dict of the full name of each variable and row, by its label in the file. Its ``objective_factor``,
+            ``rescaled`` and ``notes`` record any such change. The file's comments say the same.
         """
         if self._unwritable:
             raise InputError(f"{self.name!r} cannot be written to a file: {self._unwritable}")
         with BUILDING:
-            return export.write(self.model, path)
+            written = export.write(self.model, path)
+        if written.notes:
+            more = " The rest are in .notes." if len(written.notes) > 3 else ""
+            warn(
+                f"{self.name!r} was restated so that other solvers find its solution. {' '.join(written.notes[:3])}"
+                f"{more} Undo that with .objective_factor and .restore of what write returns."
+            )
+        return written
 
     def summary(self) -> str:
         """The model's class and size, and which solve it is."""
@@ -81,6 +101,12 @@ class Formulation:
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(self.summary())}</p>"
+
+    def _may_stop_at_a_saddle(self, solver: Any) -> bool:
+        """HiGHS takes only convex programs. Discrete ones, and a user's own back end, are beyond our check."""
+        if not isinstance(solver, Solver) or solver.name == "highs" or self.kind not in ("QP", "NLP"):
+            return False
+        return next(self.model.component_data_objects(pyo.SOSConstraint, active=True), None) is None
 
     def _solve_by_default(self) -> Solution:
         kind = self.kind
@@ -104,6 +130,7 @@ class Formulation:
                     "beyond its Params. Use solver='highs' or 'ipopt'.",
                     self,
                 )
+            edits.refuse_ordered_sets(self.model, repr(special.name))
             program = SmoothProgram(self.model, special.name, integers=True)
         solution = run(special.name, lambda: special.run(params))
         if solution.status != "optimal" or set(solution.arrays) != set(program.layout.variables.slices):

@@ -78,8 +78,8 @@ class Walker:
         if isinstance(node, relations.InequalityExpression | relations.RangedExpression):
             return self._ascending(node)
         raise SolverError(
-            f"optmi's back ends cannot compile Pyomo's {node.getname()!r}. "
-            "Write it with smooth built-in functions, or pass a Pyomo solver that takes it."
+            f"optmi cannot compile Pyomo's {node.getname()!r}, and so could check no solver's answer. "
+            "Write it with smooth built-in functions or integer variables, or solve formulation.model in Pyomo itself."
         )
 
     def _ascending(self, node: Any) -> Any:

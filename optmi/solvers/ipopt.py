@@ -13,7 +13,7 @@ import numpy as np
 from optmi.errors import InputError
 from optmi.solvers.graph import BUILDING
 from optmi.solvers.protocol import Arrays, Solution, Status
-from optmi.solvers.smooth import CONTRADICTORY, IPOPT_OPTIONS, SmoothProgram
+from optmi.solvers.smooth import CONTRADICTORY, IPOPT_OPTIONS, Instance, SmoothProgram
 
 _STATUS: dict[str, Status] = {
     "Solve_Succeeded": "optimal",
@@ -44,14 +44,16 @@ def check(options: Mapping[str, Any]) -> None:
 
 class Compiled:
     def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
-        self._program = program = SmoothProgram(model, "Ipopt")
+        self.program = program = SmoothProgram(model, "Ipopt")
         problem = {"x": program.x, "p": program.p, "f": program.f, "g": program.g}
         self._solver = casadi.nlpsol(
             "ipopt", "ipopt", problem, _QUIET | {"ipopt": IPOPT_OPTIONS | dict(options)}
         )
 
     def solve(self, params: Arrays, start: Arrays) -> Solution:
-        at = self._program.instance(params, start)
+        return self.run(self.program.instance(params, start))
+
+    def run(self, at: Instance) -> Solution:
         if at.contradictory:
             return CONTRADICTORY
         with BUILDING, _signals_kept():
@@ -60,7 +62,7 @@ class Compiled:
             )
         message = self._solver.stats()["return_status"]
         x, multipliers = np.array(found["x"].nonzeros()), np.array(found["lam_g"].nonzeros())
-        return self._program.conclude(at, _STATUS.get(message, "failed"), x, message, multipliers)
+        return self.program.conclude(at, _STATUS.get(message, "failed"), x, message, multipliers)
 
 
 class _Unheard:

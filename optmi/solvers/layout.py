@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from optmi.errors import InputError, SolverError
 from optmi.inputs.checks import Array, unknown
+from optmi.solvers import edits
 from optmi.solvers.protocol import FEASIBILITY, Arrays, Solution
 
 
@@ -45,39 +45,44 @@ class Layout:
     """What every back end reads first. It holds the values that the model had at that time."""
 
     def __init__(self, model: Any) -> None:
-        objectives = list(model.component_data_objects(pyo.Objective, active=True))
-        if len(objectives) != 1:
-            raise InputError(f"The model has {len(objectives)} active objectives. Keep exactly one active.")
-        if next(model.component_data_objects((pyo.SOSConstraint, pyo.LogicalConstraint), active=True), None):
-            raise SolverError(
-                "The model has SOS or logical constraints. Pass a Pyomo solver that takes them."
-            )
-        self.objective = objectives[0]
+        edits.require_readable(model)
+        self.objective = next(model.component_data_objects(pyo.Objective, active=True))
         self.sign = 1.0 if self.objective.sense == pyo.minimize else -1.0
-        self.variables = Vector(
-            "variable", ((v.name, list(v.values())) for v in model.component_objects(pyo.Var))
-        )
+        blocks = tuple({pyo.Block} | {each for each in model.collect_ctypes() if issubclass(each, pyo.Block)})
+        variables = model.component_objects(pyo.Var, descend_into=blocks)
+        self.variables = Vector("variable", _each_once((v, v.values()) for v in variables))
         self.params = Vector("mutable Param", _mutable(model))
-        active = model.component_objects(pyo.Constraint, active=True)
-        self.rows = Vector(
-            "constraint", ((c.name, [row for row in c.values() if row.active]) for c in active)
-        )
+        rows = model.component_objects(pyo.Constraint, active=True)
+        self.rows = Vector("constraint", _each_once((c, (r for r in c.values() if r.active)) for c in rows))
         self.param_values = np.array([param(exception=False) for param in self.params.members], dtype=float)
         self.start = np.array([variable.value for variable in self.variables.members], dtype=float)
         self.integer = np.array(
             [not v.is_continuous() and not v.fixed for v in self.variables.members], dtype=bool
         )
+        for at in np.flatnonzero(self.integer):
+            edits.require_unbroken_domain(self.variables.members[at])
+        self.ordered_sets = [
+            (
+                [self.variables.position[id(v)] for v, _ in sorted(sos.get_items(), key=lambda x: x[1])],
+                sos.level,
+            )
+            for sos in model.component_data_objects(pyo.SOSConstraint, active=True)
+        ]
         # Pyomo's scaling_factor suffix: a variable is solved for as (value - its start) * factor.
-        factors = getattr(model, "scaling_factor", None) or {}
+        factors = edits.scaling_factors(model)
         scaled = np.array(
-            [factors.get(v, np.nan) if factors else np.nan for v in self.variables.members], dtype=float
+            [factors.get(v, np.nan) if factors and not v.fixed else np.nan for v in self.variables.members],
+            dtype=float,
         )
         scaled[self.integer] = np.nan
-        self.unit = np.where(np.isnan(scaled), 1.0, 1 / scaled)
-        self.origin = np.where(np.isnan(scaled), 0.0, np.nan_to_num(self.start))
-        self.scaled = bool(np.isfinite(scaled).any())
+        for places, _ in self.ordered_sets:  # their zero must stay zero
+            scaled[places] = np.nan
+        self.has_unit = np.isfinite(scaled)
+        self.unit = np.where(self.has_unit, 1 / scaled, 1.0)
+        self.origin = np.where(self.has_unit, np.nan_to_num(self.start), 0.0)
+        self.scaled = bool(self.has_unit.any())
         # On the objective it is a plain factor, which `accept` takes out again.
-        self.stretch = float(factors.get(self.objective, 1.0)) if factors else 1.0
+        self.stretch = float(factors.get(self.objective, 1.0))
 
     def variable_bounds(self) -> tuple[list[Any], list[Any]]:
         """Each variable's bounds, as numbers or expressions in Params."""
@@ -150,8 +155,22 @@ def read_params(model: Any) -> Mapping[str, Array]:
 
 
 def _mutable(model: Any) -> list[tuple[str, list[Any]]]:
-    params = (param for param in model.component_objects(pyo.Param) if param.mutable)
+    params = (p for p in model.component_objects(pyo.Param) if p.mutable and not p.is_reference())
     return [(param.name, [param[index] for index in param.index_set()]) for param in params]
+
+
+def _each_once(components: Iterable[tuple[Any, Iterable[Any]]]) -> list[tuple[str, list[Any]]]:
+    """Each component's name and members. A Reference keeps only those that no other component has."""
+    found: list[tuple[str, list[Any]]] = []
+    references: list[tuple[str, list[Any]]] = []
+    for component, members in components:
+        (references if component.is_reference() else found).append((component.name, list(members)))
+    seen = {id(each) for _, members in found for each in members} if references else set()
+    for name, members in references:
+        if own := {id(each): each for each in members if id(each) not in seen}:
+            found.append((name, list(own.values())))
+            seen.update(own)
+    return found
 
 
 def _or(bound: Any, absent: float) -> Any:

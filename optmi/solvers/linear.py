@@ -13,6 +13,7 @@ from pyomo.repn import generate_standard_repn
 
 from optmi.errors import SolverError
 from optmi.inputs.checks import Array
+from optmi.solvers import edits
 from optmi.solvers.graph import Formulas
 from optmi.solvers.layout import Layout, violation
 from optmi.solvers.protocol import Arrays
@@ -31,6 +32,20 @@ def kind(model: Any) -> Kind:
     if 2 in degrees:
         return "MIQP" if integer else "QP"
     return "MILP" if integer else "LP"
+
+
+def term_sizes(layout: Layout) -> list[float]:
+    """The non-zero coefficients of a linear or quadratic objective, in the variables' units. Empty for any other."""
+    if _Degrees()(layout.objective.expr) > 2:
+        return []
+    terms = generate_standard_repn(layout.objective.expr)
+    unit = dict(zip(layout.variables.position, layout.unit.tolist()))
+    factors = [*((variable,) for variable in terms.linear_vars), *terms.quadratic_vars]
+    sizes = (
+        abs(coefficient) * math.prod(unit.get(id(variable), 1.0) for variable in variables)
+        for coefficient, variables in zip([*terms.linear_coefs, *terms.quadratic_coefs], factors)
+    )
+    return [size for size in sizes if 0 < size < math.inf]
 
 
 class _Degrees:
@@ -86,6 +101,7 @@ class LinearProgram:
 
     def __init__(self, model: Any, solver: str) -> None:
         self.layout = layout = Layout(model)
+        edits.refuse_ordered_sets(model, solver)
         n, position = len(layout.variables), layout.variables.position
         row_lower, bodies, row_upper = layout.row_parts()
         objective = _terms(layout.objective.expr, solver, quadratic=True)

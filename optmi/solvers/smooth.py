@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 
 from optmi.errors import SolverError
 from optmi.inputs.checks import Array
+from optmi.solvers import edits
 from optmi.solvers.graph import Evaluator, Formulas, StagedWalker, Walker
 from optmi.solvers.layout import Layout, violation
 from optmi.solvers.protocol import Arrays, Solution, Status
@@ -54,6 +55,8 @@ class SmoothProgram:
 
     def __init__(self, model: Any, solver: str, *, integers: bool = False) -> None:
         self.layout = layout = Layout(model)
+        if not integers:
+            edits.refuse_ordered_sets(model, solver)
         if layout.integer.any() and not integers:
             raise SolverError(f"{solver} cannot take integer variables. Use solver='highs', 'glpk' or 'cbc'.")
         self.x, self.p = casadi.SX.sym("x", len(layout.variables)), casadi.SX.sym("p", len(layout.params))
@@ -108,6 +111,8 @@ class SmoothProgram:
         worst = violation(g[:, 0], instance.row_lower, instance.row_upper)
         if layout.integer.any():
             worst = max(worst, float(np.abs(x - np.round(x))[layout.integer].max()) / 10)
+        for places, level in layout.ordered_sets:
+            worst = max(worst, edits.outside_ordered_set(clipped[places], level))
         duals = None if multipliers is None else -layout.sign * multipliers
         return layout.accept(
             layout.origin + layout.unit * clipped, layout.sign * float(f[0, 0]), worst, message, duals

@@ -36,6 +36,7 @@ def reported(s, ball, name):
     return s.optimal(ball).std_error ** 2 if name == "bias-variance" else s.optimal(ball).bias_range[1]
 
 
+@pytest.mark.filterwarnings("ignore:.*was restated")
 @pytest.mark.parametrize("name", ["modulus", "bias-variance", "noncentrality", "worst-bias"])
 @pytest.mark.parametrize("p", [*NORMS, "own"])
 def test_each_formulation_gives_the_reported_number_here_and_elsewhere(name, p, tmp_path, need):

@@ -38,8 +38,6 @@ def test_formulations_solve_here_and_elsewhere(name, tmp_path, need):
         assert program.solve("highs").objective == expected
         assert elsewhere.objective(program, tmp_path) == expected
         assert elsewhere.glpk(tmp_path / "model.lp") == expected
-        program.write(tmp_path / "model.mps")
-        assert elsewhere.highs(tmp_path / "model.mps") == expected
     specials = [(0, "network-simplex")] + [(0, "assignment")] * (name in ("interval", "free"))
     for at, special in specials + [(1, "column-generation")] * (name != "exact"):
         found = programs[at].solve(special)

@@ -1,0 +1,85 @@
+"""How the program in a file differs from the model, where a format or its readers force a change."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from optmi.solvers.restated import PLAIN, Restated
+
+TIED = 1e-8, 1e6
+"""The units between which a column can keep a variable's own values. Below them SCIP reads those as zero, and above
+them Ipopt takes the objective's slope in that column for zero."""
+
+
+class Written(dict[str, str]):
+    """What ``Formulation.write`` returns: a dict of each variable's and row's full name, by its label in the file.
+
+    Attributes:
+        objective_factor: The file's objective is the model's times this. It is negative if a maximum became a
+            minimum.
+        rescaled: For each variable that the file holds only in other units, its name, origin and unit by the label
+            of the column that stands for it. The variable is ``origin + unit * column``.
+        notes: Those changes in words. Empty if there are none.
+    """
+
+    def __init__(
+        self,
+        names: Mapping[str, str],
+        objective_factor: float,
+        rescaled: Mapping[str, tuple[str, float, float]],
+    ) -> None:
+        super().__init__(names)
+        self.objective_factor, self.rescaled = objective_factor, dict(rescaled)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        notes = []
+        if self.objective_factor != 1:
+            turned = ", so the maximum is a minimum" if self.objective_factor < 0 else ""
+            notes.append(f"The file's objective is the model's times {self.objective_factor:g}{turned}.")
+        for column, (name, origin, unit) in self.rescaled.items():
+            notes.append(f"{name!a} is {origin!r} + {unit!r} times the column {column}.")
+        return tuple(notes)
+
+    def restore(self, columns: Mapping[str, float]) -> dict[str, float]:
+        """A solver's values by label, as the model's own variables by full name."""
+        values = {}
+        for column, value in columns.items():
+            name, origin, unit = self.rescaled.get(column, (self.get(column, column), 0.0, 1.0))
+            values[name] = origin + unit * value
+        return values
+
+
+def prepare(copy: Restated, ending: str, quadratic: bool) -> tuple[float, list[Any]]:
+    """Make the least change that lets other solvers find our solution.
+
+    Returns:
+        The objective's factor, and the stand-ins whose own variables are left out.
+    """
+    layout = copy.layout
+    factor = 10.0 ** round(math.log10(layout.stretch)) if _extreme(layout.stretch) else 1.0
+    size = np.abs(layout.origin) + layout.unit
+    # HiGHS adds 1e-7 times each variable's square to a quadratic objective, so a large one cannot be a column.
+    regularized = quadratic and ending != ".nl"
+    banned = layout.has_unit & regularized & (size * layout.unit > PLAIN * factor / layout.stretch)
+    banned |= (layout.unit < TIED[0]) | (layout.unit > TIED[1])
+    awkward = _extreme(layout.unit) | (size > PLAIN**2 * layout.unit)
+    copy.scale_variables(banned | awkward)
+    copy.refresh()
+    copy.tie(np.flatnonzero(awkward & ~banned).tolist())
+    # In MPS, CBC passes over the mark of a maximum and GLPK refuses it. Neither takes a quadratic objective.
+    if ending == ".mps" and not quadratic:
+        factor *= layout.sign
+    if factor != 1:
+        copy.scale_objective(factor)
+    for at in np.flatnonzero(layout.integer):  # GLPK refuses a fraction as an integer's bound
+        variable = layout.variables.members[at]
+        low, high = variable.bounds
+        variable.bounds = low and math.ceil(low), high and math.floor(high)
+    return factor, [copy.stand_ins[at] for at in np.flatnonzero(banned).tolist()]
+
+
+def _extreme(unit: Any) -> Any:
+    return (unit > PLAIN) | (unit < 1 / PLAIN)
