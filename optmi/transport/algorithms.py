@@ -9,6 +9,9 @@ from scipy.optimize import linear_sum_assignment
 from optmi.errors import SolverError, ignoring_warnings
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
+from optmi.transport.blocks import RANGE
+
+DUST = 1e-14  # of the whole mass: what rounding leaves on an arc
 
 
 class Plan(NamedTuple):
@@ -35,7 +38,23 @@ def assignment(supply: Array, demand: Array, cost: Array) -> Plan:
 
 
 def network_simplex(supply: Array, demand: Array, cost: Array) -> Plan:
-    """POT's network simplex, for any masses."""
+    """POT's network simplex, for any masses.
+
+    It resolves costs only to a share of the largest. So costs far above a plan's mean are capped and it runs again.
+    That is exact if the new plan leaves those arcs empty.
+    """
+    plan, largest, total = _emd(supply, demand, cost), cost.max(), supply.sum()
+    while 0 < (ceiling := RANGE * plan.value / total) < largest / 10:
+        _, sources, sinks, mass = _emd(supply, demand, np.minimum(cost, ceiling))
+        cheap = cost[sources, sinks] <= ceiling
+        if mass[~cheap].sum() > DUST * total:
+            break
+        sources, sinks, mass, largest = sources[cheap], sinks[cheap], mass[cheap], ceiling
+        plan = Plan(float(cost[sources, sinks] @ mass), sources, sinks, mass)
+    return plan
+
+
+def _emd(supply: Array, demand: Array, cost: Array) -> Plan:
     import ot
 
     # POT's tolerances are absolute, so it sees costs and masses near 1.
@@ -47,7 +66,7 @@ def network_simplex(supply: Array, demand: Array, cost: Array) -> Plan:
         )  # fmt: skip
     if log["warning"] is not None:
         raise ArithmeticError(log["warning"])
-    sources, sinks = np.nonzero(plan)
+    sources, sinks = np.nonzero(plan > DUST)
     mass = plan[sources, sinks] * total
     return Plan(float(cost[sources, sinks] @ mass), sources, sinks, mass)
 

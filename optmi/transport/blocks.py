@@ -1,7 +1,7 @@
 """One group's transport problem as arrays, which is all that the solvers see of a model."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +11,7 @@ from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 
 MAX_COSTS = 200_000_000
+RANGE = 1e5  # the largest cost that a solver sees, over the mean cost of a plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Block:
         choices: How many options each sink has.
         source_rows: The first row of the data behind each source.
         sink_rows: The same for each sink.
+        grain: The mass of one row, if every mass is a whole number of rows, and otherwise 0.
     """
 
     supply: Array
@@ -32,12 +34,26 @@ class Block:
     choices: Rows
     source_rows: Rows
     sink_rows: Rows
+    grain: float = 0.0
 
     @classmethod
     def of_rows(cls, rows: Rows, n: int, cost: Array) -> "Block":
         """One source and one sink for each row, as in (2.4)."""
         mass = np.full(len(rows), 1 / n)
-        return cls(mass, mass, cost, np.full(len(rows), len(cost)), rows, rows)
+        return cls(mass, mass, cost, np.full(len(rows), len(cost)), rows, rows, 1 / n)
+
+    def capped(self, value: float) -> "Block":
+        """The same problem without costs so large that they drown the rest. ``value`` is what some plan costs at most.
+
+        An optimal plan moves whole rows, so it uses no arc on which one row costs more than ``value``. Lowering such a
+        cost to any other such cost changes no optimum, under any selection of outcomes.
+        """
+        if not self.grain or not self.cost.any():
+            return self
+        mean = value / self.demand.sum() or self.cost[self.cost > 0].min()
+        ceiling = max(RANGE * mean, 2 * value / self.grain)
+        dear = self.cost.min(axis=0) > ceiling
+        return replace(self, cost=np.where(dear, ceiling, self.cost)) if dear.any() else self
 
     @property
     def offered(self) -> Array:

@@ -6,12 +6,14 @@ import numpy as np
 
 from optmi.inputs.checks import Array
 from optmi.solvers.log import SolveLog
+from optmi.solvers.problem import SolveFailed
 from optmi.transport import columns
-from optmi.transport.algorithms import Plan
+from optmi.transport.algorithms import ALGORITHMS, Plan, fastest
 from optmi.transport.blocks import Block
 from optmi.transport.programs import COLUMNS, Programs
 
 ALTERNATIONS = 3
+UNSOLVED = "upper bound"  # stands for the solver, in the log of a draw that none could solve
 
 Bounds = tuple[float, float]
 
@@ -35,8 +37,7 @@ def of_draw(
 def _of_block(block: Block, programs: Programs, deep: bool, log: SolveLog, where: str) -> Iterator[Bounds]:
     if not programs.brackets:
         if deep:
-            value = programs.worst_case(block, log, where)
-            yield value, value
+            yield _solved(block, programs, log, where)
         return
     plans = [programs.transport(block, block.cost.max(axis=0), log, where)]
     if len(block.cost) == 1:
@@ -61,9 +62,37 @@ def _of_block(block: Block, programs: Programs, deep: bool, log: SolveLog, where
             closed = found.upper - found.lower <= columns.GAP * found.upper
             yield 0.0 if programs.exact else found.upper if closed else found.lower, found.upper
     except ArithmeticError:
-        pass  # the formulation's own solve follows, which records a failure and retries it
-    value = programs.worst_case(block, log, where)
-    yield value, value
+        if not programs.can_build(block):
+            yield _unsolved(block, log)
+            return
+    yield _solved(block, programs, log, where)  # this records a failure, and retries it
+
+
+def caution(log: SolveLog) -> tuple[str, ...]:
+    """A note on the draws in a log that no solver finished."""
+    table = log.table
+    count = int(table["solves"][table["solver"] == UNSOLVED].sum())
+    note = (
+        f"No solver finished {count:,} of the draws' problems. Each takes an upper bound, which keeps the level, "
+        "and can only raise a p-value or lengthen an interval."
+    )
+    return (note,) if count else ()
+
+
+def _solved(block: Block, programs: Programs, log: SolveLog, where: str) -> Bounds:
+    try:
+        value = programs.worst_case(block, log, where)
+    except SolveFailed:
+        return _unsolved(block, log)
+    return value, value
+
+
+def _unsolved(block: Block, log: SolveLog) -> Bounds:
+    """The draw keeps the least upper bound that is known."""
+    log.record("worst-case", UNSOLVED)
+    plan = ALGORITHMS[fastest(block.supply, block.demand)](block.supply, block.demand, block.cost.max(axis=0))
+    value = float(_paid(block, plan).max(axis=0).sum())
+    return value, value
 
 
 def _paid(block: Block, plan: Plan) -> Array:

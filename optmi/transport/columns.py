@@ -37,9 +37,13 @@ def mixed(cost: Array, select: Array) -> Array:
 
 
 def rounds(block: Block, plans: Sequence[Plan] = ()) -> Iterator[Round]:
-    """Ever closer bounds on the relaxation, starting from the arcs of ``plans``. The last pair is equal."""
+    """Ever closer bounds on the relaxation, starting from the arcs of ``plans``. The last pair is equal.
+
+    The first plan is the best one for each arc's dearest option.
+    """
     transport = ALGORITHMS[fastest(block.supply, block.demand)]
     plans = plans or [transport(block.supply, block.demand, block.cost.max(axis=0))]
+    block = block.capped(plans[0].value)
     # HiGHS's tolerances are absolute, so a typical sink has mass 1 and a typical arc in use has cost 1.
     weight = float(block.demand.mean())
     unit = plans[0].value / block.demand.sum() or float(block.cost.max()) or 1.0

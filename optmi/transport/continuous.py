@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from optmi.transport.own import own_costs
 from optmi.transport.rules import Declaration, Rules
 
 SLACK = 1e-5  # of the latent's spread: rounding, when a latent is recovered from the outcome that it gave
+ROUNDING = 1e-14  # of the largest outcome
 
 Bounds = tuple[Array, Array]
 
@@ -33,8 +35,7 @@ def latent_blocks(declared: Declaration, points: Array, boxes: Sequence[Bounds])
 
 def check_holds(rules: Rules, base: Array, bounds: Bounds, rows: np.ndarray | None = None) -> None:
     """(2.12) needs every latent to lie among those that explain its own outcomes."""
-    slack = SLACK * (np.abs(base) + np.ptp(base, axis=0)) + 1e-12
-    outside = (base < bounds[0] - slack) | (base > bounds[1] + slack)
+    outside = _outside(base, bounds)
     if outside.any():
         remedy = "Make latent_bounds agree with the model." if rules.declared.latent_bounds else ""
         raise rules.fault(
@@ -43,6 +44,11 @@ def check_holds(rules: Rules, base: Array, bounds: Bounds, rows: np.ndarray | No
             remedy or "interval must be monotone in the latent. Otherwise use discrepancy='oty'.",
             rows,
         )
+
+
+def _outside(base: Array, bounds: Bounds) -> Any:
+    slack = SLACK * (np.abs(base) + np.ptp(base, axis=0)) + 1e-12
+    return (base < bounds[0] - slack) | (base > bounds[1] + slack)
 
 
 class ContinuousCosts:
@@ -67,7 +73,7 @@ class ContinuousCosts:
             low, high = self._rules.interval(self._rules.moved(self._points))
             for end, other in ((low, high), (high, low)):
                 y = np.where(np.isfinite(end), end, np.where(np.isfinite(other), other, 0.0))
-                check_holds(self._rules, self._points, self._box(y[:, None]))
+                self._check_holds(self._points, y[:, None], self._box(y[:, None]))
         return latent_blocks(self._declared, self._points, [self._observed_box])
 
     def simulated(self, draws: Sequence[int]) -> Iterator[list[Block]]:
@@ -98,7 +104,8 @@ class ContinuousCosts:
             raise self._rules.fault(
                 "interval has an infinite end",
                 np.isinf(low) | np.isinf(high),
-                "Give it finite ends, or use discrepancy='otw' with critical='parameter-free'.",
+                "Give it finite ends, narrow the ranges if it overflows, or use "
+                "discrepancy='otw' with critical='parameter-free'.",
             )
         return low[:, None], high[:, None]
 
@@ -107,8 +114,8 @@ class ContinuousCosts:
         if self._declared.in_latent_space:
             boxes = [self._box(y) for y in options]
             if base is not None:
-                for box in boxes:
-                    check_holds(self._rules, base, box)
+                for y, box in zip(options, boxes):
+                    self._check_holds(base, y, box)
             return latent_blocks(self._declared, self._points, boxes)
         blocks = []
         for at, group in enumerate(self._sample.groups):
@@ -125,6 +132,13 @@ class ContinuousCosts:
                     add_gaps(each.T, metric(y[rows], group.cell), low, high)
             blocks.append(Block.of_rows(rows, self._sample.n, cost))
         return blocks
+
+    def _check_holds(self, base: Array, y: Array, box: Bounds) -> None:
+        """Far out in a wide range an outcome is so large that it rounds its latent away. That is no fault."""
+        if _outside(base, box).any():
+            rounding = ROUNDING * np.abs(y).max(axis=0)
+            lows, highs = zip(box, self._box(y - rounding), self._box(y + rounding))
+            check_holds(self._rules, base, (np.min(lows, axis=0), np.max(highs, axis=0)))
 
     def _box(self, y: Array) -> Bounds:
         rules = self._rules

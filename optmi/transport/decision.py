@@ -21,7 +21,7 @@ from optmi.resampling.parallel import Workers
 from optmi.results.tests import Reference
 from optmi.solvers.log import SolveLog
 from optmi.transport import bounds
-from optmi.transport.blocks import Block, Costs
+from optmi.transport.blocks import RANGE, Block, Costs
 from optmi.transport.continuous import ContinuousCosts, latent_blocks
 from optmi.transport.draws import Draws
 from optmi.transport.finite import FiniteCosts
@@ -47,6 +47,13 @@ class Procedure:
         if self.outcomes is None:
             return ContinuousCosts(rules, self.draws)
         return FiniteCosts(rules, self.draws, self.outcomes)
+
+    @cached_property
+    def usual_cost(self) -> float:
+        """The size of an ordinary cost. Only OTE keeps the latents' own units."""
+        if self.declared.discrepancy != "ote" or self.draws.points is None:
+            return 1.0
+        return float(np.ptp(self.draws.points, axis=0).min() ** 2)
 
     def free_blocks(self, draw: int) -> list[Block]:
         """The problem of section 2.2.2."""
@@ -102,7 +109,9 @@ class Comparison:
         if self.unexplained is None:
             blocks = self._costs.observed()
             self.statistic = procedure.value(blocks, self.log, "the statistic")
-            self._threshold = self.statistic * (1 - TIE) - sum(map(_rounding, blocks))
+            self._threshold = self.statistic * (1 - TIE) - sum(
+                _rounding(block, self.statistic, procedure.usual_cost) for block in blocks
+            )
             self._size = sum(block.cost.size for block in blocks)
         self.upper = np.full(count, np.inf) if ceiling is None else ceiling.copy()
         self.lower = self.upper.copy() if procedure.critical == "parameter-free" else np.zeros(count)
@@ -189,11 +198,12 @@ class Comparison:
         self._glanced[draws] = True
 
 
-def _rounding(block: Block) -> float:
+def _rounding(block: Block, statistic: float, usual: float) -> float:
     """What a solver may lose besides ``TIE``: the last digits of the costs, and masses below its tolerances."""
     dearest = block.cost[0].max(axis=1)
     faint = block.supply < 1e-7 * block.demand.mean()
-    return float(1e-13 * dearest.max() * block.supply.sum() + 2 * dearest[faint] @ block.supply[faint])
+    largest = min(dearest.max(), max(RANGE * statistic, usual)) if block.grain else dearest.max()  # as capped
+    return float(1e-13 * largest * block.supply.sum() + 2 * dearest[faint] @ block.supply[faint])
 
 
 def _bracket(

@@ -96,13 +96,13 @@ class FiniteCosts:
 
     def _blocks(self, sides: Sequence[Side]) -> list[Block]:
         blocks, n = [], self._sample.n
+        grain = 0.0 if self._draws.points is None else 1 / n
         for at, (sources, sinks) in enumerate(zip(self._sources, sides)):
             outcomes, choices = sinks.options()
             affordable(len(outcomes), len(sources.cells), len(sinks.cells))
             cost = np.array([self._looked_up(at, sinks.cells, each) for each in outcomes])
-            blocks.append(
-                Block(sources.weight / n, sinks.weight / n, cost, choices, sources.rows, sinks.rows)
-            )
+            masses = sources.weight / n, sinks.weight / n
+            blocks.append(Block(*masses, cost, choices, sources.rows, sinks.rows, grain))
         return blocks
 
     def _looked_up(self, at: int, cells: Rows, outcomes: Rows) -> Array:

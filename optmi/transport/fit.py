@@ -17,7 +17,7 @@ from optmi.results.summary import Result, Summary, assignment
 from optmi.results.tests import TestResult
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
-from optmi.transport import search
+from optmi.transport import bounds, search
 from optmi.transport.blocks import Block, Costs
 from optmi.transport.decision import Comparison, Procedure, needed
 from optmi.transport.oracle import Oracle
@@ -77,7 +77,7 @@ class IncompleteFit(Result):
         need = needed(self._procedure.draws.count, alpha)
         comparison = self._compare(point)
         reject = comparison.rejects(need)
-        notes = self.notes
+        notes = self.notes + bounds.caution(comparison.log)
         if comparison.unexplained is not None:
             notes += (
                 f"No latent explains row {self._sample.labels[comparison.unexplained]!r} at this theta.",

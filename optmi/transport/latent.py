@@ -10,6 +10,7 @@ from optmi.errors import InputError
 from optmi.inputs.checks import Array
 
 FARTHEST = 37.0  # standard deviations; a normal tail beyond it is below 1e-299
+ON_ATOM = 1e-7  # of the gap between atoms: a value this near to one is that atom, rounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Law:
             if isinstance(each, tuple):
                 z[:, at] = (u[:, at] - each[0]) / each[1]
             else:
-                value = np.nextafter(u[:, at], -np.inf) if lowest else u[:, at]
+                value = _last_below(each, u[:, at], strictly=lowest)
                 below, above = each.cdf(value), (each.sf if hasattr(each, "sf") else each.ccdf)(value)
                 z[:, at] = np.where(below < 0.5, ndtri(below), -ndtri(above))
         return np.clip(z, -np.inf, FARTHEST) if lowest else np.clip(z, -FARTHEST, np.inf)
@@ -109,6 +110,28 @@ def _component(given: Any, rows: int | None) -> Any:
         )
     normal = getattr(getattr(given, "dist", given), "name", "") == "norm"
     return (middle, np.asarray(given.std(), dtype=float)) if normal else given
+
+
+def _last_below(component: Any, u: Array, strictly: bool) -> Array:
+    """Where the distribution function is P(U < u), or P(U <= u) if not ``strictly``.
+
+    For a discrete law that is an atom. Between atoms some of SciPy's functions interpolate, and subtracting ``loc``
+    rounds away the step from an atom to the float below it.
+    """
+    listed = getattr(getattr(component, "dist", component), "xk", None)
+    if listed is not None:
+        nudge = ON_ATOM * np.diff(listed).min(initial=np.ptp(listed) or 1.0)
+        return u - nudge if strictly else u + nudge
+    if not hasattr(component, "pmf") or not _on_lattice(component):
+        return np.nextafter(u, -np.inf) if strictly else u
+    offset = component.median() % 1
+    whole = np.ceil(u - offset - ON_ATOM) - 1 if strictly else np.floor(u - offset + ON_ATOM)
+    return whole + np.where(offset == 0, 0.0, offset + ON_ATOM)
+
+
+def _on_lattice(component: Any) -> bool:
+    """SciPy's classic laws have ``pmf`` only if they are discrete. Its newer ones all have it."""
+    return hasattr(component, "ppf") or bool(np.any(component.pmf(component.median()) > 0))
 
 
 def _sd(component: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,11 +18,12 @@ from optmi.solvers.problem import Problem
 from optmi.solvers.protocol import Solution, Special
 from optmi.transport import columns
 from optmi.transport.algorithms import ALGORITHMS, Plan, fastest
-from optmi.transport.blocks import Block
+from optmi.transport.blocks import RANGE, Block
 
 COLUMNS = "column-generation"
 SPECIALS = {"transport": tuple(ALGORITHMS), "worst-case": (COLUMNS,)}
 MAX_ARCS = 1_000_000
+_EMPTY = 1e-6  # of a row: a solver's tolerance leaves this much on an arc that it does not use
 _KEPT = 64  # compiled problems; merging gives each draw a shape of its own
 
 Shapes = tuple[tuple[int, int], ...]
@@ -42,6 +44,10 @@ class Programs:
         """Whether bounds may stand in for a worst-case solve. A back end that is named gets every one."""
         return isinstance(self._choice["worst-case"], str)
 
+    def can_build(self, block: Block) -> bool:
+        """Whether a block is small enough for a Pyomo model."""
+        return block.cost[0].size <= MAX_ARCS
+
     def transport(self, block: Block, cost: Array, log: SolveLog, where: str) -> Plan:
         """(2.4) with the block's masses and this cost matrix."""
         chosen, first = self._choice["transport"], fastest(block.supply, block.demand)
@@ -54,16 +60,17 @@ class Programs:
             else:
                 log.record("transport", name)
                 return plan
-        params, weight, _ = _scaled(block, cost)
+        params, weight, _ = _scaled(replace(block, cost=cost[None]))
+        params["cost"] = params["cost"][0]
         found = self._kept("transport", cost.shape, first).solve(log, params, where=where)
         mass = found.arrays["plan"].reshape(cost.shape) * weight
-        sources, sinks = np.nonzero(mass > 0)
+        sources, sinks = np.nonzero(mass > (block.grain * _EMPTY))
         mass = mass[sources, sinks]
         return Plan(float(cost[sources, sinks] @ mass), sources, sinks, mass)
 
     def worst_case(self, block: Block, log: SolveLog, where: str) -> float:
         """The relaxation or the MILP, solved to the end through its formulation."""
-        params, weight, unit = _scaled(block, block.cost)
+        params, weight, unit = _scaled(block)
         problem = self._kept("worst-case", block.cost.shape, None if self.exact else COLUMNS)
         found = problem.solve(log, params | {"offered": block.offered}, where=where)
         return max(found.objective, 0.0) * weight * unit
@@ -72,6 +79,11 @@ class Programs:
         self, name: str, blocks: Sequence[Block], labels: Sequence[Any], about: str
     ) -> Formulation:
         """The user's copy, over every group. Sources and sinks are named after the rows behind them."""
+        given, blocks = blocks, [_capped(block)[0] for block in blocks]
+        if any(block is not original for block, original in zip(blocks, given)):
+            about += (
+                " Costs too large for any optimal plan to pay are capped, so that solvers resolve the rest."
+            )
         shapes = tuple((len(block.supply), len(block.demand)) for block in blocks)
         sources = _names([block.source_rows for block in blocks], labels)
         sinks = _names([block.sink_rows for block in blocks], labels)
@@ -113,15 +125,23 @@ class Programs:
         )
 
 
-def _scaled(block: Block, cost: Array) -> tuple[dict[str, Array], float, float]:
+def _capped(block: Block) -> tuple[Block, float]:
+    """The block as a general solver can take it, and the mean cost of a plan."""
+    value = ALGORITHMS[fastest(block.supply, block.demand)](
+        block.supply, block.demand, block.cost.max(axis=0)
+    ).value
+    return block.capped(value), value / block.demand.sum()
+
+
+def _scaled(block: Block) -> tuple[dict[str, Array], float, float]:
     """Params with masses and costs near 1, as solvers' tolerances expect, and the two units."""
-    positive = cost[cost > 0]
-    weight, unit = float(block.demand.mean()), float(np.median(positive)) if positive.size else 1.0
-    return (
-        {"supply": block.supply / weight, "demand": block.demand / weight, "cost": cost / unit},
-        weight,
-        unit,
-    )
+    try:
+        block, mean = _capped(block)
+    except ArithmeticError:  # this solve is then the retry of that algorithm
+        mean = float(np.median(block.cost))
+    weight, unit = float(block.demand.mean()), float(max(mean, block.cost.max() / RANGE)) or 1.0
+    params = {"supply": block.supply / weight, "demand": block.demand / weight, "cost": block.cost / unit}
+    return params, weight, unit
 
 
 def _names(groups: Sequence[Any], labels: Sequence[Any]) -> list[list[str]]:
@@ -155,7 +175,9 @@ def _blocks(shapes: Shapes, params: Mapping[str, Any]) -> list[Block]:
     blocks = []
     for shape, supply, demand, costs, options in parts:
         choices = np.maximum((options > 0).sum(axis=0), 1)
-        block = Block(supply, demand, costs.reshape(-1, *shape), choices, *map(np.arange, shape))
+        block = Block(
+            supply, demand, costs.reshape(-1, *shape), choices, np.arange(shape[0]), np.arange(shape[1])
+        )
         balanced = min(*supply, *demand) >= 0 and np.isclose(supply.sum(), demand.sum(), rtol=1e-9, atol=0)
         if not balanced or (block.offered != options).any() or (costs < 0).any():
             raise ArithmeticError(
