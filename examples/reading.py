@@ -11,12 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numerals import is_number, read_numbers
 
 import optmi
 
 AIRLINE = ("lcc_presence", "oa_presence", "size", "lcc_enters", "oa_enters")
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 
@@ -67,9 +66,9 @@ def read_table(path: str | Path, columns: Sequence[str] | None = None) -> pd.Dat
     _check_rows(path, body, len(header), separator)
     numbers = [number for number, _ in body]
     cells = {name: [_cell(row, header.index(name)) for _, row in body] for name in wanted}
-    numeric = [name for name in wanted if columns or any(map(_NUMBER.fullmatch, cells[name]))]
+    numeric = [name for name in wanted if columns or any(map(is_number, cells[name]))]
     table = pd.DataFrame(
-        cells | _numbers(path, numbers, {name: cells[name] for name in numeric}, separator), index=numbers
+        cells | read_numbers(path, numbers, {name: cells[name] for name in numeric}, separator), index=numbers
     )
     last, rest = table[numeric].iloc[-1], table[numeric].iloc[:-1]
     if len(rest) > 4 and (rest != 0).sum().max() > 4 and np.allclose(last, rest.sum(), rtol=1e-3, atol=0):
@@ -95,7 +94,7 @@ def _is_comment(cells: list[str]) -> bool:
     """A line that starts with #, unless that is a spreadsheet's #N/A, #DIV/0! or ##### in a row of data."""
     error = re.fullmatch(r"##+|#[^\s\d.+-]\S*", cells[0])
     others = [cell for cell in cells[1:] if cell]
-    data = error and any(_NUMBER.fullmatch(cell) or cell.startswith("#") for cell in others)
+    data = error and any(is_number(cell) or cell.startswith("#") for cell in others)
     return cells[0].startswith("#") and not data
 
 
@@ -107,14 +106,12 @@ def _cell(row: list[str], at: int) -> str:
 def _cells_read(text: str, separator: str) -> float:
     """How well a separator splits the text: the share of cells that are numbers, among rows that it splits."""
     cells = [cell for _, row in _lines(text, separator) if not _is_comment(row) for cell in row if cell]
-    return round(sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) / max(len(cells), 1), 1) * (
-        separator in text
-    )
+    return round(sum(bool(is_number(cell)) for cell in cells) / max(len(cells), 1), 1) * (separator in text)
 
 
 def _is_data(row: list[str]) -> bool:
     cells = [_cell(row, at) for at in range(len(row)) if row[at]]
-    count = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    count = sum(bool(is_number(cell)) for cell in cells)
     return not _is_comment(row) and (count > 1 or (count == len(cells) and len(row) > 1 and not row[0]))
 
 
@@ -170,29 +167,3 @@ def _check_rows(path: str | Path, body: list[Line], width: int, separator: str) 
             raise optmi.InputError(
                 f"{path}, line {number} is a total or a mean, not an observation. Remove it."
             )
-
-
-def _numbers(
-    path: str | Path, lines: list[int], columns: dict[str, list[str]], separator: str
-) -> dict[str, list[float]]:
-    """One decimal mark serves the whole file, so that 2.500 beside 0,25 is never read as two and a half."""
-    cells = [(line, name, cell) for name, column in columns.items() for line, cell in zip(lines, column)]
-    for line, name, cell in cells:
-        if not _NUMBER.fullmatch(cell):
-            found = f"holds {cell!r}, which is not a plain number" if cell else "is empty"
-            grouped = re.fullmatch(r"[-+]?\d{1,3}([., ']\d{3})+([.,]\d+)?", cell)
-            remedy = "Save it with no thousands separator" if grouped else "Correct it, or remove the line"
-            raise optmi.InputError(f"{path}, line {line}: {name!r} {found}. {remedy}.")
-    commas, points = ([each for each in cells if mark in each[2]] for mark in ",.")
-    doubtful = []
-    if commas and all(_THOUSANDS.fullmatch(cell) for _, _, cell in commas):
-        doubtful = commas
-    elif commas or (separator == ";" and all(_THOUSANDS.fullmatch(cell) for _, _, cell in points)):
-        doubtful = points
-    if doubtful:
-        line, name, cell = doubtful[0]
-        raise optmi.InputError(
-            f"{path}, line {line}: the {'comma' if ',' in cell else 'point'} in {cell!r} could mark decimals or "
-            f"thousands. Save {name!r} with no thousands separator, in a comma-separated file with decimal points."
-        )
-    return {name: [float(cell.replace(",", ".")) for cell in column] for name, column in columns.items()}

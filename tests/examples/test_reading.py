@@ -60,6 +60,10 @@ SAME = {
     "old mac lines": CSV.replace("\n", "\r"),
     "decimal commas": EUROPEAN,
     "decimal commas with three places": EUROPEAN.replace("960,5", "960,500"),
+    "commas in thousands": CSV.replace("2100", '"2,100"').replace("1136", '"1,136.00"'),
+    "points in thousands": EUROPEAN.replace("2100", "2.100").replace("1136", "1.136,00"),
+    "spaces in thousands": EUROPEAN.replace("2100", "2 100").replace("1136", "1\u202f136,0"),
+    "apostrophes in thousands": CSV.replace(",", ";").replace("2100", "2'100").replace("1136", "1\u2019136"),
     "separator line": "sep=;\n" + EUROPEAN,
     "quoted": text(*('"' + line.replace(",", '","') + '"' for line in [HEAD, *BODY])),
     "title and empty rows": text("Airline markets 2016,,,,", ",,,,", HEAD, *BODY[:2], "", ",,,,", *BODY[2:]),
@@ -83,6 +87,21 @@ def test_every_form_gives_the_same_numbers(example, saved, form):
     assert list(table) == NAMES and table.to_numpy().tolist() == ROWS
 
 
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["1,250", "2,100,000"], [1250, 2_100_000]),
+        (["1.250", "-2.100.000"], [1250, -2_100_000]),
+        (["1,250", "21,00,000"], [1250, 2_100_000]),
+        (["1,250", "2100,125"], [1.25, 2100.125]),
+        (["1.250", "0.125"], [1.25, 0.125]),
+    ],
+)
+def test_one_cell_that_can_mean_only_one_thing_settles_the_rest(example, saved, cells, expected):
+    table = example("reading").read_airline(saved(text(*(f"1;0;{cell};1;0" for cell in cells))))
+    assert table["size"].tolist() == expected
+
+
 REFUSED = {
     r"line 2: 'lcc_presence' holds '#N/A'": CSV.replace("0.25", "#N/A"),
     r"line 1: 'lcc_presence' holds '#DIV/0!'": text(*BODY).replace("0.25", "#DIV/0!"),
@@ -92,10 +111,13 @@ REFUSED = {
     r"line 4: 'size' is empty": CSV.replace("1136", ""),
     r"line 7: 'lcc_enters' is empty": CSV[:-5],
     r"line 2: 'lcc_presence' holds 'share'": text(HEAD, "share,share,people,-,-", *BODY),
-    r"line 2: the point in '2.100'": EUROPEAN.replace("2100", "2.100").replace("960,5", "960"),
     r"line 1: the point in '1.250'": "1;0;1.250;1;0\n0;1;980;0;0\n",
-    r"line 2: the comma in '2,100'": CSV.replace("2100", '"2,100"'),
-    r"'2,100,000'.*no thousands separator": CSV.replace("2100", '"2,100,000"'),
+    r"line 1: the comma in '1,250'": '1,0,"1,250",1,0\n0,1,980,0,0\n',
+    r"line 2: the comma in '1,250'": "0\t1\t980\t0\t0\n1\t0\t1,250\t1\t0\n",
+    r"line 2: 'size' holds '21,00'.*line 2 has '0.25'": CSV.replace("2100", '"21,00"'),
+    r"line 2: 'lcc_presence' holds '0,25'.*line 3 has '960.5'": EUROPEAN.replace("960,5", "960.5"),
+    r"'2,10,0', which is not a plain number": CSV.replace("2100", '"2,10,0"'),
+    r"'2 100,000.5', which is not a plain number": CSV.replace("2100", '"2 100,000.5"'),
     r"line 2: more than the 5 values": CSV.replace("2100", "2,100"),
     r"line 2: a quote is not closed": LABELLED.replace("Málaga", '"Málaga', 1),
     r"line 8 is a total or a mean": LABELLED + "0.16,0.19,1222,0,1,Average\n",
