@@ -67,8 +67,9 @@ class GMMBootstrap(Inference):
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """The estimate in each draw, a row each."""
-        return self._by_draw(self._parameters.at(self._draws.points)[0])
+        """The estimate in each draw, a row each. It is NaN where no search found a minimum."""
+        values = self._parameters.at(self._draws.points)[0]
+        return self._by_draw(np.where(self._draws.unsolved[:, None], np.nan, values))
 
     @property
     def statistics(self) -> pd.DataFrame:
@@ -93,6 +94,7 @@ class GMMBootstrap(Inference):
             "resamples with an unidentified parameter": lost,
             "resamples on a bound": draws.on_bound,
             "resamples that did not settle": ~draws.settled,
+            "resamples without a minimum": draws.unsolved,
         }
         return Named(self._fit.counts | {name: int(each.sum()) for name, each in found.items()}, "count")
 
@@ -119,7 +121,7 @@ class GMMBootstrap(Inference):
         limit = self._fit.j_test(alpha)
         if not limit.df:
             return limit
-        values = np.where(self._draws.settled, self._draws.objectives, np.nan)
+        values = np.where(self._draws.failed, np.nan, self._draws.objectives)
         reference = percentile.simulated(limit.statistic, values, limit.alpha)
         return self._j_result(BootstrapLaw.prefix, limit.alpha, limit.statistic, reference)
 
@@ -165,6 +167,8 @@ class GMMBootstrap(Inference):
         step = len(path.steps) if keywords.get("step") is None else checks.integer("step", keywords["step"])
         if step > len(path.steps):
             raise InputError(f"step must be from 1 to {len(path.steps)} in {whose}, not {step}.")
+        if path.steps[step - 1].unsolved[0]:
+            whose += ", where no minimum was found and the start stands in for the estimate"
         return estimate.formulation(sample, path, step, whose)
 
     def __repr__(self) -> str:

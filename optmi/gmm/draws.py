@@ -31,6 +31,12 @@ class Draws(NamedTuple):
     replaced: Mask
     on_bound: Mask
     settled: Mask
+    unsolved: Mask
+
+    @property
+    def failed(self) -> Mask:
+        """Which draws have no estimate that any statistic could use."""
+        return self.unsolved | ~self.settled
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +75,7 @@ class Job:
             np.any([step.replaced for step in path.steps], axis=0),
             np.any((points <= box.lower) | (points >= box.upper), axis=1),
             path.settled,
+            path.steps[-1].unsolved,
         )
         return found, log
 

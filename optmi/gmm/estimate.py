@@ -5,13 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from optmi.errors import warn
-from optmi.gmm import search, weights
+from optmi.gmm import smoothness, weights
 from optmi.gmm.criterion import Criterion
 from optmi.gmm.estimator import MAX_STEPS, InSample, Path, Steps, estimate
 from optmi.gmm.linear import LinearMoments
 from optmi.gmm.moments import Moments, Sample
 from optmi.gmm.newton import Search
 from optmi.gmm.numerical import NumericalMoments
+from optmi.gmm.starts import pilot, scatter
 from optmi.gmm.variance import variance
 from optmi.inputs.checks import Array, listing
 from optmi.results.summary import assignment
@@ -42,7 +43,7 @@ class Estimate:
         starts: int,
         choice: SolverChoice,
     ) -> None:
-        moments, origin = search.pilot(moments, start)
+        moments, origin = pilot(moments, start, widely=starts > 1)
         self.moments, self.steps, self.choice, self.sample = moments, steps, choice, Sample(moments)
         self._singular = _allowed_singular(self.sample, steps)
         if self._singular:
@@ -51,12 +52,14 @@ class Estimate:
         root = None if self.two_stage else moments.to_user if first is None else first @ moments.to_user
         points = [start] if origin is start else [start, origin]
         if starts > 1 and not moments.affine:
-            points += search.scatter(moments.box, origin, starts - 1)
+            points += scatter(moments.box, origin, starts - 1)
         self.stepper = InSample(Criterion(moments, choice), root, points)
         self.path = estimate(self.sample, steps, self.stepper)
         self.point, self.metric = self.path.steps[-1].points[0], self.stepper.metric
         if not self.path.settled[0]:
             raise self._unsettled()
+        if not moments.affine:
+            smoothness.require_no_jumps(moments, self.point, *self._surroundings)
         if steps == 1 and not isinstance(moments, LinearMoments):
             weights.efficient(self.sample, self.point)  # refuses constant and collinear moments
         for note in self.cautions:
@@ -69,6 +72,20 @@ class Estimate:
     @property
     def objective(self) -> float:
         return float(objectives(self.sample, self.path)[0])
+
+    @property
+    def _surroundings(self) -> tuple[Array, Array]:
+        """Two standard errors to each side of the estimate, for each parameter with the others held."""
+        reach = 2 / self.metric.distance(np.eye(len(self.point)))
+        return self.point - reach, self.point + reach
+
+    @cached_property
+    def _kinked(self) -> bool:
+        """Whether there are kinks near the estimate, in a model whose variance has a term in the Hessians."""
+        moments = self.moments
+        if moments.affine or len(moments.names) == len(self.point):
+            return False
+        return smoothness.has_kinks(moments, self.point, *self._surroundings)
 
     @cached_property
     def on_bound(self) -> tuple[str, ...]:
@@ -113,6 +130,11 @@ class Estimate:
             )
         if moments.units.codes is not None and moments.units.count < FEW_CLUSTERS:
             found.append(f"With only {moments.units.count} clusters, the intervals may well be too short.")
+        if self._kinked:
+            found.append(
+                "The moments have kinks, whose curvature the robust standard errors leave out. That matters if the "
+                "model is misspecified: use the bootstrap, or smooth the kinks."
+            )
         if isinstance(moments, NumericalMoments):
             found.append(moments.notice)
         if isinstance(moments, LinearMoments):

@@ -27,13 +27,17 @@ ROUNDING = 1e-5  # a change this small that no longer shrinks is rounding error
 
 
 class Step(NamedTuple):
-    """One step's estimate in each of a batch of samples, with the start and the weight that gave it."""
+    """One step's estimate in each of a batch of samples, with the start and the weight that gave it.
+
+    A draw that is ``unsolved``, in this step or an earlier one, has no minimum. Its point only holds its place.
+    """
 
     points: Array
     starts: Array
     root: Array
     constant: Mask
     replaced: Mask
+    unsolved: Mask
 
     def take(self, draws: Rows) -> "Step":
         return Step._make(part[draws] for part in self)
@@ -122,7 +126,9 @@ class InSample:
             moments.require_smooth(minima.points[0])
         self.minima.append(minima)
         self.roots.append(root)
-        return Step(minima.points[0][None], minima.searches[0].start[None], *Weight.regular(root))
+        return Step(
+            minima.points[0][None], minima.searches[0].start[None], *Weight.regular(root), np.zeros(1, bool)
+        )
 
     def _minimise(self, sample: Sample, root: Array, starts: list[Array], number: int) -> Minima:
         starts = starts[:1] if sample.moments.affine else starts  # the criterion is then convex
@@ -163,7 +169,8 @@ class InResamples:
             points = newton.closed_form(sample, weight.root, starts, self.metric)
             left = np.flatnonzero(((points < box.lower) | (points > box.upper)).any(axis=1))
             self.log.record(NAME, criterion.own, len(sample) - len(left))
-        for b in left.tolist():
+        unsolved = np.zeros(len(sample), dtype=bool) if previous is None else previous.unsolved.copy()
+        for b in left[~unsolved[left]].tolist():
             where = f"step {number} of draw {self.offset + draws[b]}"
             tried = [starts[b].copy(), *others]
             if previous is not None and number == 2 and len(self.original.minima[0].points) > 1:
@@ -171,8 +178,11 @@ class InResamples:
             found = search.minimise_draw(
                 criterion, sample.mean(b), weight.root[b], tried, metric, self.log, where
             )
-            points[b], starts[b] = found.point, found.start
-        return Step(points, starts, *weight)
+            if found is None:
+                points[b], unsolved[b] = starts[b], True
+            else:
+                points[b], starts[b] = found.point, found.start
+        return Step(points, starts, *weight, unsolved)
 
     def _weight(self, sample: Sample, previous: Step | None, reference: Array) -> Weight:
         moments = sample.moments

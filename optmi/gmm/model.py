@@ -16,6 +16,7 @@ from optmi.gmm.fit import GMMFit
 from optmi.gmm.formula import Formula
 from optmi.gmm.linear import LinearMoments
 from optmi.gmm.moments import Moments
+from optmi.gmm.starts import near_zero
 from optmi.gmm.variance import COV_TYPES
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
@@ -38,7 +39,8 @@ class GMM:
         data: A pandas or Polars frame, or a mapping of arrays or lists.
         parameters: For each name, a start value or a range ``(low, high)``. An end may be None, and ``(a, a)``
             fixes the parameter.
-        start: Start values by name or in order. By default a range's centre.
+        start: Start values by name or in order. By default a range's centre, or near zero if the moments
+            overflow there.
         cluster: A column's name, or a label for each row. Clusters are then the independent units.
         obs_weights: A column's name, or a sampling weight for each row, as linearmodels' ``weights``.
         missing: "raise", or "drop" to leave out the rows with a missing value in a column that is used.
@@ -79,6 +81,10 @@ class GMM:
                 "moment function. For a linear model, use GMM.from_formula."
             )
         self._units.require(k)
+        if start is None and not np.isfinite(self._function.rows(point, finite=False)).all():
+            other = np.where(np.isfinite(box.width), near_zero(box), point)  # a wide range's centre overflows
+            if np.isfinite(self._function.rows(other, finite=False)).all():
+                self._start = point = other
         try:
             self._function.rows(point)
         except InputError as error:
@@ -219,14 +225,9 @@ def _parameters(parameters: Any, start: Any) -> tuple[Box, Array]:
     for name, (low, high) in box.ranges.items():
         if np.isinf(low) and low == high:
             raise InputError(f"Parameter {name!r} is fixed at {low}. Give it a finite value.")
-    defaults = {name: given.get(name, _inside(*box.ranges[name])) for name in box.free}
+    with np.errstate(invalid="ignore"):
+        inside = np.where(np.isfinite(box.width), box.centre, near_zero(box))
+    defaults = dict(zip(box.free, inside.tolist())) | given
     if hasattr(start, "items") and all(isinstance(name, str) for name, _ in start.items()):
         start = defaults | dict(start.items())
     return box, box.point(defaults if start is None else start, "start")
-
-
-def _inside(low: float, high: float) -> float:
-    """The centre of a range; of an infinite one, 0 if that is inside it, and otherwise a little past its end."""
-    if np.isfinite(low) and np.isfinite(high):
-        return (low + high) / 2
-    return 0.0 if low < 0 < high else low + max(abs(low), 1.0) if low >= 0 else high - max(abs(high), 1.0)

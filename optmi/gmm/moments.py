@@ -101,6 +101,10 @@ class Moments:
     def values(self, points: Array) -> Columns:
         raise NotImplementedError
 
+    def at(self, point: Array) -> Array:
+        """The (k, units) values at one point."""
+        return self.values(point[None]).dense()[0]
+
     def slopes(self, points: Array) -> Slopes:
         raise NotImplementedError
 
@@ -122,7 +126,7 @@ class Moments:
 
     def whitener(self, point: Array) -> Array:
         """A matrix that makes the moments at this point uncorrelated and of unit size."""
-        values = self.values(point[None]).dense()[0]
+        values = self.at(point)
         return normaliser(triangle(values.T) / np.sqrt(self.units.rows))[0].T
 
     def magnitudes(self, point: Array, values: Array) -> Array:

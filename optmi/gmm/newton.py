@@ -13,8 +13,10 @@ from optmi.inputs.parameters import Box
 
 ITERATIONS = 200
 PATIENCE = 30  # iterations that a search gets to go below a minimum already found
+STRETCH = 10  # a search creeps if in so many iterations it covers less than one part in so many of its step
 TOLERANCE = 1e-6  # of the last step, in standard errors; the error after it is about its square
 ROUNDING = 1e-3  # steps this small that stop shrinking are rounding error
+STEADY = 1e-3  # the most that the Jacobian may change, relative to itself, over each of the last two steps
 STALLED = "no step lowers the criterion"
 
 Gauge = Metric | Callable[[Array, Array], Metric]
@@ -46,7 +48,8 @@ def newton(mean: Mean, root: Array, start: Array, box: Box, gauge: Gauge, rival:
     be improved on, a saddle or a plateau is never taken for a minimum. A long search that is still above
     ``rival``, a minimum found from another start, is given up.
     """
-    point, behind, size, drift, steep = start, start, np.inf, None, False
+    point = behind = passed = start
+    size, drift, steep = np.inf, None, False
     with np.errstate(all="ignore"):
         for iteration in range(ITERATIONS):
             at = mean.expansion(point)
@@ -67,14 +70,19 @@ def newton(mean: Mean, root: Array, start: Array, box: Box, gauge: Gauge, rival:
                 return Search(start, point, value, f"its linear algebra broke down ({error})")
             before, size = size, float(metric.distance(np.array(model.targets) - point).max())
             # On a plateau, standard errors grow without bound and any step looks small, but the Jacobian drifts.
-            steady = metric is gauge or (drift is not None and drift(at.jacobian) < 1e-3)
+            steady = metric is gauge or (drift is not None and drift(at.jacobian) < STEADY)
             if steady and (size <= TOLERANCE or 0.9 * before <= size <= ROUNDING):
                 if not model.convex():
                     return Search(start, point, value, "it stopped at a saddle point or a maximum")
                 end = point if steep and model.held.any() else model.targets[-1 if model.held.any() else 0]
-                return Search(
-                    start, end, _square(root @ mean.value(end)), "", model.unidentified(), iteration
-                )
+                if metric is gauge or _drift(metric, at.jacobian)(mean.expansion(end).jacobian) < STEADY:
+                    return Search(
+                        start, end, _square(root @ mean.value(end)), "", model.unidentified(), iteration
+                    )
+            if iteration % STRETCH == 0:
+                if iteration and metric.distance(point - passed) < size / STRETCH:
+                    return Search(start, point, value, "it only creeps, along a narrow valley or a kink")
+                passed = point
             drift, moves = _drift(metric, at.jacobian), []
             for target in model.targets:
                 moves.append(_line_search(lambda each: root @ mean.value(each), model, target, size, box))

@@ -9,8 +9,9 @@ import numpy as np
 from optmi.errors import InputError, OptmiError
 from optmi.gmm.columns import Columns
 from optmi.gmm.moments import DenseSlopes, Expansion, Mean, Moments, Sample, Slopes
+from optmi.gmm.smoothness import jump_error
 from optmi.gmm.units import Units
-from optmi.inputs.checks import Array, listing
+from optmi.inputs.checks import Array
 from optmi.moments.basis import Basis
 from optmi.moments.function import MomentFunction
 from optmi.moments.tape import Untraceable
@@ -81,13 +82,11 @@ class NumericalMoments(Moments):
         size, rough = _relative_to(centre), []
         for name, stencil in zip(self.box.free, stencils):
             slope, bend = stencil.parabola()
-            if size(bend) * abs(stencil.offsets[0]) > 0.5 * size(slope):
+            stubborn = max(map(size, stencil.changes)) > CHANGE * 10  # at a kink, a shorter step would do
+            if stubborn and size(bend) * abs(stencil.offsets[0]) > 0.5 * size(slope):
                 rough.append(name)
         if rough:
-            raise InputError(
-                f"The moments jump as {listing(rough)} changes near {dict(self.box.theta(point))}, and GMM's "
-                "standard errors need their derivatives. Smooth each indicator, as with optmi.math.normal_cdf."
-            )
+            raise jump_error(self, rough, point)
 
     def _stencils(self, point: Array) -> tuple[Array, list[_Stencil]]:
         centre = self.rows(point)

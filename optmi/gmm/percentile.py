@@ -39,7 +39,7 @@ class BootstrapLaw(Law):
                 self._slopes, axis=2
             )
             ratios = self._differences / spread
-        undefined = astray | ~(spread > VANISHED * errors) | ~np.isfinite(ratios) | ~draws.settled[:, None]
+        undefined = astray | ~(spread > VANISHED * errors) | ~np.isfinite(ratios) | draws.failed[:, None]
         self.undefined = undefined & ~targets.constant
         self.ratios = np.where(undefined, np.nan, ratios)
 

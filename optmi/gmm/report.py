@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from optmi.errors import OptmiError
+from optmi.gmm import weights
 from optmi.gmm.inference import Law
 from optmi.gmm.percentile import BootstrapLaw
+from optmi.resampling.draws import quantile
 from optmi.results import plots
 from optmi.results.summary import Summary, figure, percent
 
@@ -18,6 +20,9 @@ if TYPE_CHECKING:
     from optmi.gmm.bootstrap import GMMBootstrap
     from optmi.gmm.fit import GMMFit
 
+USUAL_ALPHA = 0.05  # the level at which notes quote critical values
+HEAVY = 3  # a bootstrap critical value of this many times the normal one gets a note
+
 _VARIANCES = {"mr": "misspecification-robust", "hall-inoue": "Hall-Inoue", "conventional": "conventional"}
 _METHODS = {"mr": "Misspecification-robust", "hall-horowitz": "Hall-Horowitz", "brown-newey": "Brown-Newey"}
 _RULES = {
@@ -26,6 +31,7 @@ _RULES = {
     "resamples with an unidentified parameter": "a parameter was not identified, and the rest were fitted",
     "resamples on a bound": "the estimate lay on a bound, so no critical value is below the normal one",
     "resamples that did not settle": "the iteration did not settle",
+    "resamples without a minimum": "no search found a minimum (see .solves.failures)",
 }
 
 
@@ -55,8 +61,14 @@ def draw_notes(bootstrap: "GMMBootstrap", law: BootstrapLaw) -> list[str]:
         for name, rule in _RULES.items()
         if counts[name]
     ]
+    if counts["resamples without a minimum"]:
+        estimate = bootstrap._estimate
+        found += filter(
+            None, [weights.unevenness(estimate.moments, estimate.stepper.roots[0], estimate.point)]
+        )
     if law.undefined.any():
         found.append(undefined_note(law, bootstrap._parameters.labels))
+    found += _heavy_tails(law, bootstrap._parameters.labels)
     if bootstrap.method == "mr" and bootstrap.cov_type == "conventional":
         found.append(
             "With conventional standard errors this bootstrap has no refinement. Fit with cov_type='mr'."
@@ -65,11 +77,41 @@ def draw_notes(bootstrap: "GMMBootstrap", law: BootstrapLaw) -> list[str]:
 
 
 def undefined_note(law: BootstrapLaw, labels: Sequence[str]) -> str:
-    counted = [f"{count:,} for {label!r}" for label, count in zip(labels, law.undefined.sum(axis=0)) if count]
-    return (
-        f"Of {len(law.undefined):,} resamples, some give no t statistic: {', '.join(counted[:8])}"
+    counts, draws = law.undefined.sum(axis=0), len(law.undefined)
+    counted = [f"{count:,} for {label!r}" for label, count in zip(labels, counts) if count]
+    note = (
+        f"Of {draws:,} resamples, some give no t statistic: {', '.join(counted[:8])}"
         f"{' and others' * (len(counted) > 8)}. Each counts as the most extreme draw, which lengthens the interval."
     )
+    if draws * USUAL_ALPHA < 1:
+        return note
+    at = int(counts.argmax())
+    least = quantile(np.nan_to_num(np.abs(law.ratios[:, at])), USUAL_ALPHA)
+    note += (
+        f" For {labels[at]!r} the symmetric {percent(USUAL_ALPHA)} critical value is "
+        f"{law.critical(0, USUAL_ALPHA)[at]:.2f}. Were they the least extreme, it would be {least:.2f}."
+    )
+    if counts[at] > draws * USUAL_ALPHA:
+        note += " They are so many that the true one could also be larger."
+    return note
+
+
+def _heavy_tails(law: BootstrapLaw, labels: Sequence[str]) -> list[str]:
+    if len(law.ratios) * USUAL_ALPHA < 1:
+        return []
+    critical, normal = law.critical(0, USUAL_ALPHA), Law(1).critical(0, USUAL_ALPHA)[0]
+    heavy = [
+        f"{label!r} ({value:.3g})"
+        for label, value in zip(labels, critical)
+        if HEAVY * normal < value < np.inf
+    ]
+    if not heavy:
+        return []
+    return [
+        f"The symmetric {percent(USUAL_ALPHA)} critical value is far above the normal {normal:.2f} for "
+        f"{', '.join(heavy[:8])}. Such an estimate rests on few rows or clusters, or is weakly identified: its "
+        "standard error says little."
+    ]
 
 
 def plot_ratios(law: BootstrapLaw, label: str, alpha: float, ax: "Axes | None") -> "Axes":

@@ -1,20 +1,21 @@
 """From local searches to the minimum: several starts, ties, and what to say when there is no minimum."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from optmi.errors import InputError
-from optmi.gmm.criterion import Criterion
+from optmi.gmm import fallbacks, weights
+from optmi.gmm.criterion import NAME, Criterion
 from optmi.gmm.geometry import Metric
-from optmi.gmm.moments import Mean, Moments, Sample
-from optmi.gmm.newton import STALLED, Search, newton
+from optmi.gmm.moments import Mean, Moments
+from optmi.gmm.newton import Gauge, Search
+from optmi.gmm.smoothness import require_no_jumps
+from optmi.gmm.starts import MAGNITUDES, near_zero
 from optmi.inputs.checks import Array, listing
-from optmi.inputs.named import Named
-from optmi.inputs.parameters import Box
 from optmi.results.summary import assignment
-from optmi.solvers.log import SolveLog
+from optmi.solvers.log import Failure, SolveLog
 
 DISTINCT = 1e-2  # minima are the same if they lie within this many standard errors
 
@@ -32,34 +33,52 @@ class Minima:
         return [each.point for each in self.searches]
 
 
-def pilot(moments: Moments, start: Array) -> tuple[Moments, Array]:
-    """Where a search under a well-scaled weight ends, as a further start; and the moments made accurate there."""
-    point = start
-    for _ in range(0 if moments.affine else 2):
-        with np.errstate(all="ignore"):
-            scale = np.hypot.reduce(moments.values(point[None]).dense()[0], axis=1)
-        root = np.diag(1 / np.where(scale > 0, scale, 1.0))
-        found = newton(Sample(moments).mean(0), root, point, moments.box, moments.metric)
-        if found.unidentified or found.failure not in (
-            "",
-            STALLED,
-        ):  # rounding can stall it far from the origin
-            break
-        moments, point = moments.recentred(found.point), found.point
-        if not found.failure:
-            break
-    return moments, point
+@dataclass(eq=False)
+class _Attempts:
+    """The searches of one criterion so far, and the ways to add more."""
 
+    criterion: Criterion
+    mean: Mean
+    root: Array
+    gauge: Gauge
+    log: SolveLog
+    where: str
+    searches: list[Search] = field(default_factory=list)
 
-def scatter(box: Box, centre: Array, count: int) -> list[Array]:
-    """Further start values: spread over a finite range, and at growing distances along an infinite one."""
-    unit = Box(Named((name, (-1.0, 1.0)) for name in box.free)).spread(count + 1)[1:]
-    reach = np.geomspace(0.5, 4.0, count)[:, None] * np.where(np.abs(centre) > 1e-8, np.abs(centre), 1.0)
-    finite = np.isfinite(box.width)
-    with np.errstate(invalid="ignore"):
-        points = np.where(finite, box.lower + box.width * (unit + 1) / 2, centre + 2 * unit * reach)
-        points = np.where(points < box.lower, (centre + box.lower) / 2, points)
-        return list(np.where(points > box.upper, (centre + box.upper) / 2, points))
+    def start_from(self, starts: Sequence[Array]) -> None:
+        self.searches += self.criterion.searches(
+            self.mean, self.root, starts, self.gauge, self.log, self.where
+        )
+
+    def by_stages(self) -> None:
+        """Under an uneven weight a search can also overshoot onto a plateau, and take that for a minimum."""
+        lowest = _lowest(self.searches)
+        if lowest.failure or lowest.unidentified:
+            self._fall_back("newton", fallbacks.by_stages, lowest)
+
+    def by_simplex(self) -> None:
+        lowest = _lowest(self.searches)
+        if lowest.failure:
+            self._fall_back("nelder-mead", fallbacks.by_simplex, lowest)
+
+    def by_backend(self, starts: Sequence[Array]) -> None:
+        if self.criterion.can_retry and _lowest(self.searches).failure:
+            self.searches += [
+                self.criterion.by_backend(self.mean, self.root, each, self.gauge, self.log, self.where)
+                for each in starts
+            ]
+
+    def _fall_back(self, solver: str, search: Callable[..., Search], failed: Search) -> None:
+        if not np.isfinite(failed.objective) or self.criterion.moments.affine:
+            return
+        try:
+            with np.errstate(all="ignore"):
+                found = search(self.criterion.moments, self.mean, self.root, failed, self.gauge)
+        except np.linalg.LinAlgError as error:
+            found = failed._replace(failure=f"its linear algebra broke down ({error})")
+        failure = Failure(NAME, solver, "failed", found.failure, self.where) if found.failure else None
+        self.log.record(NAME, solver, failure=failure)
+        self.searches.append(found)
 
 
 def minimise(
@@ -67,26 +86,23 @@ def minimise(
 ) -> Minima:
     """The sample's minimum. A search that fails counts against it if it got lower than any that converged."""
     moments = criterion.moments
+    attempts = _Attempts(criterion, mean, root, moments.metric, log, where)
     with np.errstate(all="ignore"):
         usable = [starts[0], *(each for each in starts[1:] if np.isfinite(root @ mean.value(each)).all())]
-    searches = criterion.searches(mean, root, usable, moments.metric, log, where)
-    for retried in (not criterion.can_retry, True):
-        good = [each for each in searches if not each.failure and not each.unidentified]
-        lowest = min(searches, key=lambda each: each.objective)
-        if good:
-            best = min(good, key=lambda each: each.objective)
-            metric = moments.metric(best.point, mean.expansion(best.point).jacobian)
-            slack = _slack(best.objective, root, metric)
-            if (
-                lowest.objective >= best.objective - slack
-                or metric.distance(lowest.point - best.point) < DISTINCT
-            ):
-                return _distinct(good, best.objective + slack, metric)
-        if retried or not lowest.failure:
-            break
-        again = [usable[0], lowest.point] if np.isfinite(lowest.objective) else usable[:1]
-        searches += [criterion.by_backend(mean, root, each, moments.metric, log, where) for each in again]
-    raise _no_minimum(criterion, mean, root, searches, good, where)
+    for attempt in (
+        lambda: attempts.start_from(usable),
+        attempts.by_stages,
+        attempts.by_simplex,
+        lambda: attempts.by_backend([usable[0], _lowest(attempts.searches).point]),
+    ):
+        attempt()
+        if found := _minima(moments, mean, root, attempts.searches):
+            return found
+    if not moments.affine:
+        lowest, anywhere = _lowest(attempts.searches).point, np.full(len(starts[0]), MAGNITUDES[-1])
+        require_no_jumps(moments, lowest, np.min(starts, axis=0), np.max(starts, axis=0))
+        require_no_jumps(moments, near_zero(moments.box), -anywhere, anywhere)
+    raise _no_minimum(criterion, mean, root, attempts.searches, where)
 
 
 def minimise_draw(
@@ -97,26 +113,53 @@ def minimise_draw(
     metric: Metric,
     log: SolveLog,
     where: str,
-) -> Search:
-    """A resample's minimum: the lowest that is reached from the sample's local minima."""
-    searches = criterion.searches(mean, root, starts, metric, log, where)
-    if searches[0].failure:
-        if criterion.can_retry:
-            searches.append(criterion.by_backend(mean, root, starts[0], metric, log, where))
-        if searches[-1].failure or len(searches) == len(starts):
-            # Four standard errors to each side, along each axis of the sample's confidence ellipsoid.
-            steps = 4 * np.vstack([metric.axes.T, -metric.axes.T]) / np.sqrt(metric.rows)
-            around = [criterion.moments.box.clip(starts[0] + step) for step in steps]
-            searches += criterion.searches(mean, root, around, metric, log, where)
-    good = [each for each in searches if not each.failure]
-    if len(searches) == 1 and good:
-        return good[0]
-    if good:
-        least = min(each.objective for each in good)
-        slack = _slack(least, root, metric)
-        if all(each.objective >= least - slack for each in searches):
-            return next(each for each in good if each.objective <= least + slack)
-    raise _no_minimum(criterion, mean, root, searches, good, where)
+) -> Search | None:
+    """A resample's minimum: the lowest that is reached from the sample's local minima. None if there is none."""
+    attempts = _Attempts(criterion, mean, root, metric, log, where)
+    attempts.start_from(starts)
+    if len(starts) == 1 and _regular(attempts.searches):
+        return attempts.searches[0]
+    # Four standard errors to each side, along each axis of the sample's confidence ellipsoid.
+    around = criterion.moments.box.clip(
+        starts[0] + 4 * np.vstack([metric.axes.T, -metric.axes.T]) / np.sqrt(metric.rows)
+    )
+    for attempt in (
+        attempts.by_stages,
+        attempts.by_simplex,
+        lambda: attempts.start_from(list(around)),
+        lambda: attempts.by_backend(starts[:1]),
+    ):
+        attempt()
+        if found := _best_of_draw(attempts.searches, root, metric):
+            return found
+    return None
+
+
+def _lowest(searches: Sequence[Search]) -> Search:
+    return min(searches, key=lambda each: each.objective)
+
+
+def _regular(searches: Sequence[Search]) -> list[Search]:
+    return [each for each in searches if not each.failure and not each.unidentified]
+
+
+def _minima(moments: Moments, mean: Mean, root: Array, searches: list[Search]) -> Minima | None:
+    good, lowest = _regular(searches), _lowest(searches)
+    if not good:
+        return None
+    best = _lowest(good)
+    metric = moments.metric(best.point, mean.expansion(best.point).jacobian)
+    slack = _slack(best.objective, root, metric)
+    if lowest.objective < best.objective - slack and metric.distance(lowest.point - best.point) >= DISTINCT:
+        return None
+    return _distinct(good, best.objective + slack, metric)
+
+
+def _best_of_draw(searches: list[Search], root: Array, metric: Metric) -> Search | None:
+    """The first search that converged and is as low as any, converged or not."""
+    least = _lowest(searches).objective
+    reach = least + _slack(least, root, metric)
+    return next((each for each in searches if not each.failure and each.objective <= reach), None)
 
 
 def _slack(objective: float, root: Array, metric: Metric) -> float:
@@ -135,36 +178,37 @@ def _distinct(good: list[Search], tie: float, metric: Metric) -> Minima:
 
 
 def _no_minimum(
-    criterion: Criterion, mean: Mean, root: Array, searches: list[Search], good: list[Search], where: str
+    criterion: Criterion, mean: Mean, root: Array, searches: list[Search], where: str
 ) -> Exception:
-    box, lowest = criterion.moments.box, min(searches, key=lambda each: each.objective)
-    at = assignment(box.theta(lowest.point))
+    moments, good, lowest = criterion.moments, _regular(searches), _lowest(searches)
+    at = assignment(moments.box.theta(lowest.point))
+    cause = lowest.failure or f"the moments stop depending on {listing(lowest.unidentified)}"
+    nearer = "give start values nearer the estimate, with start="
+    raised = f"At some values the moment function raised {moments.raised}" if moments.raised else ""
+    further = [weights.unevenness(moments, root, searches[0].point), raised]
+    valley = not lowest.failure and lowest.iterations < 25  # and not a slope that it ran down
     if good:
-        best = min(good, key=lambda each: each.objective)
         message = (
             f"The criterion does not converge in {where}. It has a local minimum at "
-            f"{assignment(box.theta(best.point))}, but is lower towards {at}, where "
-            f"{lowest.failure or 'the moments stop depending on ' + listing(lowest.unidentified)}. Bound the "
-            f"parameters to rule that region out{', or pass starts=1 to search locally' * ('draw' not in where)}."
+            f"{assignment(moments.box.theta(_lowest(good).point))}, but is lower towards {at}, where {cause}. "
+            "Bound the parameters to rule that region out, or start near the first point and pass starts=1 to "
+            "search locally."
         )
-    elif lowest.unidentified and (criterion.moments.affine or np.array_equal(lowest.point, lowest.start)):
-        return InputError(
-            f"The parameters {listing(lowest.unidentified)} are not identified: the moments' Jacobian in them is "
-            f"singular at {at}. Look for collinear regressors, a parameter that the moments do not use or use "
-            "only through a jump, or a start value where they are flat."
-        )
-    elif lowest.unidentified and not lowest.failure and lowest.iterations < 25:  # a valley, not a slope
-        return InputError(
-            f"The parameters {listing(lowest.unidentified)} are not identified: the moments' Jacobian in them is "
-            f"singular at the criterion's minimum, {at}. Remove or fix one of them, or add a moment."
-        )
+    elif lowest.unidentified and (moments.affine or valley or np.array_equal(lowest.point, lowest.start)):
+        sentences = [
+            f"The parameters {listing(lowest.unidentified)} are not identified at {at}, the lowest point found: "
+            "the moments' Jacobian in them is singular there. Look for collinear regressors, a dummy that predicts "
+            "the outcome perfectly, or a parameter that the moments do not use, and remove or fix one."
+        ]
+        if not moments.affine:
+            sentences += [f"If the moments are flat only around that point, {nearer}.", *further]
+        return InputError(" ".join(filter(None, sentences)))
     else:
-        cause = lowest.failure or f"the moments stop depending on {listing(lowest.unidentified)}"
         message = (
             f"The criterion does not converge in {where}: none of {len(searches)} searches found a minimum. The "
-            f"lowest ended at {at}, where {cause}. It may keep falling towards infinity. Try other start values, "
-            "bound the parameters, or give the moments similar scales."
+            f"lowest ended at {at}, where {cause}. If it keeps falling towards infinity, as when a regressor "
+            f"predicts the outcome perfectly, bound the parameters. Otherwise {nearer}."
         )
-    if criterion.moments.raised:
-        message += f" At some values the moment function raised {criterion.moments.raised}"
-    return criterion.error(message, mean, root, lowest, criterion.moments.units.rows)
+    return criterion.error(
+        " ".join(filter(None, [message, *further])), mean, root, lowest, moments.units.rows
+    )

@@ -28,11 +28,25 @@ def from_function(function: MomentFunction, units: Units, origin: Array) -> Mome
     return (AffineMoments if trace.basis.affine else TracedMoments)(function, units, trace)
 
 
-class AffineMoments(Moments):
+class _FromTrace(Moments):
+    def __init__(self, function: MomentFunction, units: Units, trace: Trace) -> None:
+        super().__init__(function.names, function.box, units, trace.basis)
+        self._function = function
+
+    def recentred(self, point: Array) -> Moments:
+        """Tracing multiplies out, which cancels digits far from the origin. If it does, trace again here."""
+        plain = self.units.collect(self._function.rows(point, finite=False)).T
+        error = np.abs(self.at(point) - plain).max(axis=1)
+        if not np.isfinite(plain).all() or (error <= 1e-12 * np.abs(plain).max(axis=1)).all():
+            return self
+        return from_function(self._function, self.units, point)
+
+
+class AffineMoments(_FromTrace):
     """Moments that are affine in theta, so that a whole batch of draws is one matrix product."""
 
     def __init__(self, function: MomentFunction, units: Units, trace: Trace) -> None:
-        super().__init__(function.names, function.box, units, trace.basis)
+        super().__init__(function, units, trace)
         self._table = np.empty((trace.basis.size, len(self.names), units.count))
         for at, matrix in enumerate(trace.coefficients):
             self._table[:, at] = units.collect(matrix.toarray()).T
@@ -51,13 +65,12 @@ class AffineMoments(Moments):
         return (shares @ self._table.reshape(-1, self.units.count).T).reshape(-1, *self._table.shape[:2]).mT
 
 
-class TracedMoments(Moments):
+class TracedMoments(_FromTrace):
     """Non-linear moments: each unit's are a sparse combination of the trace's terms."""
 
     def __init__(self, function: MomentFunction, units: Units, trace: Trace) -> None:
-        super().__init__(function.names, function.box, units, trace.basis)
+        super().__init__(function, units, trace)
         matrices = [units.collect(matrix) for matrix in trace.coefficients]
-        self._function = function
         self._by_term = sparse.vstack(matrices, format="csr")  # (k units, terms)
         self._by_unit = sparse.hstack(matrices, format="csr").T  # (k terms, units)
 
@@ -82,11 +95,3 @@ class TracedMoments(Moments):
         used[:, 0] = True
         moment, term = np.nonzero(used)
         return moment, term
-
-    def recentred(self, point: Array) -> Moments:
-        """Tracing multiplies out, which cancels digits far from the origin. If it does, trace again here."""
-        plain = self.units.collect(self._function.rows(point, finite=False)).T
-        error = np.abs(self.values(point[None]).dense()[0] - plain).max(axis=1)
-        if not np.isfinite(plain).all() or (error <= 1e-12 * np.abs(plain).max(axis=1)).all():
-            return self
-        return from_function(self._function, self.units, point)

@@ -15,6 +15,9 @@ from optmi.inputs.data import to_floats
 from optmi.results.summary import assignment
 
 SINGULAR = 1e-10  # a resample's variance in some direction, relative to the sample's, that counts as zero
+UNEVEN = (
+    1e3  # the weighted moments' largest spread over their least, past which a failure is laid to the weight
+)
 
 
 class Weight(NamedTuple):
@@ -61,7 +64,7 @@ def efficient(sample: Sample, point: Array) -> Array:
     """The root of the sample's weight (4.4) at a point."""
     moments = sample.moments
     moments.units.require(len(moments.names), moments.other_remedy)
-    values = moments.values(point[None]).dense()[0]
+    values = moments.at(point)
     centred = values - np.outer(values @ sample.shares[0], moments.units.sizes)
     factor = triangle(centred.T) / np.sqrt(moments.units.rows)
     _require_regular(moments, factor, moments.magnitudes(point, values), point)
@@ -81,6 +84,18 @@ def is_singular(sample: Sample, point: Array) -> bool:
     except InputError:
         return True
     return False
+
+
+def unevenness(moments: Moments, root: Array, point: Array) -> str:
+    """A sentence on a weight that all but ignores some moments, and so makes a narrow valley. Empty if it does not."""
+    with np.errstate(all="ignore"):
+        weighted = root @ moments.at(point)
+        if not np.isfinite(weighted).all() or not UNEVEN < np.linalg.cond(weighted) < np.inf:
+            return ""
+    return (
+        "The weight all but ignores some combinations of the moments, as the identity does with raw years "
+        "or odd units. Centre and scale the instruments, or pass weight=, such as the inverse of their Z'Z."
+    )
 
 
 def resampled(whitened: Array, reference: Array, moments: Moments, known: Mask | None = None) -> Weight:

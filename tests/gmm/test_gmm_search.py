@@ -168,8 +168,12 @@ def test_a_function_that_raises_outside_its_domain():
 
     assert GMM(moments, {"x": NORMAL["x"] + 0.9}, {"t": 0}).fit().params["t"] == pytest.approx(0.9)
     fit, above = GMM(moments, NORMAL, {"t": 0}).fit(starts=1), np.resize(np.argsort(NORMAL["x"])[-9:], 150)
-    with pytest.raises(optmi.SolverError, match="does not converge in step 1 of draw 1"):
-        fit.bootstrap(resamples=[np.arange(150), above]).estimates  # noqa: B018
+    bootstrap = fit.bootstrap(resamples=[np.arange(150), above, np.arange(150)])
+    with pytest.warns(optmi.OptmiWarning, match="1 for 't'"):
+        assert bootstrap.statistics["t"].isna().tolist() == [False, True, False]
+    assert bootstrap.estimates["t"].isna().tolist() == [False, True, False]
+    assert "In 1 of 3 resamples no search found a minimum" in " ".join(bootstrap.notes)
+    assert set(bootstrap.solves.failures["where"]) == {"step 1 of draw 1"}
     with pytest.raises(optmi.SolverError, match="RuntimeError: no fixed point"):
         GMM(moments, {"x": NORMAL["x"] + 2}, {"t": 0}).fit(starts=1).params  # noqa: B018
 

@@ -1,0 +1,104 @@
+"""Whether moments jump or have kinks, told by how their changes shrink with the step."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from optmi.errors import InputError
+from optmi.gmm.geometry import Metric
+from optmi.gmm.moments import Mean, Moments
+from optmi.inputs.checks import Array, listing
+from optmi.results.summary import assignment
+
+HALVINGS = 100  # enough to go from any range in use to the spacing of floats
+KINK_HALVINGS = 6  # more would reach the step of numerical slopes, which blurs a kink
+VANISHED = 1e-2  # a change that shrinks to this share of itself is no jump
+
+
+def require_no_jumps(moments: Moments, point: Array, lower: Array, upper: Array) -> None:
+    """Refuse moments that jump as one parameter moves from the point, between these ends."""
+    if names := _jumping(moments.at, moments, point, (lower, upper), HALVINGS):
+        raise jump_error(moments, names, point)
+
+
+def jump_error(moments: Moments, names: list[str], point: Array) -> InputError:
+    return InputError(
+        f"The moments jump as {listing(names)} changes from {assignment(moments.box.theta(point))}, and GMM's "
+        "search and standard errors need their derivatives. Smooth each indicator: for y <= q, write "
+        "optmi.math.normal_cdf((q - y) / h), with a bandwidth h of about y's standard deviation times n ** (-1 / 3)."
+    )
+
+
+def has_kinks(moments: Moments, point: Array, lower: Array, upper: Array) -> bool:
+    """Whether the moments' slopes jump as one parameter moves from the point, between these ends."""
+    weights = np.ones((1, len(moments.names))) / np.linalg.norm(moments.at(point), axis=1)
+
+    def slopes(where: Array) -> Array:
+        return moments.slopes(where[None]).pulled(weights).dense()[0]
+
+    return bool(_jumping(slopes, moments, point, (lower, upper), KINK_HALVINGS))
+
+
+def is_kink(mean: Mean, point: Array, metric: Metric) -> bool:
+    """Whether the mean bends at this very point.
+
+    Over a tenth of the step, the second difference is a hundredth where it is smooth, and a tenth at a kink.
+    """
+    centre = mean.value(point)
+    for axis in metric.axes.T / np.sqrt(metric.rows):
+        bends = np.array(
+            [
+                np.linalg.norm(
+                    metric.whitener @ (mean.value(point + step) + mean.value(point - step) - 2 * centre)
+                )
+                for step in np.outer([1e-2, 1e-3, 1e-4], axis)
+            ]
+        )
+        if ((bends[:-1] / 20 < bends[1:]) & (bends[1:] < bends[:-1] / 5)).any():
+            return True
+    return False
+
+
+def _jumping(
+    function: Callable[[Array], Array],
+    moments: Moments,
+    point: Array,
+    ends: tuple[Array, Array],
+    halvings: int,
+) -> list[str]:
+    """The parameters along which a function with the units on its last axis jumps."""
+    box = moments.box
+    with np.errstate(all="ignore"):
+        return [
+            name
+            for name, along in zip(box.free, np.eye(len(point), dtype=bool))
+            if _jumps(function, halvings, *(np.where(along, box.clip(end), point) for end in ends))
+        ]
+
+
+def _jumps(function: Callable[[Array], Array], halvings: int, left: Array, right: Array) -> bool:
+    """Halve the segment, and follow the larger change. A jump keeps its size, where a pole's grows.
+
+    A jump in every unit at once is not an indicator's, but a penalty outside the function's domain.
+    """
+    before, after = function(left), function(right)
+    scale = np.maximum(np.abs(before), np.abs(after)).max(axis=1, keepdims=True)
+    scale = np.where(scale > 0, scale, 1.0)
+    changes = [np.abs((after - before) / scale).max()]
+    for _ in range(halvings):
+        middle = (left + right) / 2
+        if not VANISHED * changes[0] < changes[-1] < np.inf:
+            return False
+        if np.array_equal(middle, left) or np.array_equal(middle, right):
+            break
+        there = function(middle)
+        first, second = np.abs((there - before) / scale).max(), np.abs((after - there) / scale).max()
+        if first >= second:
+            right, after = middle, there
+        else:
+            left, before = middle, there
+        changes.append(max(first, second))
+    by_unit = np.abs((after - before) / scale).max(axis=0)
+    return bool(
+        np.allclose(changes[-5:], changes[-1], rtol=0.1, atol=0) and by_unit.min() < VANISHED * changes[-1]
+    )
