@@ -88,7 +88,7 @@ def test_merged_rows_with_a_covariate_in_large_units_are_like_separate_groups(cr
 def test_a_draw_that_no_solver_finishes_takes_an_upper_bound(monkeypatch):
     monkeypatch.setitem(problem.RETRIES, "LP", ())
     fit = brackets(1e3, solver={"worst-case": optmi.Solver("highs", simplex_iteration_limit=1)})
-    result = fit.test(1, alpha=(2 + (DRAWS >= STATISTIC).sum()) / 10 - 0.05)
+    result = fit.test(1, alpha=(DRAWS >= STATISTIC).sum() / 10)  # the decision turns on every such draw
     assert "upper bound" in result.notes[-1] and len(result.solves.failures)
     assert (fit.simulated(1) >= DRAWS * (1 - 1e-9)).all()
 
