@@ -29,7 +29,8 @@ def run(seed: int, method: str, twins: bool) -> tuple[str, Counter[str]]:
         "unmarked short ends": len(report.short),
         "moved by units": len(report.moved),
     }
-    line = f"{seed} {report.label}: {time.process_time() - started:.1f} s, {report.marked} marked, {report.unsolved} unsolved"
+    seconds = time.process_time() - started
+    line = f"{seed} {report.label}: {seconds:.1f} s, {report.marked} marked, {report.unsolved} unsolved"
     return line + "".join(f"\n    FAULT: {fault}" for fault in report.short + report.moved), Counter(counts)
 
 

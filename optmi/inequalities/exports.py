@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from optmi.errors import InputError
 from optmi.inequalities import qlr as qlr_statistic
 from optmi.inequalities.methods import registry
@@ -56,8 +58,11 @@ def infimum(searches: Searches, name: str, draw: int = 0, branch: Any = None) ->
     closed = (
         " No theta found allows this branch, as the positive excess shows." if solve.excess > 1e-6 else ""
     )
+    outcome = (
+        "The solvers failed on it" if np.isnan(solve.objective) else f"This solve gave {solve.objective:.10g}"
+    )
     description = (
-        f"Draw {draw}. {which}. This solve gave {solve.objective:.10g}; the draw's A*, the least over all "
+        f"Draw {draw}. {which}. {outcome}; the draw's A*, the least over all "
         f"branches scored by the exact definition, is {attained.value:.10g}.{closed}"
     )
     return search.problem.formulation(solve.params, solve.start, description, searches.space.reason)

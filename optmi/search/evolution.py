@@ -33,7 +33,7 @@ def evolve(
     loss: Loss, frame: Frame, points: Array, effort: Effort, random: np.random.Generator
 ) -> tuple[Array, float]:
     """The best point found from these, with its loss."""
-    points, count = points.copy(), len(points)
+    count = len(points)
     losses = loss(points, np.full(count, np.inf))
     history = [losses.min()]
     for _ in range(effort.generations):
@@ -45,7 +45,7 @@ def evolve(
         trials = frame.move(points, steps)
         found = loss(trials, losses)
         better = found <= losses
-        points[better], losses[better] = trials[better], found[better]
+        points, losses = np.where(better[:, None], trials, points), np.where(better, found, losses)
         history.append(losses.min())
         if (
             len(history) > effort.patience

@@ -85,7 +85,6 @@ class Problem:
         accept: Collection[str] = ("optimal",),
         where: str = "",
         at_most: float = math.inf,
-        attempts: int | None = None,
     ) -> Solution:
         """Solve, retrying a failure with other back ends, and raise SolverError if all of them fail.
 
@@ -96,10 +95,33 @@ class Problem:
             accept: The statuses that count as an answer.
             where: Says which solve this is in a failure's record, as in "draw 17".
             at_most: For a minimum, a value that a known point attains. An "optimum" above it is a failure.
-            attempts: The most back ends to try, for a caller with a way of its own round a failure.
         """
-        params, start, tried = params or {}, start or {}, []
-        for name, attempt in itertools.islice(self._attempts(params, start), attempts):
+        own = SolveLog()
+        solution = self.attempt(own, params or {}, start or {}, accept, where, at_most, None)
+        log.absorb(own)
+        if solution is None:
+            tried = "; ".join(
+                f"{each.solver}: {each.status} ({each.message})" for each in own.failures.itertuples()
+            )
+            raise SolveFailed(
+                f"No solver could solve {self.name!r}{f' for {where}' if where else ''}. {tried}. "
+                "The problem is attached as .formulation: write it out, or pass it to optmi.compare_solvers.",
+                self.formulation(params, start, f"The solve that failed. {where}"),
+            )
+        return solution
+
+    def attempt(
+        self,
+        log: SolveLog,
+        params: Arrays,
+        start: Arrays,
+        accept: Collection[str],
+        where: str,
+        at_most: float,
+        tries: int | None,
+    ) -> Solution | None:
+        """``solve``, for a caller with its own way round a failure: None once ``tries`` back ends have failed."""
+        for name, attempt in itertools.islice(self._attempts(params, start), tries):
             solution = run(name, attempt)
             if solution.objective > at_most:
                 solution = Solution(
@@ -111,12 +133,7 @@ class Problem:
             log.record(
                 self.name, name, failure=Failure(self.name, name, solution.status, solution.message, where)
             )
-            tried.append(f"{name}: {solution.status} ({solution.message})")
-        raise SolveFailed(
-            f"No solver could solve {self.name!r}{f' for {where}' if where else ''}. {'; '.join(tried)}. "
-            "The problem is attached as .formulation: write it out, or pass it to optmi.compare_solvers.",
-            self.formulation(params, start, f"The solve that failed. {where}"),
-        )
+        return None
 
     def formulation(
         self,

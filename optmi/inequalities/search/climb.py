@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from optmi.formulations.projection import projection
 from optmi.inequalities.methods.base import Method
 from optmi.inequalities.search.critical_model import LEAD, CriticalModel
-from optmi.inequalities.search.descent import Solve, solve
+from optmi.inequalities.search.descent import Solve, Unsolved, solve
 from optmi.inequalities.search.scalars import Scalars
 from optmi.inequalities.search.space import WARM, Space
 from optmi.inputs.checks import Array
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
-from optmi.solvers.problem import Problem, SolveFailed
+from optmi.solvers.problem import Problem
 
 MARGIN = 2e-7  # in standard errors: how far inside the set a solve aims
 SPAN = 10.0  # the objective's change over an interval's width
@@ -107,8 +107,8 @@ class Climber:
                 self._settle(task, here, selected if task.held is None else task.held, outcome)
             if task.polish and outcome.found and self.selects:
                 self._try_other_selections(task, outcome)
-        except SolveFailed:
-            outcome.failed = True
+        except Unsolved as failure:
+            outcome.failed, outcome.last = True, outcome.last or failure.posed
         return outcome
 
     def formulation(self, found: Solve, target: int, sign: int, description: str) -> Formulation:

@@ -12,7 +12,7 @@ from optmi.inequalities.search.space import Space
 from optmi.inputs.checks import Array
 from optmi.search.frame import Frame
 from optmi.solvers.log import SolveLog
-from optmi.solvers.problem import Problem, SolveFailed
+from optmi.solvers.problem import Problem
 
 ATTEMPTS = (
     2  # back ends for one solve. Where two fail, the problem is rarely smooth, and evolution does better
@@ -28,6 +28,13 @@ class Solve:
     objective: float
     point: Array
     excess: float
+
+
+class Unsolved(Exception):
+    """The solvers failed. ``posed`` is the problem that they were given, with no objective."""
+
+    def __init__(self, posed: Solve) -> None:
+        self.posed = posed
 
 
 class Trial(Protocol):
@@ -56,9 +63,14 @@ def solve(
     """Solve from a point, with ``start`` for the other variables.
 
     None only if the point breaks the user's constraints and the solver finds no way back.
+
+    Raises:
+        Unsolved: If the solvers fail.
     """
     start, accept = start | space.start(point), space.statuses(point)
-    found = problem.solve(log, params, start, accept=accept, where=where, at_most=at_most, attempts=ATTEMPTS)
+    found = problem.attempt(log, params, start, accept, where, at_most, ATTEMPTS)
+    if found is None:
+        raise Unsolved(Solve(params, start, np.nan, point, 0.0))
     if found.status != "optimal":
         return None
     excess = float(found.arrays["excess"][0]) if "excess" in found.arrays else 0.0
@@ -90,7 +102,7 @@ def descend(
         rounds: The most solves, not counting corrections.
 
     Raises:
-        SolveFailed: If a step fails. ``score`` has seen every point so far.
+        Unsolved: If a step fails. ``score`` has seen every point so far.
     """
     least = tolerance[0]
     for _ in range(rounds):
@@ -107,7 +119,7 @@ def descend(
             # A step along a curved boundary lands just outside it. One solve from there comes back in.
             again = None
             with contextlib.suppress(
-                SolveFailed
+                Unsolved
             ):  # the radius then shrinks, and the next solve starts from here
                 again = step(there, min(radius, max(moved, 1e-9)) if np.isfinite(radius) else radius)
             if again is not None:

@@ -10,7 +10,7 @@ from optmi.errors import InputError
 from optmi.formulations import index as formulation
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.search.descent import Solve, descend, solve
+from optmi.inequalities.search.descent import Solve, Unsolved, descend, solve
 from optmi.inequalities.search.scalars import Scalars
 from optmi.inequalities.search.space import FAR, Space, apart
 from optmi.inequalities.search.starts import Starts
@@ -21,7 +21,7 @@ from optmi.search.evolution import Effort, evolve
 from optmi.search.stencil import Stencil
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
-from optmi.solvers.problem import Problem, SolveFailed
+from optmi.solvers.problem import Problem
 
 AGREEMENT = 1e-3  # in standard errors
 NEAR = 15.0  # standard errors: no test accepts a point near a minimum this much worse than the least
@@ -224,6 +224,6 @@ def _from_start(
             here = descend(
                 here, step, score, lambda *_: False, space.frame, extent, radius, (1e-10, 1e-10), 60
             )
-    except SolveFailed:
+    except Unsolved:
         return next(iter(best), None), log, True
     return next(iter(best), None), log, False

@@ -7,8 +7,9 @@ import numpy as np
 
 from optmi.formulations import index_bounds
 from optmi.inequalities.search.branches import MARGIN, Terms, UpperBound
-from optmi.inequalities.search.descent import Solve, solve
-from optmi.inequalities.search.infimum import DRAWS_PER_TASK, TOLERANCE, Attained
+from optmi.inequalities.search.descent import Solve, Unsolved, solve
+from optmi.inequalities.search.draw import TOLERANCE, Attained
+from optmi.inequalities.search.infimum import DRAWS_PER_TASK
 from optmi.inequalities.search.space import WARM
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
@@ -16,7 +17,7 @@ from optmi.resampling.draws import chunks
 from optmi.resampling.parallel import Workers
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
-from optmi.solvers.problem import Problem, SolveFailed
+from optmi.solvers.problem import Problem
 
 AT_MINIMUM = 1e-3  # in standard errors: a theta this close to the least value counts as a minimiser
 
@@ -60,7 +61,7 @@ class LowerInfimum:
 
     def _values(self, draws: Rows) -> tuple[list[Attained], SolveLog]:
         log = SolveLog()
-        return [replace(self._search(int(draw), log)[1], solve=None) for draw in draws], log
+        return [self._search(int(draw), log)[1] for draw in draws], log
 
     def _from_points(self, draw: int) -> Attained:
         return Attained(float(self._value[draw]), 0, self._points[self._best[draw]])
@@ -82,8 +83,10 @@ class LowerInfimum:
             found = solve(
                 self.problem, space, log, params, best.point, {"largest": best.value}, f"draw {draw}"
             )
-        except SolveFailed:  # the best of the minimisers in hand stands, which can only lower the bound
-            return None, replace(best, unsolved=True)
+        except (
+            Unsolved
+        ) as failure:  # the best of the minimisers in hand stands, which can only lower the bound
+            return failure.posed, replace(best, unsolved=True)
         at = space.sample.look(found.point) if found else None
         if at is None or at.impossible or space.shortfall(at.point):
             return found, best
@@ -91,7 +94,7 @@ class LowerInfimum:
         if -at.t.min() > self._upper.least + AT_MINIMUM:
             return found, best
         value = float((at.t - at.root_n * at.resampled_mean(draw))[self._kept(terms)].max())
-        return found, Attained(value, 0, at.point, found) if value < best.value else best
+        return found, Attained(value, 0, at.point) if value < best.value else best
 
     def _kept(self, terms: Terms) -> np.ndarray:
         """Where phi(-xi) is finite. The worst moment always is, at an exact minimiser."""

@@ -8,8 +8,13 @@ import numpy as np
 from optmi.inequalities.search.branches import Branches, Terms
 from optmi.inequalities.search.fill import far_apart
 from optmi.inputs.checks import Array
+from optmi.resampling.draws import generator
 
 REGIONS = 6
+BROOD, BROODS = (
+    100,
+    6,
+)  # new points in each round of breeding, and rounds for each of the first five parameters
 
 
 class _Scored(NamedTuple):
@@ -53,7 +58,7 @@ class Pool:
     def add(self, point: Array) -> _Scored | None:
         branches = self._branches
         at = branches.space.sample.look(point)
-        if at is None or at.impossible:
+        if at is None or at.impossible or -at.t.min() > branches.least + 2 * branches.tau:
             return None
         terms = branches.terms(at)
         allowed, near = terms.violation == 0, terms.violation < 0.5
@@ -77,6 +82,18 @@ class Pool:
         self.points.append(point)
         self.violations.append(terms.violation)
         return _Scored(terms, nu, objectives)
+
+    def breed(self) -> None:
+        """Try steps of every length from the points that are best for some draw. Each serves every draw."""
+        frame, draws = self._branches.space.frame, self.value.shape[2]
+        random = generator(self._branches.space.sample.units.resampler.seed, "breeding")
+        for _ in range(BROODS * min(len(frame.origin), 5)):
+            values, best = self.value.reshape(-1, draws), self.best.reshape(-1, draws)
+            leaders = np.array(self.points)[best[values.argmin(axis=0), np.arange(draws)]]
+            parents, a, b = random.choice(leaders, (3, BROOD))
+            steps = frame.local(a) - frame.local(b) + 0.3 * self._extent * random.standard_normal(a.shape)
+            for point in frame.move(parents, steps * 10 ** random.uniform(-2, 0, (BROOD, 1))):
+                self.add(point)
 
     def _bound_between(self, left: _Scored, right: _Scored) -> None:
         """With one parameter: no term moves, near two neighbours, by twice what its parts move between them."""

@@ -1,0 +1,186 @@
+"""One draw's search for A*: solves through the formulation, each scored by the exact definition.
+
+Where a resample's variance nearly vanishes the definition jumps, and solvers fail. Evolution then takes over.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from optmi.formulations.moment_model import EXCESS_PRICE
+from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inequalities.search.branches import Branches, Terms
+from optmi.inequalities.search.descent import Solve, descend, solve
+from optmi.inputs.checks import Array
+from optmi.resampling.draws import generator
+from optmi.search.evolution import Effort, Loss, evolve
+from optmi.solvers.log import SolveLog
+from optmi.solvers.problem import Problem
+
+TOLERANCE = 1e-4  # in standard errors, like the next
+RENEWAL = 4e-3  # a solve whose exact score is this close needs no renewal
+ROUNDS = 12
+KEPT_CELLS = 1 << 20
+FALLBACK = Effort(generations=40, patience=8, tolerance=RENEWAL / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Attained:
+    """One draw's value, with the branch and the point that attain it, and whether solvers failed on the way."""
+
+    value: float
+    branch: int
+    point: Array
+    unsolved: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    """What all draws share. ``extent`` is the search set's size, in local units."""
+
+    branches: Branches
+    problem: Problem
+    extent: Array
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "terms_of_start"}
+
+    def terms(self, point: Array) -> Terms:
+        """No branch is allowed where a moment has no value, or fails for certain."""
+        space = self.branches.space
+        at = space.sample.look(point)
+        if at is None or at.impossible:
+            return Terms(at or space.sample.at(space.origin), *np.full((3, len(space.sample.names)), np.inf))
+        return self.branches.terms(at)
+
+    @cached_property
+    def terms_of_start(self) -> Callable[[bytes], Terms]:
+        """Many draws start from the same few points of the pool."""
+        sample = self.branches.space.sample
+        cells = len(sample.names) * (sample.units.draws + (0 if sample.additive else sample.units.count))
+        return lru_cache(max(KEPT_CELLS // cells, 1))(lambda key: self.terms(np.frombuffer(key)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    terms: Terms
+    nu: Array
+    objective: float
+    merit: float
+
+    @property
+    def at(self) -> Snapshot:
+        return self.terms.at
+
+
+class DrawSearch:
+    """``best`` is the least value at any point scored. A ``draw`` of None makes the resample the sample itself."""
+
+    def __init__(self, landscape: Landscape, draw: int | None, best: Attained, log: SolveLog) -> None:
+        self._landscape, self._draw, self.best, self._log = landscape, draw, best, log
+        self._branches, self._space = landscape.branches, landscape.branches.space
+
+    def descend(self, branch: int, start: Array) -> Terms:
+        """Solve one branch, and say where that ended. It may raise Unsolved."""
+        local = bool(self._space.reason)  # the model then holds only nearby
+        return descend(
+            self._start(branch, start),
+            partial(self._step, branch),
+            lambda found: self._trial(branch, self._landscape.terms(found.point)),
+            partial(self._done, branch),
+            self._space.frame,
+            self._landscape.extent,
+            0.25 if local else np.inf,
+            (TOLERANCE, RENEWAL),
+            3 * ROUNDS if local else ROUNDS,
+        ).terms
+
+    def solve_once(self, branch: int, start: Array) -> Solve | None:
+        return self._step(branch, self._start(branch, start), np.inf)
+
+    def evolve(self, starts: Array) -> None:
+        """Lower ``best`` with no derivative, from around it and around some starts."""
+        self._evolve(
+            lambda *pairs: np.array(list(map(self._value, *pairs))), np.vstack([self.best.point, starts])
+        )
+
+    def evolve_to_allow(self, branch: int, start: Array) -> Terms:
+        """Seek, with no derivative, a point that allows a branch."""
+        terms = self._landscape.terms
+        return terms(
+            self._evolve(
+                lambda points, _: np.array([terms(each).violation[branch] for each in points]), start[None]
+            )
+        )
+
+    def _evolve(self, loss: Loss, centres: Array) -> Array:
+        """The first points lie from a hundredth to a third of the set's size away from the centres."""
+        frame, shape = self._space.frame, (4 + 4 * centres.shape[1], centres.shape[1])
+        random = generator(self._space.sample.units.resampler.seed, "evolution", self._draw or 0)
+        steps = (
+            self._landscape.extent
+            * 10 ** random.uniform(-2, -0.5, (shape[0], 1))
+            * random.standard_normal(shape)
+        )
+        points = np.vstack([centres, frame.move(random.choice(centres, shape[0]), steps)])
+        return evolve(loss, frame, points, FALLBACK, random)[0]
+
+    def _value(self, point: Array, ceiling: float) -> float:
+        """The definition at one theta, or inf if a glance shows that it is not below ``ceiling``."""
+        branches, at = self._branches, self._space.sample.look(point)
+        if at is None or -at.t.min() > branches.least + branches.tau:
+            return np.inf
+        nu = self._nu(at)
+        return np.inf if branches.floor(nu).min() > ceiling else self._score(branches.terms(at), nu, 0)[1]
+
+    def _nu(self, at: Snapshot) -> Array:
+        return np.zeros(len(at.t)) if self._draw is None else at.root_n * at.resampled_mean(self._draw) - at.t
+
+    def _score(self, terms: Terms, nu: Array, branch: int) -> tuple[float, float]:
+        """One branch's objective, and the least over the branches allowed here, which may become ``best``."""
+        objectives = self._branches.objectives(terms, nu[:, None])[:, 0]
+        allowed = np.where(terms.violation == 0, objectives, np.inf)
+        winner = branch if allowed[branch] <= allowed.min() else int(allowed.argmin())
+        if allowed[winner] < self.best.value:
+            self.best = Attained(float(allowed[winner]), winner, terms.at.point)
+        return objectives[branch], allowed[winner]
+
+    def _start(self, branch: int, point: Array) -> _Trial:
+        return self._trial(branch, self._landscape.terms_of_start(point.tobytes()))
+
+    def _trial(self, branch: int, terms: Terms) -> _Trial:
+        violation = terms.violation[branch]
+        if np.isinf(violation):
+            return _Trial(terms, terms.violation, np.inf, np.inf)
+        nu = self._nu(terms.at)
+        objective = self._score(terms, nu, branch)[0]
+        return _Trial(
+            terms, nu, objective, objective + (EXCESS_PRICE * violation + 2 * RENEWAL if violation else 0.0)
+        )
+
+    def _step(self, branch: int, here: _Trial, radius: float) -> Solve | None:
+        space, draw = self._space, self._draw
+        params, start = self._branches.params(here.terms, here.nu, branch, here.objective)
+        reach = radius * self._landscape.extent if np.isfinite(radius) else None
+        params |= space.params(here.at, reach, draw, resample=True)
+        start["excess"] = here.terms.violation[branch]
+        where = f"{'the sample' if draw is None else f'draw {draw}'}, branch {space.sample.names[branch]!r}"
+        attained = np.inf if here.terms.violation[branch] else start["largest"] + 0.05
+        return solve(self._landscape.problem, space, self._log, params, here.at.point, start, where, attained)
+
+    def _done(self, branch: int, before: _Trial, found: Solve, after: _Trial) -> bool:
+        """Whether renewing what the solve held fixed would change nothing that matters."""
+        if self._space.reason:
+            return False
+        moved = np.abs(after.terms.allowance - before.terms.allowance)
+        if self._draw is not None and found.objective > self.best.value + RENEWAL + moved.max() / 4:
+            return True  # new standard deviations will not close the gap to another branch
+        if abs(after.merit - found.objective) > RENEWAL:
+            return False
+        if not self._branches.same_pieces(found.params, after.terms, after.nu, branch, after.objective):
+            return False
+        at_floor = after.objective <= self._branches.floor(after.nu)[branch] + TOLERANCE
+        return bool(moved[branch] < 0.02 or (at_floor and self._space.sample.additive))
