@@ -27,6 +27,13 @@ class _Cell(NamedTuple):
     text: str
 
 
+def with_plain_sign(text: str) -> str:
+    """An accountant's negative number, (2.5) or 2.5-, as -2.5. Any other text stays as it is."""
+    found = re.fullmatch(r"\(([\d.,].*)\)|([\d.,].*)-", text)
+    signed = f"-{found[1] or found[2]}" if found else text
+    return signed if is_number(signed) else text
+
+
 def is_number(text: str) -> bool:
     """Whether it is a number under either decimal mark."""
     return any(spelling.fullmatch(text) for spelling in _SPELLINGS.values())

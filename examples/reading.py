@@ -11,12 +11,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numerals import is_number, read_numbers
+from numerals import is_number, read_numbers, with_plain_sign
 
 import optmi
 
 AIRLINE = ("lcc_presence", "oa_presence", "size", "lcc_enters", "oa_enters")
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+_TO_ASCII = _FULL_WIDTH | {ord("\u2212"): ord("-"), ord("\xa0"): ord(" ")}
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 
 Line = tuple[int, list[str]]
@@ -53,7 +55,7 @@ def read_table(path: str | Path, columns: Sequence[str] | None = None) -> pd.Dat
     are returned, and a file without a header must have exactly them, in order. Without, every named column is
     returned, and one that holds no number at all stays text.
     """
-    text = read_text(path).replace("\u2212", "-").replace("\xa0", " ").rstrip("\x1a")
+    text = read_text(path).translate(_TO_ASCII).rstrip("\x1a")
     separator = max(";\t|, ", key=lambda each: _cells_read(text[:50_000], each))
     lines = _lines(text, separator)
     header, body = _header_and_body(path, lines, columns, separator)
@@ -87,7 +89,14 @@ def _lines(text: str, separator: str) -> list[Line]:
         rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise optmi.InputError(f"Line {reader.line_num} is not CSV ({error}). Check its quotes.") from None
-    return [(number, cells) for number, cells in rows if any(cells) and not cells[0].startswith("```")]
+    return [(number, cells) for number, cells in rows if any(cells) and not _is_decoration(cells)]
+
+
+def _is_decoration(cells: list[str]) -> bool:
+    """A code fence, or the columns' numbers (1), (2), (3), which are not negative numbers."""
+    filled = [cell for cell in cells if cell]
+    numbering = [f"({at})" for at in range(1, max(len(filled), 2) + 1)]
+    return cells[0].startswith("```") or filled == numbering
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -100,18 +109,20 @@ def _is_comment(cells: list[str]) -> bool:
 
 def _cell(row: list[str], at: int) -> str:
     cell = "".join(row[at : at + 1])
-    return {"true": "1", "false": "0"}.get(cell.casefold(), cell)
+    return {"true": "1", "false": "0"}.get(cell.casefold(), with_plain_sign(cell))
 
 
 def _cells_read(text: str, separator: str) -> float:
     """How well a separator splits the text: the share of cells that are numbers, among rows that it splits."""
     cells = [cell for _, row in _lines(text, separator) if not _is_comment(row) for cell in row if cell]
-    return round(sum(bool(is_number(cell)) for cell in cells) / max(len(cells), 1), 1) * (separator in text)
+    return round(sum(is_number(with_plain_sign(cell)) for cell in cells) / max(len(cells), 1), 1) * (
+        separator in text
+    )
 
 
 def _is_data(row: list[str]) -> bool:
     cells = [_cell(row, at) for at in range(len(row)) if row[at]]
-    count = sum(bool(is_number(cell)) for cell in cells)
+    count = sum(is_number(cell) for cell in cells)
     return not _is_comment(row) and (count > 1 or (count == len(cells) and len(row) > 1 and not row[0]))
 
 
@@ -155,13 +166,16 @@ def _check_rows(path: str | Path, body: list[Line], width: int, separator: str) 
     if not body:
         raise optmi.InputError(f"{path} has no rows below its header.")
     labels = Counter(cell for _, cells in body for cell in cells if _TOTAL.fullmatch(cell))
+    # Where the last column may be empty, an unquoted 2,100 pushes out only an empty cell.
+    open_ended = [len(cells) for _, cells in body if not _cell(cells, width - 1)]
     for number, cells in body:
         if swallowed := [cell for cell in cells if "\n" in cell and cell.count(separator) >= width - 1]:
             start = number - swallowed[0].count("\n")
             raise optmi.InputError(f"{path}, line {start}: a quote is not closed. Close or remove it.")
-        if any(cells[width:]):
+        if any(cells[width:]) or (open_ended and len(cells) > max(width, *open_ended)):
             raise optmi.InputError(
-                f"{path}, line {number}: more than the {width} values expected. Fix that line."
+                f"{path}, line {number}: more than the {width} values expected. Fix that line, and put any "
+                "number that holds the separator in quotes."
             )
         if any(labels[cell] == 1 for cell in cells):  # a word in many rows is a category
             raise optmi.InputError(
