@@ -5,7 +5,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 
 class OptmiError(Exception):
@@ -41,27 +41,31 @@ def warn(message: str) -> None:
     warnings.warn(message, OptmiWarning, stacklevel=level)
 
 
-class _InThisThread:
-    """Stands for a warning filter's pattern, and matches whatever is said in the thread that made it."""
-
-    def __init__(self) -> None:
-        self._thread = threading.get_ident()
-
-    def match(self, message: str) -> bool:
-        return threading.get_ident() == self._thread
-
-
 @contextlib.contextmanager
-def ignoring_warnings() -> Iterator[None]:
-    """Ignore this thread's warnings for a while.
+def treating_warnings(
+    action: Literal["ignore", "error"], category: type[Warning] = Warning
+) -> Iterator[None]:
+    """Filter this thread's warnings for a while.
 
-    ``warnings.catch_warnings`` would silence every thread, and for good if two threads overlap in it.
+    ``warnings.catch_warnings`` would filter every thread's, and for good if two threads overlap in it.
     """
+    threads = {threading.get_ident()}
+
+    class InThisThread(type):
+        def __subclasscheck__(cls, other: type) -> bool:
+            return threading.get_ident() in threads and issubclass(other, category)
+
+    ours: Any = InThisThread("Ours", (Warning,), {})
+    warnings.simplefilter(action, ours)
     filters: Any = warnings.filters
-    entry = ("ignore", _InThisThread(), Warning, None, 0)
-    filters.insert(0, entry)
     try:
         yield
     finally:
-        with contextlib.suppress(ValueError):  # the filters may have been reset meanwhile
-            filters.remove(entry)
+        threads.clear()  # another thread may have copied the filter meanwhile
+        with contextlib.suppress(ValueError):
+            filters.remove((action, None, ours, None, 0))
+
+
+def ignoring_warnings() -> contextlib.AbstractContextManager[None]:
+    """Ignore this thread's warnings for a while."""
+    return treating_warnings("ignore")

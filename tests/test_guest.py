@@ -16,7 +16,7 @@ import pytest
 import threadpoolctl
 
 import optmi
-from optmi.errors import ignoring_warnings
+from optmi.errors import ignoring_warnings, treating_warnings
 from optmi.resampling.blas import one_thread
 from tests.solvers.test_backends import diet, rosenbrock, solve
 from tests.transport.test_transport_formulations import fits
@@ -190,6 +190,16 @@ def test_only_our_own_threads_warnings_are_ignored():
             pool.submit(warnings.warn, "theirs").result()
         assert warnings.filters == before
     assert [str(each.message) for each in heard] == ["theirs"]
+
+
+def test_a_warning_becomes_an_error_only_if_it_is_of_the_kind_named():
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        with treating_warnings("error", RuntimeWarning):
+            warnings.warn("another kind", UserWarning, stacklevel=1)
+            with pytest.raises(RuntimeWarning):
+                warnings.warn("this kind", RuntimeWarning, stacklevel=1)
+    assert [str(each.message) for each in heard] == ["another kind"]
 
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="Windows has no interval timer")

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from optmi.errors import InputError
+from optmi.errors import InputError, treating_warnings
 from optmi.gmm.factors import Factors, is_categorical
 from optmi.gmm.geometry import redundant
 from optmi.inputs.checks import Array, listing
@@ -164,8 +163,7 @@ def _coded(
         for term in terms
     ]
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+        with np.errstate(all="ignore"), treating_warnings("error", formulaic.errors.DataMismatchWarning):
             found = formulaic.Formula(looked_up, _ordering="none").get_model_matrix(
                 pd.DataFrame(index=pd.RangeIndex(n)), context=values, na_action="ignore", output="numpy"
             )

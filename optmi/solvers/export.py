@@ -68,15 +68,15 @@ def write(model: Any, destination: Any) -> Written:
 
 def _write_copy(model: Any, path: Path, *, quadratic: bool) -> Written:
     copy = Restated(with_objective_unit(model))
-    factor, stand_ins = prepare(copy, path.suffix, quadratic)
+    factor = prepare(copy, path.suffix, quadratic)
     names, body = _nl(copy.model) if path.suffix == ".nl" else _matrix(copy.model, path)
     labels = {name: safe for safe, name in names.items()}
-    rescaled = {
+    stand_ins = {
         labels[label(each.scaled)]: (label(each.variable), each.origin, each.unit)
-        for each in stand_ins
+        for each in copy.stand_ins.values()
         if label(each.scaled) in labels
     }
-    written = Written(names, factor, rescaled)
+    written = Written(names, factor, stand_ins)
     if path.suffix == ".nl":  # the format has comments only at the ends of lines
         first, rest = body.split("\n", 1)
         text = " ".join([first, *written.notes]) + "\n" + rest

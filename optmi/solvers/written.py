@@ -28,10 +28,12 @@ class Written(dict[str, str]):
         self,
         names: Mapping[str, str],
         objective_factor: float,
-        rescaled: Mapping[str, tuple[str, float, float]],
+        stand_ins: Mapping[str, tuple[str, float, float]],
     ) -> None:
         super().__init__(names)
-        self.objective_factor, self.rescaled = objective_factor, dict(rescaled)
+        self.objective_factor, self._stand_ins = objective_factor, dict(stand_ins)
+        kept = set(names.values())
+        self.rescaled = {column: each for column, each in stand_ins.items() if each[0] not in kept}
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -45,19 +47,15 @@ class Written(dict[str, str]):
 
     def restore(self, columns: Mapping[str, float]) -> dict[str, float]:
         """A solver's values by label, as the model's own variables by full name."""
-        values = {}
-        for column, value in columns.items():
-            name, origin, unit = self.rescaled.get(column, (self.get(column, column), 0.0, 1.0))
-            values[name] = origin + unit * value
+        values = {self.get(at, at): value for at, value in columns.items() if at not in self._stand_ins}
+        for column, (name, origin, unit) in self._stand_ins.items():
+            if column in columns:  # a solver holds it more exactly than a variable that is tied to it
+                values[name] = origin + unit * columns[column]
         return values
 
 
-def prepare(copy: Restated, ending: str, quadratic: bool) -> tuple[float, list[Any]]:
-    """Make the least change that lets other solvers find our solution.
-
-    Returns:
-        The objective's factor, and the stand-ins whose own variables are left out.
-    """
+def prepare(copy: Restated, ending: str, quadratic: bool) -> float:
+    """Make the least change that lets other solvers find our solution, and return the objective's factor."""
     layout = copy.layout
     factor = 10.0 ** round(math.log10(layout.stretch)) if _extreme(layout.stretch) else 1.0
     size = np.abs(layout.origin) + layout.unit
@@ -78,7 +76,7 @@ def prepare(copy: Restated, ending: str, quadratic: bool) -> tuple[float, list[A
         variable = layout.variables.members[at]
         low, high = variable.bounds
         variable.bounds = low and math.ceil(low), high and math.floor(high)
-    return factor, [copy.stand_ins[at] for at in np.flatnonzero(banned).tolist()]
+    return factor
 
 
 def _extreme(unit: Any) -> Any:

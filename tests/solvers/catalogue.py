@@ -16,22 +16,26 @@ def _all(fit, keywords):
     return [fit.formulation(name, **each) for name in fit.formulations for each in keywords.get(name, [{}])]
 
 
-def _inequalities(link, unit):
+def _inequalities(link, first, unit):
     rng = np.random.default_rng(3)
     cell = rng.integers(3, size=300)
     y = link(0.1 + 0.4 * cell) + rng.normal(size=300) / 2
     data = {"cell": cell, "low": y - 0.1, "high": y + np.where(cell == 2, 3, 0.1)}
 
     def moments(w, theta):
-        means = [link(theta["a"] / unit + theta["b"] / unit * k) for k in range(3)]
+        means = [link(theta["a"] / unit + theta["b"] / unit * (first + k)) for k in range(3)]
         inside = [(w["cell"] == k) / np.mean(cell == k) for k in range(3)]
         above = [mean - share * w["low"] for mean, share in zip(means, inside)]
         return above + [share * w["high"] - mean for mean, share in zip(means, inside)]
 
-    fit = optmi.MomentInequalities(moments, data, dict.fromkeys("ab", (-unit, unit))).fit(draws=100, seed=1)
+    reach = unit * (1 + first)
+    fit = optmi.MomentInequalities(moments, data, {"a": (-reach, reach), "b": (-unit, unit)}).fit(
+        draws=100, seed=1
+    )
     ends = [
         {"target": "b", "side": "upper", "method": "gms", "statistic": "max"},
-        {"target": "a", "side": "lower", "method": "gms"},
+        {"target": lambda theta: unit * np.exp(theta["b"] / unit), "side": "lower", "method": "gms"},
+        {"target": "a", "side": "lower", "method": "spur1"},
     ]
     return _all(fit, {"projection": ends, "qlr": [{"theta": [0.5 * unit, -0.2 * unit], "statistic": "aqlr"}]})
 
@@ -73,13 +77,16 @@ def _transport(unit):
 
 
 FAMILIES = {
-    "affine inequalities": functools.partial(_inequalities, lambda index: index),
-    "curved inequalities": functools.partial(_inequalities, np.exp),
+    "affine inequalities": functools.partial(_inequalities, lambda index: index, 0),
+    "inequalities in calendar years": functools.partial(_inequalities, lambda index: index, 2000),
+    "curved inequalities": functools.partial(_inequalities, np.exp, 0),
     "linear GMM": _linear_gmm,
     "curved GMM": _curved_gmm,
     "sensitivity": _sensitivity,
     "transport": _transport,
 }
+CLASSES = {"curved inequalities": ["QP", "NLP"], "linear GMM": ["QP", "NLP"], "curved GMM": ["NLP"]}
+"""Of the families that have no LP."""
 
 
 @functools.cache

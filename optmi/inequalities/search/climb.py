@@ -117,7 +117,9 @@ class Climber:
         price = found.params["price"] / np.abs(found.params["weight"]).max()
         params = found.params | {"weight": weight, "base": 0.0, "price": price}
         problem = self._problem_for(pyo.maximize if sign > 0 else pyo.minimize)
-        return problem.formulation(params, found.start, description, self.space.reason or self.targets.reason)
+        copy = problem.formulation(params, found.start, description, self.space.reason or self.targets.reason)
+        copy.model.scaling_factor[copy.model.objective] = float(np.abs(found.params["weight"]).max())
+        return copy
 
     def _problem_for(self, sense: Any) -> Problem:
         method = self.method
