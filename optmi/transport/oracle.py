@@ -1,4 +1,4 @@
-"""The test as a search sees it: a verdict at each point of the unit cube that stands for the parameters' ranges."""
+"""The test as a search sees it: a verdict at each point, which is an array of the free parameters."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +12,7 @@ from optmi.inputs.data import Rows
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box, Target, target_value
 from optmi.resampling.parallel import Workers
+from optmi.search.frame import Frame
 from optmi.solvers.log import SolveLog
 from optmi.transport.decision import Comparison, Procedure
 
@@ -40,12 +41,14 @@ class Oracle:
         """Whether the draws move in steps with theta, as they do for finitely many outcomes."""
         return self.procedure.outcomes is not None
 
-    def point(self, at: Array) -> Array:
-        """The free parameters. A face of the cube gives the end of the range exactly."""
-        return np.where(at >= 1, self.box.upper, self.box.clip(self.box.lower + self.box.width * at))
+    @property
+    def stepped(self) -> bool:
+        """Whether the statistic does too, as it sees each latent point only through the outcomes that it allows."""
+        procedure = self.procedure
+        return self.ragged and procedure.draws.points is not None and procedure.declared.discrepancy == "oty"
 
     def theta(self, at: Array) -> Named[float]:
-        return self.box.theta(self.point(at))
+        return self.box.theta(self.box.clip(at))
 
     def target(self, label: str, at: Array) -> float:
         return target_value(label, self.targets[label], self.theta(at))
@@ -60,7 +63,7 @@ class Probe:
     log: SolveLog = field(default_factory=SolveLog)
 
     def accepts(self, at: Array) -> bool:
-        at = np.clip(at, 0, 1)
+        at = self.oracle.box.clip(at)
         comparison = self._compare(at)
         accepted = not comparison.rejects(self.oracle.need)
         self.log.absorb(comparison.log)
@@ -92,11 +95,11 @@ class Probe:
 
 
 class Trail:
-    """Runs a search's tasks on the workers, and keeps every verdict."""
+    """Runs a search's tasks on the workers, and keeps every verdict. A unit of ``frame`` spans the set so far."""
 
     def __init__(self, oracle: Oracle, workers: Workers, log: SolveLog) -> None:
         self.oracle, self.log, self.dim = oracle, log + SolveLog(), len(oracle.box.free)
-        self._workers = workers
+        self._workers, self.frame = workers, Frame.of_box(oracle.box, oracle.box.centre)
         self._verdicts: dict[bytes, Verdict] = {}
 
     def run(self, task: Callable[..., Any], items: Sequence[tuple[Any, ...]], label: str) -> list[Any]:
@@ -108,7 +111,7 @@ class Trail:
         return [outcome for outcome, _, _ in done]
 
     def test(self, points: Array, label: str) -> list[Verdict]:
-        points = np.clip(points, 0, 1)
+        points = self.oracle.box.clip(points)
         self.run(Probe.accepts, [(at,) for at in points if at.tobytes() not in self._verdicts], label)
         return [self._verdicts[at.tobytes()] for at in points]
 

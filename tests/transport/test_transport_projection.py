@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import optmi
-from optmi.transport import moves
+from optmi.transport import descent
 from optmi.transport.oracle import Oracle, Probe, Verdict
 from tests.transport import plain
 
@@ -58,6 +58,31 @@ def test_the_tips_of_a_thin_slanted_set_are_reached(dim):
     assert ((found["upper"] - weights @ centre) / half).tolist() == pytest.approx([1, 1], abs=0.02)
 
 
+@pytest.mark.parametrize(("dim", "reach"), [(2, 1e9), (3, 1e6)])
+def test_a_trend_in_years_in_very_wide_ranges_gives_the_ellipsoids_ends(dim, reach):
+    mixing = np.diag([1, 1e3, 1e-3][:dim]) + 2005e3 * np.outer(np.eye(dim)[0], np.eye(dim)[1])
+    fit, centre, radius = location(dim, reach, lambda theta: mixing @ theta)
+    weights, found = np.linalg.inv(mixing), fit.project()
+    half = radius * np.linalg.norm(weights, axis=1, keepdims=True)
+    ends = (found.conf_int().to_numpy() - weights @ centre[:, None]) / half
+    assert ends == pytest.approx(np.tile([-1, 1], (dim, 1)), abs=0.02)
+    assert not found.searches_disagree.to_numpy().any()
+
+
+def test_a_set_between_two_flats_of_the_statistic_is_found_far_from_zero():
+    def interval(origin, limits):
+        def masses(x, theta):
+            return {(0,): special.ndtr(origin - theta["a"]), (1,): special.ndtr(theta["a"] - origin)}
+
+        model = optmi.IncompleteModel(
+            {"y": [0] * 30 + [1] * 70}, {"a": limits}, outcome="y", support=[0, 1], masses=masses
+        )
+        return model.fit(draws=19).project().conf_int().to_numpy()[0] - origin
+
+    expected = interval(0, (-3, 3))
+    assert interval(1234567.0, (-1e9, 3e9)) == pytest.approx(expected, abs=0.01 * np.ptp(expected))
+
+
 def test_a_set_in_two_pieces_and_a_target_that_turns_inside_one():
     fit, (centre,), radius = location(1, 40, lambda theta: theta**2 - 100)
     near, far = np.sqrt(100 + centre + np.array([-radius, radius]))
@@ -97,13 +122,13 @@ def test_a_line_search_goes_on_past_a_gap_in_a_ragged_edge():
 
 def test_a_plane_search_finds_a_speck_off_a_ragged_edge(monkeypatch):
     """The test accepts a disc, and a speck past its right end that the statistic gives no sign of."""
-    fit, speck = location(2)[0], np.array([0.74, 0.52])
+    fit, speck = location(2)[0], np.array([2.81, 0.78])
 
     def statistic(probe, at):
-        return float(np.hypot(*(at - 0.5)) / 0.2) ** 2
+        return float(np.hypot(*(at - 0.6)) / 1.84) ** 2
 
     def accepts(probe, at):
-        inside = statistic(probe, at) <= 1 or np.hypot(*(at - speck)) < 0.012
+        inside = statistic(probe, at) <= 1 or np.hypot(*(at - speck)) < 0.11
         probe.verdicts.append(Verdict(at, statistic(probe, at), inside))
         return inside
 
@@ -112,7 +137,7 @@ def test_a_plane_search_finds_a_speck_off_a_ragged_edge(monkeypatch):
     monkeypatch.setattr(Probe, "level", lambda probe, near: lambda at: 1.0)
     monkeypatch.setattr(Oracle, "ragged", True)
     found = fit.project(targets="a")
-    assert found.conf_int().loc["a", "upper"] > -4 + 9.2 * (speck[0] - 0.012)
+    assert found.conf_int().loc["a", "upper"] > speck[0] - 0.11
     assert found.searches_disagree.loc["a"].tolist() == [False, True]
 
 
@@ -148,5 +173,6 @@ def test_a_descent_finds_the_small_set_of_a_game_with_seven_parameters():
     )
     fit = model.fit(draws=19)
     probe = Probe(Oracle(fit._procedure, fit._box, None, 1, {}))
-    moves.descend(probe, np.array([0.55, 0.45, 0.7, 0.45, 0.55, 0.9, 0.5]), 0.1, thorough=False)
+    start = fit._box.lower + fit._box.width * [0.55, 0.45, 0.7, 0.45, 0.55, 0.9, 0.5]
+    descent.descend(probe, start, thorough=False)
     assert not fit.test(probe.oracle.theta(probe.verdicts[-1].at)).reject
