@@ -16,6 +16,7 @@ _PROPOSALS = 5
 _PROFILES = 14
 _CLIMBS = 5
 _HALVINGS = 100
+_ZOOMS, _FINER = 12, 0.2  # passes on an end's own scale, where that is below this share of the set's
 _SIFTED = 4  # points that are gauged for each one that is tested
 _SHORT, _LONG = (
     1e-4,
@@ -104,6 +105,29 @@ def extend(probe: Probe, label: str, sign: float, start: Array, centre: Array, f
         if frame.distance(edge, proposal).max() < 1e-9:  # the ranges stopped the ray, not the test
             edge, limit = None, 1.2 * limit
     return gain(_profile(probe, gain, best, centre, frame) if len(start) > 2 else best)
+
+
+def sharpen(probe: Probe, label: str, sign: float, start: Array, centre: Array, whole: Frame) -> bool:
+    """Push an end again on its own scale, where that is far below the set's. Return whether it came to rest.
+
+    A set may run on very far in one direction, and its frame then misses the detail of an end in another.
+    """
+
+    def gain(at: Array) -> float:
+        return sign * probe.oracle.target(label, at)
+
+    best = start
+    for _ in range(_ZOOMS):
+        frame = first_frame(probe, best)
+        unit, before = _unit(gain, best, frame), gain(best)
+        if unit > _FINER * _unit(gain, best, whole):
+            return True
+        inner = best + (centre - best) / max(4 * np.linalg.norm(frame.local(centre)), 1.0)
+        extend(probe, label, sign, best, inner if probe.accepts(inner) else best, frame)
+        best = max([best, *(each.at for each in probe.verdicts if each.accepted)], key=gain)
+        if gain(best) - before <= 5 * PRECISION * unit:
+            return True
+    return False
 
 
 def _profile(probe: Probe, gain: Function, best: Array, centre: Array, frame: Frame) -> Array:

@@ -183,7 +183,16 @@ def _refine(trail: Trail, explore: Callable[[], None]) -> Reached:
     doubted = [end for end in ends if now[end] - reached[end] > AGREEMENT * widths[end]]
     reached |= {end: max(value, reached[end]) for end, value in _extend(trail, doubted, True).items()}
     _challenge(trail, ends)
-    return reached
+    return reached | dict.fromkeys(_sharpen(trail, ends), -np.inf)
+
+
+def _sharpen(trail: Trail, ends: list[tuple[str, float]]) -> list[tuple[str, float]]:
+    """Refine each end on its own scale, and return those that are still moving."""
+    box = trail.oracle.box
+    inner = [end for end in ends if end[1] * _best(trail, *end)[1] not in box.ranges.get(end[0], ())]
+    centre = _centre(trail)
+    items = [(*end, _best(trail, *end)[0], centre, trail.frame) for end in inner]
+    return [end for end, rests in zip(inner, trail.run(moves.sharpen, items, "ends")) if not rests]
 
 
 def _challenge(trail: Trail, ends: list[tuple[str, float]]) -> None:

@@ -83,6 +83,18 @@ def test_a_set_between_two_flats_of_the_statistic_is_found_far_from_zero():
     assert interval(1234567.0, (-1e9, 3e9)) == pytest.approx(expected, abs=0.01 * np.ptp(expected))
 
 
+def test_the_near_end_of_a_set_that_runs_far_does_not_move_with_the_ranges():
+    def least_scale(wide):
+        model = optmi.models.interval_regressor(
+            plain.point_data(20), bounds=(-wide, wide), intercept=(-wide, 2 * wide), scale=(0.01, wide)
+        )
+        fit = model.fit(draws=19, critical="parameter-free")
+        return fit.project(targets="scale").conf_int().loc["scale"].tolist()
+
+    narrow, wide = least_scale(4), least_scale(1e8)
+    assert wide[0] == pytest.approx(narrow[0], rel=0.02) and wide[1] > 100
+
+
 def test_a_set_in_two_pieces_and_a_target_that_turns_inside_one():
     fit, (centre,), radius = location(1, 40, lambda theta: theta**2 - 100)
     near, far = np.sqrt(100 + centre + np.array([-radius, radius]))
