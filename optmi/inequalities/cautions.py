@@ -8,7 +8,9 @@ from scipy import special
 from optmi.inequalities.methods.base import Method
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inequalities.search.draw import Attained
 from optmi.inputs import checks
+from optmi.resampling.draws import quantile
 from optmi.results.summary import figure
 from optmi.solvers.log import SolveLog
 
@@ -62,3 +64,19 @@ def heavy_tails(method: Method, points: Sequence[Snapshot], where: str) -> tuple
                 "method='gms' under resampling='normal', or method='sn2s'; or rescale or trim those moments.",
             )
     return ()
+
+
+def heavy_bound(sample: Sample, draws: Sequence[Attained], alpha: float) -> tuple[str, ...]:
+    """Say if resamples put the index's upper bound far past where normal draws would, and name the moments."""
+    value = quantile(-np.array([each.value for each in draws]), alpha)
+    limit = -special.ndtri(alpha / (2 * len(sample.names)))
+    if value < ABSURD * limit:
+        return ()
+    names = checks.listing(
+        sample.names[j] for j in sorted({each.branch for each in draws if -each.value >= value})
+    )
+    return (
+        f"The critical value behind the upper bound is {figure(value)} standard errors, where about {figure(limit)} "
+        f"is usual. A few {sample.units.kind}s dominate the variance of the moment {names}, so its standardised mean "
+        "swings widely between resamples, and the bound says little.",
+    )

@@ -82,6 +82,7 @@ class InequalityFit:
                 *reports.unsolved_note(
                     lower_search.unsolved, len(lower), "the lower bound", "it could only be higher"
                 ),
+                *cautions.heavy_bound(searches.sample, upper_search.attained, alpha),
                 *cautions.rare_moments(searches.sample, at),
                 *reports.notes(searches.sample, counts),
             )

@@ -55,8 +55,8 @@ class Plain:
     def resampled(self, theta):
         """Each resample's means and standard deviations. A constant moment takes the sample's."""
         rows = self.rows(theta)
-        means = self.counts @ rows
-        sds = np.sqrt(np.maximum(self.counts @ rows**2 - means**2, 0))
+        means, centred = self.counts @ rows, rows - rows.mean(axis=0)
+        sds = np.sqrt(np.maximum(self.counts @ centred**2 - (self.counts @ centred) ** 2, 0))
         return means, np.where(sds < 1e-6 * rows.std(axis=0), rows.std(axis=0), sds)
 
     def resampled_t(self, theta):

@@ -161,3 +161,24 @@ def test_each_draw_finds_its_least_value_on_a_thin_ring(which):
         on_grid = np.minimum(on_grid, values[terms.violation == 0].min(axis=0, initial=np.inf))
     assert np.isfinite(on_grid).all()
     assert (found - on_grid).max() < 0.1 and (found - on_grid).mean() < 0
+
+
+@pytest.mark.parametrize("method", ["sn2s", "eb2s", "gms"])
+def test_an_end_is_found_where_far_moments_raise_the_critical_value(method):
+    """Thirty moments are selected only in the corner where three other parameters are all high."""
+    z = np.random.default_rng(7).standard_normal((400, 32))
+    z = (z - z.mean(axis=0)) / z.std(axis=0)
+
+    def moments(w, theta):
+        a, rest = theta["a"], theta["b"] + theta["c"] + theta["d"]
+        return [w["z"][:, 0] + a - 0.002 * rest, w["z"][:, 1] + 1 - a, *(w["z"][:, 2:].T + 2.9 - rest)]
+
+    fit = optmi.MomentInequalities(moments, {"z": z}, dict.fromkeys("abcd", (-1, 1))).fit(draws=200)
+
+    def least(rest):
+        return next(
+            a for a in np.linspace(-0.4, 0, 201) if not fit.test([a, *[rest / 3] * 3], method=method).reject
+        )
+
+    assert least(2.85) < least(-3) - 0.02
+    assert fit.project(method=method, targets=["a"]).conf_int().loc["a", "lower"] <= least(2.85)

@@ -34,6 +34,7 @@ class Infimum:
     """The search for one A*. ``points`` lie in the search set; the first is the index's minimiser.
 
     Attributes:
+        attained: After ``all_draws``, each draw's value, with its branch and point.
         unsolved: After ``all_draws``, the number of draws on which the solvers failed.
         lowest: After ``all_draws``, A* with each such draw at its floor.
     """
@@ -69,7 +70,7 @@ class Infimum:
             ]
             for draw, better in zip(gainers, self._map(self._polish, gainers, DRAWS_PER_TASK, workers)):
                 found[draw] = replace(better, unsolved=better.unsolved or found[draw].unsolved)
-        self._attained: list[Attained] = found
+        self.attained: list[Attained] = found
         values, unsolved = np.array([each.value for each in found]), [each.unsolved for each in found]
         self.unsolved = sum(unsolved)
         self.lowest: Array = np.where(unsolved, np.minimum(values, self._floors.min(axis=0)), values)
@@ -77,7 +78,7 @@ class Infimum:
 
     def solve_of(self, draw: int, branch: int | None) -> tuple[int, Solve | None, Attained]:
         """A solve from the point that attains a draw's value, or from another branch's best start."""
-        attained = self._attained[draw]
+        attained = self.attained[draw]
         branch = attained.branch if branch is None else branch
         start = attained.point if branch == attained.branch else self._starts(draw, branch)[0]
         try:
