@@ -13,6 +13,7 @@ from optmi.results.summary import assignment
 HALVINGS = 100  # enough to go from any range in use to the spacing of floats
 KINK_HALVINGS = 6  # more would reach the step of numerical slopes, which blurs a kink
 VANISHED = 1e-2  # a change that shrinks to this share of itself is no jump
+ROUNDING = 1e-8  # nor is one this small beside the values, since floats themselves move in steps
 
 
 def require_no_jumps(moments: Moments, point: Array, lower: Array, upper: Array) -> None:
@@ -87,7 +88,7 @@ def _jumps(function: Callable[[Array], Array], halvings: int, left: Array, right
     changes = [np.abs((after - before) / scale).max()]
     for _ in range(halvings):
         middle = (left + right) / 2
-        if not VANISHED * changes[0] < changes[-1] < np.inf:
+        if not max(VANISHED * changes[0], ROUNDING) < changes[-1] < np.inf:
             return False
         if np.array_equal(middle, left) or np.array_equal(middle, right):
             break

@@ -53,6 +53,8 @@ class Reference:
     def root(self, point):
         rows = self.rows(point)
         centred = self.member @ (rows - self.shares @ rows)
+        if np.linalg.matrix_rank(centred[self.counts > 0], rtol=1e-7) < rows.shape[1]:
+            raise np.linalg.LinAlgError("the efficient weight is not defined")
         return np.linalg.inv(np.linalg.cholesky(centred.T * self.counts @ centred / len(rows)))
 
     def minimum(self, root, start):

@@ -96,6 +96,16 @@ def test_a_penalty_outside_the_domain_is_no_jump():
     assert GMM(moments, DATA, {"t": 1.0}).fit().params["t"] == pytest.approx(0.05)
 
 
+def test_a_step_of_rounding_is_no_jump():
+    """The mean is positive and rises with t, though only in its last digit, so the lower bound is the minimum."""
+
+    def moments(w, theta):
+        return [2 + w["x"] / 10 + np.tanh(float(theta["t"]) * w["d"] + 18)]
+
+    with pytest.warns(optmi.OptmiWarning, match="lies on its bound"):
+        assert GMM(moments, DATA, {"t": (0, 5)}).fit().params["t"] == 0
+
+
 def test_a_perfect_predictor_gets_no_estimate():
     def moments(w, theta):
         residual = w["d"] - 1 / (1 + np.exp(-theta["a"] - theta["b"] * w["rare"] - theta["c"] * w["x"]))
