@@ -58,7 +58,7 @@ def _of_error(error: Exception, known: set[str]) -> Untraceable:
         if name not in known:
             return no_rule(name)
         return Untraceable(
-            f"it applies {name} to an array of objects, such as X @ b makes when b is a list",
+            f"it applies {name} to an array of objects, which X.dot(b), X @ list and DataFrame @ b make",
             f"Put np.array(...) around the argument of {name}.",
         )
     return Untraceable(f"it needs plain numbers ({type(error).__name__}: {str(error)[:160]})", _MANUAL)

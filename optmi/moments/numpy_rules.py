@@ -91,6 +91,7 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "arctan": _of("atan"),
     "arcsin": _of("asin"),
     "arcsinh": _of("asinh"),
+    "arccosh": lambda x: np.arcsinh(np.sqrt(x - 1) * np.sqrt(x + 1)),
     "arctanh": lambda x: (np.log1p(x) - np.log1p(-x)) / 2,
     "hypot": lambda a, b: np.sqrt(a * a + b * b),
     "arccos": lambda x: np.pi / 2 - np.arcsin(x),

@@ -108,6 +108,10 @@ IDIOMS = {
         np.log(special.erfc(t["a"] - w["x"])),
         np.logaddexp(t["a"] * w["x"], t["b"]),
     ],
+    "hyperbolic": lambda w, t: [
+        np.arccosh(1 + t["a"] + w["d"]) + np.arctanh(t["b"]) + np.arcsinh(t["a"] * w["x"]),
+        np.sinh(t["b"]) + np.hypot(t["a"], w["x"]) + special.boxcox(t["b"], w["d"] / 2),
+    ],
     "softmax": lambda w, t: softmax(np.outer(w["x"], [t["a"], t["b"], 0]), axis=1),
     "logsumexp": lambda w, t: [
         special.logsumexp([t["a"] * w["x"], w["y"], t["b"] + w["d"]], axis=0),
