@@ -8,6 +8,7 @@ import multiprocessing
 import numbers
 import signal
 import threading
+import traceback
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor
@@ -156,7 +157,7 @@ def _from_plain_pool(
     try:
         yield from map(cloudpickle.loads, joblib.Parallel(n_jobs=n_jobs, batch_size=1)(calls))
     except _PackedError as packed:
-        raise cloudpickle.loads(packed.args[0]) from packed.__cause__
+        raise cloudpickle.loads(packed.args[0]) from None
 
 
 class _PackedError(Exception):
@@ -167,7 +168,9 @@ def _run_packed(function: Callable[..., Any], shared: Any, task: bytes) -> Any:
     try:
         return cloudpickle.dumps(function(shared, *cloudpickle.loads(task)))
     except Exception as error:
-        raise _PackedError(cloudpickle.dumps(error)) from error
+        error.add_note(f"In the worker:\n{traceback.format_exc()}")
+        packed = cloudpickle.dumps(error)
+    raise _PackedError(packed)  # with no cause, which the pool would try to pickle once Dask has loaded tblib
 
 
 def _run(payload: np.ndarray, token: str, at: int, item: Any) -> tuple[int, Any]:
