@@ -97,6 +97,11 @@ class Method:
         self.equalities = 0 if two_sided else self.sample.equalities
         self._last: tuple[Array, Array, float] | None = None
 
+    @property
+    def screens(self) -> bool:
+        """Whether ``accepts`` costs far less than the critical value."""
+        return self.name not in statistics.ELEMENTWISE
+
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
         raise NotImplementedError
 

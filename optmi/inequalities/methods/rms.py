@@ -72,6 +72,7 @@ class RMS(PA):
     """Selection with a finite kappa, and eta added to the critical value to restore the level."""
 
     label = "RMS"
+    screens = True  # eta may need a simulation
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)

@@ -61,7 +61,7 @@ class ConfidenceSet:
         if self.found and self._d:
             ends = self._open({*range(self._d), *wanted, *self.climber.axes})
             self._run([self._task(end, self.best(end).point, ()) for end in ends])
-            self._run([self._evolution(end) for end in ends if end in self._failed])
+            self._evolve([end for end in ends if end in self._failed])
             self._leap(ends)
         return self
 
@@ -82,9 +82,7 @@ class ConfidenceSet:
         for number in range(MOST_ROUNDS):
             before = {end: self._value(end) for end in ends}
             self._run([self._restarts(end, number) for end in active])
-            self._run(
-                [self._evolution(end) for end in self._open(wanted) if end in active and self._ragged(end)]
-            )
+            self._evolve([end for end in self._open(wanted) if end in active and self._ragged(end)])
             self._leap(active)
             moved = [end for end in ends if self._value(end) > before[end] + PROGRESS * self._width(end)]
             unsure = [end for end in active if number + 1 < least or not self.confirmed(end)]
@@ -139,7 +137,7 @@ class ConfidenceSet:
         )
         if not self.found and self._ragged((0, 0)):
             tasks = [Task(0, 0, start, self._extent(start), 1.0) for start in near[:3]]
-            self._run([Evolution(task, task.start[None], next(self._numbers)) for task in tasks])
+            self._run([Evolution(task, task.start[None], next(self._numbers), True) for task in tasks])
 
     def _ragged(self, end: EndKey) -> bool:
         """Whether a search with no derivative is worth its cost."""
@@ -161,10 +159,17 @@ class ConfidenceSet:
         self._take_scan(seen)
 
     def _restarts(self, end: EndKey, number: int) -> Restarts:
-        others = np.array([*(witness.point for witness in self.found), *self._anchors[1:] * 3])
         noisy = self._noisiest[:2] + self._noisiest[2 + number : 3 + number]
         task = self._task(end, self.best(end).point, ())
-        return Restarts(task, others, next(self._numbers), RESTARTS, noisy)
+        return Restarts(task, self._others(task, self._anchors[1:] * 3), next(self._numbers), RESTARTS, noisy)
+
+    def _others(self, task: Task, more: Sequence[Array] = ()) -> Array:
+        """The witnesses and some more points, with any that are far beyond the task's extent drawn in toward it."""
+        points, start = np.array([*(witness.point for witness in self.found), *more]), task.start
+        too_far = (self._space.frame.distance(points, start) / np.maximum(task.extent, FAR)).max(
+            axis=1, keepdims=True
+        )
+        return np.where(too_far > 1, start + (points - start) / np.maximum(too_far, 1), points)
 
     def _try_far_moments(self, ends: Sequence[EndKey]) -> None:
         if ends and self.climber.selects:
@@ -173,9 +178,17 @@ class ConfidenceSet:
             tasks = (self._task(end, self.best(end).point, ()) for end in ends)
             self._run([each for task in tasks for each in toward_far_moments(climber, task, far, self.log)])
 
-    def _evolution(self, end: EndKey) -> Evolution:
-        others = np.array([witness.point for witness in self.found])
-        return Evolution(self._task(end, self.best(end).point, ()), others, next(self._numbers))
+    def _evolve(self, ends: Sequence[EndKey]) -> None:
+        """From around the best point and, if there are too many parameters for a grid, from the whole set too."""
+        tasks = [self._task(end, self.best(end).point, ()) for end in ends]
+        kinds = (True, False) if self._d > 2 else (False,)
+        self._run(
+            [
+                Evolution(task, self._others(task), next(self._numbers), each)
+                for task in tasks
+                for each in kinds
+            ]
+        )
 
     @cached_property
     def _noisiest(self) -> list[int]:
@@ -201,7 +214,9 @@ class ConfidenceSet:
             self._solves.setdefault(end, []).extend(each.solve for each in outcome.found if each.solve)
             if outcome.failed:
                 self._failed.add(end)
-            if outcome.found and not isinstance(item, Task):
+            if outcome.found and (
+                isinstance(item, Restarts) or (isinstance(item, Evolution) and item.afresh)
+            ):
                 self._reached.setdefault(end, []).append(
                     max(task.sign * w.values[task.target] for w in outcome.found)
                 )
@@ -212,12 +227,14 @@ class ConfidenceSet:
         self._prune()
 
     def _prune(self) -> None:
-        """Keep the first point and those that attain an end."""
+        """Keep the point nearest to the frame's origin, which goes first, and those that attain an end."""
         if self.found:
-            values = np.array([witness.values for witness in self.found])
-            self.found = [
-                self.found[at] for at in sorted({0, *values.argmin(axis=0), *values.argmax(axis=0)})
-            ]
+            values, space = np.array([witness.values for witness in self.found]), self._space
+            distances = space.frame.distance(
+                np.array([witness.point for witness in self.found]), space.origin
+            )
+            kept = distances.sum(axis=1).argmin(), *values.argmin(axis=0), *values.argmax(axis=0)
+            self.found = [self.found[at] for at in dict.fromkeys(kept)]
 
     def _open(self, targets: Sequence[int] | set[int]) -> list[EndKey]:
         return [

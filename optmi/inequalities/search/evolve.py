@@ -3,6 +3,7 @@
 Kinks, jumps and the critical value's own steps make a confidence set ragged, and a solver stops at the first notch.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,65 +22,77 @@ LEAST_PRICE = 0.05  # standard errors that any rejection counts for
 
 @dataclass(frozen=True, eq=False)
 class Evolution:
-    """``task`` starts at the best point so far. ``others`` are accepted points that show the set's shape."""
+    """``task`` starts at the best point so far. ``others`` are accepted points that show the set's shape.
+
+    A search that starts ``afresh`` begins all over the set, and so can confirm an end or find another hill.
+    """
 
     task: Task
     others: Array
     number: int
+    afresh: bool = False
 
 
 def toward_end(climber: Climber, item: Evolution) -> Outcome:
     """Differential evolution on the exact test, until the end has not moved for some generations."""
-    task, space, outcome = item.task, climber.space, Outcome()
-    random = generator(space.sample.units.resampler.seed, "starts", item.number)
-    base = climber.values(task.start)[task.target]
-    best = [0.0]
+    task, outcome = item.task, Outcome()
+    rejection, base, best = (
+        _rejection(climber, task, outcome),
+        climber.values(task.start)[task.target],
+        np.inf,
+    )
 
     def loss(point: Array, ceiling: float) -> float:
+        nonlocal best
         behind = task.sign * (base - climber.values(point)[task.target]) / task.width
         if not behind <= ceiling:
             return np.inf
-        rejection = _rejection(climber, point, outcome)
-        if not rejection and behind < best[0]:
-            best[0], outcome.found = behind, [climber.witness(point)]
-        return behind + PRICE * rejection
+        rejected_by = rejection(point)
+        if not rejected_by and behind < best:
+            best, outcome.found = behind, [climber.witness(point)]
+        return behind + PRICE * rejected_by
 
-    size = min(4 * len(task.start) + 4, 40)
-    toward = space.frame.local(random.dirichlet(np.full(len(item.others), 0.3), size) @ item.others)
-    steps = np.clip(toward - space.frame.local(task.start), -task.extent, task.extent)
-    steps = steps * random.uniform(-0.2, 0.7, (size, 1)) + 0.05 * task.extent * random.standard_normal(
-        steps.shape
-    )
-    points = np.vstack([task.start, space.frame.move(task.start, steps[1:])])
-    evolve(
-        lambda *pairs: np.array([loss(*pair) for pair in zip(*pairs)]), space.frame, points, EFFORT, random
-    )
+    _evolve(climber, item, loss)
     return outcome
 
 
 def first_point(climber: Climber, item: Evolution) -> Outcome:
     """The same, toward any point that the test accepts."""
-    task, space, outcome = item.task, climber.space, Outcome()
-    random = generator(space.sample.units.resampler.seed, "starts", item.number)
-
-    def loss(points: Array, _: Array) -> Array:
-        return np.array([_rejection(climber, point, outcome) for point in points])
-
-    steps = 0.3 * task.extent * random.standard_normal((min(6 * len(task.start) + 6, 40), len(task.start)))
-    points = np.vstack([task.start, space.frame.move(task.start, steps)])
-    point, rejection = evolve(loss, space.frame, points, EFFORT, random)
-    outcome.found = [] if rejection else [climber.witness(point)]
+    outcome = Outcome()
+    rejection = _rejection(climber, item.task, outcome)
+    point, rejected_by = _evolve(climber, item, lambda point, _: rejection(point))
+    outcome.found = [] if rejected_by else [climber.witness(point)]
     return outcome
 
 
-def _rejection(climber: Climber, point: Array, outcome: Outcome) -> float:
-    """About how many standard errors the test rejects by. Zero if it accepts."""
-    space, method = climber.space, climber.method
-    at = None if space.shortfall(point) else space.sample.look(point)
-    if at is None or not method.has_verdict(at):
-        return np.inf
-    statistic, critical_value = method.compare(at, outcome.log)
-    if statistic <= critical_value:
-        return 0.0
-    roots = np.maximum([statistic, critical_value], 0.0) ** (1.0 if method.name == "max" else 0.5)
-    return float(LEAST_PRICE + roots[0] - roots[1])
+def _evolve(climber: Climber, item: Evolution, loss: Callable[[Array, float], float]) -> tuple[Array, float]:
+    frame, task = climber.space.frame, item.task
+    random = generator(climber.space.sample.units.resampler.seed, "starts", item.number)
+    size = min(4 * len(task.start) + 4, 40)
+    mixtures = random.dirichlet(np.full(len(item.others), 0.3), size) @ item.others
+    noise = task.extent * random.standard_normal(mixtures.shape)
+    if item.afresh:
+        points = frame.move(mixtures, 0.1 * noise)
+    else:
+        steps = (frame.local(mixtures) - frame.local(task.start)) * random.uniform(-0.2, 0.7, (size, 1))
+        points = np.vstack([task.start, frame.move(task.start, steps + 0.05 * noise)[1:]])
+    return evolve(lambda *pairs: np.array(list(map(loss, *pairs))), frame, points, EFFORT, random)
+
+
+def _rejection(climber: Climber, task: Task, outcome: Outcome) -> Callable[[Array], float]:
+    """About how many standard errors the test rejects a point by, or zero. Where the critical value costs far more
+    than the decision, the one at the task's start stands in for it."""
+    space, method, log = climber.space, climber.method, outcome.log
+    typical = method.compare(space.sample.at(task.start), log)[1] if method.screens else np.nan
+
+    def rejection(point: Array) -> float:
+        at = None if space.shortfall(point) else space.sample.look(point)
+        if at is None or not method.has_verdict(at):
+            return np.inf
+        pair = (method.statistic(at, log), typical) if method.screens else method.compare(at, log)
+        if method.accepts(at, log) if method.screens else pair[0] <= pair[1]:
+            return 0.0
+        statistic, critical_value = np.maximum(pair, 0.0) ** (1.0 if method.name == "max" else 0.5)
+        return float(LEAST_PRICE + max(statistic - critical_value, 0.0))
+
+    return rejection
