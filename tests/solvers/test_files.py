@@ -6,6 +6,7 @@ import re
 import warnings
 from pathlib import Path
 
+import highspy
 import pyomo.environ as pyo
 import pytest
 
@@ -171,6 +172,8 @@ def test_an_ordinary_model_is_written_as_it_is(ending, tmp_path):
 
 @pytest.mark.parametrize(("unit", "kept"), [(1e-6, True), (1e6, False)])
 def test_a_column_has_a_variables_name_only_if_it_has_its_value(unit, kept, tmp_path):
+    if kept and (highspy.HIGHS_VERSION_MAJOR, highspy.HIGHS_VERSION_MINOR) <= (1, 11):
+        pytest.skip("this HiGHS ends a QP that has such small values with a solve error")
     expected = catalogue.formulations("linear GMM", 1.0)[0].solve("closed-form").values["theta[e]"] * unit
     written = catalogue.formulations("linear GMM", unit)[0].write(tmp_path / "model.lp")
     columns = readers.highs(tmp_path / "model.lp")[1]
