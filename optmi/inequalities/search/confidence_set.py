@@ -179,9 +179,9 @@ class ConfidenceSet:
             self._run([each for task in tasks for each in toward_far_moments(climber, task, far, self.log)])
 
     def _evolve(self, ends: Sequence[EndKey]) -> None:
-        """From around the best point and, if there are too many parameters for a grid, from the whole set too."""
+        """From all over the set, and from around the best point."""
         tasks = [self._task(end, self.best(end).point, ()) for end in ends]
-        kinds = (True, False) if self._d > 2 else (False,)
+        kinds = (True, False) if self._d <= EVOLVED_PARAMETERS else (False,)
         self._run(
             [
                 Evolution(task, self._others(task), next(self._numbers), each)
