@@ -14,10 +14,10 @@ from joblib import Parallel, delayed
 from tests.generated.inequality_checks import examine
 
 
-def run(seed: int, method: str, twins: bool) -> tuple[str, Counter[str]]:
+def run(seed: int, method: str, twins: int) -> tuple[str, Counter[str]]:
     started = time.process_time()
     try:
-        report = examine(seed, method, twin=twins or seed % 3 == 0)
+        report = examine(seed, method, twin=seed % twins == 0)
     except Exception:
         return f"{seed} CRASH\n{traceback.format_exc()}", Counter(models=1, crashes=1)
     counts = {
@@ -40,7 +40,7 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--seeds", type=int, nargs="+", help="in place of --first and --count")
     parser.add_argument("--method", default="spur2")
-    parser.add_argument("--twins", action="store_true", help="fit every model in plain coordinates too")
+    parser.add_argument("--twins", type=int, default=3, help="fit one seed in this many in plain coordinates too")
     parser.add_argument("--n-jobs", type=int, default=1)
     options = parser.parse_args()
     seeds = options.seeds or range(options.first, options.first + options.count)

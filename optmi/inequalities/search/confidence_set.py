@@ -22,6 +22,7 @@ from optmi.solvers.log import SolveLog
 
 COOLING = (1.0, 0.4, 0.15)
 RESTARTS = 5  # for each end in each round
+RESTARTS_ON_A_GRID = 1  # the same for moments that do not trace, where a grid and evolution do better
 ROUNDS_FOR_SPUR1, MOST_ROUNDS = 2, 6
 PROGRESS = 0.003  # of the width: an end that gains more in a round gets another
 LEAPS = 4.0 ** np.arange(-2, 25)  # in units of an end's distance from the frame's origin
@@ -161,7 +162,8 @@ class ConfidenceSet:
     def _restarts(self, end: EndKey, number: int) -> Restarts:
         noisy = self._noisiest[:2] + self._noisiest[2 + number : 3 + number]
         task = self._task(end, self.best(end).point, ())
-        return Restarts(task, self._others(task, self._anchors[1:] * 3), next(self._numbers), RESTARTS, noisy)
+        count = RESTARTS if self._space.sample.exact or self._d > 2 else RESTARTS_ON_A_GRID
+        return Restarts(task, self._others(task, self._anchors[1:] * 3), next(self._numbers), count, noisy)
 
     def _others(self, task: Task, more: Sequence[Array] = ()) -> Array:
         """The witnesses and some more points, with any that are far beyond the task's extent drawn in toward it."""
