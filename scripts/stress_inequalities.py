@@ -40,7 +40,9 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--seeds", type=int, nargs="+", help="in place of --first and --count")
     parser.add_argument("--method", default="spur2")
-    parser.add_argument("--twins", type=int, default=3, help="fit one seed in this many in plain coordinates too")
+    parser.add_argument(
+        "--twins", type=int, default=3, help="fit one seed in this many in plain coordinates too"
+    )
     parser.add_argument("--n-jobs", type=int, default=1)
     options = parser.parse_args()
     seeds = options.seeds or range(options.first, options.first + options.count)

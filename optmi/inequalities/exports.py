@@ -27,12 +27,18 @@ KEYWORDS = {
 def index(searches: Searches, name: str) -> Formulation:
     found = searches.index
     space, solve = found.space, found.ends[0].solve
-    params = solve.params if solve else space.params(space.sample.at(found.point), space.step if space.reason else None)
+    params = (
+        solve.params
+        if solve
+        else space.params(space.sample.at(found.point), space.step if space.reason else None)
+    )
     problem, reported = found.problem, found.value
     solved = solve.objective if solve else reported
     if name == "relaxation":  # the index's solve, with one bound more
         problem, reported, solved = searches.relaxation_problem, searches.relaxation, max(solved, 0.0)
-    start = space.start(found.point) | {"violation": reported}  # the problem is not convex, so the start is part of it
+    start = space.start(found.point) | {
+        "violation": reported
+    }  # the problem is not convex, so the start is part of it
     outcome = f"This solve gave {solved:.10g}" if solve else "A search without derivatives found its start"
     description = (
         f"{f'The best of {found.starts} starts. ' * (found.starts > 1)}{outcome}; "

@@ -101,7 +101,9 @@ class Projected:
             f"The end reported, whose witness the exact test accepts, is {reported:.10g}."
         )
         if found.excess > 1e-6:
-            description += " The objective also holds the price of a positive excess, so read the end from theta."
+            description += (
+                " The objective also holds the price of a positive excess, so read the end from theta."
+            )
         return owner.climber.formulation(found, *end, description)
 
     def _owner(self, target: int, sign: int) -> ConfidenceSet:

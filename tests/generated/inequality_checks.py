@@ -55,12 +55,12 @@ def examine(seed, method="spur2", tests=60, twin=True):
         report = Report(disguised.label, 0 if job.result.empty else job.ends.size, int(job.marked.sum()))
         report.on_boundary = int(job.result.on_boundary.to_numpy().sum())
         report.unsolved = job.result.counts.get("draws finished without a solver", 0)
-        report.short = _short_ends(job, hints, tests, np.random.default_rng([seed, 2]))
+        report.short = short_ends(job, hints, tests, np.random.default_rng([seed, 2]))
         report.moved = _moved_ends(job, other) if other and disguised.label.endswith("units") else []
     return report
 
 
-def _short_ends(job, hints, tests, rng):
+def short_ends(job, hints, tests, rng):
     """Scatter points in plain coordinates, and then climb toward each end from the best of those accepted."""
     case, size = job.case, len(job.low)
     known = case.plain(job.witnesses.reshape(-1, size))

@@ -174,12 +174,12 @@ def quantiles(rng, n, wrong):
     size = rng.integers(1, 3)
     x = rng.integers(-1, 2, n) if size > 1 else rng.integers(2, size=n)
     low = power_sum(rng.uniform(-1, 1, size), x) + noise(rng, n) + wrong * (-1.0) ** x
-    low = np.round(low, rng.choice([1, 6]))
+    low, levels = np.round(low, rng.choice([1, 6])), np.unique(x)
 
     def moments(w, b):
         line = power_sum(b, w["x"])
         gaps = (w["low"] <= line) - 0.5, 0.5 - (w["low"] + 0.4 <= line)
-        return [(w["x"] == k) * gap for k in np.unique(x) for gap in gaps]
+        return [(w["x"] == k) * gap for k in levels for gap in gaps]
 
     return Design({"x": x, "low": low + 0.0123}, moments, size, polynomial=True)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from optmi.errors import InputError
 from optmi.inequalities import correlations, statistics
@@ -20,6 +21,7 @@ from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 
 IOTA = 1e-6
+FAR_TAIL = 1e-3  # times alpha: the chi-squared quantile at this level is beyond any critical value of QLR
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +194,10 @@ class Method:
         return self.name == "qlr" and self._spectrum(at)[1] < correlations.SINGULAR
 
     def _refuse_unless_isolated(self, at: Snapshot) -> None:
-        """Passing over a whole region of thetas would shorten an interval in silence."""
+        """Passing over a whole region of thetas would shorten an interval in silence, unless they fail under any
+        correlations, as they do far from the data: QLR is at least the largest squared violation."""
+        if -(at.t + self.offset).min() > special.chdtri(len(self.columns), self.alpha * FAR_TAIL) ** 0.5:
+            return
         box = self.sample.box
         step = (box.spread(3)[2] - box.centre) / 50
         for point in (box.clip(at.point + step), box.clip(at.point - step)):

@@ -14,9 +14,9 @@ from optmi.search.frame import Frame
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
-ATTEMPTS = (
-    2  # back ends for one solve. Where two fail, the problem is rarely smooth, and evolution does better
-)
+# Back ends for one solve of smooth moments. Where two fail, evolution does better. At a kink Ipopt spends thousands
+# of iterations on failing too, so there is no second try.
+ATTEMPTS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,9 @@ def solve(
         Unsolved: If the solvers fail.
     """
     start, accept = start | space.start(point), space.statuses(point)
-    found = problem.attempt(log, params, start, accept, where, at_most, ATTEMPTS)
+    found = problem.attempt(
+        log, params, start, accept, where, at_most, ATTEMPTS if space.sample.smooth else 1
+    )
     if found is None:
         raise Unsolved(Solve(params, start, np.nan, point, 0.0))
     if found.status != "optimal":

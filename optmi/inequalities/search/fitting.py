@@ -25,26 +25,35 @@ def least_squares(sample: Sample, point: Array, *, binding: bool) -> Array:
         (level,), (sd,) = sample.summaries(point[None])
         if not np.isfinite(level).all():
             break
-        size = np.where(sd > 0, sd, np.abs(level) + (level == 0))
-
-        def means(points: Array, size: Array = size) -> Array:
-            return sample.summaries(points)[0] / size
-
+        means = _weighted_as_at(sample, point)
         frame = fit_frame(means, sample.box, point, 1 / sample.root_n)
-        point = _gauss_newton(means, frame, 1 / sample.root_n, np.inf if binding else 0.0)
+        point = _gauss_newton(means, frame, point, 1 / sample.root_n, np.inf if binding else 0.0)
         if not (sample.summaries(point[None])[1] < sd / 2).any():  # the weights still hold
             break
     return point
 
 
-def _gauss_newton(means: Measure, frame: Frame, step: float, ceiling: float) -> Array:
+def other_fits(sample: Sample, frame: Frame, starts: Array) -> Array:
+    """Where the violations are least from each start, such as at the mirror image of the fit at the frame's origin."""
+    means = _weighted_as_at(sample, frame.origin)
+    return np.array([_gauss_newton(means, frame, start, 1 / sample.root_n, 0.0) for start in starts])
+
+
+def _weighted_as_at(sample: Sample, point: Array) -> Measure:
+    """The plain means over the standard deviations at one point."""
+    (level,), (sd,) = sample.summaries(point[None])
+    size = np.where(sd > 0, sd, np.abs(level) + (level == 0))
+    return lambda points: sample.summaries(points)[0] / size
+
+
+def _gauss_newton(means: Measure, frame: Frame, point: Array, step: float, ceiling: float) -> Array:
     """Lower the sum of the squared means that are below ``ceiling``."""
 
     def misfit(values: Array) -> Array:
         with np.errstate(over="ignore"):
             return np.nan_to_num((np.minimum(values, ceiling) ** 2).sum(axis=-1), nan=np.inf)
 
-    point, (values,) = frame.origin, means(frame.origin[None])
+    (values,) = means(point[None])
     for _ in range(MOST_STEPS):
         stencil, counted = Stencil(frame, point, step), values < ceiling
         slopes = stencil.local_slope(means(stencil.points))[counted]

@@ -19,7 +19,7 @@ from optmi.resampling.draws import generator
 from optmi.resampling.parallel import Workers
 from optmi.search.evolution import Effort, evolve
 from optmi.search.stencil import Stencil
-from optmi.solvers.choice import SolverChoice
+from optmi.solvers.choice import Solver, SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
@@ -27,6 +27,7 @@ AGREEMENT = 1e-3  # in standard errors
 NEAR = 15.0  # standard errors: no test accepts a point near a minimum this much worse than the least
 MOST_FRAMES = 5
 SHORTFALL_PRICE = 100.0
+AT_KINKS = Solver("slsqp")  # what ``auto`` means for moments with kinks, which stall Ipopt
 EVOLUTIONS = 3
 EVOLVED_PARAMETERS = 6  # with more, evolution is too slow to compete, and runs only where solves fail
 
@@ -105,7 +106,8 @@ def find_index(
 def _solve_from(
     space: Space, starts: Starts, earlier: list[Local], solvers: SolverChoice, workers: Workers
 ) -> Index:
-    problem = Problem("index", partial(formulation.index, space), solvers)
+    kinked = space.sample.exact and not space.sample.smooth
+    problem = Problem("index", partial(formulation.index, space), solvers, AT_KINKS if kinked else None)
     points = [space.origin] if space.affine else [space.origin, *starts.points[1:]]
     found = workers.map(partial(_from_start, space, problem), list(enumerate(points)), "index")
     log = sum((log for _, log, _ in found), SolveLog())

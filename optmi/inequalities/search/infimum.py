@@ -26,6 +26,9 @@ from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
+DENSE = (
+    2  # with no more parameters, the pool finds the best branch better than a model that holds only nearby
+)
 PILOT_DRAWS = 40
 DRAWS_PER_TASK = 25
 
@@ -92,6 +95,8 @@ class Infimum:
 
     def _search(self, draw: int, log: SolveLog) -> Attained:
         """One draw's infimum. It depends on the pool, and on no other search that is running."""
+        if self.space.reason and 0 < len(self.space.box.free) <= DENSE:
+            return self._polish(draw, log)
         branches = np.argsort(self._floors[:, draw], kind="stable").tolist() if self.space.box.free else ()
         return self._descend(draw, ((j, start) for j in branches for start in self._starts(draw, j)), log)
 

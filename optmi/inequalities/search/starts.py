@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import CERTAIN
-from optmi.inequalities.search.fitting import least_squares
-from optmi.inequalities.search.space import FAR, Space
+from optmi.inequalities.search.fitting import least_squares, other_fits
+from optmi.inequalities.search.space import FAR, Space, apart
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 
@@ -21,6 +21,8 @@ LINE_ROUNDS = (
 )  # the least and the most halvings. 50 find data of any spread in a range of 1e15 times it
 STEP_IN_MEAN = 0.5  # a moment that changes this much between neighbours on a line may hide the data there
 CLOUD_POINTS = 64  # for each parameter
+NEARBY = 3.0  # in local units
+FAR_STARTS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +65,10 @@ def find_starts(sample: Sample) -> Starts:
     space = Space.around(sample, None, fitted[1])
     valleys = _valleys(points[:spread] / box.width, values[:spread]) if d <= 2 else []
     within_reach = order[(space.frame.distance(points[order], space.origin) < FAR).all(axis=1)]
-    apart = {1: 0.04, 2: 0.15}.get(d, 0.3)  # as a share of the box
-    chosen = _far_apart(points / box.width, [*order[:2], *within_reach], values, 8 + min(2 * d, 24), apart)
+    distance = {1: 0.04, 2: 0.15}.get(d, 0.3)  # as a share of the box
+    chosen = _far_apart(points / box.width, [*order[:2], *within_reach], values, 8 + min(2 * d, 24), distance)
     chosen += [at for at in valleys[:MOST_VALLEYS] if at not in chosen]
-    starts = np.array([*points[chosen], *swept, *fitted, *_nearby(probe, space)])
+    starts = np.array([*points[chosen], *swept, *fitted, *_nearby(probe, space), *_farther(probe, space)])
     rank = np.argsort(probe.worst(starts), kind="stable")
     is_valley = np.isin(rank, np.flatnonzero(np.isin(chosen, valleys)))
     complete = len(valleys) <= MOST_VALLEYS
@@ -130,10 +132,21 @@ def _far_apart(points: Array, order: list[int], values: Array, count: int, dista
 def _nearby(probe: _Probe, space: Space) -> Array:
     """Good starts around the best fit, where the scan of a wide box has none."""
     frame = space.frame
-    cloud = frame.cloud(frame.origin, CLOUD_POINTS * len(frame.origin), space.step, 3.0)
+    cloud = frame.cloud(frame.origin, CLOUD_POINTS * len(frame.origin), space.step, NEARBY)
     values = probe.worst(cloud)
     order = np.argsort(values, kind="stable").tolist()
     return cloud[_far_apart(frame.local(cloud), order, values, 5, 3 / space.root_n)]
+
+
+def _farther(probe: _Probe, space: Space) -> list[Array]:
+    """Fits from starts between that neighbourhood and the reach of the frame, if the scan was too coarse there."""
+    frame = space.frame
+    if frame.span.max() <= FAR:
+        return []
+    fits = other_fits(space.sample, frame, frame.cloud(frame.origin, FAR_STARTS, NEARBY, FAR))
+    values = probe.worst(fits)
+    ranked = fits[np.argsort(values, kind="stable")[: np.isfinite(values).sum()]]
+    return apart(frame, [frame.origin, *ranked], 0.5)[1 : 1 + FAR_STARTS // 4]
 
 
 def _valleys(points: Array, values: Array) -> list[int]:
