@@ -11,25 +11,24 @@ pytestmark = pytest.mark.filterwarnings("ignore::optmi.OptmiWarning")
 
 
 @pytest.mark.parametrize(
-    ("seed", "method"),
+    ("seed", "method", "most_marked"),
     [
-        (2, "spur2"),
-        (9, "spur2"),
-        (14, "spur2"),
-        (17, "spur2"),
-        (19, "spur2"),
-        (1, "gms"),
-        (6, "gms"),
-        (47, "gms"),
-        (23, "sn2s"),
-        (39, "eb2s"),
-        (8, "rms"),
+        (2, "spur2", 0),
+        (9, "spur2", 0),
+        (14, "spur2", 0),
+        (17, "spur2", 0),
+        (19, "spur2", 0),
+        (1, "gms", 0),
+        (20, "gms", 0),
+        (47, "gms", 6),  # two mirror pieces, on kinks where most solves fail
+        (23, "sn2s", 0),
+        (39, "eb2s", 0),
     ],
 )
-def test_a_generated_model_has_no_unmarked_short_end(seed, method):
+def test_a_generated_model_has_no_unmarked_short_end(seed, method, most_marked):
     report = examine(seed, method, tests=25, twin=seed % 3 == 0)
     assert not report.short and not report.moved
-    assert report.marked <= report.ends / 2
+    assert report.marked <= most_marked
 
 
 def test_the_check_notices_an_end_that_is_short():

@@ -89,6 +89,7 @@ def descend(
     radius: float,
     tolerance: tuple[float, float],
     rounds: int,
+    resolution: float = 1e-10,
 ) -> T:
     """A trust-region method whose model is the formulation.
 
@@ -102,6 +103,7 @@ def descend(
         radius: The first radius. Infinity leaves theta free until a step disappoints.
         tolerance: The least gain worth another solve, and the least once a step has disappointed.
         rounds: The most solves, not counting corrections.
+        resolution: The shortest step worth trying, in local units.
 
     Raises:
         Unsolved: If a step fails. ``score`` has seen every point so far.
@@ -133,6 +135,6 @@ def descend(
         if achieved > 0:
             here = there
         radius = max(radius, 2 * moved) if achieved > 0.5 * promised else moved / (2 if achieved > 0 else 4)
-        if radius < 1e-10:
+        if radius * extent.max(initial=0.0) < resolution:
             break
     return here

@@ -96,6 +96,7 @@ class DrawSearch:
             0.25 if local else np.inf,
             (TOLERANCE, RENEWAL),
             3 * ROUNDS if local else ROUNDS,
+            RENEWAL / self._space.root_n,
         ).terms
 
     def solve_once(self, branch: int, start: Array) -> Solve | None:

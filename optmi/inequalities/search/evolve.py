@@ -16,7 +16,9 @@ from optmi.search.evolution import Effort, evolve
 EFFORT = Effort(
     generations=60, patience=10, tolerance=1e-3
 )  # the tolerance is a share of the interval's width
-PRICE = 0.1  # widths of the interval, for each standard error by which the test rejects
+# Widths of the interval, for each standard error by which the test rejects. A low price lets a search cross between
+# hills. On a flat ridge it would run off, so the search around the best point takes a price that no gain can pay.
+PRICE_AFRESH, PRICE = 0.1, 20.0
 LEAST_PRICE = 0.05  # standard errors that any rejection counts for
 
 
@@ -50,7 +52,7 @@ def toward_end(climber: Climber, item: Evolution) -> Outcome:
         rejected_by = rejection(point)
         if not rejected_by and behind < best:
             best, outcome.found = behind, [climber.witness(point)]
-        return behind + PRICE * rejected_by
+        return behind + (PRICE_AFRESH if item.afresh else PRICE) * rejected_by
 
     _evolve(climber, item, loss)
     return outcome
