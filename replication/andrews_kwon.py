@@ -17,7 +17,8 @@ import pandas as pd
 from scipy.optimize import differential_evolution
 
 import optmi
-from optmi.inequalities.search.infimum import TOLERANCE, Attained, Infimum
+from optmi.inequalities.search.draw import Attained
+from optmi.inequalities.search.infimum import Infimum
 from optmi.solvers.log import SolveLog
 
 PAPER_INDEX = {0.0: 0.023, 0.2: 0.021, 0.4: 0.021, 0.6: 0.021, 0.75: 0.019, 0.85: 0.018}
@@ -112,20 +113,16 @@ def ends(path: str, generations: str = "150") -> None:
 
 def starts(path: str, extra: str = "6") -> None:
     """What moves if each open branch of each draw's A* is also solved from random points of the pool."""
-    usual = Infimum.search
+    usual = Infimum._search
 
     def deeper(self: Infimum, draw: int, log: SolveLog) -> Attained:
-        best, floors, rng = [usual(self, draw, log)], self._floors[:, draw], np.random.default_rng(draw)
-        for _ in range(int(extra)):
-            for branch in np.argsort(floors).tolist():
-                if floors[branch] >= best[0].value - TOLERANCE:
-                    break
-                self._descend(draw, branch, self._points[rng.integers(len(self._points))], best, log)
-        return best[0]
+        rng, branches = np.random.default_rng(draw), np.argsort(self._floors[:, draw]).tolist()
+        more = [(branch, rng.choice(self._points)) for branch in branches for _ in range(int(extra))]
+        return min(usual(self, draw, log), self._descend(draw, more, log), key=lambda each: each.value)
 
     tables = []
     for label, search in (("As usual", usual), ("With more starts", deeper)):
-        with mock.patch.object(Infimum, "search", search):  # so this runs in one process
+        with mock.patch.object(Infimum, "_search", search):  # so this runs in one process
             fit = _airline(path).fit()
             print(f"{label}: upper bound {fit.misspecification().upper_bound:.4f}", flush=True)
             tables.append(fit.project().conf_int())

@@ -1,28 +1,14 @@
 """Look for faults in the intervals of a generated model, with nothing but ``fit.test``."""
 
 import warnings
-from dataclasses import dataclass, field
 
 import numpy as np
 
 import optmi
 from tests.generated.inequality_models import REACH, generate
+from tests.generated.report import TOLERANCE, Report
 
 DRAWS = 200
-TOLERANCE = 0.01  # of an interval's width
-
-
-@dataclass
-class Report:
-    """``short`` and ``moved`` describe each fault at an end that was not marked."""
-
-    label: str
-    ends: int = 0
-    marked: int = 0
-    on_boundary: int = 0
-    unsolved: int = 0
-    short: list = field(default_factory=list)
-    moved: list = field(default_factory=list)
 
 
 class Job:
@@ -53,8 +39,10 @@ def examine(seed, method="spur2", tests=60, twin=True):
         job, other = Job(disguised, seed, method), Job(plain, seed, method) if twin else None
         hints = other.witnesses if other and not other.result.empty else np.empty((0, len(job.low)))
         report = Report(disguised.label, 0 if job.result.empty else job.ends.size, int(job.marked.sum()))
-        report.on_boundary = int(job.result.on_boundary.to_numpy().sum())
-        report.unsolved = job.result.counts.get("draws finished without a solver", 0)
+        report.others["ends on a range"] = int(job.result.on_boundary.to_numpy().sum())
+        report.others["models with unsolved draws"] = int(
+            "draws finished without a solver" in job.result.counts
+        )
         report.short = short_ends(job, hints, tests, np.random.default_rng([seed, 2]))
         report.moved = _moved_ends(job, other) if other and disguised.label.endswith("units") else []
     return report

@@ -1,25 +1,11 @@
 """Look for faults in the intervals of a generated incomplete model, with nothing but ``fit.test``."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from tests.generated.transport_models import REACH, generate
+from tests.generated.report import TOLERANCE, Report
 
 DRAWS = 19
-TOLERANCE = 0.01  # of an interval's width
-
-
-@dataclass
-class Report:
-    """``short`` and ``moved`` describe each fault at an end that was not marked."""
-
-    label: str
-    ends: int = 0
-    marked: int = 0
-    tested: int = 0
-    short: list = field(default_factory=list)
-    moved: list = field(default_factory=list)
 
 
 class Job:
@@ -40,7 +26,7 @@ def examine(seed, draws=DRAWS, tests=40, twin=True):
     plain, disguised = generate(seed)
     job, other = Job(disguised, seed, draws), Job(plain, seed, draws) if twin else None
     report = Report(disguised.label, job.witnesses.shape[0], int(job.marked.sum()))
-    report.tested = job.result.counts["thetas tested"]
+    report.others["thetas tested"] = job.result.counts["thetas tested"]
     hints = np.vstack([plain.truth, *(other.witnesses if other else ())])
     report.short = _short_ends(job, hints, tests, np.random.default_rng([seed, 2]))
     if other and disguised.label.endswith(("units", "origins")):  # the other disguises change the ranges
