@@ -5,7 +5,7 @@ TOLERANCE = 0.01  # of an interval's width
 
 @dataclass
 class Report:
-    """``short`` and ``moved`` describe each fault at an end that was not marked. ``others`` are a family's own counts."""
+    """``short`` and ``moved`` describe each fault at an end that was not marked. ``others`` are more counts."""
 
     label: str
     ends: int = 0

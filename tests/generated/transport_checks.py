@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tests.generated.transport_models import REACH, generate
 from tests.generated.report import TOLERANCE, Report
+from tests.generated.transport_models import REACH, generate
 
 DRAWS = 19
 
