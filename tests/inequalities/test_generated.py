@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::optmi.OptmiWarning")
         (19, "spur2", 0),
         (1, "gms", 0),
         (20, "gms", 0),
+        (2022, "spur2", 1),  # an island that is smaller than the step of the scan
         (47, "gms", 6),  # two mirror pieces, on kinks where most solves fail
         (23, "sn2s", 0),
         (39, "eb2s", 0),

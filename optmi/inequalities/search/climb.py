@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from optmi.solvers.problem import Problem
 MARGIN = 2e-7  # in standard errors: how far inside the set a solve aims
 SPAN = 10.0  # the objective's change over an interval's width
 PRICE = 30.0
+LEAST_REJECTION = 0.05  # in standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,24 @@ class Climber:
     def accepts(self, point: Array, log: SolveLog) -> bool:
         at = None if self.space.shortfall(point) else self.space.sample.look(point)
         return at is not None and self.method.accepts(at, log)
+
+    def rejection(self, point: Array, log: SolveLog) -> float:
+        """About how many standard errors the test rejects a point by. Zero if it accepts."""
+        method = self.method
+        at = None if self.space.shortfall(point) else self.space.sample.look(point)
+        if at is None or not method.has_verdict(at):
+            return np.inf
+        pair = (method.statistic(at, log), self._typical) if method.screens else method.compare(at, log)
+        if method.accepts(at, log) if method.screens else pair[0] <= pair[1]:
+            return 0.0
+        statistic, critical_value = np.maximum(pair, 0.0) ** (1.0 if method.name == "max" else 0.5)
+        return float(LEAST_REJECTION + max(statistic - critical_value, 0.0))
+
+    @cached_property
+    def _typical(self) -> float:
+        """Stands in for a critical value that costs far more than the decision."""
+        at = self.space.sample.at(self.space.origin)
+        return self.method.compare(at, SolveLog())[1] if self.method.has_verdict(at) else 0.0
 
     def values(self, point: Array) -> Array:
         """Each aim's value."""

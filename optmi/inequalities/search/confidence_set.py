@@ -70,9 +70,10 @@ class ConfidenceSet:
         """Search until no end moves. An end far inside the ``rival`` set, which it will be joined with, is left."""
         if not self.found or not self._d:
             return self
-        if self._d <= 2 and (self._failed or not self._convex):
+        if self._d <= EVOLVED_PARAMETERS and (self._failed or not self._convex):
             seen = len(self.scan.points)
             self.map_out()
+            self.scan.probe_near_misses()
             self._take_scan(seen)
         ends = [
             end for end in self._open(wanted) if not (rival and rival.found) or self._contends(end, rival)
@@ -98,9 +99,10 @@ class ConfidenceSet:
         return self
 
     def map_out(self) -> None:
-        """Add the witnesses to the scan, and scan finely around them if that is not yet done."""
+        """Add the witnesses to the scan, and with one or two parameters scan finely around them."""
         if self.found:
-            self.scan.add(np.array([each.point for each in self.found]), np.ones(len(self.found), dtype=bool))
+            self.scan.add(np.array([each.point for each in self.found]), np.zeros(len(self.found)))
+        if self.found and self._d <= 2:
             self.scan.refine()
 
     def best(self, end: EndKey) -> Witness:

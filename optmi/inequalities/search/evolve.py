@@ -19,7 +19,6 @@ EFFORT = Effort(
 # Widths of the interval, for each standard error by which the test rejects. A low price lets a search cross between
 # hills. On a flat ridge it would run off, so the search around the best point takes a price that no gain can pay.
 PRICE_AFRESH, PRICE = 0.1, 20.0
-LEAST_PRICE = 0.05  # standard errors that any rejection counts for
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,18 +37,14 @@ class Evolution:
 def toward_end(climber: Climber, item: Evolution) -> Outcome:
     """Differential evolution on the exact test, until the end has not moved for some generations."""
     task, outcome = item.task, Outcome()
-    rejection, base, best = (
-        _rejection(climber, task, outcome),
-        climber.values(task.start)[task.target],
-        np.inf,
-    )
+    base, best = climber.values(task.start)[task.target], np.inf
 
     def loss(point: Array, ceiling: float) -> float:
         nonlocal best
         behind = task.sign * (base - climber.values(point)[task.target]) / task.width
         if not behind <= ceiling:
             return np.inf
-        rejected_by = rejection(point)
+        rejected_by = climber.rejection(point, outcome.log)
         if not rejected_by and behind < best:
             best, outcome.found = behind, [climber.witness(point)]
         return behind + (PRICE_AFRESH if item.afresh else PRICE) * rejected_by
@@ -61,8 +56,7 @@ def toward_end(climber: Climber, item: Evolution) -> Outcome:
 def first_point(climber: Climber, item: Evolution) -> Outcome:
     """The same, toward any point that the test accepts."""
     outcome = Outcome()
-    rejection = _rejection(climber, item.task, outcome)
-    point, rejected_by = _evolve(climber, item, lambda point, _: rejection(point))
+    point, rejected_by = _evolve(climber, item, lambda point, _: climber.rejection(point, outcome.log))
     outcome.found = [] if rejected_by else [climber.witness(point)]
     return outcome
 
@@ -79,22 +73,3 @@ def _evolve(climber: Climber, item: Evolution, loss: Callable[[Array, float], fl
         steps = (frame.local(mixtures) - frame.local(task.start)) * random.uniform(-0.2, 0.7, (size, 1))
         points = np.vstack([task.start, frame.move(task.start, steps + 0.05 * noise)[1:]])
     return evolve(lambda *pairs: np.array(list(map(loss, *pairs))), frame, points, EFFORT, random)
-
-
-def _rejection(climber: Climber, task: Task, outcome: Outcome) -> Callable[[Array], float]:
-    """About how many standard errors the test rejects a point by, or zero. Where the critical value costs far more
-    than the decision, the one at the task's start stands in for it."""
-    space, method, log = climber.space, climber.method, outcome.log
-    typical = method.compare(space.sample.at(task.start), log)[1] if method.screens else np.nan
-
-    def rejection(point: Array) -> float:
-        at = None if space.shortfall(point) else space.sample.look(point)
-        if at is None or not method.has_verdict(at):
-            return np.inf
-        pair = (method.statistic(at, log), typical) if method.screens else method.compare(at, log)
-        if method.accepts(at, log) if method.screens else pair[0] <= pair[1]:
-            return 0.0
-        statistic, critical_value = np.maximum(pair, 0.0) ** (1.0 if method.name == "max" else 0.5)
-        return float(LEAST_PRICE + max(statistic - critical_value, 0.0))
-
-    return rejection

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from optmi.inequalities.search.climb import Climber
 from optmi.inequalities.search.space import FAR
 from optmi.inputs.checks import Array
-from optmi.resampling.draws import chunks
+from optmi.resampling.draws import chunks, generator
 from optmi.resampling.parallel import Workers
 from optmi.search.frame import Frame
 from optmi.solvers.log import SolveLog
@@ -18,36 +18,61 @@ SIDE = {1: 201, 2: 31}  # grid points along each parameter
 SPREAD_POINTS = 256  # in place of a grid, with more parameters
 CLOUD_POINTS = 128  # for each parameter
 MOST_GRIDS = 12
+NEAR_MISS = 1.0  # in standard errors
+PROBE_ROUNDS, PROBES = 6, 128
 END_PRECISION, GAP_PRECISION = 2e-8, 1e-6  # of an edge's distance from the frame's origin
 POINTS_PER_TASK = 64
 
 
 class Scan:
-    """Every point tested so far, and whether it was accepted."""
+    """Every point tested so far, and by how much it was rejected."""
 
     def __init__(self, climber: Climber, workers: Workers, log: SolveLog) -> None:
         self._climber, self._workers, self._log, self._box = climber, workers, log, climber.space.box
         self.points: Array = np.empty((0, len(self._box.free)))
-        self.accepted: NDArray[np.bool_] = np.empty(0, dtype=bool)
+        self.rejections: Array = np.empty(0)
         frame, d = climber.space.frame, len(self._box.free)
         self._chart = frame if frame.turned else Frame(self._box, np.zeros(d), np.eye(d))  # the grids' axes
         self._covered: dict[float, tuple[Array, Array]] = {}
         self._fresh = False  # whether a grid was tested since the edges were last bisected
 
+    @property
+    def accepted(self) -> NDArray[np.bool_]:
+        return self.rejections == 0
+
     def test(self, points: Array) -> NDArray[np.bool_]:
         runs = [points[run] for run in chunks(len(points), POINTS_PER_TASK)]
-        found = self._workers.map(partial(_accepts, self._climber), runs, "scan")
+        found = self._workers.map(partial(_rejections, self._climber), runs, "scan")
         for _, log in found:
             self._log.absorb(log)
-        accepted = np.array([each for flags, _ in found for each in flags], dtype=bool)
-        self.add(points, accepted)
-        return accepted
+        rejections = np.array([each for some, _ in found for each in some])
+        self.add(points, rejections)
+        return rejections == 0
 
-    def add(self, points: Array, accepted: NDArray[np.bool_]) -> None:
-        self.points, self.accepted = (
-            np.concatenate([self.points, points]),
-            np.concatenate([self.accepted, accepted]),
+    def add(self, points: Array, rejections: Array) -> None:
+        self.points = np.concatenate([self.points, points])
+        self.rejections = np.concatenate([self.rejections, rejections])
+
+    def probe_near_misses(self) -> None:
+        """Look around the points that the test only just rejects, away from those that it accepts.
+
+        Where the critical value jumps up, the set can have an island that is smaller than the grid's step.
+        """
+        frame, random = (
+            self._climber.space.frame,
+            generator(self._climber.space.sample.units.resampler.seed, "islands"),
         )
+        for _ in range(PROBE_ROUNDS):
+            local = frame.local(self.points)
+            step = np.ptp(local[self.rejections < NEAR_MISS], axis=0) / SIDE[2] + self._climber.space.step
+            inside = local[self.accepted]
+            beyond = ((local < inside.min(axis=0) - step) | (local > inside.max(axis=0) + step)).any(axis=1)
+            near = np.flatnonzero(beyond & (self.rejections < NEAR_MISS))
+            if not near.size:
+                return
+            odds = self.rejections[near] ** -2
+            centres = self.points[random.choice(near, PROBES, p=odds / odds.sum())]
+            self.test(frame.move(centres, step * random.standard_normal(centres.shape)))
 
     def survey(self) -> None:
         """The whole box evenly, and every distance from the frame's origin, in case the box is very wide."""
@@ -104,7 +129,7 @@ class Scan:
             precision = size * (END_PRECISION if at in (edges[0], edges[-1]) else GAP_PRECISION)
             steps = math.ceil(math.log2(max(space.frame.distance(inside, outside)[0] / precision, 1.0)))
             self.add(
-                np.array(self._climber.bisect(inside, outside, self._log, steps)), np.array([True, False])
+                np.array(self._climber.bisect(inside, outside, self._log, steps)), np.array([0.0, np.inf])
             )
 
 
@@ -112,6 +137,6 @@ def _grid(low: Array, high: Array, side: int) -> Array:
     return np.stack(np.meshgrid(*np.linspace(low, high, side).T), axis=-1).reshape(-1, len(low))
 
 
-def _accepts(climber: Climber, points: Array) -> tuple[list[bool], SolveLog]:
+def _rejections(climber: Climber, points: Array) -> tuple[list[float], SolveLog]:
     log = SolveLog()
-    return [climber.accepts(point, log) for point in points], log
+    return [climber.rejection(point, log) for point in points], log
