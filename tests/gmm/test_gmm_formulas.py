@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from linearmodels.iv import IV2SLS
+from linearmodels.iv.covariance import ClusteredCovariance
 from numpy.testing import assert_allclose
 
 import optmi
@@ -137,11 +138,21 @@ def test_a_suspect_term_may_be_typed_in_any_way(panel):
 @pytest.mark.parametrize(("instruments", "steps"), [("z + b", 1), ("z", 2)])
 def test_a_dummy_for_each_cluster(panel, instruments, steps):
     formula = f"y ~ 1 + x + C(firm) + [e ~ {instruments}]"
-    peer = IV2SLS.from_formula(formula, panel).fit(cov_type="clustered", clusters=panel["firm"])
+    # The peer's own clustered fit inverts this singular variance for its F test, which may raise.
+    peer = IV2SLS.from_formula(formula, panel).fit()
+    x, z = (
+        np.column_stack([peer.model.exog.ndarray, each.ndarray])
+        for each in (peer.model.endog, peer.model.instruments)
+    )
+    clusters = pd.factorize(panel["firm"])[0]
+    variance = ClusteredCovariance(
+        x, peer.model.dependent.ndarray, z, peer.params.to_numpy()[:, None], clusters
+    ).cov
+    errors = pd.Series(np.abs(np.diag(variance)) ** 0.5, peer.params.index)
     fit = GMM.from_formula(formula, panel, cluster="firm").fit(steps=steps, cov_type="conventional")
     with pytest.warns(optmi.OptmiWarning, match="rests on one cluster"):
         assert_allclose(fit.params[["x", "e"]], peer.params[["x", "e"]])
-    assert_allclose(fit.std_errors[["x", "e"]], peer.std_errors[["x", "e"]])
+    assert_allclose(fit.std_errors[["x", "e"]], errors[["x", "e"]])
 
 
 def shifted(data, column, years):
