@@ -178,9 +178,9 @@ def attribute(value: Traced, name: str) -> Any:
         return lambda dtype: value if np.dtype(dtype) == float else np.asarray(value, dtype=dtype)
     if name in ("reshape", "flatten", "transpose"):
         return lambda *args: rearrange(lambda places: getattr(places[0], name)(*args), [value])
-    if name in UFUNCS and name != "clip":
+    if name in UFUNCS:
         return functools.partial(UFUNCS[name], value)
-    if name in ("sum", "mean", "dot", "prod", "cumsum", "var", "std", "max", "min", "clip", *_MOVES):
+    if name in ("sum", "mean", "dot", "prod", "cumsum", "var", "std", "max", "min", *_MOVES):
         return functools.partial(getattr(np, name), value)
     raise AttributeError(name)
 
