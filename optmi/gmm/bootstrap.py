@@ -17,10 +17,12 @@ from optmi.gmm.targets import Targets
 from optmi.gmm.tests import GMMTest
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_KEPT_VARIANCES
 from optmi.inputs.named import Named
 from optmi.resampling.draws import Resampler
 from optmi.resampling.parallel import Workers, one_thread
 from optmi.results.summary import Summary
+from optmi.solvers import catalogue
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
 from optmi.solvers.protocol import Solution
@@ -29,9 +31,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from optmi.gmm.fit import GMMFit
-
-MAX_KEPT = 50_000_000  # draws times the square of the number of parameters
-KEYWORDS = {"criterion": ("step", "draw"), "empirical-likelihood": ()}
 
 
 class GMMBootstrap(Inference):
@@ -44,10 +43,10 @@ class GMMBootstrap(Inference):
         self._fit, self._method = fit, checks.choice("method", method, METHODS)
         self._resampler, self._workers = resampler, workers
         parameters = len(fit._model._box.free)
-        if resampler.draws * parameters**2 > MAX_KEPT:
+        if resampler.draws * parameters**2 > MAX_KEPT_VARIANCES:
             raise InputError(
                 f"{resampler.draws:,} draws of {parameters} parameters are past the limit, as each draw's covariance "
-                f"is kept. Use draws={MAX_KEPT // parameters**2} or fewer."
+                f"is kept. Use draws={MAX_KEPT_VARIANCES // parameters**2} or fewer."
             )
 
     @property
@@ -144,15 +143,12 @@ class GMMBootstrap(Inference):
     @property
     def formulations(self) -> tuple[str, ...]:
         """The names that ``formulation`` takes."""
-        return tuple(KEYWORDS)
+        return tuple(catalogue.GMM)
 
     def formulation(self, name: str, **keywords: Any) -> Formulation:
         """As ``fit.formulation``, where ``draw`` is one of this bootstrap's own draws."""
-        for keyword in keywords:
-            checks.choice(
-                f"keyword of {name!r}", keyword, KEYWORDS[checks.choice("formulation", name, KEYWORDS)]
-            )
-        if checks.choice("formulation", name, KEYWORDS) != "criterion":
+        catalogue.check(catalogue.GMM, name, keywords)
+        if name != "criterion":
             return self._likelihood_problem.formulation(
                 "The masses are N times the Brown-Newey probabilities, bootstrap.probabilities. The objective is "
                 "minus the sum of their logarithms. Each moment is divided by its root mean square."

@@ -13,7 +13,9 @@ from optmi.gmm.geometry import Metric
 from optmi.gmm.moments import Mean, Moments, TermMean
 from optmi.gmm.newton import Gauge, Search, newton
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_RETRIED, MAX_WRITTEN
 from optmi.moments.expressions import Terms
+from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import Failure, SolveLog
@@ -21,9 +23,6 @@ from optmi.solvers.problem import Problem
 from optmi.solvers.protocol import Arrays, Solution, Special
 
 NAME = "criterion"
-SOLVERS = {NAME: ("closed-form", "newton"), "empirical-likelihood": ("newton",)}
-MAX_RETRIED = 200_000  # coefficients of a Pyomo model that is built only because a search failed
-MAX_WRITTEN = 2_000_000  # of any Pyomo model
 AGREEMENT = 1e-4  # in standard errors, between another solver's point and the minimum next to it
 
 
@@ -53,7 +52,7 @@ class Criterion:
                 f"because {moments.untraced}. Use solver='auto' or 'newton'."
             )
         own = ("closed-form", "newton") if moments.basis.affine else ("newton",)
-        backends = choice if self.external else SolverChoice("auto", SOLVERS)
+        backends = choice if self.external else SolverChoice("auto", catalogue.GMM)
         self._problem = Problem(
             NAME, self._build, backends, specials=[Special(n, self._special) for n in own]
         )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from optmi.errors import InputError
 from optmi.gmm import doubts, report
-from optmi.gmm.bootstrap import KEYWORDS, GMMBootstrap
+from optmi.gmm.bootstrap import GMMBootstrap
 from optmi.gmm.estimate import Estimate
 from optmi.gmm.estimator import Steps
 from optmi.gmm.inference import Inference
@@ -17,11 +17,13 @@ from optmi.gmm.targets import Targets
 from optmi.gmm.tests import GMMTest, chi_square
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_DRAWS
 from optmi.inputs.named import Named
 from optmi.resampling.draws import Resampler
 from optmi.resampling.parallel import Workers, one_thread
 from optmi.results import plots
 from optmi.results.summary import Summary, percent
+from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
@@ -163,7 +165,7 @@ class GMMFit(Inference):
     @property
     def formulations(self) -> tuple[str, ...]:
         """The names that ``formulation`` takes."""
-        return tuple(KEYWORDS)
+        return tuple(catalogue.GMM)
 
     def formulation(self, name: str, **keywords: Any) -> Formulation:
         """The user's own copy of a Pyomo model behind this fit.
@@ -175,7 +177,7 @@ class GMMFit(Inference):
                 call ``formulation`` on that bootstrap.
         """
         draw = keywords.get("draw")
-        draws = 2 if draw is None else max(checks.integer("draw", draw, 0, checks.MAX_DRAWS - 1) + 1, 2)
+        draws = 2 if draw is None else max(checks.integer("draw", draw, 0, MAX_DRAWS - 1) + 1, 2)
         return self.bootstrap(draws=draws).formulation(name, **keywords)
 
     def summary(self, alpha: float = 0.05, *, targets: Any = None) -> Summary:

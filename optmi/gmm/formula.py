@@ -14,10 +14,9 @@ from optmi.gmm.factors import Factors, is_categorical
 from optmi.gmm.geometry import redundant
 from optmi.inputs.checks import Array, listing
 from optmi.inputs.data import Data, to_floats
+from optmi.inputs.limits import MAX_CELLS, MAX_FORMULA_COLUMNS
 
 SYNTAX = "Write it as 'y ~ 1 + x + [e ~ z1 + z2]', with the endogenous regressors and their instruments in brackets."
-MAX_COLUMNS = 1_000
-MAX_CELLS = 200_000_000
 _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 
 
@@ -226,10 +225,10 @@ def _require_small(terms: list[Any], values: Mapping[str, Any], n: int) -> None:
         str(term): int(np.prod([width(factor) for factor in term.factors], dtype=float)) for term in terms
     }
     total = sum(widths.values())
-    if total > MAX_COLUMNS or total * n > MAX_CELLS:
+    if total > MAX_FORMULA_COLUMNS or total * n > MAX_CELLS:
         widest = max(widths, key=widths.__getitem__)
         raise InputError(
             f"The formula makes {total:,} columns of {n:,} rows, {widths[widest]:,} of them for "
-            f"{widest!r}. The limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} numbers. Use fewer terms or "
+            f"{widest!r}. The limits are {MAX_FORMULA_COLUMNS:,} columns and {MAX_CELLS:,} numbers. Use fewer terms or "
             "levels, or subtract the groups' means from the data first."
         )

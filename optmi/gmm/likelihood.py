@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 
 from optmi.errors import SolverError
 from optmi.formulations.empirical_likelihood import empirical_likelihood
-from optmi.gmm.criterion import MAX_RETRIED, require_small
+from optmi.gmm.criterion import require_small
 from optmi.gmm.geometry import normaliser, triangle
 from optmi.gmm.moments import Moments
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_RETRIED
 from optmi.resampling.draws import Resampler, generator
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation

@@ -11,7 +11,6 @@ import numpy as np
 
 from optmi.errors import InputError
 from optmi.gmm import traced, units, weights
-from optmi.gmm.criterion import SOLVERS
 from optmi.gmm.fit import GMMFit
 from optmi.gmm.formula import Formula
 from optmi.gmm.linear import LinearMoments
@@ -20,14 +19,13 @@ from optmi.gmm.starts import near_zero
 from optmi.gmm.variance import COV_TYPES
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_SLOPES, MAX_STARTS
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
 from optmi.moments.function import MomentFunction
 from optmi.resampling.parallel import one_thread
+from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
-
-MAX_SLOPES = 100_000_000  # rows times moments times parameters, for a moment function
-MAX_STARTS = 10_000
 
 
 class GMM:
@@ -185,7 +183,7 @@ class GMM:
             None if weight is None else weights.parse(weight, self._names),
             checks.choice("cov_type", cov_type, COV_TYPES),
             checks.integer("starts", starts, 1, MAX_STARTS),
-            SolverChoice(solver, SOLVERS),
+            SolverChoice(solver, catalogue.GMM),
         )
 
     def __repr__(self) -> str:

@@ -17,6 +17,7 @@ from optmi.inequalities.qlr import QLR
 from optmi.inequalities.tuning import Tuning
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_DRAWS, MAX_SIMULATED_INEQUALITIES
 from optmi.resampling.parallel import one_thread
 from optmi.results import plots
 from optmi.results.summary import Result, Summary
@@ -64,10 +65,10 @@ class AsymptoticTest(Result):
         k, alpha, seed = len(self._names), checks.level(alpha), checks.integer("seed", seed, 0)
         self._equalities = checks.integer("equalities", equalities, 0, k)
         p = k - self._equalities
-        if p > limit.MAX_INEQUALITIES:
+        if p > MAX_SIMULATED_INEQUALITIES:
             raise InputError(
                 f"The size is the worst case over every set of binding inequalities, so {p:,} are past the limit "
-                f"of {limit.MAX_INEQUALITIES}. Use a part of the matrix."
+                f"of {MAX_SIMULATED_INEQUALITIES}. Use a part of the matrix."
             )
         self._method = checks.choice("method", method, ("rms", "pa"))
         checks.choice("statistic", statistic, statistics.NAMES)
@@ -85,7 +86,7 @@ class AsymptoticTest(Result):
         kappa = None if kappa is None else checks.positive("kappa", kappa)
         if draws is None:
             draws = limit.usual_draws(p, selection, alpha)
-        checks.enough_draws(checks.integer("draws", draws, 2, checks.MAX_DRAWS), alpha)
+        checks.enough_draws(checks.integer("draws", draws, 2, MAX_DRAWS), alpha)
         tuning = Tuning(p, self._equalities, statistic, selection, kappa, alpha, seed)
         kappa = math.inf if method == "pa" else tuning.kappa(self._correlation)
         if eta is None and (math.isinf(kappa) or not tuning.departures(self._correlation)):

@@ -13,16 +13,6 @@ from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.solvers.formulation import Formulation
 
-KEYWORDS = {
-    "index": (),
-    "relaxation": (),
-    "index-upper": ("draw", "branch"),
-    "index-lower": ("draw", "branch"),
-    "spur1": ("draw", "branch"),
-    "projection": ("target", "side", "method", "statistic", "alpha", "selection", "alpha1"),
-    "qlr": ("theta", "statistic"),
-}
-
 
 def index(searches: Searches, name: str) -> Formulation:
     found = searches.index

@@ -29,6 +29,7 @@ from optmi.resampling.parallel import Workers, one_thread
 from optmi.results.projection import Projection
 from optmi.results.summary import figure
 from optmi.results.tests import Reference, TestResult
+from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
@@ -52,8 +53,8 @@ class InequalityFit:
         tau: float | None,
         counts: Named[int],
     ) -> None:
-        specials = {name: registry.SPECIAL_SOLVERS.get(name, ()) for name in exports.KEYWORDS}
-        self._searches = Searches(sample, constraints, SolverChoice(solver, specials), workers, kappa, tau)
+        solvers = SolverChoice(solver, catalogue.INEQUALITIES)
+        self._searches = Searches(sample, constraints, solvers, workers, kappa, tau)
         self._box, self._units, self._counts = box, units, counts
         self._procedures: dict[Request, Procedure] = {}
         self._projections: dict[Any, Projected] = {}
@@ -165,7 +166,7 @@ class InequalityFit:
     @property
     def formulations(self) -> tuple[str, ...]:
         """The names that ``formulation`` takes."""
-        return tuple(exports.KEYWORDS)
+        return tuple(catalogue.INEQUALITIES)
 
     def formulation(self, name: str, **keywords: Any) -> Formulation:
         """The Pyomo model behind a number, as a copy to read, edit, solve or write.
@@ -174,14 +175,9 @@ class InequalityFit:
             name: "index" or "relaxation"; "index-upper", "index-lower" or "spur1", with ``draw`` and ``branch``;
                 "projection", with ``target``, ``side`` and the options of ``project``; or "qlr", with ``theta``.
         """
-        for keyword in keywords:
-            checks.choice(
-                f"keyword of {name!r}",
-                keyword,
-                exports.KEYWORDS[checks.choice("formulation", name, exports.KEYWORDS)],
-            )
+        catalogue.check(catalogue.INEQUALITIES, name, keywords)
         with one_thread():
-            if checks.choice("formulation", name, exports.KEYWORDS) == "projection":
+            if name == "projection":
                 return self._projection_formulation(**keywords)
             if name == "qlr":
                 return exports.qlr(

@@ -18,11 +18,10 @@ from optmi.inequalities import correlations, pivoting, selection, statistics
 from optmi.inequalities.qlr import QLR
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
+from optmi.inputs.limits import MAX_SIMULATED_CELLS
 from optmi.resampling.draws import chunks, generator, quantile, rank
 from optmi.solvers.log import SolveLog
 
-MAX_INEQUALITIES = 10
-MAX_CELLS = 1 << 26  # nulls times draws
 _FAR = 1e3  # a phi at which a moment no longer counts
 
 
@@ -53,10 +52,10 @@ class Limit:
             draws,
             SolveLog(),
         )
-        if draws << self.p > MAX_CELLS:
+        if draws << self.p > MAX_SIMULATED_CELLS:
             raise InputError(
                 f"{draws:,} draws for each of the {1 << self.p:,} sets of binding inequalities are past the limit "
-                f"of {MAX_CELLS:,} in all. Use fewer draws or inequalities, or a larger alpha."
+                f"of {MAX_SIMULATED_CELLS:,} in all. Use fewer draws or inequalities, or a larger alpha."
             )
         values, vectors = np.linalg.eigh(correlation)
         self._z = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T @ _normals(self.k, draws, seed)

@@ -14,22 +14,18 @@ from optmi.inequalities.fit import InequalityFit
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.preliminary import Estimator, Preliminary
 from optmi.inequalities.sample.structure import represent
-from optmi.inequalities.sample.units import MIN_CLUSTERS, Units
+from optmi.inequalities.sample.units import Units
 from optmi.inequalities.search.scalars import Scalars
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, read
+from optmi.inputs.limits import MAX_CELLS, MAX_PARAMETERS, MAX_TRACED_MOMENTS, MIN_CLUSTERS, MIN_ROWS
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
 from optmi.moments.function import MomentFunction, plain_theta
 from optmi.moments.tape import Untraceable
 from optmi.moments.trace import Trace, trace_moments
 from optmi.resampling.parallel import Workers
-
-MIN_ROWS = 5
-MAX_CELLS = 200_000_000  # rows times moments, and draws times moments
-MAX_PARAMETERS = 100
-MAX_TRACED_MOMENTS = 1_000
 
 
 class MomentInequalities:

@@ -12,6 +12,7 @@ from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.results.summary import assignment
+from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
@@ -32,7 +33,7 @@ class QLR:
         self._problem = Problem(
             NAME,
             functools.partial(qlr, names[:split], names[split:]),
-            solvers or SolverChoice("auto", {NAME: (SPECIAL,)}),
+            solvers or SolverChoice("auto", catalogue.INEQUALITIES),
             auto=SPECIAL,
             specials=[Special(SPECIAL, functools.partial(_by_pivoting, equalities))],
         )

@@ -23,13 +23,12 @@ from optmi.inequalities.search.space import FAR, Space, frame_at
 from optmi.inequalities.search.starts import Starts, find_starts
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_ROBUST_MOMENTS
 from optmi.inputs.parameters import Target
 from optmi.resampling.parallel import Workers
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
-
-MAX_ROBUST_MOMENTS = 500
 
 
 class Searches:

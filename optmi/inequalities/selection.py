@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_MMSC
 
 Rule: TypeAlias = str | Callable[[Array], Array]
 
 NAMES = ("t", "shrink", "threshold", "mmsc")  # rules 1, 3, 4 and 5. Rule 2 is the user's function.
-MAX_MMSC = 14  # inequalities, since it tries every subset
 
 _PROBES = np.concatenate([-np.geomspace(100, 0.01, 9), np.linspace(0, 5, 101), np.geomspace(6, 100, 9)])
 

@@ -7,6 +7,7 @@ import numpy as np
 from optmi.errors import InputError
 from optmi.inequalities import correlations, limit, selection, table
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_SIMULATED_INEQUALITIES
 
 GRID = 100  # eta is simulated at correlations rounded to 1 / GRID, so that nearby thetas share one simulation
 
@@ -84,10 +85,10 @@ class Tuning:
         return [reason for reason, holds in reasons.items() if holds]
 
     def refuse_beyond_table(self, correlation: Array | None) -> None:
-        if self._p > limit.MAX_INEQUALITIES and (reasons := self.departures(correlation)):
+        if self._p > MAX_SIMULATED_INEQUALITIES and (reasons := self.departures(correlation)):
             raise InputError(
                 f"Table I of Andrews and Jia has no size correction eta for {' or '.join(reasons)}, and simulating "
-                f"eta is limited to {limit.MAX_INEQUALITIES} inequalities, not {self._p:,}. "
+                f"eta is limited to {MAX_SIMULATED_INEQUALITIES} inequalities, not {self._p:,}. "
                 "Use method='gms' or 'pa', which need none."
             )
 

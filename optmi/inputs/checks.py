@@ -13,8 +13,6 @@ from optmi.errors import InputError
 
 Array = NDArray[np.float64]
 
-MAX_DRAWS = 1_000_000
-
 
 def listing(names: Iterable[Any], most: int = 12) -> str:
     """Quote names for a message, cutting a long list short."""

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 import optmi
+from optmi.inputs.limits import MAX_ENTRY_CELLS
 from optmi.math import bivariate_normal_cdf, normal_cdf
 from optmi.models.firms import Firms
-
-MAX_CELLS = 64
 
 
 def entry_game(
@@ -74,10 +73,10 @@ class _Moments:
 
     def _cells(self, w: Mapping[str, Any], n: int) -> Iterator[tuple[dict[str, float], Any]]:
         levels = [np.unique(w[column]).tolist() for column in self.columns]
-        if math.prod(map(len, levels)) > MAX_CELLS:
+        if math.prod(map(len, levels)) > MAX_ENTRY_CELLS:
             counts = ", ".join(f"{column!r} takes {len(each)}" for column, each in zip(self.columns, levels))
             raise optmi.InputError(
-                f"The covariates make more than {MAX_CELLS} cells ({counts} values). "
+                f"The covariates make more than {MAX_ENTRY_CELLS} cells ({counts} values). "
                 "Make them discrete, for example 1 at or above the median and 0 below."
             )
         for values in itertools.product(*levels):

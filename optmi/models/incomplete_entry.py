@@ -8,9 +8,8 @@ import numpy as np
 from scipy import stats
 
 import optmi
+from optmi.inputs.limits import MAX_FIRMS
 from optmi.models.firms import Firms
-
-MAX_FIRMS = 8
 
 Columns = Mapping[str, Any]
 Theta = Mapping[str, float]

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from optmi.inputs.limits import MAX_TRIALS
 from optmi.moments.symbols import Traced, apply, fold, lift, power
 from optmi.moments.tape import Untraceable
-
-MAX_TRIALS = 200  # the terms of one binomial tail
 
 
 def betainc(a: Any, b: Any, x: Any) -> Any:

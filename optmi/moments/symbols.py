@@ -11,10 +11,11 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import sparse
 
+from optmi.inputs.limits import MAX_TERMS
 from optmi.moments import causes
 from optmi.moments.identities import applied
 from optmi.moments.operations import OPERATIONS
-from optmi.moments.tape import MAX_TERMS, Form, Tape, Untraceable, distinct_rows, forms_of, matrix_of
+from optmi.moments.tape import Form, Tape, Untraceable, distinct_rows, forms_of, matrix_of
 
 _NUMBER = (float, int, np.floating, np.integer, np.bool_)
 _LONG_FORM = 64  # past this, a form becomes one term before it is copied to every row

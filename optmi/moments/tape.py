@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from optmi.inputs.limits import MAX_TERMS
+
 Form = tuple[tuple[int, float], ...]
 """A linear combination of terms: pairs of term and coefficient, sorted by term."""
-
-MAX_TERMS = 2_000_000
 
 
 class Untraceable(Exception):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_DRAWS
 
 CHUNK_CELLS = 1 << 19
 
@@ -60,7 +61,7 @@ class Resampler:
         """Check a user's ``draws``, ``seed`` and ``resamples``. Given resamples set the number of draws."""
         seed = checks.integer("seed", seed, 0)
         if resamples is None:
-            return cls(units, units, checks.integer("draws", draws, 2, checks.MAX_DRAWS), seed)
+            return cls(units, units, checks.integer("draws", draws, 2, MAX_DRAWS), seed)
         try:
             given = np.array(resamples)
         except ValueError:

@@ -21,10 +21,10 @@ from optmi.sensitivity.experiment import Experiment
 from optmi.sensitivity.frontier import BOTH
 from optmi.sensitivity.interval import RobustInterval
 from optmi.sensitivity.noncentrality import Noncentrality
-from optmi.sensitivity.routing import SPECIALS
 from optmi.sensitivity.sets import ConvexSet, MisspecificationSet
 from optmi.sensitivity.specification import BoundTest
 from optmi.sensitivity.tables import BiasVariancePath, BoundCurve, SetComparison
+from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
@@ -64,7 +64,7 @@ class Sensitivity(Result):
         target: str | None = None,
     ) -> None:
         self._model = Experiment(jacobian, variance, gradient, moments, estimate, n)
-        self._choice = SolverChoice(solver, SPECIALS)
+        self._choice = SolverChoice(solver, catalogue.SENSITIVITY)
         self._target = str(target or getattr(gradient, "name", None) or "target")
         self._known: dict[object, Estimators] = {}
         self._log = SolveLog()
@@ -237,7 +237,7 @@ class Sensitivity(Result):
     @property
     def formulations(self) -> tuple[str, ...]:
         """The names that ``formulation`` takes."""
-        return tuple(programs.KEYWORDS)
+        return tuple(catalogue.SENSITIVITY)
 
     def formulation(self, name: str, **keywords: Any) -> Formulation:
         """Your own copy of the Pyomo model behind a number.

@@ -18,7 +18,8 @@ from optmi.inputs.checks import Array
 from optmi.sensitivity import criteria, paths
 from optmi.sensitivity.experiment import Directions
 from optmi.sensitivity.frontier import BOTH, Frontier, Point, Sides, no_finite_interval
-from optmi.sensitivity.routing import SPECIALS, require_special, takes_only_linear_rows
+from optmi.sensitivity.routing import require_special, takes_only_linear_rows
+from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import Failure, SolveLog
@@ -157,7 +158,7 @@ class Ball(Frontier):
             log.record(self._serves, self._algorithm, failure=failure)
 
     def _problem_of(self, build: Callable[[], Any], specials: list[Special] | None = None) -> Problem:
-        choice = SolverChoice({"bias-variance": self._choice[self._serves]}, SPECIALS)
+        choice = SolverChoice({"bias-variance": self._choice[self._serves]}, catalogue.SENSITIVITY)
         return Problem("bias-variance", build, choice, specials=specials or ())
 
     @cached_property
@@ -216,7 +217,7 @@ class Ball(Frontier):
 
     def _exactly(self) -> "Ball":
         """The same frontier by its special-purpose solver alone."""
-        twin = Ball(self.directions, self.p, SolverChoice("auto", SPECIALS))
+        twin = Ball(self.directions, self.p, SolverChoice("auto", catalogue.SENSITIVITY))
         if not twin._rigid and isinstance(twin._path, str):
             raise ArithmeticError(twin._path)
         return twin

@@ -16,10 +16,10 @@ from optmi.errors import InputError
 from optmi.formulations.whitened import Whitened
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_SENSITIVITY_MOMENTS
 from optmi.sensitivity import labels
 from optmi.sensitivity.labels import Names
 
-MAX_MOMENTS = 5_000
 NEGLIGIBLE = 1e-9
 """A part of a whitened vector this small, relative to the vector, is taken for rounding error."""
 
@@ -32,8 +32,10 @@ class Experiment:
     ) -> None:
         slopes = labels.read("jacobian", jacobian, 2)
         rows, columns = slopes.values.shape
-        if rows > MAX_MOMENTS:
-            raise InputError(f"jacobian has {rows:,} moments, past the limit of {MAX_MOMENTS:,}. Use fewer.")
+        if rows > MAX_SENSITIVITY_MOMENTS:
+            raise InputError(
+                f"jacobian has {rows:,} moments, past the limit of {MAX_SENSITIVITY_MOMENTS:,}. Use fewer."
+            )
         if rows < columns:
             raise InputError(
                 f"jacobian has {rows} rows and {columns} columns. It needs a row for each moment and a column for "

@@ -11,6 +11,7 @@ import numpy as np
 from optmi.errors import InputError
 from optmi.formulations.noncentrality import noncentrality
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_EXACT_DIRECTIONS
 from optmi.sensitivity.ball import Ball
 from optmi.sensitivity.convex import Convex
 from optmi.sensitivity.frontier import Frontier
@@ -21,7 +22,6 @@ from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 from optmi.solvers.protocol import Solution, Special
 
-MAX_EXACT = 30
 """The most directions for which the maximum norm is solved exactly. The work doubles with each."""
 _CONSERVATIVE = "The test is valid but conservative: the p-value may be too high and the least bound too low."
 
@@ -38,11 +38,11 @@ class Noncentrality:
             self._enclose(frontier, log)
         if len(self._names) == 1 and self._p == math.inf:
             self._p = 1  # the same interval, and the MILP would have no variable
-        self._exact = self._p != math.inf or len(self._names) <= MAX_EXACT
+        self._exact = self._p != math.inf or len(self._names) <= MAX_EXACT_DIRECTIONS
         if not self._exact:
             self.notes += (
-                f"With more than {MAX_EXACT} directions under the maximum norm, the noncentrality is an upper bound "
-                f"from a semidefinite relaxation. {_CONSERVATIVE}",
+                f"With more than {MAX_EXACT_DIRECTIONS} directions under the maximum norm, the noncentrality is "
+                f"an upper bound from a semidefinite relaxation. {_CONSERVATIVE}",
             )
 
     def value(self, log: SolveLog) -> float:
@@ -61,8 +61,8 @@ class Noncentrality:
             raise InputError("'noncentrality' needs a bounded set. Give a finite bound.")
         if not self._exact:
             raise InputError(
-                f"'noncentrality' has {len(self._names)} directions, past the limit of {MAX_EXACT} for the maximum "
-                "norm. j_test reports an upper bound there. Use fewer directions, or p=1 or p=2."
+                f"'noncentrality' has {len(self._names)} directions, past the limit of {MAX_EXACT_DIRECTIONS} "
+                "for the maximum norm. j_test reports an upper bound there. Use fewer directions, or p=1 or p=2."
             )
         return self._problem(bound).formulation(None, None, " ".join([description, *self.notes]))
 

@@ -10,23 +10,15 @@ from optmi.sensitivity.ball import Ball
 from optmi.sensitivity.frontier import BOTH, Frontier
 from optmi.sensitivity.interval import RobustInterval
 from optmi.sensitivity.noncentrality import Noncentrality
+from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
 
-KEYWORDS = {
-    "modulus": ("ball", "delta"),
-    "bias-variance": ("ball", "bias"),
-    "noncentrality": ("ball",),
-    "worst-bias": ("ball", "weight"),
-}
-
 
 def check(name: str, keywords: dict[str, Any]) -> None:
     """Refuse an unknown formulation or keyword, or a missing set."""
-    checks.choice("formulation", name, KEYWORDS)
-    for keyword in keywords:
-        checks.choice(f"keyword of {name!r}:", keyword, KEYWORDS[name])
+    catalogue.check(catalogue.SENSITIVITY, name, keywords)
     if "ball" not in keywords:
         raise InputError(f"{name!r} needs a set, as in formulation({name!r}, ball=optmi.NormBall(B, 1, 2)).")
 

@@ -4,13 +4,6 @@ from optmi.errors import SolverError
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.protocol import Backend
 
-SPECIALS = {
-    "modulus": ("closed-form", "homotopy"),
-    "bias-variance": ("closed-form", "homotopy"),
-    "noncentrality": ("closed-form", "enumeration"),
-    "worst-bias": (),
-}
-
 
 def require_special(choice: SolverChoice, formulation: str, able: str | None, case: str) -> None:
     """Refuse a special-purpose solver that was named for a set that it cannot take."""

@@ -10,11 +10,10 @@ import pandas as pd
 
 from optmi.errors import InputError
 from optmi.inputs import checks
+from optmi.inputs.limits import MAX_DIRECTIONS
 from optmi.sensitivity import labels
 from optmi.sensitivity.constraints import UserConstraints
 from optmi.sensitivity.experiment import Directions, Experiment
-
-MAX_DIRECTIONS = 2_000
 
 
 class MisspecificationSet:

@@ -7,6 +7,7 @@ from typing import Any
 from optmi.errors import InputError, SolverError
 from optmi.inputs import checks
 from optmi.solvers import external
+from optmi.solvers.catalogue import Family
 from optmi.solvers.protocol import Backend, Compiled
 
 BUILT_IN = ("highs", "ipopt", "cyipopt", "sqp", "slsqp")
@@ -78,11 +79,11 @@ class SolverChoice:
 
     Args:
         solver: The user's ``solver=``.
-        formulations: Each formulation's name, with the names of its special-purpose solvers.
+        family: The formulations that it is for.
     """
 
-    def __init__(self, solver: Any, formulations: Mapping[str, Iterable[str]]) -> None:
-        specials = {name: tuple(names) for name, names in formulations.items()}
+    def __init__(self, solver: Any, family: Family) -> None:
+        specials = {name: entry.specials for name, entry in family.items()}
         if isinstance(solver, Mapping):
             for name in solver:
                 checks.choice("formulation", name, specials)

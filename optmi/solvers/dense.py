@@ -9,12 +9,12 @@ import numpy as np
 from optmi.errors import SolverError
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_DENSE_VARIABLES
 from optmi.solvers.graph import Evaluator
 from optmi.solvers.protocol import Arrays, Solution, Status
 from optmi.solvers.smooth import CONTRADICTORY, Instance, SmoothProgram
 
 OPTIONS: dict[str, Any] = {"maxiter": 150, "ftol": 1e-9, "feasibility": 1e-8}
-MAX_VARIABLES = 1_000  # their matrices are dense
 DIVERGED = 1e15
 
 
@@ -32,9 +32,9 @@ class Compiled:
 
     def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
         self.program = program = SmoothProgram(model, self.label)
-        if program.x.numel() > MAX_VARIABLES:
+        if program.x.numel() > MAX_DENSE_VARIABLES:
             raise SolverError(
-                f"{self.label} takes at most {MAX_VARIABLES:,} variables. Use solver='highs' or 'ipopt'."
+                f"{self.label} takes at most {MAX_DENSE_VARIABLES:,} variables. Use solver='highs' or 'ipopt'."
             )
         self.options = OPTIONS | dict(options)
         both, arguments = casadi.vertcat(program.f, program.g), [program.x, program.p]

@@ -9,8 +9,8 @@ import numpy as np
 from optmi.errors import InputError
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
+from optmi.inputs.limits import MAX_CELLS
 
-MAX_COSTS = 200_000_000
 RANGE = 1e5  # the largest cost that a solver sees, over the mean cost of a plan
 
 
@@ -76,9 +76,9 @@ class Costs(Protocol):
 
 def affordable(options: int, sources: int, sinks: int) -> None:
     """Refuse a cost array before it is allocated."""
-    if options * sources * sinks > MAX_COSTS:
+    if options * sources * sinks > MAX_CELLS:
         raise InputError(
             f"One group's transport problem has {sources:,} sources, {sinks:,} sinks and {options} outcomes to "
-            f"select from, past the limit of {MAX_COSTS:,} costs. Split the rows with groups=, or coarsen the "
+            f"select from, past the limit of {MAX_CELLS:,} costs. Split the rows with groups=, or coarsen the "
             "covariates so that equal rows merge."
         )

@@ -12,6 +12,7 @@ from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import to_floats
+from optmi.inputs.limits import MAX_DRAWS
 from optmi.inputs.parameters import Box
 from optmi.resampling.draws import generator
 from optmi.transport.latent import Law
@@ -41,7 +42,7 @@ class Draws:
         cls, sample: Sample, law: Law | None, masses: bool, draws: Any, seed: Any, points: Any, latents: Any
     ) -> "Draws":
         seed, n = checks.integer("seed", seed, 0), sample.n
-        count = checks.integer("draws", draws, 1, checks.MAX_DRAWS)
+        count = checks.integer("draws", draws, 1, MAX_DRAWS)
         if law is None:
             if points is not None or latents is not None:
                 raise InputError(

@@ -15,6 +15,7 @@ from optmi.resampling.parallel import Workers
 from optmi.results.projection import Projection
 from optmi.results.summary import Result, Summary, assignment
 from optmi.results.tests import TestResult
+from optmi.solvers import catalogue
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
 from optmi.transport import bounds, search
@@ -22,7 +23,6 @@ from optmi.transport.blocks import Block, Costs
 from optmi.transport.decision import Comparison, Procedure, needed
 from optmi.transport.oracle import Oracle
 from optmi.transport.plan import TransportPlan
-from optmi.transport.programs import SPECIALS
 
 _REMEMBERED = 8  # values of theta whose bounds are kept for a second question
 _CRITICAL = {
@@ -60,7 +60,7 @@ class IncompleteFit(Result):
     @property
     def formulations(self) -> tuple[str, ...]:
         """The names that ``formulation`` takes."""
-        return tuple(SPECIALS)
+        return tuple(catalogue.TRANSPORT)
 
     def test(self, theta: Any = None, *, alpha: float = 0.05) -> TestResult:
         """Test that the model at ``theta`` could have generated the data.
@@ -143,9 +143,7 @@ class IncompleteFit(Result):
             name: "transport" for the statistic, or "worst-case" for one draw's critical statistic.
             **keywords: ``theta``, by default the middle of the ranges; and for "worst-case" ``draw``, from 0.
         """
-        checks.choice("formulation", name, SPECIALS)
-        for keyword in keywords:
-            checks.choice("keyword", keyword, ("theta",) if name == "transport" else ("theta", "draw"))
+        catalogue.check(catalogue.TRANSPORT, name, keywords)
         procedure, theta = self._procedure, keywords.get("theta")
         named = self._theta(self._box.centre if theta is None else theta)
         at, costs = f" at {assignment(named)}" if named else "", procedure.costs(named)

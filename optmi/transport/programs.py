@@ -11,6 +11,8 @@ import numpy as np
 from optmi.errors import InputError
 from optmi.formulations import transport, worst_case
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_ARCS
+from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
@@ -21,8 +23,6 @@ from optmi.transport.algorithms import ALGORITHMS, Plan, fastest
 from optmi.transport.blocks import RANGE, Block
 
 COLUMNS = "column-generation"
-SPECIALS = {"transport": tuple(ALGORITHMS), "worst-case": (COLUMNS,)}
-MAX_ARCS = 1_000_000
 _EMPTY = 1e-6  # of a row: a solver's tolerance leaves this much on an arc that it does not use
 _KEPT = 64  # compiled problems; merging gives each draw a shape of its own
 
@@ -33,7 +33,7 @@ class Programs:
     """Solves blocks, and hands out their formulations."""
 
     def __init__(self, solver: Any, exact: bool) -> None:
-        self._choice = SolverChoice(solver, SPECIALS)
+        self._choice = SolverChoice(solver, catalogue.TRANSPORT)
         self._problems: dict[tuple[Any, ...], Problem] = {}
         self.exact = exact
         if exact and self._choice["worst-case"] == COLUMNS:

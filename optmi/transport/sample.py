@@ -12,9 +12,9 @@ from optmi.errors import InputError
 from optmi.inputs import data as inputs
 from optmi.inputs.checks import Array, listing
 from optmi.inputs.data import Data, Rows
+from optmi.inputs.limits import MAX_GROUP_ROWS
 from optmi.inputs.named import Named
 
-MAX_ROWS = 10_000
 REDUNDANT = 1e-12  # an eigenvalue of the covariates' correlations below this is an exact relation
 
 
@@ -84,13 +84,13 @@ class Sample:
         """Refuse a group that is too large. Rows merge only where equal rows have equal costs."""
         for group in self.groups:
             count = len(group.rows)
-            if merged and count > MAX_ROWS:
+            if merged and count > MAX_GROUP_ROWS:
                 count = len(np.unique(np.column_stack([group.cell, self.y[group.rows]]), axis=0))
-            if count > MAX_ROWS:
+            if count > MAX_GROUP_ROWS:
                 why = "" if merged else " Each row has a latent point of its own here, so none merge."
                 raise InputError(
                     f"The group of row {self.labels[group.rows[0]]!r} has {count:,} distinct rows, past the limit "
-                    f"of {MAX_ROWS:,}.{why} Split the rows with groups="
+                    f"of {MAX_GROUP_ROWS:,}.{why} Split the rows with groups="
                     f"{', or coarsen the covariates' if merged else ''}."
                 )
 

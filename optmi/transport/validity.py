@@ -7,10 +7,8 @@ import numpy as np
 from optmi.errors import InputError
 from optmi.inputs.checks import Array
 from optmi.inputs.data import to_floats
+from optmi.inputs.limits import MAX_EXACT_ROWS, MAX_SUPPORT
 from optmi.transport.rules import Declaration, Rules, Sets
-
-MAX_SUPPORT = 256
-MAX_EXACT = 100
 
 
 def parse_support(given: Any, width: int) -> Array:
@@ -119,10 +117,10 @@ def valid_critical(declared: Declaration, asked: str) -> tuple[str, tuple[str, .
             raise InputError("critical='exact' needs finitely many outcomes. Use critical='relaxation'.")
         merged = declared.discrepancy == "oty"
         size = max(len(group.first if merged else group.rows) for group in declared.sample.groups)
-        if size > MAX_EXACT:
+        if size > MAX_EXACT_ROWS:
             what = "distinct values of the covariates" if merged else "rows"
             raise InputError(
-                f"critical='exact' takes at most {MAX_EXACT} {what}"
+                f"critical='exact' takes at most {MAX_EXACT_ROWS} {what}"
                 f" in a group, and one has {size:,}. Use critical='relaxation'."
             )
     if (

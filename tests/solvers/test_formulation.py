@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 import optmi
+from optmi.solvers.catalogue import Entry
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
@@ -43,7 +44,7 @@ def clip(params):
 
 
 def problem(build, solver="auto", **options):
-    return Problem("demo", build, SolverChoice(solver, {"demo": ["clip"]}), **options)
+    return Problem("demo", build, SolverChoice(solver, {"demo": Entry(specials=("clip",))}), **options)
 
 
 def test_a_failure_is_retried_and_recorded():

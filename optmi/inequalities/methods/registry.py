@@ -3,21 +3,19 @@
 from typing import Any
 
 from optmi.errors import InputError
-from optmi.inequalities import qlr, selection, statistics
+from optmi.inequalities import selection, statistics
 from optmi.inequalities.methods.base import Method, Setting
 from optmi.inequalities.methods.gms import GMS
 from optmi.inequalities.methods.many import EB2S, SN, SN2S
 from optmi.inequalities.methods.rms import PA, RMS
 from optmi.inequalities.sample.preliminary import Preliminary
 from optmi.inputs import checks
+from optmi.inputs.limits import MAX_CORRELATED
 
 ROBUST = ("spur2", "spur1")  # the fit builds these itself, since they need its searches
 MANY = ("sn", "sn2s", "eb2s")
 CLASSES: dict[str, type[Method]] = {"gms": GMS, "rms": RMS, "pa": PA, "sn": SN, "sn2s": SN2S, "eb2s": EB2S}
 NAMES = (*ROBUST, *CLASSES)
-SPECIAL_SOLVERS: dict[str, tuple[str, ...]] = {qlr.NAME: (qlr.SPECIAL,)}
-
-MAX_CORRELATED = 500  # moments, for a test that forms their correlation matrix
 
 
 def statistic_for(method: str, statistic: Any) -> str:

@@ -17,8 +17,6 @@ from optmi.moments.expressions import Terms
 from optmi.moments.function import MomentFunction
 from optmi.search.frame import Frame
 
-MAX_ENTRIES = 30_000  # coefficients over all distinct rows; past this, the numerical route is far faster
-
 
 class Rowwise(Sample):
     structure = "row-wise"

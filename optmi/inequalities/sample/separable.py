@@ -23,14 +23,11 @@ from optmi.inequalities.sample.snapshot import (
 )
 from optmi.inequalities.sample.units import Units, Weights
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_COVARIANCE_CELLS, MAX_SEPARABLE_RANK, MAX_SEPARABLE_TERMS
 from optmi.moments.basis import Basis
 from optmi.moments.expressions import Terms
 from optmi.moments.function import MomentFunction
 from optmi.search.frame import Frame
-
-MAX_RANK = 16
-MAX_COLUMNS = 128
-MAX_CELLS = 1 << 25  # of the resamples' covariances
 
 Factors = tuple[Array, Array, Array]  # mean (terms), scores (groups, rank), spread (rank, terms)
 
@@ -38,7 +35,7 @@ Factors = tuple[Array, Array, Array]  # mean (terms), scores (groups, rank), spr
 def factorise(coefficients: sparse.csr_array, weights: Array) -> Factors | None:
     """One moment's factors from its (groups, terms) coefficients, or None if it takes too many."""
     used = np.unique(coefficients.indices)
-    if len(used) > MAX_COLUMNS and len(used) * len(weights) > MAX_CELLS // 16:
+    if len(used) > MAX_SEPARABLE_TERMS and len(used) * len(weights) > MAX_COVARIANCE_CELLS // 16:
         return None
     dense = coefficients[:, used].toarray()
     mean = np.zeros(coefficients.shape[1])
@@ -46,7 +43,7 @@ def factorise(coefficients: sparse.csr_array, weights: Array) -> Factors | None:
     centred = dense - mean[used]
     size = np.sqrt(weights @ centred**2)
     varies = size > CONSTANT * np.abs(mean[used])
-    if varies.sum() > MAX_COLUMNS:
+    if varies.sum() > MAX_SEPARABLE_TERMS:
         return None
     root = np.sqrt(weights)[:, None]
     left, values, right = np.linalg.svd(root * centred[:, varies] / size[varies], full_matrices=False)
@@ -54,7 +51,7 @@ def factorise(coefficients: sparse.csr_array, weights: Array) -> Factors | None:
     spread = np.zeros((rank, len(mean)))
     spread[:, used[varies]] = values[:rank, None] * right[:rank] * size[varies]
     signs = np.where(spread[:, :1] < 0, -1.0, 1.0)
-    return (mean, left[:, :rank] / root * signs.T, spread * signs) if rank <= MAX_RANK else None
+    return (mean, left[:, :rank] / root * signs.T, spread * signs) if rank <= MAX_SEPARABLE_RANK else None
 
 
 class Separable(Sample):

@@ -4,6 +4,7 @@ from optmi.errors import warn
 from optmi.inequalities.sample import rowwise, separable
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.units import Units, Weights
+from optmi.inputs.limits import MAX_COVARIANCE_CELLS, MAX_ROWWISE_ENTRIES
 from optmi.moments.function import MomentFunction
 from optmi.moments.tape import distinct_rows
 from optmi.moments.trace import Trace
@@ -17,14 +18,14 @@ def represent(function: MomentFunction, trace: Trace, units: Units) -> Sample:
     factors = []
     for matrix in matrices:
         found = separable.factorise(matrix, weights.sample)
-        if found is None or len(found[2]) ** 2 * len(matrices) * units.draws > separable.MAX_CELLS:
+        if found is None or len(found[2]) ** 2 * len(matrices) * units.draws > MAX_COVARIANCE_CELLS:
             break
         factors.append(found)
     else:
         return separable.Separable(function, units, weights, trace.basis, factors)
     entries = sum(matrix.nnz for matrix in matrices)
-    if entries <= rowwise.MAX_ENTRIES:
+    if entries <= MAX_ROWWISE_ENTRIES:
         return rowwise.Rowwise(function, units, weights, trace.basis, matrices, first)
-    reason = f"its distinct rows need {entries:,} coefficients, past the limit of {rowwise.MAX_ENTRIES:,}"
+    reason = f"its distinct rows need {entries:,} coefficients, past the limit of {MAX_ROWWISE_ENTRIES:,}"
     warn(f"The moment function is solved numerically, because {reason}.")
     return Sample(function, units, reason)

@@ -16,10 +16,9 @@ from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
+from optmi.inputs.limits import MIN_BLOCKS
 from optmi.resampling.draws import Resampler, generator
 
-MIN_CLUSTERS = 10
-MIN_BLOCKS = 5
 KEPT_CELLS = 1 << 23  # weights up to this size are kept between evaluations; more are made again in chunks
 
 

@@ -1,0 +1,45 @@
+"""Each family's formulations: the keywords of ``formulation``, and the special-purpose solvers."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from optmi.inputs import checks
+
+
+class Entry(NamedTuple):
+    keywords: tuple[str, ...] = ()
+    specials: tuple[str, ...] = ()
+
+
+Family = Mapping[str, Entry]
+
+INEQUALITIES: Family = {
+    "index": Entry(),
+    "relaxation": Entry(),
+    "index-upper": Entry(("draw", "branch")),
+    "index-lower": Entry(("draw", "branch")),
+    "spur1": Entry(("draw", "branch")),
+    "projection": Entry(("target", "side", "method", "statistic", "alpha", "selection", "alpha1")),
+    "qlr": Entry(("theta", "statistic"), ("pivoting",)),
+}
+GMM: Family = {
+    "criterion": Entry(("step", "draw"), ("closed-form", "newton")),
+    "empirical-likelihood": Entry((), ("newton",)),
+}
+SENSITIVITY: Family = {
+    "modulus": Entry(("ball", "delta"), ("closed-form", "homotopy")),
+    "bias-variance": Entry(("ball", "bias"), ("closed-form", "homotopy")),
+    "noncentrality": Entry(("ball",), ("closed-form", "enumeration")),
+    "worst-bias": Entry(("ball", "weight")),
+}
+TRANSPORT: Family = {
+    "transport": Entry(("theta",), ("assignment", "network-simplex")),
+    "worst-case": Entry(("theta", "draw"), ("column-generation",)),
+}
+
+
+def check(family: Family, name: str, keywords: Iterable[str]) -> None:
+    """Refuse an unknown formulation or keyword."""
+    entry = family[checks.choice("formulation", name, family)]
+    for keyword in keywords:
+        checks.choice(f"keyword of {name!r}", keyword, entry.keywords)
