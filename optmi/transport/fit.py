@@ -18,11 +18,12 @@ from optmi.results.tests import TestResult
 from optmi.solvers import catalogue
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
-from optmi.transport import bounds, search
-from optmi.transport.blocks import Block, Costs
-from optmi.transport.decision import Comparison, Procedure, needed
+from optmi.transport import search
+from optmi.transport.critical import bounds
+from optmi.transport.critical.decision import Comparison, Procedure, needed
 from optmi.transport.oracle import Oracle
 from optmi.transport.plan import TransportPlan
+from optmi.transport.solving.blocks import Block, Costs
 
 _REMEMBERED = 8  # values of theta whose bounds are kept for a second question
 _CRITICAL = {

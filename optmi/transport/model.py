@@ -10,14 +10,14 @@ from optmi.inputs import checks
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
 from optmi.resampling.parallel import Workers
-from optmi.transport import latent as laws
-from optmi.transport import validity
-from optmi.transport.decision import Procedure
-from optmi.transport.draws import Draws
+from optmi.transport.critical.decision import Procedure
+from optmi.transport.declaration import latent as laws
+from optmi.transport.declaration import validity
+from optmi.transport.declaration.draws import Draws
+from optmi.transport.declaration.observations import Observations
+from optmi.transport.declaration.rules import Declaration, Rules
 from optmi.transport.fit import IncompleteFit
-from optmi.transport.programs import Programs
-from optmi.transport.rules import Declaration, Rules
-from optmi.transport.sample import Sample
+from optmi.transport.solving.programs import Programs
 
 DISCREPANCIES = ("otw", "ote", "oty")
 CRITICAL = ("relaxation", "parameter-free", "exact")
@@ -88,7 +88,7 @@ class IncompleteModel:
         if discrepancy is not None and not callable(discrepancy):
             folded = discrepancy.lower() if isinstance(discrepancy, str) else discrepancy
             discrepancy = checks.choice("discrepancy", folded, DISCREPANCIES)
-        sample = Sample(data, outcome, covariates, groups, missing, weighted=discrepancy != "ote")
+        sample = Observations(data, outcome, covariates, groups, missing, weighted=discrepancy != "ote")
         centre = box.theta(box.centre)
 
         law, moved, independent = None, None, False

@@ -14,7 +14,7 @@ from optmi.inputs.parameters import Box, Target, target_value
 from optmi.resampling.parallel import Workers
 from optmi.search.frame import Frame
 from optmi.solvers.log import SolveLog
-from optmi.transport.decision import Comparison, Procedure
+from optmi.transport.critical.decision import Comparison, Procedure
 
 TINY = 1e-100
 _PILOT, _GUIDES = 60, 8  # draws to look at, and the largest of them that stand for the critical value

@@ -12,9 +12,9 @@ from optmi.inputs.named import Named
 from optmi.results import plots
 from optmi.results.summary import Result, Summary, assignment, figure
 from optmi.solvers.log import SolveLog
-from optmi.transport.algorithms import Plan
-from optmi.transport.blocks import Block
-from optmi.transport.sample import Sample
+from optmi.transport.declaration.observations import Observations
+from optmi.transport.solving.algorithms import Plan
+from optmi.transport.solving.blocks import Block
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +42,7 @@ class TransportPlan(Result):
 
     @classmethod
     def _of(
-        cls, theta: Named[float], sample: Sample, blocks: Sequence[Block], plans: Sequence[Plan],
+        cls, theta: Named[float], sample: Observations, blocks: Sequence[Block], plans: Sequence[Plan],
         notes: tuple[str, ...], counts: Named[int], log: SolveLog,
     ) -> "TransportPlan":  # fmt: skip
         tables, places, start = [], [], 0.0

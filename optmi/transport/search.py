@@ -18,7 +18,8 @@ from optmi.results.region import Region
 from optmi.results.summary import percent
 from optmi.search.frame import Frame
 from optmi.solvers.log import SolveLog
-from optmi.transport import bounds, descent, geometry, moves
+from optmi.transport import descent, geometry, moves
+from optmi.transport.critical import bounds
 from optmi.transport.oracle import Oracle, Probe, Trail
 
 GRID = {1: 33, 2: 11}

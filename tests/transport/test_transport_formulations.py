@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import optmi
-from optmi.transport import algorithms, columns
+from optmi.transport.solving import algorithms, columns
 from tests import elsewhere
 from tests.transport import plain
 

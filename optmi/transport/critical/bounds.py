@@ -7,10 +7,10 @@ import numpy as np
 from optmi.inputs.checks import Array
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import SolveFailed
-from optmi.transport import columns
-from optmi.transport.algorithms import ALGORITHMS, Plan, fastest
-from optmi.transport.blocks import Block
-from optmi.transport.programs import COLUMNS, Programs
+from optmi.transport.solving import columns
+from optmi.transport.solving.algorithms import ALGORITHMS, Plan, fastest
+from optmi.transport.solving.blocks import Block
+from optmi.transport.solving.programs import COLUMNS, Programs
 
 ALTERNATIONS = 3
 UNSOLVED = "upper bound"  # stands for the solver, in the log of a draw that none could solve

@@ -48,7 +48,7 @@ class Group:
         return {name: value for name, value in self.__dict__.items() if name != "row_costs"}
 
 
-class Sample:
+class Observations:
     """A checked copy of the columns that the model names."""
 
     def __init__(

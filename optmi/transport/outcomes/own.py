@@ -5,7 +5,7 @@ import numpy as np
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.resampling.draws import CHUNK_CELLS, chunks
-from optmi.transport.rules import Rules
+from optmi.transport.declaration.rules import Rules
 
 
 def own_costs(rules: Rules, latents: Array, sources: Rows, y: Array, sinks: Rows) -> Array:

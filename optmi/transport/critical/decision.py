@@ -20,13 +20,13 @@ from optmi.resampling.draws import chunks
 from optmi.resampling.parallel import Workers
 from optmi.results.tests import Reference
 from optmi.solvers.log import SolveLog
-from optmi.transport import bounds
-from optmi.transport.blocks import RANGE, Block, Costs
-from optmi.transport.continuous import ContinuousCosts, latent_blocks
-from optmi.transport.draws import Draws
-from optmi.transport.finite import FiniteCosts
-from optmi.transport.programs import Programs
-from optmi.transport.rules import Declaration, Rules, Sets
+from optmi.transport.critical import bounds
+from optmi.transport.declaration.draws import Draws
+from optmi.transport.declaration.rules import Declaration, Rules, Sets
+from optmi.transport.outcomes.continuous import ContinuousCosts, latent_blocks
+from optmi.transport.outcomes.finite import FiniteCosts
+from optmi.transport.solving.blocks import RANGE, Block, Costs
+from optmi.transport.solving.programs import Programs
 
 TIE = 1e-6  # a draw this close below the statistic, relative to it, is a tie: solvers round
 _TASK_COSTS = 400_000  # entries of cost matrices in one task for a worker

@@ -9,13 +9,13 @@ from scipy.spatial.distance import cdist
 
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
-from optmi.transport.blocks import Block, affordable
-from optmi.transport.continuous import check_holds
-from optmi.transport.draws import Draws
-from optmi.transport.metrics import OutcomeMetric, add_gaps
-from optmi.transport.own import own_costs
-from optmi.transport.rules import Rules, Sets
-from optmi.transport.sample import Group
+from optmi.transport.declaration.draws import Draws
+from optmi.transport.declaration.observations import Group
+from optmi.transport.declaration.rules import Rules, Sets
+from optmi.transport.outcomes.continuous import check_holds
+from optmi.transport.outcomes.metrics import OutcomeMetric, add_gaps
+from optmi.transport.outcomes.own import own_costs
+from optmi.transport.solving.blocks import Block, affordable
 
 TABLE_COSTS = 1 << 22  # up to this many, the cost of every outcome in every cell is computed once
 

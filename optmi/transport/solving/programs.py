@@ -18,9 +18,9 @@ from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 from optmi.solvers.protocol import Solution, Special
-from optmi.transport import columns
-from optmi.transport.algorithms import ALGORITHMS, Plan, fastest
-from optmi.transport.blocks import RANGE, Block
+from optmi.transport.solving import columns
+from optmi.transport.solving.algorithms import ALGORITHMS, Plan, fastest
+from optmi.transport.solving.blocks import RANGE, Block
 
 COLUMNS = "column-generation"
 _EMPTY = 1e-6  # of a row: a solver's tolerance leaves this much on an arc that it does not use

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from optmi.inputs.checks import Array
-from optmi.transport.blocks import Block, affordable
-from optmi.transport.draws import Draws
-from optmi.transport.inversion import Inversion
-from optmi.transport.metrics import OutcomeMetric, add_gaps
-from optmi.transport.own import own_costs
-from optmi.transport.rules import Declaration, Rules
+from optmi.transport.declaration.draws import Draws
+from optmi.transport.declaration.rules import Declaration, Rules
+from optmi.transport.outcomes.explaining import ExplainingLatents
+from optmi.transport.outcomes.metrics import OutcomeMetric, add_gaps
+from optmi.transport.outcomes.own import own_costs
+from optmi.transport.solving.blocks import Block, affordable
 
 SLACK = 1e-5  # of the latent's spread: rounding, when a latent is recovered from the outcome that it gave
 ROUNDING = 1e-14  # of the largest outcome
@@ -58,7 +58,7 @@ class ContinuousCosts:
         assert draws.points is not None
         self._rules, self._draws, self._points = rules, draws, draws.points
         self._declared, self._sample = rules.declared, rules.sample
-        self._invert = Inversion(rules)
+        self._explaining = ExplainingLatents(rules)
 
     def unexplained(self) -> int | None:
         if not self._declared.in_latent_space:
@@ -142,7 +142,7 @@ class ContinuousCosts:
 
     def _box(self, y: Array) -> Bounds:
         rules = self._rules
-        low, high = rules.latent_bounds(y) if self._declared.latent_bounds else self._invert(y[:, 0])
+        low, high = rules.latent_bounds(y) if self._declared.latent_bounds else self._explaining(y[:, 0])
         empty = low > high
         low, high = rules.unmoved(low, high)
         return np.where(empty, np.inf, low), np.where(empty, -np.inf, high)

@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from optmi.errors import SolverError, ignoring_warnings
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
-from optmi.transport.blocks import RANGE
+from optmi.transport.solving.blocks import RANGE
 
 DUST = 1e-14  # of the whole mass: what rounding leaves on an arc
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from optmi.inputs.checks import Array
 from optmi.solvers.highs import OPTIONS, run
-from optmi.transport.algorithms import ALGORITHMS, Plan, fastest
-from optmi.transport.blocks import Block
+from optmi.transport.solving.algorithms import ALGORITHMS, Plan, fastest
+from optmi.transport.solving.blocks import Block
 
 GAP = 1e-9
 ENTERING = 3  # arcs for each source and each sink in a round

@@ -5,14 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from optmi.inputs.checks import Array
-from optmi.transport.latent import FARTHEST
-from optmi.transport.rules import Rules
+from optmi.transport.declaration.latent import FARTHEST
+from optmi.transport.declaration.rules import Rules
 
 BISECTIONS = 48
 _NORMALS = np.concatenate([[-FARTHEST, -20, -10, -7], np.linspace(-5, 5, 81), [7, 10, 20, FARTHEST]])
 
 
-class Inversion:
+class ExplainingLatents:
     """Each end of the interval cuts the latent's line in two. The cuts are found by bisection."""
 
     def __init__(self, rules: Rules) -> None:

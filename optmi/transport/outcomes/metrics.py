@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optmi.inputs.checks import Array
-from optmi.transport.sample import Group
+from optmi.transport.declaration.observations import Group
 
 RIDGE = 1e-5  # footnote 24, here relative to each outcome's scale
 

@@ -8,7 +8,7 @@ from optmi.errors import InputError
 from optmi.inputs.checks import Array
 from optmi.inputs.data import to_floats
 from optmi.inputs.limits import MAX_EXACT_ROWS, MAX_SUPPORT
-from optmi.transport.rules import Declaration, Rules, Sets
+from optmi.transport.declaration.rules import Declaration, Rules, Sets
 
 
 def parse_support(given: Any, width: int) -> Array:

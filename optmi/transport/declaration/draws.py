@@ -15,8 +15,8 @@ from optmi.inputs.data import to_floats
 from optmi.inputs.limits import MAX_DRAWS
 from optmi.inputs.parameters import Box
 from optmi.resampling.draws import generator
-from optmi.transport.latent import Law
-from optmi.transport.sample import Sample
+from optmi.transport.declaration.latent import Law
+from optmi.transport.declaration.observations import Observations
 
 SEQUENCES = ("sobol", "halton", "golden", "random")
 
@@ -39,7 +39,14 @@ class Draws:
 
     @classmethod
     def parse(
-        cls, sample: Sample, law: Law | None, masses: bool, draws: Any, seed: Any, points: Any, latents: Any
+        cls,
+        sample: Observations,
+        law: Law | None,
+        masses: bool,
+        draws: Any,
+        seed: Any,
+        points: Any,
+        latents: Any,
     ) -> "Draws":
         seed, n = checks.integer("seed", seed, 0), sample.n
         count = checks.integer("draws", draws, 1, MAX_DRAWS)
@@ -99,7 +106,7 @@ class Draws:
         return counts
 
 
-def _sequence(kind: str, sample: Sample, dim: int, seed: int) -> Array:
+def _sequence(kind: str, sample: Observations, dim: int, seed: int) -> Array:
     """Normal points for each group, scrambled, and shuffled so that no order of the rows can line up with them."""
     from scipy.stats import qmc
 

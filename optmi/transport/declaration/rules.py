@@ -13,9 +13,9 @@ from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.inputs.named import Named
 from optmi.results.summary import assignment
-from optmi.transport import latent as laws
-from optmi.transport.latent import Law
-from optmi.transport.sample import Sample
+from optmi.transport.declaration import latent as laws
+from optmi.transport.declaration.latent import Law
+from optmi.transport.declaration.observations import Observations
 
 Sets = NDArray[np.bool_]  # a row for each set, and a column for each outcome of the support
 Function = Callable[..., Any]
@@ -27,7 +27,7 @@ MASS_ROUNDING = 1e-6
 class Declaration:
     """The arguments of ``IncompleteModel``, checked. ``law`` is free of x and theta, and ``moved`` moves it."""
 
-    sample: Sample
+    sample: Observations
     law: Law | None
     moved: Function | None
     interval: Function | None
