@@ -12,18 +12,18 @@ from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.results.summary import Result, Summary
 from optmi.sensitivity import criteria, programs
-from optmi.sensitivity.ball import Ball
-from optmi.sensitivity.breakdown import breakdown
-from optmi.sensitivity.convex import Convex
-from optmi.sensitivity.efficiency import Efficiency, efficiency
-from optmi.sensitivity.estimators import Estimators
+from optmi.sensitivity.bounds.breakdown import breakdown
+from optmi.sensitivity.bounds.efficiency import Efficiency, efficiency
+from optmi.sensitivity.bounds.noncentrality import Noncentrality
+from optmi.sensitivity.bounds.specification import BoundTest
 from optmi.sensitivity.experiment import Experiment
-from optmi.sensitivity.frontier import BOTH
-from optmi.sensitivity.interval import RobustInterval
-from optmi.sensitivity.noncentrality import Noncentrality
-from optmi.sensitivity.sets import ConvexSet, MisspecificationSet
-from optmi.sensitivity.specification import BoundTest
-from optmi.sensitivity.tables import BiasVariancePath, BoundCurve, SetComparison
+from optmi.sensitivity.intervals.estimators import Estimators
+from optmi.sensitivity.intervals.interval import RobustInterval
+from optmi.sensitivity.intervals.tables import BiasVariancePath, BoundCurve, SetComparison
+from optmi.sensitivity.paths.ball import Ball
+from optmi.sensitivity.paths.convex import Convex
+from optmi.sensitivity.paths.frontier import BOTH
+from optmi.sensitivity.sets.shapes import ConvexSet, MisspecificationSet
 from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation

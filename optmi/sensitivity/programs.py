@@ -6,10 +6,10 @@ from typing import Any
 from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.sensitivity import criteria
-from optmi.sensitivity.ball import Ball
-from optmi.sensitivity.frontier import BOTH, Frontier
-from optmi.sensitivity.interval import RobustInterval
-from optmi.sensitivity.noncentrality import Noncentrality
+from optmi.sensitivity.bounds.noncentrality import Noncentrality
+from optmi.sensitivity.intervals.interval import RobustInterval
+from optmi.sensitivity.paths.ball import Ball
+from optmi.sensitivity.paths.frontier import BOTH, Frontier
 from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation

@@ -6,7 +6,7 @@ from typing import Any
 
 from optmi.errors import InputError, SolverError
 from optmi.inputs import checks
-from optmi.solvers import external
+from optmi.solvers.backends import external
 from optmi.solvers.catalogue import Family
 from optmi.solvers.protocol import Backend, Compiled
 
@@ -61,7 +61,7 @@ class Solver:
         return f"Solver({', '.join([repr(self.name), *(f'{k}={v!r}' for k, v in self._options.items())])})"
 
     def _module(self) -> Any:
-        return importlib.import_module(f"optmi.solvers.{self._solver}")
+        return importlib.import_module(f"optmi.solvers.backends.{self._solver}")
 
 
 def resolve(solver: Any, specials: Iterable[str] = ()) -> Backend | str:

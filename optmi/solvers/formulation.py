@@ -13,13 +13,16 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from optmi.errors import InputError, OptmiError, SolverError, warn
-from optmi.solvers import edits, export, external, layout, linear, saddles
+from optmi.solvers import saddles
+from optmi.solvers.backends import external
 from optmi.solvers.choice import BUILT_IN, Solver, resolve
-from optmi.solvers.graph import BUILDING
+from optmi.solvers.files import export
+from optmi.solvers.files.written import Written
 from optmi.solvers.protocol import Solution, Special
-from optmi.solvers.restated import with_objective_unit
-from optmi.solvers.smooth import SmoothProgram
-from optmi.solvers.written import Written
+from optmi.solvers.reading import edits, layout, linear
+from optmi.solvers.reading.graph import BUILDING
+from optmi.solvers.reading.restated import with_objective_unit
+from optmi.solvers.reading.smooth import SmoothProgram
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -9,12 +9,12 @@ from functools import cached_property
 from typing import Any
 
 from optmi.errors import SolverError
-from optmi.solvers import layout, linear
 from optmi.solvers.choice import Solver, SolverChoice
 from optmi.solvers.formulation import Formulation, run
-from optmi.solvers.graph import BUILDING
 from optmi.solvers.log import Failure, SolveLog
 from optmi.solvers.protocol import Arrays, Backend, Compiled, Solution, Special
+from optmi.solvers.reading import layout, linear
+from optmi.solvers.reading.graph import BUILDING
 
 RETRIES: dict[str, tuple[tuple[str, dict[str, Any]], ...]] = {
     "LP": (("highs", {}), ("ipopt", {})),

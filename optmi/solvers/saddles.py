@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from optmi.solvers import ipopt
-from optmi.solvers.graph import BUILDING
+from optmi.solvers.backends import ipopt
 from optmi.solvers.protocol import Arrays, Solution
+from optmi.solvers.reading.graph import BUILDING
 
 REACH = 0.1  # of each variable's unit
 GAIN = 1e-6  # of the objective's size, or of its unit if that is more: anything less is a solver's tolerance

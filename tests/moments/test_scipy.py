@@ -13,7 +13,7 @@ from optmi.inputs.parameters import Box
 from optmi.moments.expressions import Terms
 from optmi.moments.tape import Untraceable
 from optmi.moments.trace import trace_scalars
-from optmi.solvers.graph import StagedWalker
+from optmi.solvers.reading.graph import StagedWalker
 
 
 def routes(function, point):

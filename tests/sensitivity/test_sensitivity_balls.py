@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import optmi
-from optmi.sensitivity import paths
+from optmi.sensitivity.paths import exact as paths
 from tests.sensitivity import problems
 from tests.sensitivity.problems import NORMS, directions, inputs, length, sensitivity
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import optmi
-from optmi.sensitivity import noncentrality
+from optmi.sensitivity.bounds import noncentrality
 from tests.sensitivity.problems import NORMS, directions, inputs, sensitivity
 
 

@@ -11,7 +11,7 @@ import pytest
 from scipy.optimize import linprog
 
 import optmi
-from optmi.solvers.layout import load
+from optmi.solvers.reading.layout import load
 
 ALL = ["highs", "ipopt", "cyipopt", "sqp", "slsqp", "glpk", "cbc", "pounce"]
 SMOOTH = ["ipopt", "cyipopt", "sqp", "slsqp", "pounce"]

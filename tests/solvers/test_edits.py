@@ -8,7 +8,7 @@ import pytest
 from pyomo import dae, gdp, mpec
 
 import optmi
-from optmi.solvers.smooth import SmoothProgram
+from optmi.solvers.reading.smooth import SmoothProgram
 from tests.solvers import catalogue, readers
 from tests.solvers.test_backends import SMOOTH
 

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 import pytest
 
 import optmi
-from optmi.solvers.layout import label
+from optmi.solvers.reading.layout import label
 from tests.solvers import catalogue, readers
 from tests.solvers.test_backends import diet
 from tests.solvers.test_formulation import NAMES, named_model

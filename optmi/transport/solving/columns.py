@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optmi.inputs.checks import Array
-from optmi.solvers.highs import OPTIONS, run
+from optmi.solvers.backends.highs import OPTIONS, run
 from optmi.transport.solving.algorithms import ALGORITHMS, Plan, fastest
 from optmi.transport.solving.blocks import Block
 

@@ -10,9 +10,9 @@ from optmi.errors import SolverError
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_DENSE_VARIABLES
-from optmi.solvers.graph import Evaluator
 from optmi.solvers.protocol import Arrays, Solution, Status
-from optmi.solvers.smooth import CONTRADICTORY, Instance, SmoothProgram
+from optmi.solvers.reading.graph import Evaluator
+from optmi.solvers.reading.smooth import CONTRADICTORY, Instance, SmoothProgram
 
 OPTIONS: dict[str, Any] = {"maxiter": 150, "ftol": 1e-9, "feasibility": 1e-8}
 DIVERGED = 1e15

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq
 
-from optmi.sensitivity.frontier import Frontier, NoFiniteInterval
-from optmi.sensitivity.interval import RobustInterval
+from optmi.sensitivity.intervals.interval import RobustInterval
+from optmi.sensitivity.paths.frontier import Frontier, NoFiniteInterval
 
 _FINEST = 0.01  # the least step, as a share of the bound
 _LEAST, _FARTHEST = 1e-5, 1e14  # in bounds that would bias efficient GMM by one standard error

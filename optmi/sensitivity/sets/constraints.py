@@ -19,7 +19,7 @@ from optmi.formulations.whitened import Restriction
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
 from optmi.sensitivity.labels import Names
-from optmi.solvers.graph import BUILDING, Walker
+from optmi.solvers.reading.graph import BUILDING, Walker
 
 _KINKS = (numeric_expr.AbsExpression, numeric_expr.MaxExpression, numeric_expr.MinExpression)
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from optmi.inputs import checks
 from optmi.results.summary import Result, Summary, percent
-from optmi.sensitivity import interval, pictures
-from optmi.sensitivity.interval import RobustInterval
+from optmi.sensitivity.intervals import interval, pictures
+from optmi.sensitivity.intervals.interval import RobustInterval
 from optmi.solvers.log import SolveLog
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ from optmi.errors import InputError
 from optmi.formulations.noncentrality import noncentrality
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_EXACT_DIRECTIONS
-from optmi.sensitivity.ball import Ball
-from optmi.sensitivity.convex import Convex
-from optmi.sensitivity.frontier import Frontier
-from optmi.sensitivity.routing import require_special
+from optmi.sensitivity.paths.ball import Ball
+from optmi.sensitivity.paths.convex import Convex
+from optmi.sensitivity.paths.frontier import Frontier
+from optmi.sensitivity.paths.routing import require_special
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog

@@ -10,10 +10,10 @@ from optmi.formulations.modulus import lagrangian, modulus
 from optmi.formulations.worst_bias import worst_bias
 from optmi.inputs.checks import Array
 from optmi.sensitivity import criteria
-from optmi.sensitivity.constraints import UserConstraints
 from optmi.sensitivity.experiment import Directions
-from optmi.sensitivity.frontier import BOTH, Frontier, Point, Sides, no_finite_interval
-from optmi.sensitivity.routing import require_special, takes_only_linear_rows
+from optmi.sensitivity.paths.frontier import BOTH, Frontier, Point, Sides, no_finite_interval
+from optmi.sensitivity.paths.routing import require_special, takes_only_linear_rows
+from optmi.sensitivity.sets.constraints import UserConstraints
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog

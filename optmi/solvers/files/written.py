@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from optmi.solvers.restated import PLAIN, Restated
+from optmi.solvers.reading.restated import PLAIN, Restated
 
 TIED = 1e-8, 1e6
 """The units between which a column can keep a variable's own values. Below them SCIP reads those as zero, and above

@@ -7,9 +7,17 @@ import numpy as np
 
 from optmi.errors import InputError
 from optmi.inputs import checks
-from optmi.sensitivity import criteria, interval
-from optmi.sensitivity.frontier import BOTH, Frontier, NoFiniteInterval, Point, Sides, no_finite_interval
-from optmi.sensitivity.interval import RobustInterval
+from optmi.sensitivity import criteria
+from optmi.sensitivity.intervals import interval
+from optmi.sensitivity.intervals.interval import RobustInterval
+from optmi.sensitivity.paths.frontier import (
+    BOTH,
+    Frontier,
+    NoFiniteInterval,
+    Point,
+    Sides,
+    no_finite_interval,
+)
 from optmi.solvers.log import SolveLog
 
 _LABELS = {

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import optimize
 
 from optmi.inputs.checks import Array
-from optmi.solvers import dense
-from optmi.solvers.graph import Evaluator
+from optmi.solvers.backends import dense
 from optmi.solvers.protocol import Status
-from optmi.solvers.smooth import Instance
+from optmi.solvers.reading.graph import Evaluator
+from optmi.solvers.reading.smooth import Instance
 
 check = dense.check
 _STATUS: dict[int, Status] = {0: "optimal", 9: "limit"}

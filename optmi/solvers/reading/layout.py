@@ -7,8 +7,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from optmi.inputs.checks import Array, unknown
-from optmi.solvers import edits
 from optmi.solvers.protocol import FEASIBILITY, Arrays, Solution
+from optmi.solvers.reading import edits
 
 
 class Vector:

@@ -17,10 +17,10 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from optmi.errors import InputError, OptmiError
-from optmi.solvers import linear
-from optmi.solvers.layout import label
-from optmi.solvers.restated import Restated, with_objective_unit
-from optmi.solvers.written import Written, prepare
+from optmi.solvers.files.written import Written, prepare
+from optmi.solvers.reading import linear
+from optmi.solvers.reading.layout import label
+from optmi.solvers.reading.restated import Restated, with_objective_unit
 
 FORMATS = {".lp": ("LP", "MILP", "QP", "MIQP"), ".mps": ("LP", "MILP", "QP", "MIQP"), ".nl": None}
 _COMMENT = 500  # characters on a line: CBC and SCIP fail on a much longer one

@@ -8,9 +8,10 @@ import pandas as pd
 
 from optmi.inputs.checks import Array
 from optmi.results.summary import Result, Summary, figure, percent
-from optmi.sensitivity import criteria, pictures
+from optmi.sensitivity import criteria
 from optmi.sensitivity.experiment import Experiment
-from optmi.sensitivity.frontier import Point
+from optmi.sensitivity.intervals import pictures
+from optmi.sensitivity.paths.frontier import Point
 from optmi.solvers.log import SolveLog
 
 if TYPE_CHECKING:

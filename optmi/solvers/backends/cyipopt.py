@@ -9,10 +9,10 @@ import numpy as np
 
 from optmi.errors import InputError, SolverError
 from optmi.inputs.checks import Array
-from optmi.solvers import ipopt
-from optmi.solvers.graph import BUILDING, Evaluator
+from optmi.solvers.backends import ipopt
 from optmi.solvers.protocol import Arrays, Solution
-from optmi.solvers.smooth import CONTRADICTORY, IPOPT_OPTIONS, IPOPT_STATUS, SmoothProgram
+from optmi.solvers.reading.graph import BUILDING, Evaluator
+from optmi.solvers.reading.smooth import CONTRADICTORY, IPOPT_OPTIONS, IPOPT_STATUS, SmoothProgram
 
 
 def check(options: Mapping[str, Any]) -> None:

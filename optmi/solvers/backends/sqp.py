@@ -12,9 +12,9 @@ import numpy as np
 
 from optmi.errors import SolverError
 from optmi.inputs.checks import Array
-from optmi.solvers import dense
+from optmi.solvers.backends import dense
 from optmi.solvers.protocol import Status
-from optmi.solvers.smooth import Instance
+from optmi.solvers.reading.smooth import Instance
 
 check = dense.check
 RESETS = 3  # of the BFGS matrix, when it gives no usable step

@@ -7,8 +7,8 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
-from optmi.solvers import linear
-from optmi.solvers.layout import Layout, label
+from optmi.solvers.reading import linear
+from optmi.solvers.reading.layout import Layout, label
 
 PLAIN = 1e4
 """A unit within this factor of 1 is left alone. Solvers' tolerances are absolute, and about 1e-7."""

@@ -13,10 +13,10 @@ from pyomo.repn import generate_standard_repn
 
 from optmi.errors import SolverError
 from optmi.inputs.checks import Array
-from optmi.solvers import edits
-from optmi.solvers.graph import Formulas
-from optmi.solvers.layout import Layout, violation
 from optmi.solvers.protocol import Arrays
+from optmi.solvers.reading import edits
+from optmi.solvers.reading.graph import Formulas
+from optmi.solvers.reading.layout import Layout, violation
 
 Kind = Literal["LP", "MILP", "QP", "MIQP", "NLP", "MINLP"]
 

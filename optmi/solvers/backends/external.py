@@ -16,12 +16,12 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
 from optmi.errors import SolverError
-from optmi.solvers import edits, linear
-from optmi.solvers.graph import BUILDING
-from optmi.solvers.layout import load
 from optmi.solvers.protocol import Arrays, Solution, Status
-from optmi.solvers.restated import Restated
-from optmi.solvers.smooth import CONTRADICTORY, SmoothProgram
+from optmi.solvers.reading import edits, linear
+from optmi.solvers.reading.graph import BUILDING
+from optmi.solvers.reading.layout import load
+from optmi.solvers.reading.restated import Restated
+from optmi.solvers.reading.smooth import CONTRADICTORY, SmoothProgram
 
 INSTALL = {
     "glpk": "apt-get install glpk-utils",

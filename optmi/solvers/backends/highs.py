@@ -8,8 +8,8 @@ import numpy as np
 
 from optmi.errors import InputError, SolverError
 from optmi.inputs import checks
-from optmi.solvers.linear import LinearProgram, Matrices
 from optmi.solvers.protocol import Arrays, Solution, Status
+from optmi.solvers.reading.linear import LinearProgram, Matrices
 
 OPTIONS = {
     "output_flag": False,

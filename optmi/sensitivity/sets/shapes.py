@@ -12,8 +12,8 @@ from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.inputs.limits import MAX_DIRECTIONS
 from optmi.sensitivity import labels
-from optmi.sensitivity.constraints import UserConstraints
 from optmi.sensitivity.experiment import Directions, Experiment
+from optmi.sensitivity.sets.constraints import UserConstraints
 
 
 class MisspecificationSet:

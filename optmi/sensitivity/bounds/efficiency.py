@@ -10,8 +10,8 @@ import pandas as pd
 from optmi.results import plots
 from optmi.results.summary import Result, Summary, percent
 from optmi.sensitivity import criteria
-from optmi.sensitivity.ball import Ball
-from optmi.sensitivity.frontier import Frontier, Sides
+from optmi.sensitivity.paths.ball import Ball
+from optmi.sensitivity.paths.frontier import Frontier, Sides
 from optmi.solvers.log import SolveLog
 
 if TYPE_CHECKING:

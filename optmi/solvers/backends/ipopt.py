@@ -11,9 +11,9 @@ import casadi
 import numpy as np
 
 from optmi.errors import InputError
-from optmi.solvers.graph import BUILDING
 from optmi.solvers.protocol import Arrays, Solution, Status
-from optmi.solvers.smooth import CONTRADICTORY, IPOPT_OPTIONS, Instance, SmoothProgram
+from optmi.solvers.reading.graph import BUILDING
+from optmi.solvers.reading.smooth import CONTRADICTORY, IPOPT_OPTIONS, Instance, SmoothProgram
 
 _STATUS: dict[str, Status] = {
     "Solve_Succeeded": "optimal",

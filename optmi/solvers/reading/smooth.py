@@ -9,10 +9,10 @@ import pyomo.environ as pyo
 
 from optmi.errors import SolverError
 from optmi.inputs.checks import Array
-from optmi.solvers import edits
-from optmi.solvers.graph import Evaluator, Formulas, StagedWalker, Walker
-from optmi.solvers.layout import Layout, violation
 from optmi.solvers.protocol import Arrays, Solution, Status
+from optmi.solvers.reading import edits
+from optmi.solvers.reading.graph import Evaluator, Formulas, StagedWalker, Walker
+from optmi.solvers.reading.layout import Layout, violation
 
 IPOPT_OPTIONS = {
     "print_level": 0,

@@ -1,0 +1,5 @@
+"""From a point of the frontier to an interval.
+
+Start at ``estimators``, the paper's algorithm. ``interval`` is one result, ``tables`` hold many, and ``pictures``
+draws them.
+"""
