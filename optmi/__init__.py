@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from optmi.inequalities import InequalityFit as InequalityFit
     from optmi.inequalities import Misspecification as Misspecification
     from optmi.inequalities import MomentInequalities as MomentInequalities
-    from optmi.inequalities.asymptotic import AsymptoticTest as AsymptoticTest
+    from optmi.inequalities.rms.asymptotic import AsymptoticTest as AsymptoticTest
     from optmi.results.projection import Projection as Projection
     from optmi.results.projection import plot_intervals as plot_intervals
     from optmi.results.region import Region as Region
@@ -54,7 +54,7 @@ _HOMES = {
     "InequalityFit": "inequalities",
     "Misspecification": "inequalities",
     "MomentInequalities": "inequalities",
-    "AsymptoticTest": "inequalities.asymptotic",
+    "AsymptoticTest": "inequalities.rms.asymptotic",
     "Projection": "results.projection",
     "plot_intervals": "results.projection",
     "Region": "results.region",

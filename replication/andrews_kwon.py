@@ -17,8 +17,8 @@ import pandas as pd
 from scipy.optimize import differential_evolution
 
 import optmi
-from optmi.inequalities.search.draw import Attained
-from optmi.inequalities.search.infimum import Infimum
+from optmi.inequalities.spur.draw import Attained
+from optmi.inequalities.spur.infimum import Infimum
 from optmi.solvers.log import SolveLog
 
 PAPER_INDEX = {0.0: 0.023, 0.2: 0.021, 0.4: 0.021, 0.6: 0.021, 0.75: 0.019, 0.85: 0.018}

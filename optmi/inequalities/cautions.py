@@ -8,7 +8,7 @@ from scipy import special
 from optmi.inequalities.methods.base import Method
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.search.draw import Attained
+from optmi.inequalities.spur.draw import Attained
 from optmi.inputs import checks
 from optmi.resampling.draws import quantile
 from optmi.results.summary import figure

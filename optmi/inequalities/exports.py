@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from optmi.errors import InputError
-from optmi.inequalities import qlr as qlr_statistic
 from optmi.inequalities.methods import registry
 from optmi.inequalities.methods.base import Setting
 from optmi.inequalities.searches import Searches
+from optmi.inequalities.statistics import program as qlr_statistic
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.solvers.formulation import Formulation

@@ -9,17 +9,17 @@ import pandas as pd
 
 from optmi.errors import InputError
 from optmi.inequalities import cautions, exports, reports
+from optmi.inequalities.index.misspecification import Misspecification, upper_limits
+from optmi.inequalities.intervals import Projected
 from optmi.inequalities.methods import registry
-from optmi.inequalities.misspecification import Misspecification, upper_limits
 from optmi.inequalities.procedure import Procedure, Request
-from optmi.inequalities.projection import Projected
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.sample.units import Units
-from optmi.inequalities.search.scalars import Scalars
-from optmi.inequalities.search.space import Space
 from optmi.inequalities.searches import Searches
 from optmi.inequalities.settled import Settled
+from optmi.inequalities.space.scalars import Scalars
+from optmi.inequalities.space.space import Space
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named

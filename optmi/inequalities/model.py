@@ -15,7 +15,7 @@ from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.preliminary import Estimator, Preliminary
 from optmi.inequalities.sample.structure import represent
 from optmi.inequalities.sample.units import Units
-from optmi.inequalities.search.scalars import Scalars
+from optmi.inequalities.space.scalars import Scalars
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, read

@@ -9,10 +9,10 @@ import numpy as np
 
 from optmi.errors import InputError
 from optmi.inequalities import cautions, reports
+from optmi.inequalities.index.misspecification import upper_limits
 from optmi.inequalities.methods import registry
 from optmi.inequalities.methods.base import Method, Setting, Verdict
 from optmi.inequalities.methods.spur import SPUR1
-from optmi.inequalities.misspecification import upper_limits
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.searches import Searches
 from optmi.inputs import checks

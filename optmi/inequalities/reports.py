@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
+from optmi.inequalities.index.minimum import Index
 from optmi.inequalities.methods.base import repairs as repairs
 from optmi.inequalities.sample.base import Sample
-from optmi.inequalities.search.index import Index
 from optmi.inputs.named import Named
 
 

@@ -8,19 +8,19 @@ import numpy as np
 
 from optmi.errors import InputError
 from optmi.formulations import index as index_formulation
+from optmi.inequalities.index.minimum import NEAR, Index, find_index
+from optmi.inequalities.index.starts import Starts, find_starts
 from optmi.inequalities.methods.base import Method, Setting, usual_tuning
 from optmi.inequalities.methods.spur import LevelSet
+from optmi.inequalities.projection.confidence_set import ConfidenceSet
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.preliminary import Preliminary
-from optmi.inequalities.search.branches import Robust, UpperBound
-from optmi.inequalities.search.confidence_set import ConfidenceSet
-from optmi.inequalities.search.fill import fill
-from optmi.inequalities.search.index import NEAR, Index, find_index
-from optmi.inequalities.search.infimum import Infimum
-from optmi.inequalities.search.lower_bound import AT_MINIMUM, LowerInfimum
-from optmi.inequalities.search.scalars import Scalars
-from optmi.inequalities.search.space import FAR, Space, frame_at
-from optmi.inequalities.search.starts import Starts, find_starts
+from optmi.inequalities.space.scalars import Scalars
+from optmi.inequalities.space.space import FAR, Space, frame_at
+from optmi.inequalities.spur.branches import Robust, UpperBound
+from optmi.inequalities.spur.fill import fill
+from optmi.inequalities.spur.infimum import Infimum
+from optmi.inequalities.spur.lower_bound import AT_MINIMUM, LowerInfimum
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_ROBUST_MOMENTS

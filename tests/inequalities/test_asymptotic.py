@@ -7,8 +7,9 @@ from scipy.linalg import toeplitz
 from scipy.stats import chi2, ncx2, norm
 
 import optmi
-from optmi.inequalities import pivoting, selection
-from optmi.inequalities.limit import Limit
+from optmi.inequalities.rms import selection
+from optmi.inequalities.rms.limit import Limit
+from optmi.inequalities.statistics import pivoting
 from tests.inequalities import plain_tests as plain
 
 

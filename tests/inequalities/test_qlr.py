@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import optmi
-from optmi.inequalities import pivoting
+from optmi.inequalities.statistics import pivoting
 from tests import elsewhere
 from tests.inequalities import plain_tests as plain
 

@@ -65,7 +65,7 @@ def test_draws_whose_problem_jumps_agree_with_a_fine_grid(on_grid):
 
 def test_the_job_answers_with_no_working_solver_at_all(on_grid, monkeypatch):
     expected = sparse_fit().project().conf_int().to_numpy()
-    monkeypatch.setattr("optmi.inequalities.search.descent.ATTEMPTS", 1)
+    monkeypatch.setattr("optmi.inequalities.space.descent.ATTEMPTS", 1)
     fit = sparse_fit(solver=Hopeless())
     index, result = fit.misspecification(), fit.project()
     assert index.estimate == pytest.approx(on_grid[0], abs=1e-4)

@@ -7,8 +7,8 @@ import pytest
 from scipy.stats import chi2
 
 import optmi
-from optmi.inequalities import table
 from optmi.inequalities.procedure import Request
+from optmi.inequalities.rms import table
 from optmi.solvers.log import SolveLog
 from tests.inequalities import plain_tests as plain
 

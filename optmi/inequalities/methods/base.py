@@ -8,10 +8,11 @@ import numpy as np
 from scipy import special
 
 from optmi.errors import InputError
-from optmi.inequalities import correlations, statistics
-from optmi.inequalities.qlr import QLR
+from optmi.inequalities import statistics
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inequalities.statistics import correlations
+from optmi.inequalities.statistics.program import QLR
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows

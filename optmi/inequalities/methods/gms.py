@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from optmi.inequalities import selection, statistics
-from optmi.inequalities.correlations import LEAST_DETERMINANT
+from optmi.inequalities import statistics
 from optmi.inequalities.methods.base import Guide, Method, Verdict
+from optmi.inequalities.methods.screening import Window, with_one_matrix
+from optmi.inequalities.rms import selection
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.screening import Window, with_one_matrix
+from optmi.inequalities.statistics.correlations import LEAST_DETERMINANT
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.resampling.draws import quantile

@@ -3,11 +3,12 @@
 from typing import Any
 
 from optmi.errors import InputError
-from optmi.inequalities import selection, statistics
+from optmi.inequalities import statistics
 from optmi.inequalities.methods.base import Method, Setting
 from optmi.inequalities.methods.gms import GMS
 from optmi.inequalities.methods.many import EB2S, SN, SN2S
 from optmi.inequalities.methods.rms import PA, RMS
+from optmi.inequalities.rms import selection
 from optmi.inequalities.sample.preliminary import Preliminary
 from optmi.inputs import checks
 from optmi.inputs.limits import MAX_CORRELATED

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from optmi.inequalities import correlations, statistics
+from optmi.inequalities import statistics
 from optmi.inequalities.methods.base import Setting, Verdict, repairs
 from optmi.inequalities.methods.gms import GMS, MARGIN
+from optmi.inequalities.methods.screening import Window, with_own_matrices
+from optmi.inequalities.rms.tuning import Tuning
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.screening import Window, with_own_matrices
-from optmi.inequalities.tuning import Tuning
+from optmi.inequalities.statistics import correlations
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.resampling.draws import quantile

@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optmi.inequalities import correlations
 from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inequalities.statistics import correlations
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.resampling.draws import rank

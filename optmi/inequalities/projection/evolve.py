@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optmi.inequalities.search.climb import Climber, Outcome, Task
+from optmi.inequalities.projection.climb import Climber, Outcome, Task
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 from optmi.search.evolution import Effort, evolve

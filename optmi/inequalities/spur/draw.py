@@ -12,8 +12,8 @@ import numpy as np
 
 from optmi.formulations.moment_model import EXCESS_PRICE
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.search.branches import Branches, Terms
-from optmi.inequalities.search.descent import Solve, descend, solve
+from optmi.inequalities.space.descent import Solve, descend, solve
+from optmi.inequalities.spur.branches import Branches, Terms
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 from optmi.search.evolution import Effort, Loss, evolve

@@ -14,8 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optmi.errors import InputError
-from optmi.inequalities import correlations, pivoting, selection, statistics
-from optmi.inequalities.qlr import QLR
+from optmi.inequalities import statistics
+from optmi.inequalities.rms import selection
+from optmi.inequalities.statistics import correlations, pivoting
+from optmi.inequalities.statistics.program import QLR
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.inputs.limits import MAX_SIMULATED_CELLS

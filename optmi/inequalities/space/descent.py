@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.search.space import Space
+from optmi.inequalities.space.space import Space
 from optmi.inputs.checks import Array
 from optmi.search.frame import Frame
 from optmi.solvers.log import SolveLog

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from optmi.errors import InputError
-from optmi.inequalities import correlations, limit, selection, table
+from optmi.inequalities.rms import limit, selection, table
+from optmi.inequalities.statistics import correlations
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_SIMULATED_INEQUALITIES
 

@@ -13,7 +13,7 @@ from optmi.inequalities import statistics
 from optmi.inequalities.methods.base import Guide, Method, Verdict
 from optmi.inequalities.methods.spur import SPUR1
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.search.space import Space
+from optmi.inequalities.space.space import Space
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import quantile, rank
 from optmi.search.stencil import Stencil

@@ -5,16 +5,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from optmi.inequalities.index.minimum import EVOLVED_PARAMETERS, NEAR
 from optmi.inequalities.methods.base import Method
-from optmi.inequalities.search.climb import Climber, Outcome, Task, Witness
-from optmi.inequalities.search.descent import Solve
-from optmi.inequalities.search.evolve import Evolution, first_point, toward_end
-from optmi.inequalities.search.far_moments import find_far_moments, toward_far_moments
-from optmi.inequalities.search.index import EVOLVED_PARAMETERS, NEAR
-from optmi.inequalities.search.restarts import Restarts, restart
-from optmi.inequalities.search.scalars import Scalars
-from optmi.inequalities.search.scan import Scan
-from optmi.inequalities.search.space import FAR, Space, apart
+from optmi.inequalities.projection.climb import Climber, Outcome, Task, Witness
+from optmi.inequalities.projection.evolve import Evolution, first_point, toward_end
+from optmi.inequalities.projection.far_moments import find_far_moments, toward_far_moments
+from optmi.inequalities.projection.restarts import Restarts, restart
+from optmi.inequalities.projection.scan import Scan
+from optmi.inequalities.space.descent import Solve
+from optmi.inequalities.space.scalars import Scalars
+from optmi.inequalities.space.space import FAR, Space, apart
 from optmi.inputs.checks import Array
 from optmi.resampling.parallel import Workers
 from optmi.solvers.choice import SolverChoice

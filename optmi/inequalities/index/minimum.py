@@ -8,12 +8,12 @@ import numpy as np
 
 from optmi.errors import InputError
 from optmi.formulations import index as formulation
+from optmi.inequalities.index.starts import Starts
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.search.descent import Solve, Unsolved, descend, solve
-from optmi.inequalities.search.scalars import Scalars
-from optmi.inequalities.search.space import FAR, Space, apart
-from optmi.inequalities.search.starts import Starts
+from optmi.inequalities.space.descent import Solve, Unsolved, descend, solve
+from optmi.inequalities.space.scalars import Scalars
+from optmi.inequalities.space.space import FAR, Space, apart
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 from optmi.resampling.parallel import Workers

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optmi.inequalities.search.space import FAR, Space
+from optmi.inequalities.space.space import FAR, Space
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.inputs.parameters import evenly_spread

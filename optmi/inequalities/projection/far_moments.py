@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from optmi.inequalities.search.climb import Climber, Task
+from optmi.inequalities.projection.climb import Climber, Task
 from optmi.inputs.checks import Array
 from optmi.solvers.log import SolveLog
 

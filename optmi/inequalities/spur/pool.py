@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optmi.inequalities.search.branches import Branches, Terms
-from optmi.inequalities.search.fill import far_apart
+from optmi.inequalities.spur.branches import Branches, Terms
+from optmi.inequalities.spur.fill import far_apart
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 

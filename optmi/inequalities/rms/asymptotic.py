@@ -11,10 +11,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from optmi.errors import InputError
-from optmi.inequalities import correlations, limit, statistics
-from optmi.inequalities import selection as rules
-from optmi.inequalities.qlr import QLR
-from optmi.inequalities.tuning import Tuning
+from optmi.inequalities import statistics
+from optmi.inequalities.rms import limit
+from optmi.inequalities.rms import selection as rules
+from optmi.inequalities.rms.tuning import Tuning
+from optmi.inequalities.statistics import correlations
+from optmi.inequalities.statistics.program import QLR
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_DRAWS, MAX_SIMULATED_INEQUALITIES

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from optmi.formulations.qlr import qlr
-from optmi.inequalities import pivoting
 from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inequalities.statistics import pivoting
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.results.summary import assignment

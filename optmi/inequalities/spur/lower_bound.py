@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from optmi.formulations import index_bounds
-from optmi.inequalities.search.branches import MARGIN, Terms, UpperBound
-from optmi.inequalities.search.descent import Solve, Unsolved, solve
-from optmi.inequalities.search.draw import TOLERANCE, Attained
-from optmi.inequalities.search.infimum import DRAWS_PER_TASK
-from optmi.inequalities.search.space import WARM
+from optmi.inequalities.space.descent import Solve, Unsolved, solve
+from optmi.inequalities.space.space import WARM
+from optmi.inequalities.spur.branches import MARGIN, Terms, UpperBound
+from optmi.inequalities.spur.draw import TOLERANCE, Attained
+from optmi.inequalities.spur.infimum import DRAWS_PER_TASK
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.resampling.draws import chunks

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from optmi.formulations.projection import projection
 from optmi.inequalities.methods.base import Method
-from optmi.inequalities.search.critical_model import LEAD, CriticalModel
-from optmi.inequalities.search.descent import Solve, Unsolved, solve
-from optmi.inequalities.search.scalars import Scalars
-from optmi.inequalities.search.space import WARM, Space
+from optmi.inequalities.projection.critical_model import LEAD, CriticalModel
+from optmi.inequalities.space.descent import Solve, Unsolved, solve
+from optmi.inequalities.space.scalars import Scalars
+from optmi.inequalities.space.space import WARM, Space
 from optmi.inputs.checks import Array
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from optmi.inequalities.index.fitting import least_squares, other_fits
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import CERTAIN
-from optmi.inequalities.search.fitting import least_squares, other_fits
-from optmi.inequalities.search.space import FAR, Space, apart
+from optmi.inequalities.space.space import FAR, Space, apart
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from optmi.inequalities.search.climb import Climber
-from optmi.inequalities.search.space import FAR
+from optmi.inequalities.projection.climb import Climber
+from optmi.inequalities.space.space import FAR
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import chunks, generator
 from optmi.resampling.parallel import Workers

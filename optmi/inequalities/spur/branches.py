@@ -13,7 +13,7 @@ import numpy as np
 from optmi.formulations import index_bounds, spur1
 from optmi.inequalities.methods.spur import spread
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.search.space import Space
+from optmi.inequalities.space.space import Space
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 

@@ -9,8 +9,8 @@ from optmi.errors import InputError
 from optmi.inequalities import cautions, reports
 from optmi.inequalities.methods.base import Method
 from optmi.inequalities.procedure import Procedure
-from optmi.inequalities.search.climb import Witness
-from optmi.inequalities.search.confidence_set import ConfidenceSet
+from optmi.inequalities.projection.climb import Witness
+from optmi.inequalities.projection.confidence_set import ConfidenceSet
 from optmi.inequalities.searches import Searches
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named

@@ -12,7 +12,7 @@ from pyomo.core.expr import identify_variables
 from optmi.formulations.moment_model import param
 from optmi.inequalities.sample.base import Params, Sample, Step
 from optmi.inequalities.sample.snapshot import CERTAIN, Snapshot
-from optmi.inequalities.search.scalars import Scalars
+from optmi.inequalities.space.scalars import Scalars
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box
 from optmi.search.frame import Frame

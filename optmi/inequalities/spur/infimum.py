@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from optmi.inequalities.search.branches import Branches
-from optmi.inequalities.search.descent import Solve, Unsolved
-from optmi.inequalities.search.draw import RENEWAL, TOLERANCE, Attained, DrawSearch, Landscape
-from optmi.inequalities.search.pool import Pool
-from optmi.inequalities.search.space import FAR, WARM
+from optmi.inequalities.space.descent import Solve, Unsolved
+from optmi.inequalities.space.space import FAR, WARM
+from optmi.inequalities.spur.branches import Branches
+from optmi.inequalities.spur.draw import RENEWAL, TOLERANCE, Attained, DrawSearch, Landscape
+from optmi.inequalities.spur.pool import Pool
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import chunks
 from optmi.resampling.parallel import Workers
