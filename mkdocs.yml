@@ -1,7 +1,7 @@
+# Zensical builds the manual from this file.
 site_name: optmi
 site_description: Inference in partially identified, incomplete and misspecified econometric models
 theme:
-  name: material
   font: false
   features: [navigation.sections, content.code.copy]
 
@@ -35,8 +35,8 @@ nav:
   - Architecture: architecture.md
 
 validation:
-  omitted_files: warn
-  anchors: warn
+  invalid_links: true
+  invalid_link_anchors: true
 
 plugins:
   - search
@@ -53,6 +53,7 @@ plugins:
             merge_init_into_class: true
             inherited_members: true
             filters: ["!^_"]
+            extensions: [dataclasses, scripts/manual_signatures.py]
             docstring_options: {warn_missing_types: false}
 
 markdown_extensions:

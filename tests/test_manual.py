@@ -37,3 +37,10 @@ def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"^::: optmi\.(\S+)$", (ROOT / "docs" / "api.md").read_text(), re.M))
     inner = {f"{name}.{each}" for name in ("math", "models") for each in getattr(optmi, name).__all__}
     assert listed == set(optmi.__all__) - {"math", "models"} | inner
+
+
+def test_the_navigation_lists_every_page():
+    """The strict build checks links and anchors, but not this."""
+    listed = re.findall(r"^ +- .*: (\S+\.md)$", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"), re.M)
+    pages = [page.relative_to(ROOT / "docs").as_posix() for page in (ROOT / "docs").rglob("*.md")]
+    assert sorted(listed) == sorted(pages)
