@@ -1,4 +1,14 @@
-"""Inference in econometric models that may be partially identified, incomplete or misspecified."""
+"""Inference in econometric models that may be partially identified, incomplete or misspecified.
+
+Declare a model, call its ``fit``, and ask the fit questions. ``help`` on each of these has an example.
+
+- ``MomentInequalities``: tests and intervals from moment inequalities, which may be misspecified.
+- ``GMM``: estimates, standard errors and a bootstrap that hold though the J test rejects.
+- ``Sensitivity``: the best interval when moment conditions hold only approximately. It needs no ``fit``.
+- ``IncompleteModel``: finite-sample tests of a model that predicts a set of outcomes.
+
+``optmi.models`` has ready-made models, and ``optmi.math`` has normal probabilities for moment functions.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

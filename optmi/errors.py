@@ -9,18 +9,26 @@ from typing import Any, Literal
 
 
 class OptmiError(Exception):
-    """The root of every error that optmi raises."""
+    """The root of every error that optmi raises. Catch it to catch ``InputError`` and ``SolverError`` alike."""
 
 
 class InputError(OptmiError, ValueError):
-    """The data, the model or an option cannot be used. The message names the cause and the remedy."""
+    """The data, the model or an option cannot be used. The message names the cause and the remedy.
+
+    It is a ``ValueError`` too. A fit computes nothing until it is asked a question, so some of these come from the
+    first question and not from ``fit``.
+    """
 
 
 class SolverError(OptmiError):
     """A solver is missing, cannot take a problem, or failed on it.
 
+    Args:
+        message: What went wrong.
+        formulation: The problem that failed.
+
     Attributes:
-        formulation: The problem that failed, ready to ``write`` or ``solve``. None if no solve began.
+        formulation: That problem, ready for ``write``, ``solve`` or ``compare_solvers``. None if no solve began.
     """
 
     def __init__(self, message: str, formulation: Any = None) -> None:
@@ -29,7 +37,10 @@ class SolverError(OptmiError):
 
 
 class OptmiWarning(UserWarning):
-    """A notice about how a result is computed."""
+    """A notice about how a result is computed, such as a moment function that must be solved numerically.
+
+    To silence these, call ``warnings.simplefilter("ignore", optmi.OptmiWarning)``.
+    """
 
 
 def warn(message: str) -> None:

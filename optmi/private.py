@@ -3,7 +3,13 @@
 import inspect
 
 # What a dataclass adds that lists every field, private ones too.
-_FIELD_LISTS = {"__annotations__", "__dataclass_fields__", "__dataclass_params__", "__init__", "__match_args__"}
+_FIELD_LISTS = {
+    "__annotations__",
+    "__dataclass_fields__",
+    "__dataclass_params__",
+    "__init__",
+    "__match_args__",
+}
 
 
 class HidesPrivateFields(type):

@@ -1,5 +1,7 @@
 """``MomentInequalities``: the user's declaration, checked."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by its name
+
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
@@ -31,6 +33,10 @@ from optmi.resampling.parallel import Workers
 class MomentInequalities:
     """A model that says of each moment: its expectation is at least zero.
 
+    The parameters that satisfy every moment form the identified set. It may hold many values, and it is empty if
+    the model is misspecified. ``fit`` leads to tests and confidence intervals, and to a measure of misspecification.
+    The model is that of section 3.1 in Andrews and Kwon (2022).
+
     Args:
         moments: ``moments(w, theta)``, in ordinary NumPy. ``w`` maps column names to arrays, and ``theta`` maps
             parameter names to numbers. It returns a mapping of names to columns, a list of columns, or an (n, k)
@@ -43,6 +49,23 @@ class MomentInequalities:
         missing: "raise" refuses NaN in a column that is used, and "drop" leaves those rows out.
         preliminary: ``preliminary(w)`` or ``preliminary(w, theta)``: an estimate that each draw makes again.
             ``moments`` and ``equalities`` then take its result as a third argument.
+
+    Raises:
+        InputError: If a column that is used is absent, not numeric or has missing values; if a range is not valid;
+            if a moment is not finite or lacks a value for each row; or if the model is past a size limit.
+
+    Examples:
+        A mean lies between the means of two columns.
+
+        >>> import numpy as np
+        >>> import optmi
+        >>> low = np.random.default_rng(0).normal(size=500)
+        >>> def moments(w, theta):
+        ...     return {"above": theta["mu"] - w["low"], "below": w["high"] - theta["mu"]}
+        >>> model = optmi.MomentInequalities(moments, {"low": low, "high": low + 1}, {"mu": (-5, 5)})
+        >>> print(model.fit().project(method="gms").conf_int().round(2))
+            lower  upper
+        mu   -0.1   1.05
     """
 
     def __init__(
@@ -132,8 +155,17 @@ class MomentInequalities:
             progress: Whether work that runs past two seconds shows a bar on a terminal or in a notebook.
             resampling: "bootstrap", "normal", or "block" for a time series.
             block_length: The blocks' length, the cube root of n by default. With "normal", a HAC bandwidth.
-            kappa: The threshold of moment selection. The root of log n by default, and Table I's for ``rms``.
+            kappa: The t value above which a moment counts as slack, and is left out of the critical value. The
+                root of log n by default. For "rms" it is from Table I of Andrews and Jia (2008).
             tau: How far the set estimate reaches, in standard errors. The root of log n by default.
+
+        Returns:
+            The fit, whose ``misspecification``, ``test``, ``project`` and ``identified_set`` share these draws. An
+            error that only a computation can find, such as a moment with no variance, comes from the first of them.
+
+        Raises:
+            InputError: If an option is not valid or does not suit the model, or draws times moments is past the limit.
+            SolverError: If a solver that is named is not installed.
         """
         units = Units.parse(self.n, self._clusters, resampling, block_length, draws, seed, resamples)
         if units.draws * len(self.moment_names) > MAX_CELLS:

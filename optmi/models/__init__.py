@@ -1,4 +1,9 @@
-"""Ready-made models, written with the public interface only."""
+"""Ready-made models. Each function takes data and returns a model to ``fit``.
+
+``entry_game`` gives moment inequalities, and ``incomplete_entry_game`` and ``interval_regressor`` give incomplete
+models. ``interval.py`` is the shortest, and the one to copy for a model of your own. ``firms.py`` reads the
+arguments that the two games share.
+"""
 
 from optmi.models.entry import entry_game
 from optmi.models.incomplete_entry import incomplete_entry_game

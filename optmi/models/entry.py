@@ -30,13 +30,34 @@ def entry_game(
     equilibrium and the chance that it is one. The cells' own shares count as known.
 
     Args:
-        data: One row for each market.
+        data: A pandas or Polars frame, or a mapping of arrays or lists, with a row for each market.
         entry: For each of the two firms, its name and the column that is 1 where it enters and 0 where not.
         covariates: For each firm, its covariates' labels and columns. They must take few values.
         parameters: Ranges that replace the defaults: (-10, 10) for "<firm> constant" and "<firm> <label>",
             (-10, 0) for "<firm> rival", and (0, 0.85) for "rho".
-        cluster: As in ``MomentInequalities``.
-        missing: As in ``MomentInequalities``.
+        cluster: A column's name, or a label for each market. Clusters are then the independent units.
+        missing: "raise", or "drop" to leave out markets with a missing value.
+
+    Returns:
+        The model (6.2), with six inequalities for each cell: each equality is written as two.
+
+    Raises:
+        InputError: If there are not two firms, a column of entry holds other values than 0 and 1, the covariates
+            make too many cells, a name is unknown, or a rival's effect may be positive.
+
+    Examples:
+        >>> import numpy as np
+        >>> import optmi
+        >>> alone = np.random.default_rng(0).normal(0.5, size=(2, 400))  # each firm's profit with no rival
+        >>> a = (alone[0] > 1) | (alone[0] > 0) & (alone[1] <= 1)  # a rival costs 1, and A moves first
+        >>> markets = {"a": a, "b": alone[1] > a}
+        >>> game = optmi.models.entry_game(markets, entry={"A": "a", "B": "b"})
+        >>> fit = game.fit(draws=200)
+        >>> truth = {"A constant": 0.5, "A rival": -1, "B constant": 0.5, "B rival": -1, "rho": 0}
+        >>> fit.test(truth, method="gms").reject
+        False
+        >>> fit.test(truth | {"A rival": 0, "B rival": 0}, method="gms").reject
+        True
     """
     firms = Firms.parse(entry, covariates, most=2)
     ranges = firms.ranges(parameters)

@@ -21,8 +21,9 @@ class Firms:
     def parse(cls, entry: Any, covariates: Any, most: int) -> "Firms":
         covariates = {} if covariates is None else covariates
         if not isinstance(entry, Mapping) or not 2 <= len(entry) <= most:
+            count = "two" if most == 2 else f"2 to {most}"
             raise optmi.InputError(
-                f"entry must map each of {'two' if most == 2 else f'2 to {most}'} firms to its column of 0 and 1, "
+                f"entry must map each of {count} firms to its column of 0 and 1, "
                 f"as in {{'A': 'a', 'B': 'b'}}, not {entry!r:.80}."
             )
         if len(set(map(str, entry.values()))) < len(entry):
@@ -45,7 +46,8 @@ class Firms:
 
     def ranges(self, given: Any) -> dict[str, tuple[float, float]]:
         """Every parameter's range: the user's where one is given, and otherwise the default."""
-        given, pairs = {} if given is None else given, []
+        given = {} if given is None else given
+        pairs = []
         for firm, own in self.covariates.items():
             kinds = [("constant", "constant"), *((label, "covariate") for label in own), ("rival", "rival")]
             pairs += [(f"{firm} {label}", RANGES[kind]) for label, kind in kinds]

@@ -37,9 +37,31 @@ def incomplete_entry_game(
         covariates: For each firm, a mapping from a label to a column.
         parameters: Ranges that replace the defaults, by name. The names are "<firm> constant" and
             "<firm> <label>" (-10 to 10), "<firm> rival" (-10 to 0) and "rho" (0 to 0.85).
-        discrepancy: "oty"; or, with "rho" fixed at 0, "otw" or "ote".
+        discrepancy: How far an outcome is from a prediction. "oty" measures it in outcomes. With "rho" fixed at 0,
+            "otw" and "ote" measure it in shocks, with weights and without.
         groups: Labels between which nothing is transported.
         missing: "raise", or "drop" to leave out markets with a missing value.
+
+    Returns:
+        The game as an incomplete model, after Example 4 of Li and Henry (2026).
+
+    Raises:
+        InputError: If there are fewer than two firms or more than eight, a name is unknown, the rivals' effects may
+            have both signs, "rho" may take an impossible value, or "otw" or "ote" is asked for with "rho" free.
+
+    Examples:
+        >>> import numpy as np
+        >>> import optmi
+        >>> alone = np.random.default_rng(0).normal(0.5, size=(2, 400))  # each firm's profit with no rival
+        >>> a = (alone[0] > 1) | (alone[0] > 0) & (alone[1] <= 1)  # a rival costs 1, and A moves first
+        >>> markets = {"a": a, "b": alone[1] > a}
+        >>> game = optmi.models.incomplete_entry_game(markets, entry={"A": "a", "B": "b"})
+        >>> fit = game.fit(draws=99)
+        >>> truth = {"A constant": 0.5, "A rival": -1, "B constant": 0.5, "B rival": -1, "rho": 0}
+        >>> fit.test(truth).reject
+        False
+        >>> fit.test(truth | {"A rival": 0, "B rival": 0}).reject
+        True
     """
     firms = Firms.parse(entry, covariates, MAX_FIRMS)
     game, ranges = _Game(firms), firms.ranges(parameters)

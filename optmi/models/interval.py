@@ -36,9 +36,25 @@ def interval_regressor(
         bounds: The range of the parameter "slope".
         intercept: A number, or a range that makes it the parameter "intercept".
         scale: A positive number, or a range that makes it the parameter "scale".
-        discrepancy: "otw", "ote" or "oty".
+        discrepancy: How far an outcome is from a prediction. "otw" and "ote" measure it in u, with weights and
+            without, and "oty" in y.
         groups: Labels between which nothing is transported.
         missing: "raise", or "drop" to leave out rows with a missing value.
+
+    Returns:
+        The regression as an incomplete model, after Example 3 of Li and Henry (2026).
+
+    Raises:
+        InputError: If a column is absent, a row's lower end is above its upper end, or the scale may be 0 or less.
+
+    Examples:
+        >>> import numpy as np
+        >>> import optmi
+        >>> w, u = np.random.default_rng(0).normal(size=(2, 50))
+        >>> data = {"y": w + u, "lo": np.floor(w), "hi": np.floor(w) + 1}  # w is rounded down
+        >>> fit = optmi.models.interval_regressor(data).fit(draws=99)
+        >>> fit.test({"slope": 1}).reject, fit.test({"slope": -1}).reject
+        (False, True)
     """
     given: dict[str, Any] = {"intercept": intercept, "scale": scale}
     known = {name: value for name, value in given.items() if np.ndim(np.asarray(value, dtype=object)) == 0}

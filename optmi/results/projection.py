@@ -19,6 +19,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 SIDES = ("lower", "upper")
+_FLAGGED_SIDES = {(False, False): "", (True, False): "lower", (False, True): "upper", (True, True): "both"}
+_MEANINGS = {
+    "on boundary": "has a parameter at the end of its range, so a wider range, if one makes sense, may move it.",
+    "searches disagree": "was reached by one search only: the truth may be wider.",
+}
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,13 @@ class End:
 @dataclass(frozen=True, repr=False, eq=False)
 class Projection(Result):
     """The least and greatest value of each target over a set of parameters.
+
+    ``fit.project`` returns one for the thetas that a test accepts, as in (4.27) of Andrews and Kwon (2022). The
+    intervals then cover all the targets at once with probability at least ``1 - alpha``, so each alone can be
+    conservative. ``fit.identified_set`` returns one for a set estimate.
+
+    Each end is the value at a theta in the set. A search that stops early therefore gives an interval that is too
+    short, never one that is too long: see ``searches_disagree`` and ``on_boundary``.
 
     Attributes:
         method: The test that defines the set.
@@ -71,7 +83,11 @@ class Projection(Result):
         return Named(pairs, "target")
 
     def conf_int(self) -> pd.DataFrame:
-        """The intervals, in the columns ``lower`` and ``upper``. NaN when the set is empty."""
+        """The intervals.
+
+        Returns:
+            A row for each target, with the columns ``lower`` and ``upper``. Both are NaN when the set is empty.
+        """
         return self._table("value", np.nan)
 
     @property
@@ -86,7 +102,11 @@ class Projection(Result):
 
     @cached_property
     def region(self) -> Region:
-        """The set itself, with its gaps, for a model with one or two free parameters."""
+        """The set itself, with its gaps, for a model with one or two free parameters.
+
+        Raises:
+            InputError: If the model has any other number of free parameters.
+        """
         if self._region is None:
             raise InputError("The set itself is available for one or two free parameters. Fix the others.")
         return self._region() if callable(self._region) else self._region
@@ -98,27 +118,24 @@ class Projection(Result):
             verdict = "The confidence set is empty: the test rejects every value of the parameters tried."
             return Summary(heading, [verdict, *self.notes, self.solves.sentence()])
         table, legend = self.conf_int(), []
-        for title, flags, meaning in (
-            (
-                "on boundary",
-                self.on_boundary,
-                "has a parameter at the end of its range, so a wider range, if one makes sense, may move it.",
-            ),
-            (
-                "searches disagree",
-                self.searches_disagree,
-                "was reached by one search only: the truth may be wider.",
-            ),
+        for title, flags in (
+            ("on boundary", self.on_boundary),
+            ("searches disagree", self.searches_disagree),
         ):
             if flags.to_numpy().any():
-                table[title] = [
-                    ("", "lower", "upper", "both")[low + 2 * high] for low, high in flags.to_numpy()
-                ]
-                legend.append(f"An end under '{title}' {meaning}")
+                table[title] = [_FLAGGED_SIDES[lower, upper] for lower, upper in flags.to_numpy()]
+                legend.append(f"An end under '{title}' {_MEANINGS[title]}")
         return Summary(heading, [table, " ".join(legend), *self.notes, self.solves.sentence()])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The intervals. ``optmi.plot_intervals`` puts several methods side by side."""
+        """Draw the intervals. ``optmi.plot_intervals`` puts several methods side by side.
+
+        Args:
+            ax: The Matplotlib axes to draw on. New ones by default.
+
+        Returns:
+            The axes.
+        """
         return plot_intervals([self], ax)
 
     def _table(self, attribute: str, absent: float | bool) -> pd.DataFrame:
@@ -137,9 +154,16 @@ def plot_intervals(
     Args:
         results: Results of ``project`` or ``identified_set``. In a mapping, the keys are the legend.
         ax: The Matplotlib axes to draw on. New ones by default.
+
+    Returns:
+        The axes, with a row for each target and a colour for each result.
+
+    Raises:
+        InputError: If there are no results.
     """
     tables: dict[str, pd.DataFrame] = {}
-    for label, result in results.items() if isinstance(results, Mapping) else ((r.label, r) for r in results):
+    labelled = results.items() if isinstance(results, Mapping) else [(each.label, each) for each in results]
+    for label, result in labelled:
         tables[f"{label} ({len(tables) + 1})" if label in tables else label] = result.conf_int()
     if not tables:
         raise InputError("plot_intervals needs at least one result.")

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 class Region(Result):
     """The confidence set itself, gaps included, at the resolution of the points tested.
 
+    It is the ``region`` of a ``Projection``. An interval hides a gap in the set, and two intervals hide how the
+    parameters move together. This shows both.
+
     Attributes:
         label: The method and the level.
         names: The one or two free parameters.
@@ -39,30 +42,36 @@ class Region(Result):
 
     @property
     def pieces(self) -> list[tuple[float, float]]:
-        """For one parameter, the disjoint intervals that make up the set, from left to right."""
+        """For one parameter, the disjoint intervals that make up the set, from left to right.
+
+        Raises:
+            InputError: If there are two free parameters.
+        """
         if len(self.names) != 1:
             raise InputError("pieces is for one free parameter. For two, use points or plot().")
         order = np.argsort(self._points[:, 0], kind="stable")
         values = self._points[order, 0]
         steps = np.diff(np.concatenate([[0], self._accepted[order].astype(int), [0]]))
-        return [
-            (float(values[a]), float(values[b - 1]))
-            for a, b in zip(*(np.flatnonzero(steps == s) for s in (1, -1)))
-        ]
+        firsts, lasts = np.flatnonzero(steps == 1), np.flatnonzero(steps == -1) - 1
+        return list(zip(values[firsts].tolist(), values[lasts].tolist()))
 
     def summary(self) -> Summary:
         """How many points were accepted and, for one parameter, the set's pieces."""
         count = f"The test accepts {int(self._accepted.sum()):,} of the {len(self._accepted):,} points tried."
         pieces = self.pieces if len(self.names) == 1 else []
-        table = pd.DataFrame(pieces, columns=["lower", "upper"], index=[self.names[0]] * len(pieces))
-        return Summary(f"Confidence set, {self.label}", [count, table])
+        return Summary(f"Confidence set, {self.label}", [count, self._table(pieces)])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The set's pieces for one parameter, or the accepted and rejected points for two."""
+        """Draw the set's pieces for one parameter, or the accepted and rejected points for two.
+
+        Args:
+            ax: The Matplotlib axes to draw on. New ones by default.
+
+        Returns:
+            The axes.
+        """
         if len(self.names) == 1:
-            pieces = self.pieces or [(np.nan, np.nan)]
-            table = pd.DataFrame(pieces, columns=["lower", "upper"], index=[self.names[0]] * len(pieces))
-            return plots.intervals({self.label: table}, ax)
+            return plots.intervals({self.label: self._table(self.pieces or [(np.nan, np.nan)])}, ax)
         ax = plots.axes(ax)
         inside, outside = self._points[self._accepted], self._points[~self._accepted]
         ax.scatter(outside[:, 0], outside[:, 1], s=4, color="0.8", label="rejected")
@@ -77,3 +86,6 @@ class Region(Result):
         )
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         return ax
+
+    def _table(self, pieces: list[tuple[float, float]]) -> pd.DataFrame:
+        return pd.DataFrame(pieces, columns=["lower", "upper"], index=[self.names[0]] * len(pieces))

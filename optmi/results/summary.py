@@ -29,7 +29,29 @@ Part: TypeAlias = str | pd.DataFrame
 
 
 class Summary(str):
-    """What ``summary()`` returns: a string that notebooks show as HTML, and that converts to LaTeX."""
+    """What ``summary()`` returns: a string that notebooks show as HTML, and that converts to LaTeX.
+
+    Build one yourself to print a table of your own in the same three ways.
+
+    Args:
+        heading: The title.
+        parts: Paragraphs and DataFrames, in order. Empty ones are left out.
+
+    Attributes:
+        heading: The title.
+        parts: The paragraphs and DataFrames.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import optmi
+        >>> table = pd.DataFrame({"lower": [0.25], "upper": [1.5]}, index=["slope"])
+        >>> print(optmi.Summary("Intervals", [table]))
+        Intervals
+        =========
+        <BLANKLINE>
+                lower   upper
+        slope  0.2500  1.5000
+    """
 
     heading: str
     parts: tuple[Part, ...]
@@ -48,7 +70,7 @@ class Summary(str):
         return str(self)
 
     def as_html(self) -> str:
-        """The summary as HTML, with every name escaped."""
+        """The summary as a ``div`` of HTML, with every name escaped."""
         blocks = [
             f"<p>{html.escape(part)}</p>" if isinstance(part, str) else _html_table(part)
             for part in self.parts
@@ -58,7 +80,7 @@ class Summary(str):
     _repr_html_ = as_html
 
     def as_latex(self) -> str:
-        """The summary as LaTeX that needs no package, with every name escaped."""
+        """The summary as LaTeX that needs no package, with a ``tabular`` for each table and every name escaped."""
         blocks = [_latex(part) if isinstance(part, str) else _latex_table(part) for part in self.parts]
         return "\n\n".join([rf"\textbf{{{_latex(self.heading)}}}", *blocks]) + "\n"
 
@@ -109,7 +131,8 @@ def assignment(theta: dict[str, float]) -> str:
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
     rows = [[_label(row[0]), *map(figure, row[1:])] for row in table.itertuples(name=None)]
-    return [["" if table.index.name is None else str(table.index.name), *map(_label, table.columns)], *rows]
+    corner = "" if table.index.name is None else str(table.index.name)
+    return [[corner, *map(_label, table.columns)], *rows]
 
 
 def _label(label: Any) -> str:

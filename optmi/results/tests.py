@@ -28,7 +28,11 @@ class Reference:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TestResult(Result):
-    """A test of the null that ``theta`` is in the identified set.
+    """A test of the null that ``theta`` is in the identified set, from ``fit.test``.
+
+    The identified set holds the parameters that the population cannot tell from the true ones. For SPUR it is the
+    misspecification-robust one. Where the decision is cheaper than ``critical_value`` and ``pvalue``, these are
+    computed when one is first read, or when the result is printed.
 
     Attributes:
         theta: The value tested.
@@ -62,12 +66,12 @@ class TestResult(Result):
 
     @property
     def critical_value(self) -> float:
-        """The value that the statistic must exceed."""
+        """The value that the statistic must exceed for the test to reject."""
         return self._known.critical_value
 
     @property
     def pvalue(self) -> float:
-        """The least level at which the test rejects."""
+        """The least level at which the test rejects. NaN for "rms", whose size correction is for one level."""
         return self._known.pvalue
 
     def summary(self) -> Summary:
@@ -84,7 +88,14 @@ class TestResult(Result):
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The statistic and the critical value, over the simulated statistics where there are any."""
+        """Draw the statistic and the critical value, over the simulated statistics where there are any.
+
+        Args:
+            ax: The Matplotlib axes to draw on. New ones by default.
+
+        Returns:
+            The axes.
+        """
         marks = {"statistic": self.statistic, "critical value": self.critical_value}
         draws = self._known.draws
         return plots.distribution({} if draws is None else {"simulated": draws}, marks, self.method, ax)

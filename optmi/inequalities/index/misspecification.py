@@ -25,7 +25,11 @@ def upper_limits(estimate: float, infima: Array, root_n: float) -> Array:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Misspecification(Result):
-    """How far the moment inequalities are from holding, in standard deviations (Andrews and Kwon, section 5).
+    """How far the moment inequalities are from holding, in standard deviations.
+
+    ``fit.misspecification`` returns it. The index is the largest violation of a moment, at the theta that makes
+    that smallest: (5.2) of Andrews and Kwon (2022). It is positive if no theta satisfies every moment. Its
+    bootstrap bounds, (5.3), give a test in each direction, so the data can also show that some theta does.
 
     Attributes:
         estimate: The index: the least, over theta, of the largest violation. Negative when some theta leaves
@@ -61,22 +65,22 @@ class Misspecification(Result):
 
     @property
     def upper_bound(self) -> float:
-        """The one-sided upper confidence bound."""
+        """The value that the index is at most, with confidence ``1 - alpha``: (5.3)."""
         return quantile(self._upper_limits, self.alpha)
 
     @property
     def lower_bound(self) -> float:
-        """The one-sided lower confidence bound."""
+        """The value that the index is at least, with confidence ``1 - alpha``: (5.3)."""
         return -quantile(-self._lower_limits, self.alpha)
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The two-sided confidence interval."""
+        """The two-sided confidence interval, from the two bounds at ``alpha / 2``: (5.3)."""
         return -quantile(-self._lower_limits, self.alpha / 2), quantile(self._upper_limits, self.alpha / 2)
 
     @property
     def reject_misspecified(self) -> bool:
-        """The test (5.5): whether the data reject the null that no theta satisfies the moments."""
+        """Whether the data reject the null that no theta satisfies the moments: the test (5.5)."""
         return self.upper_bound < 0
 
     @property
@@ -103,7 +107,10 @@ class Misspecification(Result):
 
     @property
     def draws(self) -> pd.DataFrame:
-        """Each draw's A*: (5.14) in the column ``upper``, and (5.15) in ``lower``."""
+        """Each bootstrap draw's version of root n times the estimate's error, which the paper calls A*.
+
+        The column ``upper`` is (5.14), behind the upper bound. ``lower`` is (5.15), behind the lower.
+        """
         return pd.DataFrame({"lower": self._lower, "upper": self._upper}, copy=True)
 
     def conf_int(self) -> pd.DataFrame:
@@ -148,7 +155,14 @@ class Misspecification(Result):
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The draws whose quantiles are the bounds, on the scale of the index."""
+        """Draw the histograms whose quantiles are the bounds, on the scale of the index.
+
+        Args:
+            ax: The Matplotlib axes to draw on. New ones by default.
+
+        Returns:
+            The axes.
+        """
         level = percent(self.alpha)
         draws = {
             "draws for the lower bound": self._lower_limits,

@@ -1,5 +1,7 @@
 """``AsymptoticTest``: the means to compare tests for one correlation matrix, section 5 of Andrews and Jia (2008)."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by its name
+
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -33,11 +35,12 @@ class AsymptoticTest(Result):
     """A test of moment inequalities in large samples: its size, size correction and local power.
 
     The moments' t values are normal, with this correlation matrix and the mean ``mu``. An inequality holds if its
-    ``mu`` is at least 0. Nothing is simulated until a question is asked.
+    ``mu`` is at least 0. Nothing is simulated until a question is asked. Use it to choose among tests before you
+    run one. The equations, and Table I, are those of Andrews and Jia (2008), sections 4 to 6.
 
     Args:
         correlation: The moments' correlation matrix, as an array or a frame. At most 10 are inequalities.
-        method: "rms", or "pa" for no selection.
+        method: "rms" for refined moment selection, or "pa" for the plug-in test, which selects nothing.
         statistic: "qlr", "aqlr", "mmm", "max" or "summax".
         selection: "t", "shrink", "threshold", "mmsc", or a function of the slackness, as in ``fit.test``.
         kappa: The threshold of selection. Table I's by default.
@@ -47,6 +50,20 @@ class AsymptoticTest(Result):
         equalities: How many of the moments, at the end, are equalities.
         draws: The number of normal draws. Up to 40,000 by default, and fewer where each costs more.
         seed: Fixes every result. Tests with one seed and one number of draws share them.
+
+    Raises:
+        InputError: If the matrix is not one of correlations, or is singular under "qlr"; if there are more than 10
+            inequalities; or if an option is not valid or does not suit the method.
+
+    Examples:
+        Selection gains power when the other moment is slack.
+
+        >>> import optmi
+        >>> for method in ("rms", "pa"):
+        ...     test = optmi.AsymptoticTest([[1, 0], [0, 1]], method=method)
+        ...     print(method, f"size {test.size:.2f}, power {test.power([-2.5, 5]):.2f}")
+        rms size 0.05, power 0.79
+        pa size 0.05, power 0.67
     """
 
     def __init__(
@@ -100,7 +117,7 @@ class AsymptoticTest(Result):
 
     @property
     def kappa(self) -> float:
-        """The threshold of selection. It is inf if nothing is selected."""
+        """The t value above which a moment counts as slack. It is inf if nothing is selected."""
         return self._limit.kappa
 
     @property
@@ -121,7 +138,7 @@ class AsymptoticTest(Result):
             return float(self._limit.null_rejections(self.eta).max())
 
     def power(self, mu: ArrayLike) -> Any:
-        """The probability of rejecting, (5.6).
+        """The probability of rejecting when the t values have the means ``mu``: (5.6).
 
         Args:
             mu: The t values' means, in the matrix's order, or a row for each of several alternatives. An
@@ -129,16 +146,41 @@ class AsymptoticTest(Result):
 
         Returns:
             A number, or an array with one for each row.
+
+        Raises:
+            InputError: If ``mu`` has the wrong shape, or holds NaN or any other infinity.
         """
         eta = self.eta
         return self._for_each(mu, lambda row: self._limit.power(row, eta))
 
     def average_power(self, mu: ArrayLike) -> float:
-        """The mean of ``power`` over the rows of ``mu``, (5.7)."""
+        """The mean of ``power`` over several alternatives: (5.7).
+
+        Args:
+            mu: The t values' means, in the matrix's order, or a row for each of several alternatives. An
+                inequality's may be inf.
+
+        Returns:
+            The mean over the rows.
+
+        Raises:
+            InputError: If ``mu`` has the wrong shape, or holds NaN or any other infinity.
+        """
         return float(np.mean(self.power(mu)))
 
     def power_envelope(self, mu: ArrayLike) -> Any:
-        """The power of the best test against this ``mu`` alone, which no test of the same level exceeds."""
+        """The power of the best test against this ``mu`` alone, which no test of the level exceeds: section 5.4.
+
+        Args:
+            mu: The t values' means, in the matrix's order, or a row for each of several alternatives. An
+                inequality's may be inf.
+
+        Returns:
+            A number, or an array with one for each row.
+
+        Raises:
+            InputError: If the correlation matrix is singular, or ``power`` would refuse ``mu``.
+        """
         self._refuse_collinear("The power envelope needs its inverse. Remove a moment that is redundant.")
         qlr, normal = QLR(self._names, self._equalities), NormalDist()
 
@@ -177,12 +219,15 @@ class AsymptoticTest(Result):
             f"kappa={self.kappa:g}, alpha={test.alpha:g})"
         )
 
-    def plot(self, ax: "Axes | None" = None, *, mu: ArrayLike | None = None) -> "Axes":
+    def plot(self, ax: Axes | None = None, *, mu: ArrayLike | None = None) -> Axes:
         """Power as the first moment is violated by more and more. Pass the same ``ax`` to compare tests.
 
         Args:
-            ax: The axes to draw on.
+            ax: The Matplotlib axes to draw on. New ones by default.
             mu: The means from which the first one is lowered. All are 0 by default.
+
+        Returns:
+            The axes. The first test drawn on them adds the power envelope.
         """
         violations, test = np.linspace(0, 5, 21), self._limit
         start = np.zeros(test.k) if mu is None else self._read_mu(mu).reshape(-1, test.k)[0]
