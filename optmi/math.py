@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from optmi.errors import InputError
-from optmi.moments import symbols
+from optmi.moments.symbolic import symbols
 
 __all__ = ["bivariate_normal_cdf", "normal_cdf"]
 

@@ -104,7 +104,7 @@ class Estimate:
         if self._singular:
             found.append(
                 "The moments' variance is singular, which 2SLS allows. Ignore the standard error of a coefficient "
-                f"that rests on one {self.moments.units.word}, such as that of its own dummy: it is far too small."
+                f"that rests on one {self.moments.units.kind}, such as that of its own dummy: it is far too small."
             )
         tied = [(at, each) for at, each in enumerate(self.stepper.minima, 1) if each.ties]
         if tied:

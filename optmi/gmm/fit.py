@@ -98,7 +98,7 @@ class GMMFit(Inference):
     @property
     def counts(self) -> Named[int]:
         """The rows that were left out, by the reason."""
-        return self._model._units.counts
+        return self._model._left_out
 
     @property
     def solves(self) -> SolveLog:
@@ -139,7 +139,7 @@ class GMMFit(Inference):
             progress: Whether long work shows a progress bar.
         """
         units = self._model._units
-        resampler = Resampler.parse(units.count, draws, seed, resamples, units.word)
+        resampler = Resampler.parse(units.count, draws, seed, resamples, units.kind)
         return GMMBootstrap(self, method, resampler, Workers(n_jobs, progress))
 
     def sensitivity(self, target: Any, *, solver: Any = "auto") -> "Sensitivity":

@@ -35,7 +35,7 @@ class Likelihood:
         scale = np.linalg.norm(values, axis=1, keepdims=True) / np.sqrt(values.shape[1])
         flat = scale[:, 0] <= 1e-13 * moments.magnitudes(point, values)  # rounding error restricts nothing
         self._params = {"g": np.where(flat[:, None], 0.0, values / np.where(scale > 0, scale, 1.0))}
-        self._word = moments.units.word
+        self._word = moments.units.kind
         build = functools.partial(_build, moments.units.count, moments.names)
         self._problem = Problem(NAME, build, choice, "newton", [Special("newton", dual_newton)])
 

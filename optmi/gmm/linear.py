@@ -9,11 +9,11 @@ from optmi.errors import InputError
 from optmi.gmm.columns import Columns, cross
 from optmi.gmm.formula import Design
 from optmi.gmm.geometry import culprits, normaliser, triangle
-from optmi.gmm.moments import Moments, Slopes
-from optmi.gmm.units import Units
+from optmi.gmm.moments import Moments, Slopes, require_units
 from optmi.inputs.checks import Array, listing
 from optmi.inputs.parameters import Box
 from optmi.moments.basis import Basis
+from optmi.resampling.units import Units
 
 
 class LinearMoments(Moments):
@@ -27,7 +27,11 @@ class LinearMoments(Moments):
         y, x = design.outcome - fixed @ design.regressors, design.regressors[free]
         root = np.sqrt((1.0 if units.weights is None else units.weights) / units.rows)
         _require_enough(design, len(free))
-        units.require_rows(len(design.moments))
+        require_units(
+            Units(units.rows), len(design.moments)
+        )  # rows, as 2SLS inverts no variance of the clusters
+        if units.count < 2:
+            raise InputError("There are too few clusters: all rows are in one. Use finer clusters.")
         regressors = triangle((x * root).T)
         instruments = triangle((design.instruments * root).T)
         _require_independent("regressors", regressors, box.free)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from optmi.errors import InputError
-from optmi.gmm import traced, units, weights
+from optmi.gmm import traced, weights
 from optmi.gmm.fit import GMMFit
 from optmi.gmm.formula import Formula
 from optmi.gmm.linear import LinearMoments
-from optmi.gmm.moments import Moments
+from optmi.gmm.moments import Moments, require_units
 from optmi.gmm.starts import near_zero
 from optmi.gmm.variance import COV_TYPES
 from optmi.inputs import checks
@@ -24,6 +24,7 @@ from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
 from optmi.moments.function import MomentFunction
 from optmi.resampling.parallel import one_thread
+from optmi.resampling.units import read_units
 from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 
@@ -62,7 +63,7 @@ class GMM:
         functions = {"moment": checks.function("moments", moments, "(w, theta)")}
         self._box, self._start = _parameters(parameters, start)
         box, point = self._box, self._start
-        kept, self._units = units.read(
+        kept, self._units, self._left_out = read_units(
             data, missing, cluster, obs_weights, lambda w: MomentFunction(functions, w, box, point)
         )
         self._function = MomentFunction(functions, kept, box, point)
@@ -78,7 +79,7 @@ class GMM:
                 f"{kept.n:,} rows times {k} moments times {d} parameters is past the limit of {MAX_SLOPES:,} for a "
                 "moment function. For a linear model, use GMM.from_formula."
             )
-        self._units.require(k)
+        require_units(self._units, k)
         if start is None and not np.isfinite(self._function.rows(point, finite=False)).all():
             other = np.where(np.isfinite(box.width), near_zero(box), point)  # a wide range's centre overflows
             if np.isfinite(self._function.rows(other, finite=False)).all():
@@ -122,7 +123,7 @@ class GMM:
         caller = sys._getframe(1)
         parsed = Formula(formula, caller.f_globals | dict(caller.f_locals), time, unit, cluster is not None)
         self = cls.__new__(cls)
-        kept, self._units = units.read(data, missing, cluster, obs_weights, parsed.values)
+        kept, self._units, self._left_out = read_units(data, missing, cluster, obs_weights, parsed.values)
         design = parsed.design(kept)
         del kept  # a million rows are not held twice
         limits = Box.parse({} if bounds is None else bounds, infinite=True).ranges

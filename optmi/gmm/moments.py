@@ -6,13 +6,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from optmi.errors import InputError
 from optmi.gmm.columns import Columns
 from optmi.gmm.geometry import Frame, Mask, Metric, normaliser, triangle
-from optmi.gmm.units import Units
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.inputs.parameters import Box
 from optmi.moments.basis import Basis
+from optmi.resampling.units import Units
 
 
 class Expansion(NamedTuple):
@@ -209,3 +210,13 @@ class Sample:
 def apply(matrices: Array, vectors: Array) -> Array:
     """Each matrix times its vector."""
     return (matrices @ vectors[..., None])[..., 0]
+
+
+def require_units(units: Units, moments: int, other_remedy: str = "") -> None:
+    """Refuse units too few for the moments' variance to have full rank."""
+    if units.count <= moments:
+        remedy = "Use finer clusters" if units.kind == "cluster" else "Use more data"
+        raise InputError(
+            f"There are too few {units.kind}s: {units.count} for {moments} moments, whose variance needs at "
+            f"least {moments + 1}. {remedy}, or fewer moments or instruments{other_remedy}."
+        )

@@ -10,11 +10,11 @@ from optmi.errors import InputError, OptmiError
 from optmi.gmm.columns import Columns
 from optmi.gmm.moments import DenseSlopes, Expansion, Mean, Moments, Sample, Slopes
 from optmi.gmm.smoothness import jump_error
-from optmi.gmm.units import Units
 from optmi.inputs.checks import Array
 from optmi.moments.basis import Basis
 from optmi.moments.function import MomentFunction
 from optmi.moments.tape import Untraceable
+from optmi.resampling.units import Units
 
 CHANGE = 1e-4  # of the moments over one step: first and second differences are then both good to 1e-8
 

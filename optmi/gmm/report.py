@@ -142,7 +142,7 @@ def _setting(fit: "GMMFit", cov_type: str) -> str:
     model, units = fit._model, fit._model._units
     rows = f"{units.rows:,} {'weighted ' * (units.weights is not None)}rows"
     rows += "" if units.codes is None else f" in {units.count:,} clusters"
-    left_out = "".join(f" {name.capitalize()}: {count:,}." for name, count in units.counts.items() if count)
+    left_out = "".join(f" {name.capitalize()}: {count:,}." for name, count in fit.counts.items() if count)
     return (
         f"{f'{model.formula}. ' if model.formula else ''}{rows}; moments: {len(model.moment_names)}; parameters: "
         f"{len(model._box.free)}. The standard errors are {_VARIANCES[cov_type]}.{left_out}"

@@ -7,12 +7,12 @@ from optmi.errors import warn
 from optmi.gmm.columns import Columns
 from optmi.gmm.moments import DenseSlopes, Moments, Slopes
 from optmi.gmm.numerical import NumericalMoments
-from optmi.gmm.units import Units
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.moments.function import MomentFunction
 from optmi.moments.tape import Untraceable
 from optmi.moments.trace import Trace, trace_moments
+from optmi.resampling.units import Units
 
 
 def from_function(function: MomentFunction, units: Units, origin: Array) -> Moments:

@@ -9,7 +9,7 @@ from scipy import linalg
 from optmi.errors import InputError
 from optmi.gmm.columns import gram
 from optmi.gmm.geometry import Mask, culprits, exceeds, triangle
-from optmi.gmm.moments import Moments, Sample
+from optmi.gmm.moments import Moments, Sample, require_units
 from optmi.inputs.checks import Array, listing, unknown
 from optmi.inputs.data import to_floats
 from optmi.results.summary import assignment
@@ -63,7 +63,7 @@ def parse(weight: Any, names: tuple[str, ...]) -> Array:
 def efficient(sample: Sample, point: Array) -> Array:
     """The root of the sample's weight (4.4) at a point."""
     moments = sample.moments
-    moments.units.require(len(moments.names), moments.other_remedy)
+    require_units(moments.units, len(moments.names), moments.other_remedy)
     values = moments.at(point)
     centred = values - np.outer(values @ sample.shares[0], moments.units.sizes)
     factor = triangle(centred.T) / np.sqrt(moments.units.rows)
@@ -124,12 +124,12 @@ def _require_regular(moments: Moments, factor: Array, magnitudes: Array, point: 
     if flat.any():
         raise InputError(
             f"The moments {listing(np.array(moments.names)[flat].tolist())} are constant over the "
-            f"{moments.units.word}s {where}, so their variance is singular. A dummy for a single "
-            f"{moments.units.word} does this, as does an exact fit. Remove them{moments.other_remedy}."
+            f"{moments.units.kind}s {where}, so their variance is singular. A dummy for a single "
+            f"{moments.units.kind} does this, as does an exact fit. Remove them{moments.other_remedy}."
         )
     if dependent := culprits(users, moments.names):
         raise InputError(
             f"The moments {listing(dependent)} are collinear {where}, so their variance is singular. Look for "
-            f"collinear instruments, or a group with a single {moments.units.word}. Remove one of "
+            f"collinear instruments, or a group with a single {moments.units.kind}. Remove one of "
             f"them{moments.other_remedy}."
         )

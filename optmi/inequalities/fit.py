@@ -15,7 +15,6 @@ from optmi.inequalities.methods import registry
 from optmi.inequalities.procedure import Procedure, Request
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.sample.units import Units
 from optmi.inequalities.searches import Searches
 from optmi.inequalities.settled import Settled
 from optmi.inequalities.space.scalars import Scalars
@@ -26,6 +25,7 @@ from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
 from optmi.resampling.draws import quantile
 from optmi.resampling.parallel import Workers, one_thread
+from optmi.resampling.units import DrawnUnits
 from optmi.results.projection import Projection
 from optmi.results.summary import figure
 from optmi.results.tests import Reference, TestResult
@@ -45,7 +45,7 @@ class InequalityFit:
         self,
         sample: Callable[..., Sample],
         box: Box,
-        units: Units,
+        units: DrawnUnits,
         constraints: Scalars | None,
         solver: Any,
         workers: Workers,

@@ -16,7 +16,6 @@ from optmi.inequalities.fit import InequalityFit
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.preliminary import Estimator, Preliminary
 from optmi.inequalities.sample.structure import represent
-from optmi.inequalities.sample.units import Units
 from optmi.inequalities.space.scalars import Scalars
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
@@ -28,6 +27,7 @@ from optmi.moments.function import MomentFunction, plain_theta
 from optmi.moments.tape import Untraceable
 from optmi.moments.trace import Trace, trace_moments
 from optmi.resampling.parallel import Workers
+from optmi.resampling.units import DrawnUnits
 
 
 class MomentInequalities:
@@ -128,7 +128,7 @@ class MomentInequalities:
     @property
     def structure(self) -> str:
         """What tracing found: "affine", "additive", "separable", "row-wise", or "numerical" if it failed."""
-        return self._sample(Units.parse(self.n, self._clusters, "bootstrap", None, 2, 0, None)).structure
+        return self._sample(DrawnUnits.parse(self.n, self._clusters, "bootstrap", None, 2, 0, None)).structure
 
     def fit(
         self,
@@ -167,7 +167,7 @@ class MomentInequalities:
             InputError: If an option is not valid or does not suit the model, or draws times moments is past the limit.
             SolverError: If a solver that is named is not installed.
         """
-        units = Units.parse(self.n, self._clusters, resampling, block_length, draws, seed, resamples)
+        units = DrawnUnits.parse(self.n, self._clusters, resampling, block_length, draws, seed, resamples)
         if units.draws * len(self.moment_names) > MAX_CELLS:
             raise InputError(f"Draws times moments is past the limit of {MAX_CELLS:,}. Use fewer draws.")
         if self._estimator and units.normal:
@@ -215,7 +215,7 @@ class MomentInequalities:
                 "data. If these are sample means, leave the mean out: optmi needs the rows for a variance."
             )
 
-    def _sample(self, units: Units, origin: Array | None = None) -> Sample:
+    def _sample(self, units: DrawnUnits, origin: Array | None = None) -> Sample:
         """``origin`` is the point to trace around, if not the centre of the box."""
         if self._estimator:
             return Preliminary(self._function, units, self._estimator)

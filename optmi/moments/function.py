@@ -12,7 +12,7 @@ from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, to_floats
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
-from optmi.moments.symbols import Traced
+from optmi.moments.symbolic.symbols import Traced
 
 
 def columns(output: Any, n: int, prefix: str) -> tuple[list[str], list[Any]]:

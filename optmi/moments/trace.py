@@ -13,12 +13,12 @@ from scipy import sparse
 from optmi.errors import ignoring_warnings
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box
-from optmi.moments import causes, numpy_rules
 from optmi.moments.agreement import CLOSE, EPSILON, Comparison, Evaluate
 from optmi.moments.basis import Basis
-from optmi.moments.diversion import diverted
 from optmi.moments.function import MomentFunction, plain_theta
-from optmi.moments.symbols import Symbol, lift, rows
+from optmi.moments.symbolic import causes, numpy_rules
+from optmi.moments.symbolic.diversion import diverted
+from optmi.moments.symbolic.symbols import Symbol, lift, rows
 from optmi.moments.tape import Tape, Untraceable
 
 Symbolic = Callable[[Mapping[str, Any]], Sequence[Any]]  # from theta to a list of columns

@@ -1,1 +1,4 @@
-"""Seeds, draws, the parallel map and progress."""
+"""What every bootstrap needs: the independent ``units``, their seeded ``draws``, and the one ``parallel`` map.
+
+The map runs in this process, through joblib, or on a Dask ``cluster``, with one ``blas`` thread and a ``progress`` bar.
+"""

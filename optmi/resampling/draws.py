@@ -56,12 +56,15 @@ class Resampler:
 
     @classmethod
     def parse(
-        cls, units: int, draws: Any, seed: Any, resamples: Any = None, unit: str = "row"
+        cls, units: int, draws: Any, seed: Any, resamples: Any = None, unit: str = "row", size: int = 0
     ) -> "Resampler":
-        """Check a user's ``draws``, ``seed`` and ``resamples``. Given resamples set the number of draws."""
+        """Check a user's ``draws``, ``seed`` and ``resamples``. Given resamples set the number of draws.
+
+        ``unit`` is the word for one unit in messages. A resample has as many picks as units, unless ``size`` is given.
+        """
         seed = checks.integer("seed", seed, 0)
         if resamples is None:
-            return cls(units, units, checks.integer("draws", draws, 2, MAX_DRAWS), seed)
+            return cls(units, size or units, checks.integer("draws", draws, 2, MAX_DRAWS), seed)
         try:
             given = np.array(resamples)
         except ValueError:

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from optmi.errors import InputError
 from optmi.inequalities.sample import local
 from optmi.inequalities.sample.snapshot import CERTAIN, RowSnapshot, Snapshot, standardised
-from optmi.inequalities.sample.units import Units, Weights
+from optmi.inequalities.sample.weights import Weights
 from optmi.inputs.checks import Array
 from optmi.moments.function import MomentFunction
+from optmi.resampling.units import DrawnUnits
 from optmi.search.frame import Frame
 from optmi.search.stencil import Stencil
 
@@ -36,7 +37,7 @@ class Sample:
     smooth = False  # whether the moments have no kink and no jump in theta
     affine = False  # whether the standardised moments are affine in theta
 
-    def __init__(self, function: MomentFunction, units: Units, reason: str = "") -> None:
+    def __init__(self, function: MomentFunction, units: DrawnUnits, reason: str = "") -> None:
         self.function, self.units, self.box, self.reason = function, units, function.box, reason
         self.weights = Weights(units)
         self.declared = len(function.names)

@@ -14,10 +14,10 @@ import numpy as np
 from optmi.errors import InputError
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import CONSTANT, Snapshot
-from optmi.inequalities.sample.units import Units
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, Rows
 from optmi.moments.function import MomentFunction, plain_theta
+from optmi.resampling.units import DrawnUnits
 
 
 class Estimator:
@@ -35,7 +35,7 @@ class Estimator:
 class Preliminary(Sample):
     """``function`` makes the full sample's estimate itself when it is not given one."""
 
-    def __init__(self, function: MomentFunction, units: Units, estimator: Estimator) -> None:
+    def __init__(self, function: MomentFunction, units: DrawnUnits, estimator: Estimator) -> None:
         super().__init__(function, units, "each resample makes its own preliminary estimate")
         self._estimator = estimator
 

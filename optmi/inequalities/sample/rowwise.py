@@ -9,12 +9,13 @@ from scipy import sparse
 from optmi.formulations.moment_model import param, theta_of
 from optmi.inequalities.sample.base import CANCELLATION, Params, Sample, Step
 from optmi.inequalities.sample.snapshot import CONSTANT_IN_RESAMPLE, Snapshot
-from optmi.inequalities.sample.units import Units, Weights
+from optmi.inequalities.sample.weights import Weights
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.moments.basis import Basis
 from optmi.moments.expressions import Terms
 from optmi.moments.function import MomentFunction
+from optmi.resampling.units import DrawnUnits
 from optmi.search.frame import Frame
 
 
@@ -25,7 +26,7 @@ class Rowwise(Sample):
     def __init__(
         self,
         function: MomentFunction,
-        units: Units,
+        units: DrawnUnits,
         weights: Weights,
         basis: Basis,
         coefficients: list[sparse.csr_array],

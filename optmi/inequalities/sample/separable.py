@@ -21,12 +21,13 @@ from optmi.inequalities.sample.snapshot import (
     Snapshot,
     squarable,
 )
-from optmi.inequalities.sample.units import Units, Weights
+from optmi.inequalities.sample.weights import Weights
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_COVARIANCE_CELLS, MAX_SEPARABLE_RANK, MAX_SEPARABLE_TERMS
 from optmi.moments.basis import Basis
 from optmi.moments.expressions import Terms
 from optmi.moments.function import MomentFunction
+from optmi.resampling.units import DrawnUnits
 from optmi.search.frame import Frame
 
 Factors = tuple[Array, Array, Array]  # mean (terms), scores (groups, rank), spread (rank, terms)
@@ -58,7 +59,12 @@ class Separable(Sample):
     exact = cheap = True
 
     def __init__(
-        self, function: MomentFunction, units: Units, weights: Weights, basis: Basis, factors: list[Factors]
+        self,
+        function: MomentFunction,
+        units: DrawnUnits,
+        weights: Weights,
+        basis: Basis,
+        factors: list[Factors],
     ) -> None:
         super().__init__(function, units)
         self.weights, self.basis = weights, basis

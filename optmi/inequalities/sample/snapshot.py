@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache, reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from optmi.inequalities.sample.units import Weights
+from optmi.inequalities.sample.weights import Weights
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 

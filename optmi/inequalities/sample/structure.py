@@ -3,14 +3,15 @@
 from optmi.errors import warn
 from optmi.inequalities.sample import rowwise, separable
 from optmi.inequalities.sample.base import Sample
-from optmi.inequalities.sample.units import Units, Weights
+from optmi.inequalities.sample.weights import Weights
 from optmi.inputs.limits import MAX_COVARIANCE_CELLS, MAX_ROWWISE_ENTRIES
 from optmi.moments.function import MomentFunction
 from optmi.moments.tape import distinct_rows
 from optmi.moments.trace import Trace
+from optmi.resampling.units import DrawnUnits
 
 
-def represent(function: MomentFunction, trace: Trace, units: Units) -> Sample:
+def represent(function: MomentFunction, trace: Trace, units: DrawnUnits) -> Sample:
     """A separable sample if the moments allow it, then a row-wise one, and past that size a numerical one."""
     matrices = [units.average(matrix) for matrix in trace.coefficients]
     first, groups = distinct_rows(matrices)

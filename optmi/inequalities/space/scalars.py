@@ -16,7 +16,7 @@ from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box, Target, target_value
 from optmi.moments.expressions import Terms
 from optmi.moments.function import plain_theta
-from optmi.moments.symbols import Traced
+from optmi.moments.symbolic.symbols import Traced
 from optmi.moments.tape import Untraceable
 from optmi.moments.trace import Trace, trace_scalars
 from optmi.search.frame import Frame

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from optmi.moments import distributions, special_rules
-from optmi.moments.symbols import SymbolArray, Traced, lift
+from optmi.moments.symbolic import distributions, special_rules
+from optmi.moments.symbolic.symbols import SymbolArray, Traced, lift
 
 _DIVERTING = threading.RLock()
 _OWN_ARRAYS = ("numpy.", "scipy.", "pandas.", "optmi.moments.")  # these need a true array from np.array

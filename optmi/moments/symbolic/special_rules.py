@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from optmi.inputs.limits import MAX_TRIALS
-from optmi.moments.symbols import Traced, apply, fold, lift, power
+from optmi.moments.symbolic.symbols import Traced, apply, fold, lift, power
 from optmi.moments.tape import Untraceable
 
 

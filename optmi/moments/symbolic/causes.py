@@ -7,6 +7,7 @@ from types import FrameType
 from optmi.moments.tape import Untraceable
 
 _LIBRARIES = ("scipy", "numpy", "pandas")
+_OUR_RULES = {"optmi.moments.symbolic.distributions", "optmi.moments.symbolic.special_rules"}
 _MANUAL = "The manual's page on moment functions lists what traces."
 _NO_LOOP = re.compile(r"ufunc '(\w+)' not supported for the input types|no callable (\w+) method")
 _NAMED_REMEDIES = {
@@ -37,7 +38,7 @@ def _in_library(called: list[FrameType]) -> Untraceable | None:
     modules = [_module(frame) for frame in called]
     if not called or _package(called[0]) != "scipy":
         return None
-    if any(module in ("optmi.moments.distributions", "optmi.moments.special_rules") for module in modules):
+    if _OUR_RULES.intersection(modules):
         return None
     name = called[0].f_code.co_qualname
     public = ".".join(modules[0].split(".")[:2])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from optmi.moments.symbols import Traced, lift
+from optmi.moments.symbolic.symbols import Traced, lift
 from optmi.moments.tape import Untraceable
 
 CONTINUOUS_METHODS = ("cdf", "sf", "logcdf", "logsf", "pdf", "logpdf", "ppf", "isf")

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from optmi.moments import causes, special_rules
-from optmi.moments.symbols import Traced, apply, build, fold, lift, power, rearrange, rows
+from optmi.moments.symbolic import causes, special_rules
+from optmi.moments.symbolic.symbols import Rules, Traced, apply, build, fold, lift, power, rearrange, rows
 from optmi.moments.tape import Untraceable
 
 
@@ -189,3 +189,6 @@ def _as_objects(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return type(value)(map(_as_objects, value))
     return np.asarray(value) if isinstance(value, Traced) else value
+
+
+Traced.rules = Rules(ufunc, function, attribute)

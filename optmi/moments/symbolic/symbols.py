@@ -6,15 +6,15 @@ matrix with a row for each element, so that its arithmetic is vectorised over th
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 from scipy import sparse
 
 from optmi.inputs.limits import MAX_TERMS
-from optmi.moments import causes
-from optmi.moments.identities import applied
 from optmi.moments.operations import OPERATIONS
+from optmi.moments.symbolic import causes
+from optmi.moments.symbolic.identities import applied
 from optmi.moments.tape import Form, Tape, Untraceable, distinct_rows, forms_of, matrix_of
 
 _NUMBER = (float, int, np.floating, np.integer, np.bool_)
@@ -28,12 +28,21 @@ def _refuse(cause: Callable[[], Untraceable]) -> Callable[..., NoReturn]:
     return refuse
 
 
+class Rules(NamedTuple):
+    """What answers NumPy's ufuncs, its other functions, and the attributes of an array."""
+
+    ufunc: Callable[..., Any]
+    function: Callable[..., Any]
+    attribute: Callable[..., Any]
+
+
 class Traced:
-    """The arithmetic that scalars and arrays share. NumPy's functions are routed to ``numpy_rules``."""
+    """The arithmetic that scalars and arrays share. ``numpy_rules`` builds on it, and sets its ``rules``."""
 
     __slots__ = ("tape",)
     __array_priority__ = 1e4
     __pandas_priority__ = 10_000
+    rules: ClassVar[Rules]
     tape: Tape
     shape: tuple[int, ...]
 
@@ -87,20 +96,14 @@ class Traced:
         return np.matmul(other, self)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        from optmi.moments import numpy_rules
-
-        return numpy_rules.ufunc(ufunc, method, inputs, options)
+        return self.rules.ufunc(ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        from optmi.moments import numpy_rules
-
-        return numpy_rules.function(function, args, options)
+        return self.rules.function(function, args, options)
 
     def __getattr__(self, name: str) -> Any:
         """Methods such as ``sum``, and ``exp``, which NumPy calls on each element of an array of objects."""
-        from optmi.moments import numpy_rules
-
-        return numpy_rules.attribute(self, name)
+        return self.rules.attribute(self, name)
 
     def __getitem__(self, key: Any) -> Any:
         return rearrange(lambda places: places[0][key], [self])
