@@ -7,6 +7,7 @@ theme:
 
 nav:
   - Which method: index.md
+  - A first tutorial: tutorial.md
   - Methods:
       - Misspecified inequalities: inequalities.md
       - Tests of inequalities: inequality-tests.md
@@ -31,6 +32,7 @@ nav:
       - Armstrong and Kolesár: papers/sensitivity.md
       - Lee: papers/gmm.md
       - Li and Henry: papers/transport.md
+  - Glossary and references: glossary.md
   - API reference: api.md
   - Architecture: architecture.md
 
