@@ -1,4 +1,8 @@
-"""The code in the README and the manual runs, and prints what the page says."""
+"""The code in the README and the manual runs, and prints what the page says.
+
+A ``text`` block after a Python block shows what that prints. A last line of "..." stands for the rest, such as
+the count of solves, which depends on the solvers' versions.
+"""
 
 import re
 from pathlib import Path
@@ -11,6 +15,18 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"(<!-- not run -->\n)?```python\n(.*?)```\n(?:\s*```text\n(.*?)```)?", re.S)
 PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").rglob("*.md"))]
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e-?\d+)?")
+
+
+def assert_shows(shown, printed):
+    """The words are the same, and the numbers nearly so: the least change can round a last decimal the other way."""
+    if shown.endswith("\n...\n"):
+        shown = shown.removesuffix("...\n")
+        printed = "\n".join(printed.splitlines()[: shown.count("\n")])
+    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
+    for found, expected in zip(NUMBER.findall(printed), NUMBER.findall(shown)):
+        decimals = max(len(each.partition(".")[2]) for each in (found, expected))
+        last_decimal = 1.01 * 10.0**-decimals if decimals else 0
+        assert float(found) == pytest.approx(float(expected), rel=2e-3, abs=max(2e-3, last_decimal)), printed
 
 
 @pytest.mark.parametrize(
@@ -28,9 +44,7 @@ def test_a_page(page, tmp_path, monkeypatch, capsys):
         exec(compiled, names)
         printed = capsys.readouterr().out
         if shown:
-            assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
-            found, expected = ([float(each) for each in NUMBER.findall(text)] for text in (printed, shown))
-            assert found == pytest.approx(expected, rel=2e-3, abs=2e-3)
+            assert_shows(shown, printed)
 
 
 def test_the_reference_lists_every_public_name():
