@@ -1,4 +1,4 @@
-"""An extension of Griffe, named in mkdocs.yml, that keeps private fields out of the API page's signatures."""
+"""An extension of Griffe, named in mkdocs.yml, that gives each class on the API page its public signature."""
 
 from typing import Any
 
@@ -6,7 +6,14 @@ import griffe
 
 
 class PublicSignatures(griffe.Extension):
+    """Leaves out private fields, and the constructors of fits, which take internal objects."""
+
     def on_class(self, *, cls: griffe.Class, **_: Any) -> None:
-        init = cls.members.get("__init__")
-        if isinstance(init, griffe.Function):
-            init.parameters = griffe.Parameters(*(p for p in init.parameters if not p.name.startswith("_")))
+        constructor = cls.members.get("__init__") or cls.members.get("__new__")
+        if not isinstance(constructor, griffe.Function):
+            return
+        documented = "dataclass" in cls.labels or (cls.docstring and "Args:" in cls.docstring.value)
+        shown = [each for each in constructor.parameters if documented and not each.name.startswith("_")]
+        cls.del_member(constructor.name)
+        if shown:
+            cls.set_member("__init__", griffe.Function("__init__", parameters=griffe.Parameters(*shown)))
