@@ -6,6 +6,8 @@ It does not rely on the link at ``optmi/formulations``, which a clone on Windows
 from setuptools import find_packages, setup
 
 setup(
-    packages=sorted({*find_packages(include=["optmi", "optmi.*"]), "optmi.formulations"}),
+    packages=sorted(
+        {*find_packages(include=["optmi", "optmi.*"]), "optmi.formulations", "optmi.formulations.aids"}
+    ),
     package_dir={"optmi": "optmi", "optmi.formulations": "formulations"},
 )

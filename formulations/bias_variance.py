@@ -5,14 +5,13 @@
 The moments are whitened, so the variable is ``u = Sigma^(1/2) k``, in standard errors of efficient GMM.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from optmi.formulations.whitened import Array, Whitened, combination, scaled
+from optmi.formulations.whitened import Array, Whitened, combination, named_model, scaled
 
 
 def bias_variance(data: Whitened, p: float, bias_unit: float | None = None, bias: float = 0.0) -> Any:
@@ -38,13 +37,10 @@ def bias_variance(data: Whitened, p: float, bias_unit: float | None = None, bias
         size = sum(m.loading[j] ** 2 for j in m.directions)  # the norm, squared
     elif p == 1:
         m.ceiling = size = pyo.Var(initialize=0.0)  # the largest absolute loading
-        m.above = pyo.Constraint(m.directions, rule=lambda m, j: m.loading[j] <= m.ceiling)
-        m.below = pyo.Constraint(m.directions, rule=lambda m, j: -m.loading[j] <= m.ceiling)
+        _under(m, dict.fromkeys(m.directions, m.ceiling))
     else:
-        assert p == math.inf
         m.ceiling = pyo.Var(m.directions, initialize=0.0)  # each absolute loading
-        m.above = pyo.Constraint(m.directions, rule=lambda m, j: m.loading[j] <= m.ceiling[j])
-        m.below = pyo.Constraint(m.directions, rule=lambda m, j: -m.loading[j] <= m.ceiling[j])
+        _under(m, m.ceiling)
         size = sum(m.ceiling.values())
     if bias_unit is not None:
         m.bias = pyo.Param(initialize=bias, mutable=True)
@@ -77,8 +73,15 @@ def with_sensitivity(m: Any, data: Whitened, of_u: Array) -> Any:
     return m
 
 
+def _under(m: Any, ceiling: Any) -> None:
+    """|loading[j]| <= ceiling[j]."""
+    m.above = pyo.Constraint(m.directions, rule=lambda m, j: m.loading[j] <= ceiling[j])
+    m.below = pyo.Constraint(m.directions, rule=lambda m, j: -m.loading[j] <= ceiling[j])
+
+
 def _unbiased_when_correct(data: Whitened) -> Any:
-    m = data.model("bias-variance")
+    """H = -k' Gamma, equation (8)."""
+    m = named_model("bias-variance", data)
     m.u = pyo.Var(m.moments, initialize=dict(zip(data.moments, (-data.Gamma @ data.H).tolist())))
     rows = dict(zip(data.parameters, zip(data.Gamma.T, data.H.tolist())))
     m.regular = pyo.Constraint(m.parameters, rule=lambda m, j: -combination(rows[j][0], m.u) == rows[j][1])

@@ -9,19 +9,19 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from optmi.formulations.whitened import Array, Restriction, Whitened, combination, point_of_set, scaled
+from optmi.formulations.whitened import Restriction, Whitened, combination, named_model, point_of_set, scaled
 
 
-def modulus(data: Whitened, restrict: Restriction, units: Array | None = None) -> Any:
+def modulus(data: Whitened, restrict: Restriction, symmetric: bool) -> Any:
     """The largest change in the target between two models that lie ``delta`` apart.
 
     Args:
         data: The model.
         restrict: The constraints on gamma.
-        units: The natural size of each gamma, for a set that may be asymmetric or unbounded. The Params
-            ``vary[0]`` and ``vary[1]`` can then hold c0 or c1 at zero. None for a centrosymmetric set.
+        symmetric: Whether the set is centrosymmetric. If not, the Params ``vary[0]`` and ``vary[1]`` can hold c0
+            or c1 at zero.
     """
-    m = _two_points(data, restrict, units)
+    m = two_points(data, restrict, symmetric)
     m.delta = pyo.Param(initialize=1.0, mutable=True)
     m.s = pyo.Var(m.parameters, initialize=0.0)
     m.residual = pyo.Var(m.moments, initialize=0.0)
@@ -35,33 +35,15 @@ def modulus(data: Whitened, restrict: Restriction, units: Array | None = None) -
     return scaled(m, m.omega, data.std_error)
 
 
-def lagrangian(data: Whitened, restrict: Restriction, units: Array) -> Any:
-    """The same with a charge of ``distance^2 / (2 step)`` in place of the limit. Over a polyhedron it is a QP.
-
-    The best s is known given c1 - c0, so it is substituted, and the constant ``step / 2`` is left out.
-    The variable ``residual`` is the part of the whitened c1 - c0 that no s absorbs, over ``root_step``.
-    """
-    m = _two_points(data, restrict, units)
-    m.root_step = pyo.Param(initialize=1.0, mutable=True)
-    m.residual = pyo.Var(m.moments, initialize=0.0)
-    absorbed = data.Gamma.T @ data.B
-    rest = dict(zip(data.moments, data.B - data.Gamma @ absorbed))
-    m.means = pyo.Constraint(
-        m.moments, rule=lambda m, i: m.root_step * m.residual[i] == combination(rest[i], m.difference)
-    )
-    gain = combination(data.H @ absorbed, m.difference) - sum(m.residual[i] ** 2 for i in m.moments) / 2
-    m.omega = pyo.Objective(expr=data.std_error * gain, sense=pyo.maximize)
-    return scaled(m, m.omega, data.std_error)
-
-
-def _two_points(data: Whitened, restrict: Restriction, units: Array | None) -> Any:
-    m = data.model("modulus")
+def two_points(data: Whitened, restrict: Restriction, symmetric: bool) -> Any:
+    """A model in which c0 and c1 range over the set."""
+    m = named_model("modulus", data)
     m.bound = pyo.Param(initialize=1.0, mutable=True)
-    gamma1 = point_of_set(m, "c1", restrict, units)
-    if units is None:
+    gamma1 = point_of_set(m, "c1", restrict)
+    if symmetric:
         apart = {j: 2 * gamma1[j] for j in m.directions}
     else:
-        gamma0 = point_of_set(m, "c0", restrict, units)
+        gamma0 = point_of_set(m, "c0", restrict)
         m.vary = pyo.Param([0, 1], initialize=1.0, mutable=True)
         apart = {j: m.vary[1] * gamma1[j] - m.vary[0] * gamma0[j] for j in m.directions}
     m.difference = pyo.Var(m.directions, initialize=0.0)  # c1 - c0, along each direction

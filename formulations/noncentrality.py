@@ -22,16 +22,17 @@ def noncentrality(K: Array, directions: Sequence[str], p: float, bound: float) -
     m = pyo.ConcreteModel("noncentrality")
     m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.LOCAL)
     m.bound = pyo.Param(initialize=bound, mutable=True)
+    unit = float(K.diagonal().max()) or 1.0
     if p == math.inf:
-        value = _over_corners(m, K, directions)
+        value = _over_corners(m, K / unit, directions)
     else:
         # The l1 ball's maximum lies at a vertex. The l2 ball's is linear in gamma's squared principal components.
         m.axes = pyo.Set(initialize=directions if p == 1 else range(len(K)))
         m.share = pyo.Var(m.axes, bounds=(0, 1), initialize=0.0)
         m.ball = pyo.Constraint(expr=sum(m.share.values()) == 1)
-        value = combination(K.diagonal() / _unit(K) if p == 1 else np.linalg.eigvalsh(K) / _unit(K), m.share)
-    m.noncentrality = pyo.Objective(expr=m.bound**2 * _unit(K) * value, sense=pyo.maximize)
-    return scaled(m, m.noncentrality, bound**2 * _unit(K) or 1.0)
+        value = combination((K.diagonal() if p == 1 else np.linalg.eigvalsh(K)) / unit, m.share)
+    m.noncentrality = pyo.Objective(expr=m.bound**2 * unit * value, sense=pyo.maximize)
+    return scaled(m, m.noncentrality, bound**2 * unit or 1.0)
 
 
 def _over_corners(m: Any, K: Array, directions: Sequence[str]) -> Any:
@@ -46,9 +47,4 @@ def _over_corners(m: Any, K: Array, directions: Sequence[str]) -> Any:
         return sum(sides) <= 2 if odd == 3 else 2 * sides[odd] <= sum(sides)
 
     m.triangle = pyo.Constraint(m.triples, range(4), rule=signs_exist)
-    K = K / _unit(K)
     return float(K.sum()) - 4 * combination(K[np.triu_indices(len(K), 1)], m.differ)
-
-
-def _unit(K: Array) -> float:
-    return float(K.diagonal().max()) or 1.0

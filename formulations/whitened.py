@@ -35,14 +35,15 @@ class Whitened:
     lengths: Array
     std_error: float
 
-    def model(self, name: str) -> Any:
-        """An empty model with the user's names as its sets."""
-        m = pyo.ConcreteModel(name)
-        m.moments = pyo.Set(initialize=self.moments)
-        m.parameters = pyo.Set(initialize=self.parameters)
-        m.directions = pyo.Set(initialize=self.directions)
-        m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.LOCAL)
-        return m
+
+def named_model(name: str, data: Whitened) -> Any:
+    """An empty model with the user's names as its sets."""
+    m = pyo.ConcreteModel(name)
+    m.moments = pyo.Set(initialize=data.moments)
+    m.parameters = pyo.Set(initialize=data.parameters)
+    m.directions = pyo.Set(initialize=data.directions)
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.LOCAL)
+    return m
 
 
 def combination(coefficients: Array, variables: Any) -> Any:
@@ -56,40 +57,29 @@ def scaled(m: Any, objective: Any, unit: float) -> Any:
     return m
 
 
-def unit_ball(p: float) -> Restriction:
+def unit_ball(p: float, block: Any) -> None:
     """The restriction ||gamma||_p <= 1."""
-
-    def restrict(block: Any) -> None:
-        gamma, directions = block.gamma, block.gamma.index_set()
-        if p == math.inf:
-            gamma.setlb(-1.0)
-            gamma.setub(1.0)
-        elif p == 2:
-            block.ball = pyo.Constraint(expr=sum(gamma[j] ** 2 for j in directions) <= 1)
-        else:
-            block.size = pyo.Var(directions, initialize=0.0)
-            block.above = pyo.Constraint(directions, rule=lambda b, j: gamma[j] <= b.size[j])
-            block.below = pyo.Constraint(directions, rule=lambda b, j: -gamma[j] <= b.size[j])
-            block.ball = pyo.Constraint(expr=sum(block.size.values()) <= 1)
-
-    return restrict
+    gamma, directions = block.gamma, block.gamma.index_set()
+    if p == math.inf:
+        gamma.setlb(-1.0)
+        gamma.setub(1.0)
+    elif p == 2:
+        block.ball = pyo.Constraint(expr=sum(gamma[j] ** 2 for j in directions) <= 1)
+    else:
+        block.size = pyo.Var(directions, initialize=0.0)
+        block.above = pyo.Constraint(directions, rule=lambda b, j: gamma[j] <= b.size[j])
+        block.below = pyo.Constraint(directions, rule=lambda b, j: -gamma[j] <= b.size[j])
+        block.ball = pyo.Constraint(expr=sum(block.size.values()) <= 1)
 
 
-def point_of_set(m: Any, name: str, restrict: Restriction, units: Array | None = None) -> Any:
-    """Add a block whose variable ``gamma`` ranges over the set, and return that variable.
+def unrestricted(block: Any) -> None:
+    """No restriction, which is a ball with an infinite bound."""
 
-    With ``units``, gamma is also kept within ``m.radius`` of them. The driver widens that box until it does not
-    bind, which is how it tells an unbounded problem with any solver.
-    """
+
+def point_of_set(m: Any, name: str, restrict: Restriction) -> Any:
+    """Add a block whose variable ``gamma`` ranges over the set, and return that variable."""
     block = pyo.Block(concrete=True)
     m.add_component(name, block)
-    block.gamma = gamma = pyo.Var(m.directions, initialize=0.0)
+    block.gamma = pyo.Var(m.directions, initialize=0.0)
     restrict(block)
-    if units is not None:
-        if m.component("radius") is None:
-            m.radius = pyo.Param(initialize=math.inf, mutable=True)
-        unit = dict(zip(m.directions, units.tolist()))
-        block.search_box = pyo.Constraint(
-            m.directions, rule=lambda b, j: (-m.radius, gamma[j] / unit[j], m.radius)
-        )
-    return gamma
+    return block.gamma

@@ -67,6 +67,13 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def non_negative(name: str, value: Any, *, infinite: bool = False) -> float:
+    """Return ``value`` as a float of zero or more."""
+    if number(name, value, infinite=infinite) < 0:
+        raise InputError(f"{name} must be zero or more, not {value!r}.")
+    return float(value)
+
+
 def level(value: Any, name: str = "alpha") -> float:
     """Return a significance level, strictly between 0 and 1."""
     if not 0 < number(name, value) < 1:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from optmi.sensitivity.intervals.interval import RobustInterval
 from optmi.sensitivity.intervals.tables import BiasVariancePath, BoundCurve, SetComparison
 from optmi.sensitivity.paths.ball import Ball
 from optmi.sensitivity.paths.convex import Convex
-from optmi.sensitivity.paths.frontier import BOTH
+from optmi.sensitivity.paths.frontier import BOTH, Frontier
 from optmi.sensitivity.sets.shapes import ConvexSet, MisspecificationSet
 from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
@@ -30,6 +30,8 @@ from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
 
 _REMEMBERED = 64  # sets whose frontiers are kept
+
+Solved = TypeVar("Solved", RobustInterval, BiasVariancePath, BoundTest, Efficiency)
 
 
 class Sensitivity(Result):
@@ -155,7 +157,8 @@ class Sensitivity(Result):
         self._of(ball)
         if bounds is None and 0 < ball.bound < math.inf:
             bounds = np.linspace(0, 2 * ball.bound, 21)
-        if not isinstance(bounds, Iterable) or not (balls := [ball.with_bound(bound) for bound in bounds]):
+        balls = [ball.with_bound(bound) for bound in bounds] if isinstance(bounds, Iterable) else []
+        if not balls:
             raise InputError("bounds must be a list of one or more bounds, such as np.linspace(0, 2, 21).")
         results = [self._optimal(each, alpha, options) for each in balls]
         return BoundCurve(results, pd.Index([each.bound for each in balls], name="bound"), _together(results))
@@ -178,10 +181,10 @@ class Sensitivity(Result):
         """The whole bias-variance frontier under a set, with each estimator's two-sided interval."""
         known, alpha, log = self._of(ball), criteria.level(alpha), SolveLog()
         results = known.outline(ball.bound, alpha, log)
-        self._log.absorb(log)
         at = functools.partial(known.with_bias, ball.bound, alpha)
-        shortest = functools.partial(known.optimal, ball.bound, alpha)
-        return BiasVariancePath(results, pd.RangeIndex(len(results), name="point"), log, at, shortest)
+        shortest = functools.partial(known.shortest, ball.bound, alpha)
+        index = pd.RangeIndex(len(results), name="point")
+        return self._kept(BiasVariancePath(results, index, log, at, shortest))
 
     def modulus(self, ball: MisspecificationSet, delta: float) -> float:
         """omega(delta): the largest change in the target between two models whose moments lie ``delta`` apart.
@@ -189,9 +192,8 @@ class Sensitivity(Result):
         It is on the scale of the estimate, so it is the paper's modulus divided by root n.
         """
         frontier = self._of(ball).frontier
-        if checks.number("delta", delta) < 0:
-            raise InputError(f"delta must be zero or more, not {delta!r}.")
-        return self._model.std_error * frontier.modulus(float(delta), ball.bound, BOTH, self._log)
+        delta = checks.non_negative("delta", delta)
+        return self._model.std_error * frontier.modulus(delta, ball.bound, BOTH, self._log)
 
     def efficiency(
         self, ball: MisspecificationSet, alpha: float = 0.05, *, beta: float = 0.8, side: str = "lower"
@@ -205,9 +207,7 @@ class Sensitivity(Result):
             side: That interval's finite end, "lower" or "upper". It matters only over an asymmetric set.
         """
         frontier, side = self._of(ball).frontier, checks.choice("side", side, ("lower", "upper"))
-        result = efficiency(frontier, ball.bound, criteria.level(alpha), beta, side)
-        self._log.absorb(result.solves)
-        return result
+        return self._kept(efficiency(frontier, ball.bound, criteria.level(alpha), beta, side))
 
     def j_test(
         self, ball: MisspecificationSet, statistic: float | None = None, alpha: float = 0.05
@@ -226,13 +226,10 @@ class Sensitivity(Result):
             raise InputError(
                 "The J test needs more moments than parameters, and this model is just identified."
             )
-        value = float(observed @ observed) if statistic is None else checks.number("statistic", statistic)
-        if value < 0:
-            raise InputError(f"statistic must be zero or more, not {statistic!r}.")
-        program = Noncentrality(frontier, self._choice, log)
-        result = BoundTest(value, len(observed), ball.bound, alpha, program.value(log), program.notes, log)
-        self._log.absorb(log)
-        return result
+        value = checks.non_negative("statistic", observed @ observed if statistic is None else statistic)
+        program = Noncentrality(frontier, log)
+        unit = program.value(log)
+        return self._kept(BoundTest(value, len(observed), ball.bound, alpha, unit, program.notes, log))
 
     @property
     def formulations(self) -> tuple[str, ...]:
@@ -248,10 +245,12 @@ class Sensitivity(Result):
                 interval. "bias-variance" takes ``bias``, and "worst-bias" takes ``weight``. Without them they are
                 about the optimal 95% interval.
         """
-        programs.check(name, keywords)
-        known = self._of(keywords["ball"])
-        shortest = functools.partial(known.optimal, keywords["ball"].bound, 0.05)
-        return programs.formulation(name, keywords, known.frontier, self._choice, shortest)
+        catalogue.check(catalogue.SENSITIVITY, name, keywords)
+        if "ball" not in keywords:
+            raise InputError(
+                f"{name!r} needs a set, as in formulation({name!r}, ball=optmi.NormBall(B, 1, 2))."
+            )
+        return programs.BY_NAME[name](self._of(keywords["ball"]), **keywords)
 
     @property
     def n(self) -> float:
@@ -289,11 +288,10 @@ class Sensitivity(Result):
         known = self._known.get(ball._shape)
         if known is None:
             directions = ball._directions(self._model)
-            frontier = (
-                Convex(directions, ball._constraints, ball._usual_bound, self._choice, self._log)
-                if isinstance(ball, ConvexSet)
-                else Ball(directions, getattr(ball, "p", 2), self._choice)
-            )
+            if isinstance(ball, ConvexSet):
+                frontier: Frontier = Convex(directions, ball, self._choice, self._log)
+            else:
+                frontier = Ball(directions, getattr(ball, "p", 2), self._choice)
             known = Estimators(frontier, self._target)
             self._known = dict(list(self._known.items())[-_REMEMBERED:]) | {ball._shape: known}
         return known
@@ -303,7 +301,8 @@ class Sensitivity(Result):
             checks.choice("option", name, ("criterion", "beta", "excess_at"))
         return self.optimal(ball, alpha, **options)
 
-    def _kept(self, result: RobustInterval) -> RobustInterval:
+    def _kept(self, result: Solved) -> Solved:
+        """The result, with its solves added to this object's."""
         self._log.absorb(result.solves)
         return result
 

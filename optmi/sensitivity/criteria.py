@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from optmi.errors import InputError
 from optmi.inputs import checks
 
-CRITERIA = ("length", "mse", "lower", "upper")
+USUAL_BETA = 0.8  # the quantile of excess length that the paper reports
 
 Rate = Callable[[float], float]
 """From bias / sd to the standard error that a criterion would give for one unit less of bias.
@@ -38,11 +38,10 @@ def _margin(ratio: float, alpha: float) -> float:
     """cv less the ratio. The tails' sum is convex, so Newton's method climbs to it from any lower bound."""
     margin = max(upper_quantile(alpha), upper_quantile(alpha / 2) - ratio)
     for _ in range(50):
-        far = min(margin + 2 * ratio, 40.0)
+        far = min(margin + 2 * ratio, 40.0)  # past 40 the far tail is zero as a float
         tails = (math.erfc(margin / math.sqrt(2)) + math.erfc(far / math.sqrt(2))) / 2
-        step = (
-            (tails - alpha) * math.sqrt(2 * math.pi) / (math.exp(-(margin**2) / 2) + math.exp(-(far**2) / 2))
-        )
+        heights = math.exp(-(margin**2) / 2) + math.exp(-(far**2) / 2)
+        step = (tails - alpha) * math.sqrt(2 * math.pi) / heights
         margin += step
         if abs(step) < 1e-9:
             break

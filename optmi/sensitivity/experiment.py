@@ -5,6 +5,7 @@ In standard errors of efficient GMM, its standard error is sqrt(1 + z'z) and its
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -25,7 +26,17 @@ NEGLIGIBLE = 1e-9
 
 
 class Experiment:
-    """The checked inputs of a ``Sensitivity``."""
+    """The checked inputs of a ``Sensitivity``.
+
+    Attributes:
+        whiten: A root of the inverse of the variance.
+        span: An orthonormal basis of the whitened jacobian's columns.
+        rest: One of the directions that they leave, which are the overidentifying restrictions.
+        slope: The target's gradient in the basis ``span``, of length 1.
+        efficient: The whitened weights of efficient GMM.
+        std_error: Its standard error.
+        overidentifying: The restrictions' observed values, whose squares add up to the J statistic.
+    """
 
     def __init__(
         self, jacobian: Any, variance: Any, gradient: Any, moments: Any, estimate: Any, n: Any
@@ -85,7 +96,7 @@ class Experiment:
         return self._sd * ((self.efficient + z @ self.rest.T) @ self.whiten)
 
     def weight_matrix(self, z: Array) -> Array:
-        """Remark 2.1, with its free parts chosen so that z = 0 gives the inverse of the variance."""
+        """A GMM weight matrix with this sensitivity, by Remark 2.1. For z = 0 it is the inverse of the variance."""
         tilted = self.span - np.outer(self.rest @ z, self.slope)
         root = self.whiten.T @ np.column_stack([tilted, self.rest])
         return root @ root.T
@@ -109,12 +120,8 @@ class Experiment:
 
     def _factor(self, given: labels.Labelled, *, definite: bool) -> tuple[Array, Array, Array]:
         """A symmetric matrix as its diagonal's roots, and its correlation matrix's root eigenvalues and axes."""
-        if given.axes[0] is None and given.values.shape[0] == given.values.shape[1]:
-            given = labels.Labelled(
-                given.what, given.values, (given.axes[1],) * 2
-            )  # a header names both axes
-        elif given.axes[1] is None and given.values.shape[0] == given.values.shape[1]:
-            given = labels.Labelled(given.what, given.values, (given.axes[0],) * 2)
+        if None in given.axes and given.values.shape[0] == given.values.shape[1]:
+            given = replace(given, axes=(given.axes[0] or given.axes[1],) * 2)  # a header names both axes
         matrix = given.aligned(("moment", self.moments), ("moment", self.moments))
         kind = f"{given.what} is not positive {'' if definite else 'semi'}definite"
         diagonal = matrix.diagonal()
@@ -134,7 +141,8 @@ class Experiment:
                 f"{given.what} is not symmetric, most of all at {checks.listing(pair)}. Correct it."
             )
         values, axes = np.linalg.eigh((matrix + matrix.T) / 2)
-        if values[0] <= 1e-13 * values[-1] if definite else values[0] < -1e-8 * values[-1]:
+        too_low = values[0] <= 1e-13 * values[-1] if definite else values[0] < -1e-8 * values[-1]
+        if too_low:
             raise InputError(
                 f"{kind}: a combination of the moments {_culprits(axes[:, 0], self.moments)} gets a zero or "
                 "negative value. Leave out a moment that the others determine, or correct the matrix."
@@ -199,6 +207,6 @@ class Directions:
 
 
 def _culprits(vector: Array, names: Names) -> str:
-    return checks.listing(
-        name for name, size in zip(names, np.abs(vector)) if size > 0.01 * np.abs(vector).max()
-    )
+    """The names that carry more than 1% of a combination's largest entry."""
+    sizes = np.abs(vector)
+    return checks.listing(name for name, size in zip(names, sizes) if size > 0.01 * sizes.max())

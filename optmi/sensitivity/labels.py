@@ -65,9 +65,8 @@ def read(what: str, source: Any, ndim: int) -> Labelled:
         axes = [axes[0] if axes else None, None if name in (None, "") else (name,)][:ndim]
         values = values.reshape((-1, 1)[:ndim])
     if values.ndim != ndim or not values.size:
-        raise InputError(
-            f"{what} must be a {('vector', 'matrix')[ndim - 1]} of numbers, not of shape {values.shape}."
-        )
+        kind = "vector" if ndim == 1 else "matrix"
+        raise InputError(f"{what} must be a {kind} of numbers, not of shape {values.shape}.")
     for names in axes:
         if names is not None and len(set(map(str, names))) < len(names):
             texts = pd.Index([str(name) for name in names])

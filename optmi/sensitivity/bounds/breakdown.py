@@ -10,7 +10,8 @@ from optmi.sensitivity.intervals.interval import RobustInterval
 from optmi.sensitivity.paths.frontier import Frontier, NoFiniteInterval
 
 _FINEST = 0.01  # the least step, as a share of the bound
-_LEAST, _FARTHEST = 1e-5, 1e14  # in bounds that would bias efficient GMM by one standard error
+# The first step, the least and the last bound, in bounds that would bias efficient GMM by one standard error.
+_FIRST, _LEAST, _FARTHEST = 0.05, 1e-5, 1e14
 
 
 def breakdown(optimal: Callable[[float], RobustInterval], null: float, frontier: Frontier) -> float:
@@ -34,7 +35,7 @@ def breakdown(optimal: Callable[[float], RobustInterval], null: float, frontier:
         arms = [each.interval[end] - model.one_step(each._z) for each in (one, other)]
         return float(model.std_error * turn + abs(arms[0] - arms[1]))
 
-    step = 0.05 * unit
+    step = _FIRST * unit
     while bound < _FARTHEST * unit:
         try:
             there = optimal(bound + step)
@@ -43,17 +44,15 @@ def breakdown(optimal: Callable[[float], RobustInterval], null: float, frontier:
         too_far = movement(here, there) > max(margin(here), margin(there))
         if too_far and step > max(_FINEST * bound, _LEAST * unit):
             step /= 2
-        elif margin(there) <= 0:
+            continue
+        if margin(there) <= 0:
             if bound == 0 and too_far:
                 return 0.0
-            return float(
-                brentq(lambda b: margin(optimal(b)), bound, bound + step, xtol=1e-12 * unit, rtol=1e-9)
-            )
-        elif frontier.settled(
-            there._z, sign * there.bias_range[1 - end] / model.std_error / (bound + step), bound
-        ):
+            root = brentq(lambda b: margin(optimal(b)), bound, bound + step, xtol=1e-12 * unit, rtol=1e-9)
+            return float(root)
+        risk = sign * there.bias_range[1 - end] / model.std_error / (bound + step)
+        if frontier.settled(there._z, risk, bound):
             break
-        else:
-            bound, here = bound + step, there
-            step = min(2 * step, max(bound, 0.05 * unit))
+        bound, here = bound + step, there
+        step = min(2 * step, max(bound, _FIRST * unit))
     return math.inf

@@ -10,15 +10,11 @@ import pandas as pd
 from optmi.results import plots
 from optmi.results.summary import Result, Summary, percent
 from optmi.sensitivity import criteria
-from optmi.sensitivity.paths.ball import Ball
-from optmi.sensitivity.paths.frontier import Frontier, Sides
+from optmi.sensitivity.paths.frontier import ABOVE, BELOW, Frontier
 from optmi.solvers.log import SolveLog
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-ABOVE: Sides = (0, 1)
-BELOW: Sides = (1, 0)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,9 +66,7 @@ def efficiency(frontier: Frontier, bound: float, alpha: float, beta: float, side
 
     def width(distance: float) -> float:
         above = frontier.modulus(distance, bound, ABOVE, log)
-        return above + (
-            above if isinstance(frontier, Ball) else frontier.modulus(distance, bound, BELOW, log)
-        )
+        return above + (above if frontier.symmetric else frontier.modulus(distance, bound, BELOW, log))
 
     expected = sum(weight * width(node) for node, weight in _quadrature(criteria.upper_quantile(alpha)))
 

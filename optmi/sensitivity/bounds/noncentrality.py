@@ -1,7 +1,6 @@
 """The largest noncentrality of the J statistic over a set, found globally: appendix B."""
 
 import functools
-import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -15,22 +14,20 @@ from optmi.inputs.limits import MAX_EXACT_DIRECTIONS
 from optmi.sensitivity.paths.ball import Ball
 from optmi.sensitivity.paths.convex import Convex
 from optmi.sensitivity.paths.frontier import Frontier
-from optmi.sensitivity.paths.routing import require_special
-from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 from optmi.solvers.protocol import Solution, Special
 
-"""The most directions for which the maximum norm is solved exactly. The work doubles with each."""
 _CONSERVATIVE = "The test is valid but conservative: the p-value may be too high and the least bound too low."
+_ASCENTS = 300  # steps on the relaxation; stopping early only loosens the bound
 
 
 class Noncentrality:
     """The program for a bound of 1. The value grows with the square of the bound."""
 
-    def __init__(self, frontier: Frontier, choice: SolverChoice, log: SolveLog) -> None:
-        directions, self._choice = frontier.directions, choice
+    def __init__(self, frontier: Frontier, log: SolveLog) -> None:
+        directions, self._frontier = frontier.directions, frontier
         self.notes: tuple[str, ...] = ()
         self._A, self._names = directions.reduced, list(directions.data.directions)
         self._unbounded, self._p = False, frontier.p if isinstance(frontier, Ball) else math.inf
@@ -38,6 +35,7 @@ class Noncentrality:
             self._enclose(frontier, log)
         if len(self._names) == 1 and self._p == math.inf:
             self._p = 1  # the same interval, and the MILP would have no variable
+        self._algorithm = "closed-form" if self._p == 2 else "enumeration"
         self._exact = self._p != math.inf or len(self._names) <= MAX_EXACT_DIRECTIONS
         if not self._exact:
             self.notes += (
@@ -52,7 +50,7 @@ class Noncentrality:
         if not self._exact:
             log.record("noncentrality", "semidefinite bound")
             return upper_bound(self._A.T @ self._A)
-        require_special(self._choice, "noncentrality", self._algorithm, f"p={self._p:g}")
+        self._frontier.require_special("noncentrality", self._algorithm, f"p={self._p:g}")
         return self._problem(1.0).solve(log).objective
 
     def formulation(self, bound: float, description: str) -> Formulation:
@@ -66,32 +64,28 @@ class Noncentrality:
             )
         return self._problem(bound).formulation(None, None, " ".join([description, *self.notes]))
 
-    @property
-    def _algorithm(self) -> str:
-        return "closed-form" if self._p == 2 else "enumeration"
-
     def _problem(self, bound: float) -> Problem:
         K = self._A.T @ self._A
         build = functools.partial(noncentrality, K, self._names, self._p, bound)
         special = Special(self._algorithm, functools.partial(_solve, K, self._p))
         # A driver gives no Params, so the special solver falls back on a bound of 1.
-        return Problem("noncentrality", build, self._choice, self._algorithm, [special])
+        return Problem("noncentrality", build, self._frontier.choice, self._algorithm, [special])
 
     def _enclose(self, frontier: Convex, log: SolveLog) -> None:
         """Put the least box in place of a user's set. Its centre is one more direction, whose sign is immaterial."""
         used, axes = np.flatnonzero(self._A.any(axis=0)), np.eye(len(self._names))
-        low, high = (
-            np.array([sign * frontier.support(sign * axes[j], log) for j in used]) for sign in (-1, 1)
-        )
+        low = np.array([-frontier.support(-axes[j], log) for j in used])
+        high = np.array([frontier.support(axes[j], log) for j in used])
         self._unbounded = bool(np.isinf([low, high]).any())
         if self._unbounded:
             self.notes = ("The set is unbounded, so the test cannot reject it.",)
             return
         self._A = np.column_stack([self._A[:, used] * (high - low) / 2, self._A[:, used] @ (high + low) / 2])
         self._names = [self._names[j] for j in used]
-        self._names.append(
-            next(name for k in itertools.count(1) if (name := "_" * k + "centre") not in self._names)
-        )
+        centre = "_centre"
+        while centre in self._names:
+            centre = "_" + centre
+        self._names.append(centre)
         self.notes = (
             "The noncentrality is the largest over the least box that holds the set, which is exact if the set is "
             f"a box. Otherwise it is an upper bound. {_CONSERVATIVE}",
@@ -117,6 +111,7 @@ def _best_corner(K: Array) -> tuple[float, Array]:
     own_right = ((right @ K[half:, half:]) * right).sum(axis=1)
     first = np.column_stack([2 * left @ K[:half, half:], own_left, np.ones(len(left))])
     second = np.column_stack([right, np.ones(len(right)), own_right]).T.copy()
+    # 64 rows at a time keep the product in the cache.
     best = np.concatenate([(first[at : at + 64] @ second).max(axis=1) for at in range(0, len(first), 64)])
     row = int(best.argmax())
     return float(best[row]), np.concatenate([left[row], right[(first[row] @ second).argmax()]])
@@ -134,7 +129,7 @@ def upper_bound(K: Array) -> float:
     """
     K = K[np.ix_(K.diagonal() > 0, K.diagonal() > 0)]
     vectors = np.random.default_rng(0).normal(size=(len(K), math.isqrt(2 * len(K)) + 1))
-    for _ in range(300):
+    for _ in range(_ASCENTS):
         vectors = K @ vectors
         y = np.linalg.norm(vectors, axis=1)
         vectors /= y[:, None]

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _NORMAL = 1e8  # past this noncentrality, the statistic's root is normal to eight digits
+_CERTAIN = 12  # standard deviations above the statistic's root, where its tail is 1 as a float
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,7 +49,7 @@ class BoundTest(Result):
     @property
     def pvalue(self) -> float:
         """The least level at which the test rejects."""
-        return _tail(self.statistic, self.df, self.noncentrality)
+        return self._tail(self.noncentrality)
 
     @property
     def critical_value(self) -> float:
@@ -71,32 +72,26 @@ class BoundTest(Result):
 
         It is infinite if no bound on these directions can explain the statistic.
         """
-        if _tail(self.statistic, self.df, 0.0) >= self.alpha:
+        if self._tail(0.0) >= self.alpha:
             return 0.0
         if self._unit == 0:
             return math.inf
         most = math.sqrt(self.statistic) + 10
-        root = brentq(lambda r: _tail(self.statistic, self.df, r**2) - self.alpha, 0.0, most, xtol=1e-12)
+        root = brentq(lambda r: self._tail(r**2) - self.alpha, 0.0, most, xtol=1e-12)
         return float(root / math.sqrt(self._unit))
 
     def summary(self) -> Summary:
         """The decision in words, with the numbers behind it."""
         numbers = {"statistic": self.statistic, "df": self.df, "noncentrality": self.noncentrality}
         numbers |= {"critical value": self.critical_value, "p-value": self.pvalue}
-        least = self.min_bound
-        return Summary(
-            "J test under misspecification",
-            [
-                f"The null hypothesis that the misspecification is within a bound of {self.bound:g} is "
-                f"{'rejected' if self.reject else 'not rejected'} at the {100 * self.alpha:.6g}% level.",
-                pd.DataFrame(numbers, index=["J"]),
-                f"With {percent(self.alpha)} confidence, the bound is at least {figure(least)}."
-                if least < math.inf
-                else "No bound on these directions explains the statistic.",
-                *self.notes,
-                self.solves.sentence(),
-            ],
-        )
+        verdict, least = "rejected" if self.reject else "not rejected", self.min_bound
+        decision = f"The null hypothesis that the misspecification is within a bound of {self.bound:g} is "
+        decision += f"{verdict} at the {100 * self.alpha:.6g}% level."
+        at_least = f"With {percent(self.alpha)} confidence, the bound is at least {figure(least)}."
+        if least == math.inf:
+            at_least = "No bound on these directions explains the statistic."
+        parts = [decision, pd.DataFrame(numbers, index=["J"]), at_least, *self.notes, self.solves.sentence()]
+        return Summary("J test under misspecification", parts)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The p-value as the bound grows."""
@@ -104,9 +99,7 @@ class BoundTest(Result):
         marks = {"bound": self.bound, "least bound": self.min_bound}
         marks = {name: value for name, value in marks.items() if value < math.inf}
         bounds = np.linspace(0, 1.5 * max(marks.values(), default=0.0) or 1.0, 200)
-        ax.plot(
-            bounds, [_tail(self.statistic, self.df, self._at(bound)) for bound in bounds], label="p-value"
-        )
+        ax.plot(bounds, [self._tail(self._at(bound)) for bound in bounds], label="p-value")
         ax.axhline(self.alpha, color="grey", linewidth=0.8)
         for style, (name, value) in zip(("-", "--"), marks.items()):
             ax.axvline(value, color="black", linestyle=style, linewidth=1.2, label=name)
@@ -117,12 +110,12 @@ class BoundTest(Result):
     def _at(self, bound: float) -> float:
         return bound * bound * self._unit if bound and self._unit else 0.0
 
+    def _tail(self, noncentrality: float) -> float:
+        """The chance of a larger statistic."""
+        if noncentrality == 0:
+            return float(special.chdtrc(self.df, self.statistic))
+        if noncentrality > _NORMAL or math.sqrt(noncentrality) > math.sqrt(self.statistic) + _CERTAIN:
+            return float(special.ndtr(math.sqrt(noncentrality + self.df - 1) - math.sqrt(self.statistic)))
+        from scipy.stats import ncx2
 
-def _tail(statistic: float, df: int, noncentrality: float) -> float:
-    if noncentrality == 0:
-        return float(special.chdtrc(df, statistic))
-    if noncentrality > _NORMAL or math.sqrt(noncentrality) > math.sqrt(statistic) + 12:
-        return float(special.ndtr(math.sqrt(noncentrality + df - 1) - math.sqrt(statistic)))
-    from scipy.stats import ncx2
-
-    return float(ncx2.sf(statistic, df, noncentrality))
+        return float(ncx2.sf(self.statistic, self.df, noncentrality))

@@ -1,6 +1,7 @@
 """The paper's algorithm for one shape of set: choose an estimator, bound its bias, form the interval."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,9 @@ import numpy as np
 from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.sensitivity import criteria
-from optmi.sensitivity.intervals import interval
 from optmi.sensitivity.intervals.interval import RobustInterval
-from optmi.sensitivity.paths.frontier import (
-    BOTH,
-    Frontier,
-    NoFiniteInterval,
-    Point,
-    Sides,
-    no_finite_interval,
-)
+from optmi.sensitivity.paths import frontier as frontiers
+from optmi.sensitivity.paths.frontier import ABOVE, BELOW, BOTH, Frontier, NoFiniteInterval, Point, Sides
 from optmi.solvers.log import SolveLog
 
 _LABELS = {
@@ -26,7 +20,7 @@ _LABELS = {
     "lower": "best lower end",
     "upper": "best upper end",
 }
-_AT_RISK: dict[str | None, Sides] = {None: BOTH, "lower": (0, 1), "upper": (1, 0)}
+_AT_RISK: dict[str | None, Sides] = {None: BOTH, "lower": ABOVE, "upper": BELOW}
 """The biases that an interval must allow for: a lower end fails only when the estimate is too high."""
 
 
@@ -37,40 +31,38 @@ class Estimators:
         self.frontier, self._target = frontier, target
 
     def optimal(
-        self,
-        bound: float,
-        alpha: float,
-        criterion: str = "length",
-        beta: float = 0.8,
-        excess_at: str = "worst",
+        self, bound: float, alpha: float, criterion: str, beta: float, excess_at: str
     ) -> RobustInterval:
-        """Section 2.3, Remark 2.4 and section C.5."""
+        """The best estimator by a criterion: section 2.3, Remark 2.4 and section C.5."""
         alpha, log = criteria.level(alpha), SolveLog()
-        label = _LABELS[checks.choice("criterion", criterion, criteria.CRITERIA)]
+        label = _LABELS[checks.choice("criterion", criterion, _LABELS)]
         checks.choice("excess_at", excess_at, ("worst", "zero"))
         if criterion in ("length", "mse"):
             rate = criteria.for_length(alpha) if criterion == "length" else criteria.for_mse
             return self._around(self.frontier.best(rate, bound, log), bound, alpha, label, log)
-        rate = criteria.for_modulus(criteria.one_sided_delta(alpha, beta))
-        notes: tuple[str, ...] = ()
+        rate, notes = criteria.for_modulus(criteria.one_sided_delta(alpha, beta)), []
         if excess_at == "worst":
             try:
                 return self._around(self.frontier.best(rate, bound, log), bound, alpha, label, log, criterion)
             except NoFiniteInterval:
-                notes = (
-                    "Every interval's worst-case excess length is infinite, so this one is best at c = 0.",
-                )
+                notes = [
+                    "Every interval's worst-case excess length is infinite, so this one is best at c = 0."
+                ]
         point = self.frontier.best(rate, bound, log, _AT_RISK[criterion])
-        return self._around(point, bound, alpha, label, log, criterion, _AT_RISK[criterion], notes)
+        result = self._around(point, bound, alpha, label, log, criterion, _AT_RISK[criterion])
+        return replace(result, notes=tuple(notes))
+
+    def shortest(self, bound: float, alpha: float) -> RobustInterval:
+        """The shortest two-sided interval."""
+        return self.optimal(bound, alpha, "length", criteria.USUAL_BETA, "worst")
 
     def evaluate(self, bound: float, weight: Any, alpha: float, side: str | None) -> RobustInterval:
-        """Section 2.1."""
+        """The interval around a given GMM estimator: section 2.1."""
         alpha, side = criteria.level(alpha), checks.choice("side", side, _AT_RISK)
         point = self.frontier.fixed(self.frontier.directions.experiment.of_weight(weight))
+        label = "efficient GMM" if weight is None else "GMM"
         try:
-            return self._around(
-                point, bound, alpha, "efficient GMM" if weight is None else "GMM", SolveLog(), side
-            )
+            return self._around(point, bound, alpha, label, SolveLog(), side)
         except NoFiniteInterval:
             raise InputError(
                 "No interval is finite for this weight: the set is unbounded, and the estimator is biased along "
@@ -86,14 +78,14 @@ class Estimators:
             points = self.frontier.outline(log)
         kept = points[:1]
         for point in points[1:]:
-            if np.linalg.norm(point.z - kept[-1].z) > 1e-7 * point.sd:
+            if np.linalg.norm(point.z - kept[-1].z) > frontiers.SOLVER_NOISE * point.sd:
                 kept.append(point)
         if len(kept) > 1:
             kept[-1] = points[-1]
         return [self._around(point, bound, alpha, "on the frontier", log) for point in kept]
 
     def with_bias(self, bound: float, alpha: float, bias: float) -> RobustInterval:
-        """Equation (10)."""
+        """The least variance with at most this bias: equation (10)."""
         log, frontier = SolveLog(), self.frontier
         unit = frontier.directions.experiment.std_error * bound
         if bound in (0, math.inf):
@@ -114,20 +106,23 @@ class Estimators:
         log: SolveLog,
         side: str | None = None,
         sides: Sides = BOTH,
-        notes: tuple[str, ...] = (),
     ) -> RobustInterval:
-        directions = self.frontier.directions
+        """An estimator's interval: equations (6), (7) and (43). ``side`` is its only finite end."""
+        directions, model = self.frontier.directions, self.frontier.directions.experiment
         extremes = self.frontier.extremes(point, bound, log, sides)
         if any(at_risk and math.isinf(bias) for at_risk, bias in zip(_AT_RISK[side], extremes)):
-            raise no_finite_interval(directions.biasing(point.z))
-        return interval.around(
-            directions.experiment,
-            point,
-            extremes,
-            alpha,
-            side,
-            label=label,
-            target=self._target,
-            log=log,
-            notes=notes,
-        )
+            raise frontiers.no_finite_interval(directions.biasing(point.z))
+        least, largest = (float(model.std_error * each) + 0.0 for each in extremes)  # never -0.0
+        linear, std_error = model.one_step(point.z), model.std_error * point.sd
+        bias = max(largest - least, 0.0) / 2
+        offset = -(least + largest) / 2 + 0.0 if bias < math.inf else 0.0
+        if side is None:
+            half = std_error * criteria.critical_value(bias / std_error, alpha)
+            ends = linear + offset - half, linear + offset + half
+        elif side == "lower":
+            ends = linear - largest - criteria.upper_quantile(alpha) * std_error, math.inf
+        else:
+            ends = -math.inf, linear - least + criteria.upper_quantile(alpha) * std_error
+        critical = min(linear + offset - ends[0], ends[1] - linear - offset) / std_error
+        numbers = linear + offset, bias, std_error, ends, critical, (least, largest), offset, alpha
+        return RobustInterval(*numbers, label, self._target, (), log, model, point.z)

@@ -1,6 +1,5 @@
 """One estimator with the interval that allows for its bias: equations (6), (7) and (43)."""
 
-import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -8,10 +7,8 @@ import pandas as pd
 
 from optmi.inputs.checks import Array
 from optmi.results.summary import Result, Summary, figure, percent
-from optmi.sensitivity import criteria
 from optmi.sensitivity.experiment import Experiment
 from optmi.sensitivity.intervals import pictures
-from optmi.sensitivity.paths.frontier import Point
 from optmi.solvers.log import SolveLog
 
 if TYPE_CHECKING:
@@ -75,15 +72,9 @@ class RobustInterval(Result):
         least, largest = map(figure, self.bias_range)
         centred = f"The bias of the linear estimate lies between {least} and {largest}. "
         centred += f"The estimate includes {figure(self.offset)} to centre it."
-        return Summary(
-            f"{percent(self.alpha)} interval under misspecification: {self.label}",
-            [
-                self._table().rename(columns=HEADINGS),
-                centred if self.offset else "",
-                *self.notes,
-                self.solves.sentence(),
-            ],
-        )
+        notes = (centred, *self.notes) if self.offset else self.notes
+        heading = f"{percent(self.alpha)} interval under misspecification: {self.label}"
+        return Summary(heading, [self._table().rename(columns=HEADINGS), *notes, self.solves.sentence()])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The interval, with a thick band for the worst-case bias."""
@@ -97,33 +88,3 @@ def table(results: list[RobustInterval], index: pd.Index) -> pd.DataFrame:
     """A row for each result."""
     rows = [(each.estimate, each.bias, each.std_error, *each.interval) for each in results]
     return pd.DataFrame(rows, index, COLUMNS)
-
-
-def around(
-    experiment: Experiment,
-    point: Point,
-    extremes: tuple[float, float],
-    alpha: float,
-    side: str | None,
-    *,
-    label: str,
-    target: str,
-    log: SolveLog,
-    notes: tuple[str, ...] = (),
-) -> RobustInterval:
-    """The interval of an estimator whose least and largest bias are known. ``side`` is its only finite end."""
-    least, largest = (float(experiment.std_error * each) + 0.0 for each in extremes)
-    linear, std_error = experiment.one_step(point.z), experiment.std_error * point.sd
-    bias = max(largest - least, 0.0) / 2
-    offset = -(least + largest) / 2 + 0.0 if bias < math.inf else 0.0
-    if side is None:
-        half = std_error * criteria.critical_value(bias / std_error, alpha)
-        ends = linear + offset - half, linear + offset + half
-    else:
-        noise = criteria.upper_quantile(alpha) * std_error
-        ends = (
-            (linear - largest - noise, math.inf) if side == "lower" else (-math.inf, linear - least + noise)
-        )
-    critical = min(linear + offset - ends[0], ends[1] - linear - offset) / std_error
-    numbers = linear + offset, bias, std_error, ends, critical, (least, largest), offset, alpha
-    return RobustInterval(*numbers, label, target, notes, log, experiment, point.z)

@@ -20,12 +20,11 @@ from optmi.inputs.checks import Array
 
 _NOISE = 1e-13  # of a sum, relative to the size of its terms
 _DEPENDENT = 1e-10  # a column this near the span of the active ones, relative to its length, lies in it
+_TIE = 1e-12  # two penalties this near, relative to their size, are one
 
 
 class Ridge:
     """The closed form for the l2 ball."""
-
-    name = "closed-form"
 
     def __init__(self, A: Array, b: Array) -> None:
         self._left, self._sizes, self._right = np.linalg.svd(A, full_matrices=False)
@@ -48,17 +47,15 @@ class Homotopy:
     It raises ArithmeticError unless duality proves each knot optimal.
     """
 
-    name = "homotopy"
-
     def __init__(self, A: Array, b: Array, p: float) -> None:
         self.knots: list[float] = []
         self._z: list[Array] = []
         self._gamma: list[Array] = []
         state = _Box(A, b) if p == math.inf else _Diamond(A, b)
         x = 0.0
-        for _ in range(200 + 100 * len(b)):
+        for _ in range(200 + 100 * len(b)):  # a path has about one knot for each direction
             z, gamma, slack = state.segment()
-            if not self.knots or x > self.knots[-1] * (1 + 1e-12):
+            if not self.knots or x > self.knots[-1] * (1 + _TIE):
                 self.knots.append(x)
                 self._z.append(z @ (1, x))
                 self._gamma.append(gamma @ (1, x))
@@ -98,7 +95,9 @@ def attaining(loadings: Array, p: float) -> Array:
     """The point of the unit l_p ball at which that value is reached."""
     if p == 2:
         return loadings / (dual_norm(loadings, p) or 1.0)
-    return np.sign(loadings) * (np.arange(len(loadings)) == np.abs(loadings).argmax() if p == 1 else 1.0)
+    if p == 1:
+        return np.sign(loadings) * (np.arange(len(loadings)) == np.abs(loadings).argmax())
+    return np.sign(loadings)
 
 
 def _next_event(slack: Array, x: float, allowed: Callable[[int], bool]) -> tuple[int, float] | None:
@@ -107,7 +106,7 @@ def _next_event(slack: Array, x: float, allowed: Callable[[int], bool]) -> tuple
     when = np.full(len(slack), np.inf)
     when[falling] = np.maximum(-slack[falling, 0] / slack[falling, 1], x)
     while (first := when.min()) < np.inf:
-        event = int((when <= first * (1 + 1e-12)).argmax())
+        event = int((when <= first * (1 + _TIE)).argmax())
         if allowed(event):
             return event, float(first)
         when[event] = np.inf
@@ -115,20 +114,22 @@ def _next_event(slack: Array, x: float, allowed: Callable[[int], bool]) -> tuple
 
 
 def _certify(A: Array, b: Array, p: float, x: float, z: Array, gamma: Array) -> None:
+    """Check the conditions for an optimum, each to within the rounding of its terms."""
     loadings, size = b + z @ A, np.abs(gamma)
     scale = np.abs(b).max() + math.sqrt(z @ z)
     outside = (size.sum() if p == 1 else size.max()) > x * (1 + 1e-6) + 1e-12 * scale
-    gap = x * dual_norm(loadings, p) - gamma @ loadings
-    if (
-        outside
-        or gap > (1e-7 * x + 1e-12 * scale) * scale
-        or np.abs(z + A @ gamma).max() > 1e-7 * scale + 1e-10 * x
-    ):
+    has_gap = x * dual_norm(loadings, p) - gamma @ loadings > (1e-7 * x + 1e-12 * scale) * scale
+    has_slope = np.abs(z + A @ gamma).max() > 1e-7 * scale + 1e-10 * x
+    if outside or has_gap or has_slope:
         raise ArithmeticError(f"the path lost its accuracy at a penalty of {x:.3g}")
 
 
 class _Active:
-    """The active columns, with their QR factors kept up to date. A line in x is an (intercept, slope) pair."""
+    """The active columns, with their QR factors kept up to date. A line in x is an (intercept, slope) pair.
+
+    A subclass gives ``segment``, the lines of z, gamma and each condition's slack; ``allowed``, whether a condition
+    can fail; and ``pivot``, which changes the active columns when it does.
+    """
 
     finished = False
 

@@ -7,17 +7,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from optmi.errors import InputError
+from optmi.errors import InputError, SolverError
+from optmi.formulations.whitened import Restriction
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.sensitivity import criteria
 from optmi.sensitivity.experiment import Directions
-from optmi.solvers.formulation import Formulation
+from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 
 Sides = tuple[int, int]
 """Whether the least and the largest bias count. One that does not is taken at c = 0."""
 BOTH: Sides = (1, 1)
+ABOVE: Sides = (0, 1)
+BELOW: Sides = (1, 0)
+
+SOLVER_NOISE = 1e-7  # relative: a smaller difference between two solves is their tolerance
+FAR = 1e4  # a price or a bound this many times its natural size stands for an infinite one
+_INSERTED = 60  # points in an outline besides its ends, which draw a smooth curve
+_FIRST_STEP, _LONGEST_STEP, _FARTHEST = (
+    0.5,
+    2.5,
+    150,
+)  # in log x, while a root is bracketed; e^150 is still a float
 
 
 class Point(NamedTuple):
@@ -46,13 +58,15 @@ def no_finite_interval(directions: list[object]) -> NoFiniteInterval:
 class Frontier:
     """One shape of set, at every bound. A place x runs from 0, which is efficient GMM, to the least bias."""
 
+    restriction: Restriction  # the set, for a bound of 1, as the formulations take it
+    symmetric: bool
     reach: float  # the size of efficient GMM's bias for a bound of 1, or a stand-in if that is 0 or infinite
-    tolerance = 1e-11  # of log x
+    tolerance = 1e-11  # of log x, for an exact algorithm
     no_bias = 1e-12  # a bias below this share of efficient GMM's is the end of the frontier
-    least_rate = 1e-12
+    least_rate = 1e-12  # keeps x above zero, where a criterion would pay nothing for less bias
 
-    def __init__(self, directions: Directions) -> None:
-        self.directions = directions
+    def __init__(self, directions: Directions, choice: SolverChoice) -> None:
+        self.directions, self.choice = directions, choice
         self.origin = np.zeros(len(directions.A))
 
     def at(self, x: float, sides: Sides, log: SolveLog) -> Point:
@@ -64,16 +78,26 @@ class Frontier:
         raise NotImplementedError
 
     def modulus(self, delta: float, bound: float, sides: Sides, log: SolveLog) -> float:
-        """omega(delta), equation (31)."""
+        """The modulus of continuity omega(delta), equation (31)."""
         raise NotImplementedError
 
-    def modulus_formulation(self, delta: float, bound: float, description: str) -> Formulation:
-        """The user's copy of the modulus."""
-        raise NotImplementedError
+    def require_special(self, formulation: str, able: str | None, case: str) -> None:
+        """Refuse a special-purpose solver that was named for a set that it cannot take."""
+        named = self.choice[formulation]
+        if isinstance(named, str) and named not in ("auto", able):
+            other = f"{able!r}, " if able else ""
+            raise SolverError(
+                f"{named!r} cannot solve {formulation!r} for {case}. Use solver={other}'highs' or 'auto'."
+            )
 
-    def bias_formulation(self, z: Array, bound: float, description: str) -> Formulation:
-        """The user's copy of one estimator's largest bias."""
-        raise NotImplementedError
+    @property
+    def needs_linear_rows(self) -> bool:
+        """Whether the modulus's solver takes no quadratic constraint, so that omega must come by duality."""
+        return "highs" in getattr(self.choice["modulus"], "name", "")
+
+    def allow_for_solver_noise(self) -> None:
+        """Loosen the tolerances, for points that come from a back end."""
+        self.tolerance, self.no_bias = 1e-7, 1e-8
 
     def require_zero(self, log: SolveLog) -> None:
         """Refuse a set that excludes correct specification."""
@@ -90,10 +114,8 @@ class Frontier:
         """An estimator that was not found by a search."""
         return Point(z, math.sqrt(1 + z @ z), 0.0)
 
-    def best(
-        self, rate: criteria.Rate, bound: float, log: SolveLog, sides: Sides = BOTH, near: float = 0.0
-    ) -> Point:
-        """The estimator that minimises a criterion. ``near`` is a place to start from."""
+    def best(self, rate: criteria.Rate, bound: float, log: SolveLog, sides: Sides = BOTH) -> Point:
+        """The estimator that minimises a criterion."""
         if bound == 0:
             return self.fixed(self.origin)
 
@@ -101,7 +123,7 @@ class Frontier:
             wanted = bound * point.sd * max(rate(bound * point.bias / point.sd), self.least_rate)
             return (point.price - wanted) / (point.price + wanted)
 
-        start = near or self.guess(bound * max(rate(bound * self.reach), self.least_rate))
+        start = self.guess(bound * max(rate(bound * self.reach), self.least_rate))
         return self._root(excess, start, sides, log)
 
     def least_value(self, delta: float, bound: float, sides: Sides, log: SolveLog) -> float:
@@ -129,23 +151,23 @@ class Frontier:
         spread = sizes.max() / sizes[sizes > 0].min() if sizes.any() else 1.0
         while not self._ended(point):
             last, point = point, self.at(10 * point.x, BOTH, log)
-            dear = point.price * self.reach > 1e4 * spread * point.sd**2
-            if dear and last.bias - point.bias < 1e-7 * self.reach:
+            dear = point.price * self.reach > FAR * spread * point.sd**2
+            if dear and last.bias - point.bias < SOLVER_NOISE * self.reach:
                 break
         return point
 
     def outline(self, log: SolveLog) -> list[Point]:
         """Points that trace the frontier, from the largest bias to the least."""
         first, end = self._first(log), self.end(log)
-        points = [first if first.bias < math.inf else self.at(self.guess(1e-3 / self.reach), BOTH, log), end]
-        width, height = points[0].bias - end.bias, math.log(end.sd / points[0].sd)
-        if width <= 1e-7 * self.reach or height <= 1e-14:
-            return points[:1]
-        for _ in range(60):
-            gaps = np.hypot(
-                np.diff([p.bias for p in points]) / width, np.diff(np.log([p.sd for p in points])) / height
-            )
-            at = int(gaps.argmax())
+        if first.bias == math.inf:
+            first = self.at(self.guess(1e-3 / self.reach), BOTH, log)  # near it, with a finite bias
+        points = [first, end]
+        width, height = first.bias - end.bias, math.log(end.sd / first.sd)
+        if width <= SOLVER_NOISE * self.reach or height <= 1e-14:
+            return [first]
+        for _ in range(_INSERTED):
+            across, up = np.diff([(point.bias, np.log(point.sd)) for point in points], axis=0).T
+            at = int(np.hypot(across / width, up / height).argmax())  # the widest gap
             low, high = points[at].x, points[at + 1].x
             points.insert(at + 1, self.at(math.sqrt(low * high) or high / 30, BOTH, log))
         return points
@@ -170,14 +192,15 @@ class Frontier:
             return seen[log_x][0]
 
         here = math.log(start)
-        step = -0.5 if value(here) > 0 else 0.5
-        while abs(here - math.log(start)) < 150:
+        step = -_FIRST_STEP if value(here) > 0 else _FIRST_STEP
+        while abs(here - math.log(start)) < _FARTHEST:
             point = seen[here][1]
-            if self._ended(point) if step > 0 else point.z @ point.z < 1e-24:
+            at_an_end = self._ended(point) if step > 0 else point.z @ point.z < 1e-24
+            if at_an_end:
                 break
             if value(here) * value(here + step) <= 0:
                 here = brentq(value, here, here + step, xtol=self.tolerance)
                 break
-            here, step = here + step, max(min(2 * step, 2.5), -2.5)
+            here, step = here + step, max(min(2 * step, _LONGEST_STEP), -_LONGEST_STEP)
         value(here)
         return seen[here][1]

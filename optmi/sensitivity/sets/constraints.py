@@ -22,6 +22,7 @@ from optmi.sensitivity.labels import Names
 from optmi.solvers.reading.graph import BUILDING, Walker
 
 _KINKS = (numeric_expr.AbsExpression, numeric_expr.MaxExpression, numeric_expr.MinExpression)
+_PROBES = 60  # points at which curvature is checked, from 1% to 100 times each variable's size
 
 
 class UserConstraints:
@@ -70,10 +71,8 @@ class UserConstraints:
         for at, row in enumerate(self._rows):
             room = abs((row.lb if row.ub is None else row.ub) - at_zero[at]) if curved[at] else 0.0
             # A solver's tolerance must stay small beside the room that a curved constraint leaves.
-            divisors[at] = min(
-                (each for each in (divisors[at], float(room)) if 0 < each < np.inf), default=1.0
-            )
-
+            usable = [each for each in (divisors[at], float(room)) if 0 < each < np.inf]
+            divisors[at] = min(usable, default=1.0)
         return functools.partial(self._restrict, start.tolist(), sizes.tolist(), divisors)
 
     def _restrict(self, start: list[float], sizes: list[float], divisors: list[float], block: Any) -> None:
@@ -103,7 +102,7 @@ class UserConstraints:
         """Look for curvature of the wrong sign. That is a proof for a quadratic, and a search otherwise."""
         x, bodies = self._compiled()
         rng = np.random.default_rng(0)
-        points = rng.normal(size=(60, len(sizes))) * sizes * np.logspace(-2, 2, 60)[:, None]
+        points = rng.normal(size=(_PROBES, len(sizes))) * sizes * np.logspace(-2, 2, _PROBES)[:, None]
         points[::2] = np.abs(points[::2])
         limits = np.array([variable.bounds for variable in self._variables], dtype=float)
         points = np.fmin(np.fmax(points, limits[:, 0]), limits[:, 1])
@@ -132,9 +131,8 @@ def _declared(function: Callable[..., Any], names: Names) -> Any:
     try:
         with LoggingIntercept(None, "pyomo"):
             rows = function(gamma, block) if len(required) == 2 else function(gamma)
-            rows = rows.values() if isinstance(rows, Mapping) else [] if rows is None else rows
             block.returned = pyo.ConstraintList()
-            for row in rows if isinstance(rows, Iterable) else [rows]:
+            for row in _listed(rows):
                 block.returned.add(row)
     except OptmiError:
         raise
@@ -144,6 +142,12 @@ def _declared(function: Callable[..., Any], names: Names) -> Any:
             "a list of Pyomo constraints on gamma, as in [gamma[name] >= 0, gamma[name] <= 1]."
         ) from error
     return block
+
+
+def _listed(rows: Any) -> Iterable[Any]:
+    if isinstance(rows, Iterable):
+        return rows.values() if isinstance(rows, Mapping) else rows
+    return [] if rows is None else [rows]
 
 
 def _has_kink(node: Any) -> bool:

@@ -46,12 +46,12 @@ def invalid_instruments(
     """
     columns = _columns("instruments", instruments)
     doubted = [name for name in columns if columns[name] not in CONSTANTS] if suspect is None else suspect
-    for name in (chosen := _columns("suspect", doubted)):
+    chosen = _columns("suspect", doubted)
+    for name in chosen:
         if name not in columns:
             raise checks.unknown("instrument", name, columns)
-    return _cross(
-        data, columns, {name: columns[name] for name in chosen}, standardize, obs_weights, n, missing
-    )
+        chosen[name] = columns[name]
+    return _cross(data, columns, chosen, standardize, obs_weights, n, missing)
 
 
 def omitted_variables(
@@ -89,17 +89,13 @@ def omitted_variables(
 
 def _columns(what: str, given: Any) -> dict[Any, Any]:
     names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
-    columns = dict(given) if isinstance(given, Mapping) else None
-    entries = names if columns is None else list(columns.values())
-    if (
-        not names
-        or isinstance(given, pd.DataFrame)
-        or not all(isinstance(e, str | int | tuple) for e in entries)
-    ):
+    columns = list(given.values()) if isinstance(given, Mapping) else names
+    are_names = all(isinstance(column, str | int | tuple) for column in columns)
+    if not names or isinstance(given, pd.DataFrame) or not are_names:
         raise InputError(f"{what} must be the names of one or more columns of the data.")
     if len(set(names)) < len(names):
         raise InputError(f"{what} names {max(names, key=names.count)!r} twice. Give each once.")
-    return columns or dict(zip(names, names))
+    return dict(zip(names, columns))
 
 
 def _cross(
@@ -120,7 +116,8 @@ def _cross(
         weights = np.ones(data.n) if obs_weights is None else data.numbers(obs_weights, "obs_weights")
         return stack(data, rows.values()), stack(data, columns.values()), weights
 
-    z, w, weights = use(data := read(source, missing, use))
+    data = read(source, missing, use)
+    z, w, weights = use(data)
     if data.dropped:
         warn(
             f"Rows dropped for missing values: {data.dropped:,}. The model must have been fitted without them."

@@ -17,14 +17,10 @@ from optmi.sensitivity.sets.constraints import UserConstraints
 
 
 class MisspecificationSet:
-    """What the sets share: directions, and a bound that scales them."""
+    """What the sets share: a shape, and a bound that scales it."""
 
-    def __init__(self, B: labels.Labelled | None, bound: float) -> None:
-        if B is not None and B.values.shape[1] > MAX_DIRECTIONS:
-            raise InputError(
-                f"B has {B.values.shape[1]:,} columns, past the limit of {MAX_DIRECTIONS:,}. Use fewer directions."
-            )
-        self._B, self._bound = B, self._checked(bound)
+    def __init__(self, bound: float) -> None:
+        self._bound = self._checked(bound)
         self._shape = object()  # shared by the same set at other bounds, so that they share their work
 
     @property
@@ -39,27 +35,35 @@ class MisspecificationSet:
         return other
 
     def _checked(self, bound: Any) -> float:
-        if checks.number("bound", bound, infinite=True) < 0:
-            raise InputError(f"bound must be zero or more, not {bound!r}.")
-        return float(bound)
+        return checks.non_negative("bound", bound, infinite=True)
+
+    def _directions(self, experiment: Experiment) -> Directions:
+        """Without a B, each whitened moment is a direction."""
+        return Directions(experiment, np.eye(len(experiment.moments)), experiment.moments)
+
+
+class _AlongDirections(MisspecificationSet):
+    def __init__(self, B: Any, bound: float) -> None:
+        self._B = labels.read("B", B, 2)
+        count = self._B.values.shape[1]
+        if count > MAX_DIRECTIONS:
+            raise InputError(
+                f"B has {count:,} columns, past the limit of {MAX_DIRECTIONS:,}. Use fewer directions."
+            )
+        self._names = self._B.axes[1] or tuple(range(count))
+        super().__init__(bound)
 
     @property
-    def _names(self) -> labels.Names:
-        assert self._B is not None
-        return self._B.axes[1] or tuple(range(self._B.values.shape[1]))
-
-    def _frame(self) -> pd.DataFrame:
-        assert self._B is not None
+    def B(self) -> pd.DataFrame:
+        """A copy of the directions: a row for each moment, and a column for each direction."""
         return pd.DataFrame(self._B.values, index=self._B.axes[0], columns=list(self._names), copy=True)
 
     def _directions(self, experiment: Experiment) -> Directions:
-        if self._B is None:
-            return Directions(experiment, np.eye(len(experiment.moments)), experiment.moments)
         aligned = self._B.aligned(("moment", experiment.moments), None)
         return Directions(experiment, experiment.whiten @ aligned, self._names)
 
 
-class NormBall(MisspecificationSet):
+class NormBall(_AlongDirections):
     """The set ``{B gamma : ||gamma||_p <= bound}`` for ``c = sqrt(n) E[g]``.
 
     Args:
@@ -71,17 +75,12 @@ class NormBall(MisspecificationSet):
     """
 
     def __init__(self, B: Any, bound: float, p: float = 2) -> None:
-        super().__init__(labels.read("B", B, 2), bound)
+        super().__init__(B, bound)
         if isinstance(p, bool) or np.ndim(p) or p not in (1, 2, math.inf):
             raise InputError(
                 f"p must be 1, 2 or math.inf, not {p!r}. For another shape, use optmi.ConvexSet."
             )
         self._p = math.inf if p == math.inf else int(p)
-
-    @property
-    def B(self) -> pd.DataFrame:
-        """A copy of the directions."""
-        return self._frame()
 
     @property
     def p(self) -> float:
@@ -102,14 +101,11 @@ class CressieReadBall(MisspecificationSet):
         bound: The radius. A Kullback-Leibler divergence of ``d`` is a radius of ``sqrt(2 n d)``.
     """
 
-    def __init__(self, bound: float) -> None:
-        super().__init__(None, bound)
-
     def __repr__(self) -> str:
         return f"CressieReadBall(bound={self.bound:g})"
 
 
-class ConvexSet(MisspecificationSet):
+class ConvexSet(_AlongDirections):
     """The set ``{bound * B gamma : gamma meets the constraints}``. It may be asymmetric or unbounded.
 
     Args:
@@ -122,14 +118,9 @@ class ConvexSet(MisspecificationSet):
     """
 
     def __init__(self, B: Any, constraints: Callable[..., Any], bound: float = 1.0) -> None:
-        super().__init__(labels.read("B", B, 2), bound)
+        super().__init__(B, bound)
         self._constraints = UserConstraints(checks.function("constraints", constraints, "gamma"), self._names)
         self._usual_bound = self.bound or 1.0
-
-    @property
-    def B(self) -> pd.DataFrame:
-        """A copy of the directions."""
-        return self._frame()
 
     def _checked(self, bound: Any) -> float:
         if super()._checked(bound) == math.inf:

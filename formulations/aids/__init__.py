@@ -1,0 +1,1 @@
+"""What only an algorithm needs. None of it is a display of a paper."""
