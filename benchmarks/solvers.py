@@ -14,7 +14,7 @@ from harness import Case, main
 from scipy.optimize import minimize
 
 import optmi
-from optmi.solvers.reading.smooth import IPOPT_OPTIONS
+from optmi.solvers.backends.ipopt import OPTIONS as IPOPT_OPTIONS
 
 Run = Callable[[], object]
 ROWS, COLUMNS = 48, 9  # the size of the airline index

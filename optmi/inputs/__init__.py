@@ -1,1 +1,6 @@
-"""The rules for input, shared by every family: data, parameters, targets and options."""
+"""The rules for input, shared by every family.
+
+Start at ``data``, which reads the user's columns with the help of ``snapshot`` and ``discrete``, and ``parameters``,
+which reads theta's ranges and the targets. ``checks`` is for single options, ``limits`` has every size limit,
+``timeline`` orders a panel's rows, and ``named`` is the mapping that a user's function sees.
+"""

@@ -62,7 +62,7 @@ class Data(Mapping[str, Array]):
         if not isinstance(name, str | int | tuple):
             raise InputError(f"Read one column at a time, not {name!r}. Join columns with np.column_stack.")
         if name not in self._clean:
-            values = self._numbers(name)
+            values = to_floats(self._kept(name), f"Column {name!r}", self.label)
             self.require_present(np.isnan(values), _MISSING.format(name))
             if np.isinf(values).any():
                 row = self._first(np.isinf(values))
@@ -86,9 +86,8 @@ class Data(Mapping[str, Array]):
             role: The option that ``column`` came from, for messages.
         """
         values = self.unchecked(column, role)
-        self.require_present(
-            np.asarray(pd.isna(values)), _MISSING.format(column if _is_name(column) else role)
-        )
+        name = column if _is_name(column) else role
+        self.require_present(np.asarray(pd.isna(values)), _MISSING.format(name))
         return values
 
     def unchecked(self, column: Any, role: str = "column") -> Any:
@@ -174,9 +173,6 @@ class Data(Mapping[str, Array]):
                 )
         values = copy_column(column)
         return values if self._rows is None else values[self._rows]
-
-    def _numbers(self, name: str) -> Array:
-        return to_floats(self._kept(name), f"Column {name!r}", self.label)
 
     def _first(self, marked: NDArray[np.bool_]) -> Any:
         return self.label(int(np.argwhere(marked)[0][0]))

@@ -36,12 +36,8 @@ class Discrete(np.ndarray):
             return _wrapped(run(*_converted(inputs, None), **options))
         found = run(*_converted(inputs, float), **options)
         elementwise = method == "__call__" and not options and isinstance(found, np.ndarray)
-        if (
-            elementwise
-            and ufunc in _KEEP_WHOLE
-            and kinds <= set("biu")
-            and np.abs(found).max(initial=0) < EXACT
-        ):
+        whole = ufunc in _KEEP_WHOLE and kinds <= set("biu")
+        if elementwise and whole and np.abs(found).max(initial=0) < EXACT:
             return found.astype(np.int64).view(Discrete)
         return found
 

@@ -151,8 +151,8 @@ def evenly_spread(count: int, dimension: int) -> Array:
     This is Roberts' additive recurrence: unlike Sobol's, its points share no coordinate and any count will do.
     """
     root = 2.0
-    for _ in range(60):
-        root = (1 + root) ** (1 / (dimension + 1 + (not dimension)))
+    for _ in range(60):  # enough for the iteration to settle to the last digit
+        root = (1 + root) ** (1 / max(dimension + 1, 2))
     strides: Array = root ** -np.arange(1.0, dimension + 1)
     return np.asarray((0.5 + np.arange(count)[:, None] * strides) % 1, dtype=float)
 
@@ -179,12 +179,11 @@ def _range(name: Any, ends: Any, infinite: bool) -> tuple[float, float]:
         raise InputError(
             f"Parameter {name!r} needs a range (low, high), not {ends!r}. To fix it, use (a, a)."
         )
-    low, high = (
-        checks.number(
-            f"The {side} bound of {name!r}", default if end is None and infinite else end, infinite=infinite
-        )
-        for side, end, default in zip(("lower", "upper"), ends, (-np.inf, np.inf))
-    )
+    low, high = ends
+    if infinite:
+        low, high = -np.inf if low is None else low, np.inf if high is None else high
+    low = checks.number(f"The lower bound of {name!r}", low, infinite=infinite)
+    high = checks.number(f"The upper bound of {name!r}", high, infinite=infinite)
     if low > high:
         raise InputError(f"The bounds of {name!r} are reversed: {low:g} is above {high:g}. Swap them.")
     return low, high

@@ -39,10 +39,9 @@ class Solver:
             raise InputError(
                 "Options belong to one solver, not to 'auto'. Name it: Solver('ipopt', tol=1e-8)."
             )
-        elif external.known(solver):
-            external.find(solver)
         else:
-            raise SolverError(str(checks.unknown("solver", solver, ("auto", *BUILT_IN, *external.INSTALL))))
+            _require_known(solver, ["auto"])
+            external.find(solver)
 
     @property
     def name(self) -> str:
@@ -51,11 +50,10 @@ class Solver:
 
     def compile(self, model: Any) -> Compiled:
         """Turn a Pyomo model into this solver's own form."""
-        if not isinstance(self._solver, str):
-            return external.Compiled(model, self._options, self._solver)
         if self._solver in BUILT_IN:
             return self._module().Compiled(model, self._options)
-        return external.Compiled(model, self._options, external.find(self._solver))
+        interface = external.find(self._solver) if isinstance(self._solver, str) else self._solver
+        return external.Compiled(model, self._options, interface)
 
     def __repr__(self) -> str:
         return f"Solver({', '.join([repr(self.name), *(f'{k}={v!r}' for k, v in self._options.items())])})"
@@ -67,11 +65,16 @@ class Solver:
 def resolve(solver: Any, specials: Iterable[str] = ()) -> Backend | str:
     """A back end, or the name "auto" or that of a special-purpose solver."""
     names = ("auto", *specials)
-    if isinstance(solver, str) and solver in names:
-        return solver
-    if isinstance(solver, str) and solver not in BUILT_IN and not external.known(solver):
-        raise SolverError(str(checks.unknown("solver", solver, (*names, *BUILT_IN, *external.INSTALL))))
+    if isinstance(solver, str):
+        if solver in names:
+            return solver
+        _require_known(solver, names)
     return solver if isinstance(solver, Backend) else Solver(solver)
+
+
+def _require_known(solver: str, others: Iterable[str]) -> None:
+    if solver not in BUILT_IN and not external.known(solver):
+        raise SolverError(str(checks.unknown("solver", solver, (*others, *BUILT_IN, *external.INSTALL))))
 
 
 class SolverChoice:
@@ -83,16 +86,15 @@ class SolverChoice:
     """
 
     def __init__(self, solver: Any, family: Family) -> None:
-        specials = {name: entry.specials for name, entry in family.items()}
         if isinstance(solver, Mapping):
             for name in solver:
-                checks.choice("formulation", name, specials)
-            self._chosen = {name: resolve(solver.get(name, "auto"), specials[name]) for name in specials}
+                checks.choice("formulation", name, family)
+            self._chosen = {name: resolve(solver.get(name, "auto"), family[name].specials) for name in family}
         else:
-            one = resolve(solver, dict.fromkeys(name for names in specials.values() for name in names))
-            self._chosen = {
-                n: one if not isinstance(one, str) or one in specials[n] else "auto" for n in specials
-            }
+            one = resolve(solver, dict.fromkeys(name for entry in family.values() for name in entry.specials))
+            # A special-purpose solver leaves the formulations that are not its own to "auto".
+            takers = [name for name in family if not isinstance(one, str) or one in family[name].specials]
+            self._chosen = {name: one if name in takers else "auto" for name in family}
 
     def __getitem__(self, formulation: str) -> Backend | str:
         return self._chosen[formulation]

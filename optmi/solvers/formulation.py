@@ -18,7 +18,7 @@ from optmi.solvers.backends import external
 from optmi.solvers.choice import BUILT_IN, Solver, resolve
 from optmi.solvers.files import export
 from optmi.solvers.files.written import Written
-from optmi.solvers.protocol import Solution, Special
+from optmi.solvers.protocol import Arrays, Solution, Special
 from optmi.solvers.reading import edits, layout, linear
 from optmi.solvers.reading.graph import BUILDING
 from optmi.solvers.reading.restated import with_objective_unit
@@ -63,11 +63,13 @@ class Formulation:
             with BUILDING:
                 model = with_objective_unit(self.model) if isinstance(chosen, Solver) else self.model
                 compiled = chosen.compile(model)
-            found = run(chosen.name, lambda: compiled.solve({}, {}))
+
+            def from_start(start: Arrays) -> Solution:
+                return run(chosen.name, lambda: compiled.solve({}, start))
+
+            found = from_start({})
             if found.status == "optimal" and self._may_stop_at_a_saddle(chosen):
-                return saddles.settle(
-                    model, found, lambda start: run(chosen.name, lambda: compiled.solve({}, start))
-                )
+                return saddles.settle(model, found, from_start)
             return found
         except SolverError as error:
             raise SolverError(f"For {self.name!r}: {error}", self) from None
@@ -138,8 +140,7 @@ class Formulation:
         solution = run(special.name, lambda: special.run(params))
         if solution.status != "optimal" or set(solution.arrays) != set(program.layout.variables.slices):
             return solution
-        point = program.layout.variables.filled(program.layout.start, solution.arrays)
-        x = (point - program.layout.origin) / program.layout.unit
+        x = program.layout.to_solver(program.layout.variables.filled(program.layout.start, solution.arrays))
         checked = program.conclude(program.instance({}, {}), "optimal", x, solution.message)
         return dataclasses.replace(checked, solver=solution.solver, seconds=solution.seconds)
 
@@ -175,21 +176,22 @@ def compare_solvers(formulation: Formulation, solvers: Iterable[Any] | None = No
     specials = [special.name for special in formulation._specials]
     if solvers is None:
         solvers = [*BUILT_IN, *specials, *external.INSTALL]
-    rows: list[tuple[Any, ...]] = []
-    names = []
-    for solver in solvers if isinstance(solvers, Iterable) and not isinstance(solvers, str) else [solvers]:
-        names.append(solver if isinstance(solver, str) else getattr(solver, "name", repr(solver)))
-        status = "unavailable"
-        try:
-            chosen = resolve(solver, specials)
-            status = "unsuitable"
-            found = formulation.solve(chosen)
-            rows.append((found.status, found.objective, found.violation, found.seconds, found.message))
-        except Exception as error:
-            status = status if isinstance(error, OptmiError) else "failed"
-            rows.append((status, np.nan, np.nan, np.nan, str(error)))
+    listed = list(solvers) if isinstance(solvers, Iterable) and not isinstance(solvers, str) else [solvers]
+    names = [each if isinstance(each, str) else getattr(each, "name", repr(each)) for each in listed]
+    rows = [_compared(formulation, each, specials) for each in listed]
     columns = ["status", "objective", "violation", "seconds", "message"]
     return pd.DataFrame(rows, index=pd.Index(names, name="solver"), columns=columns)
+
+
+def _compared(formulation: Formulation, solver: Any, specials: list[str]) -> tuple[Any, ...]:
+    refusal = "unavailable"
+    try:
+        chosen = resolve(solver, specials)
+        refusal = "unsuitable"
+        found = formulation.solve(chosen)
+    except Exception as error:
+        return refusal if isinstance(error, OptmiError) else "failed", np.nan, np.nan, np.nan, str(error)
+    return found.status, found.objective, found.violation, found.seconds, found.message
 
 
 def _structure(model: Any) -> list[Any]:

@@ -4,8 +4,8 @@ import itertools
 import math
 import threading
 import uuid
-from collections.abc import Callable, Collection, Sequence
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 from optmi.errors import SolverError
@@ -24,7 +24,7 @@ RETRIES: dict[str, tuple[tuple[str, dict[str, Any]], ...]] = {
 }
 """By class of model, the back ends that ``auto`` tries in order, and that retry another's failure."""
 
-PROBLEMS_KEPT = 3
+PROBLEMS_KEPT = 3  # by each worker: a compiled problem can be large
 _worker = threading.local()  # a compiled problem holds buffers, so no two threads share one
 
 
@@ -100,9 +100,8 @@ class Problem:
         solution = self.attempt(own, params or {}, start or {}, accept, where, at_most, None)
         log.absorb(own)
         if solution is None:
-            tried = "; ".join(
-                f"{each.solver}: {each.status} ({each.message})" for each in own.failures.itertuples()
-            )
+            failures = own.failures.itertuples()
+            tried = "; ".join(f"{each.solver}: {each.status} ({each.message})" for each in failures)
             raise SolveFailed(
                 f"No solver could solve {self.name!r}{f' for {where}' if where else ''}. {tried}. "
                 "The problem is attached as .formulation: write it out, or pass it to optmi.compare_solvers.",
@@ -124,15 +123,13 @@ class Problem:
         for name, attempt in itertools.islice(self._attempts(params, start), tries):
             solution = run(name, attempt)
             if solution.objective > at_most:
-                solution = Solution(
-                    "failed", message=f"stopped at {solution.objective:.8g}, worse than its start"
-                )
+                message = f"stopped at {solution.objective:.8g}, worse than its start"
+                solution = Solution("failed", message=message)
             if solution.status in accept:
                 log.record(self.name, name)
                 return solution
-            log.record(
-                self.name, name, failure=Failure(self.name, name, solution.status, solution.message, where)
-            )
+            failure = Failure(self.name, name, solution.status, solution.message, where)
+            log.record(self.name, name, failure=failure)
         return None
 
     def formulation(
@@ -146,29 +143,23 @@ class Problem:
         with BUILDING:
             model = self._build()
             layout.load(model, params or {}, start or {})
-        return Formulation(
-            self.name, model, description, self._build, tuple(self._specials.values()), unwritable
-        )
+        specials = tuple(self._specials.values())
+        return Formulation(self.name, model, description, self._build, specials, unwritable)
 
-    def _attempts(self, params: Arrays, start: Arrays) -> Any:
+    def _attempts(self, params: Arrays, start: Arrays) -> Iterator[tuple[str, Callable[[], Solution]]]:
+        """Each solver's name and solve, in order. The model is built only if a back end is reached."""
         if self.special:
-            yield self.special, lambda: self._specials[self.special or ""].run(params)
+            yield self.special, partial(self._specials[self.special].run, params)
         for at, backend in enumerate(self._chain):
             try:
-                compiled = self._compile(at)
+                if at not in self._compiled:
+                    with BUILDING:
+                        self._compiled[at] = backend.compile(self._model)
             except SolverError as error:
-                if backend is self._chosen:
-                    raise SolverError(
-                        f"For {self.name!r}: {error}", self.formulation(params, start)
-                    ) from None
-                continue
-            yield backend.name, lambda compiled=compiled: compiled.solve(params, start)
-
-    def _compile(self, at: int) -> Compiled:
-        if at not in self._compiled:
-            with BUILDING:
-                self._compiled[at] = self._chain[at].compile(self._model)
-        return self._compiled[at]
+                if backend is not self._chosen:
+                    continue
+                raise SolverError(f"For {self.name!r}: {error}", self.formulation(params, start)) from None
+            yield backend.name, partial(self._compiled[at].solve, params, start)
 
     @cached_property
     def _model(self) -> Any:

@@ -49,14 +49,11 @@ class Solution:
     def values(self) -> Named[float]:
         """Each variable's value by its full name, such as ``theta[mu]``."""
         labels = self._labels() if self._labels else {}
-        pairs = (
-            pair
-            for name, array in self.arrays.items()
-            for pair in zip(
-                labels.get(name) or [f"{name}[{at}]" for at in range(array.size)], array.ravel().tolist()
-            )
-        )
-        return Named(pairs, "variable")
+        values: dict[str, float] = {}
+        for name, array in self.arrays.items():
+            names = labels.get(name) or [f"{name}[{at}]" for at in range(array.size)]
+            values.update(zip(names, array.ravel().tolist()))
+        return Named(values, "variable")
 
     @cached_property
     def duals(self) -> Mapping[str, Array]:

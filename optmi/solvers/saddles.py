@@ -16,29 +16,24 @@ from optmi.solvers.reading.graph import BUILDING
 
 REACH = 0.1  # of each variable's unit
 GAIN = 1e-6  # of the objective's size, or of its unit if that is more: anything less is a solver's tolerance
-RESTARTS = 3
+RESTARTS = 3  # a solver that stops short so often will not get there
 
 
 def settle(model: Any, found: Solution, again: Callable[[Arrays], Solution]) -> Solution:
     """An optimum with no better point near it, by starting ``again`` from any that is; or else a failure."""
     around = _Surroundings(model)
-    better = around.better_than(found)
-    for _ in range(RESTARTS):
-        if better is None:
-            return found
-        last = again(better.arrays)
+    restarts = 0
+    while found.status == "optimal" and (better := around.better_than(found)):
+        if restarts == RESTARTS:
+            message = (
+                f"stopped at {found.objective:.8g}, which is no optimum: a point nearby gives "
+                f"{better.objective:.8g}. Give other start values, or use another solver"
+            )
+            return Solution("failed", solver=found.solver, seconds=found.seconds, message=message)
+        last, restarts = again(better.arrays), restarts + 1
         message = f"{last.message}, after a new start from a better point near its first stop"
         found = dataclasses.replace(last, message=message, seconds=found.seconds + last.seconds)
-        if found.status != "optimal":
-            return found
-        better = around.better_than(found)
-    if better is None:
-        return found
-    message = (
-        f"stopped at {found.objective:.8g}, which is no optimum: a point nearby gives {better.objective:.8g}. "
-        "Give other start values, or use another solver"
-    )
-    return Solution("failed", solver=found.solver, seconds=found.seconds, message=message)
+    return found
 
 
 class _Surroundings:

@@ -22,7 +22,7 @@ from optmi.transport import search
 from optmi.transport.critical import bounds
 from optmi.transport.critical.decision import Comparison, Procedure, needed
 from optmi.transport.oracle import Oracle
-from optmi.transport.plan import TransportPlan
+from optmi.transport.plan import TransportPlan, matches
 from optmi.transport.solving.blocks import Block, Costs
 
 _REMEMBERED = 8  # values of theta whose bounds are kept for a second question
@@ -80,9 +80,8 @@ class IncompleteFit(Result):
         reject = comparison.rejects(need)
         notes = self.notes + bounds.caution(comparison.log)
         if comparison.unexplained is not None:
-            notes += (
-                f"No latent explains row {self._sample.labels[comparison.unexplained]!r} at this theta.",
-            )
+            row = self._sample.labels[comparison.unexplained]
+            notes += (f"No latent explains row {row!r} at this theta.",)
         return TestResult(
             self._box.theta(point), self._procedure.declared.method, alpha, comparison.statistic, reject,
             partial(comparison.reference, need), notes, self.counts, comparison.log,
@@ -135,7 +134,8 @@ class IncompleteFit(Result):
         named, log = self._theta(theta), SolveLog()
         blocks = self._observed(self._procedure.costs(named), named)
         plans = [self._procedure.programs.transport(b, b.cost[0], log, "the statistic") for b in blocks]
-        return TransportPlan._of(named, self._sample, blocks, plans, self._dropped, self.counts, log)
+        statistic, found = sum(plan.value for plan in plans), matches(self._sample, blocks, plans)
+        return TransportPlan(named, statistic, self._dropped, self.counts, log, *found)
 
     def formulation(self, name: str, **keywords: Any) -> Formulation:
         """The program behind a number, as the user's own copy.
@@ -160,12 +160,8 @@ class IncompleteFit(Result):
     def summary(self) -> Summary:
         """What the fit is set up to do. It solves nothing."""
         ranges = pd.DataFrame(list(self._box.ranges.values()), list(self._box.names), ["lower", "upper"])
-        groups = len(self._sample.groups)
-        size = f"{self._sample.n:,} rows{f' in {groups:,} groups' if groups > 1 else ''}"
-        return Summary(
-            f"Incomplete model, {self._procedure.declared.method}",
-            [f"{size}. Ask with .test(theta), .project() or .plan(theta).", ranges, *self.notes],
-        )
+        lead = f"{self._sample}. Ask with .test(theta), .project() or .plan(theta)."
+        return Summary(f"Incomplete model, {self._procedure.declared.method}", [lead, ranges, *self.notes])
 
     @property
     def _dropped(self) -> tuple[str, ...]:

@@ -89,15 +89,7 @@ class IncompleteModel:
             folded = discrepancy.lower() if isinstance(discrepancy, str) else discrepancy
             discrepancy = checks.choice("discrepancy", folded, DISCREPANCIES)
         sample = Observations(data, outcome, covariates, groups, missing, weighted=discrepancy != "ote")
-        centre = box.theta(box.centre)
-
-        law, moved, independent = None, None, False
-        if latent is not None:
-            moved = None if laws.is_distribution(latent) else latent
-            probes = [box.theta(point) for point in box.spread(2)]
-            found = [laws.parse(latent(sample.covariates_at(), t), sample.n) for t in probes] if moved else []
-            law = found[0].standard() if found else laws.parse(latent)
-            independent = all(each.root is None for each in found or [law])
+        law, moved, independent = _latent(latent, sample, box)
         invertible = independent and (latent_bounds is not None or bool(interval and law and law.dim == 1))
         if discrepancy is None:
             discrepancy = "otw" if invertible and masses is None else "oty"
@@ -108,7 +100,7 @@ class IncompleteModel:
         )  # fmt: skip
         validity.check_combination(self._declared, invertible)
         sample.limit_rows(merged=values is not None and discrepancy == "oty")
-        self._outcomes = validity.check_outcomes(Rules(self._declared, centre))
+        self._outcomes = validity.check_outcomes(Rules(self._declared, box.theta(box.centre)))
 
     @property
     def n(self) -> int:
@@ -119,9 +111,8 @@ class IncompleteModel:
     def data(self) -> pd.DataFrame:
         """A copy of the outcomes and covariates in the rows used, as numbers."""
         sample = self._declared.sample
-        return pd.DataFrame(
-            np.hstack([sample.y, sample.x]), sample.labels, [*sample.outcomes, *sample.covariates]
-        )
+        columns = [*sample.outcomes, *sample.covariates]
+        return pd.DataFrame(np.hstack([sample.y, sample.x]), sample.labels, columns)
 
     @property
     def parameters(self) -> Named[tuple[float, float]]:
@@ -160,15 +151,26 @@ class IncompleteModel:
         simulates = declared.masses is None or declared.allowed or declared.latent_bounds
         law = declared.law if simulates else None
         drawn = Draws.parse(declared.sample, law, declared.masses is not None, draws, seed, points, latents)
-        procedure = Procedure(
-            declared, self._outcomes, drawn, Programs(solver, critical == "exact"), critical
-        )
+        programs = Programs(solver, exact=critical == "exact")
+        procedure = Procedure(declared, self._outcomes, drawn, programs, critical)
         return IncompleteFit(procedure, self._box, Workers(n_jobs, progress), notes)
 
     def __repr__(self) -> str:
-        declared, groups = self._declared, len(self._declared.sample.groups)
+        declared, names = self._declared, checks.listing(self._box.names) or "none"
         kind = "a continuous outcome" if declared.support is None else f"{len(declared.support)} outcomes"
         return (
-            f"IncompleteModel({self.n:,} rows{f' in {groups:,} groups' if groups > 1 else ''}, {kind}, "
-            f"discrepancy {declared.method}, parameters {checks.listing(self._box.names) or 'none'})"
+            f"IncompleteModel({declared.sample}, {kind}, discrepancy {declared.method}, parameters {names})"
         )
+
+
+def _latent(latent: Any, sample: Observations, box: Box) -> tuple[laws.Law | None, Any, bool]:
+    """The law that is drawn from, the function that moves it if any, and whether its components are independent."""
+    if latent is None:
+        return None, None, False
+    if laws.is_distribution(latent):
+        law = laws.parse(latent)
+        return law, None, law.root is None
+    found = [
+        laws.parse(latent(sample.covariates_at(), box.theta(point)), sample.n) for point in box.spread(2)
+    ]
+    return found[0].standard(), latent, all(each.root is None for each in found)

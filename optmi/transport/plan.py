@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
 from optmi.inputs.named import Named
 from optmi.results import plots
 from optmi.results.summary import Result, Summary, assignment, figure
 from optmi.solvers.log import SolveLog
-from optmi.transport.declaration.observations import Observations
+from optmi.transport.declaration.observations import Group, Observations
 from optmi.transport.solving.algorithms import Plan
 from optmi.transport.solving.blocks import Block
 
@@ -39,29 +40,6 @@ class TransportPlan(Result):
     solves: SolveLog
     _table: pd.DataFrame
     _places: Array  # of each arc's sink and source, in the order of the groups and the covariates
-
-    @classmethod
-    def _of(
-        cls, theta: Named[float], sample: Observations, blocks: Sequence[Block], plans: Sequence[Plan],
-        notes: tuple[str, ...], counts: Named[int], log: SolveLog,
-    ) -> "TransportPlan":  # fmt: skip
-        tables, places, start = [], [], 0.0
-        for group, block, plan in zip(sample.groups, blocks, plans):
-            sides = (
-                (block.sink_rows, block.demand, plan.sinks),
-                (block.source_rows, block.supply, plan.sources),
-            )
-            rows, sources = ([sample.labels[row] for row in every[used]] for every, _, used in sides)
-            cost = block.cost[0, plan.sources, plan.sinks]
-            tables.append(pd.DataFrame({"row": rows, "source": sources, "mass": plan.mass, "cost": cost}))
-            for every, mass, used in sides:
-                order = np.argsort(group.cell[np.searchsorted(group.rows, every)], kind="stable")
-                middles = start + np.cumsum(mass[order]) - mass[order] / 2
-                places.append(middles[np.argsort(order)][used])
-            start += block.demand.sum()
-        table = pd.concat(tables, ignore_index=True)
-        along = np.array([np.concatenate(places[side::2]) for side in (0, 1)])
-        return cls(theta, sum(plan.value for plan in plans), notes, counts, log, table, along)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -99,3 +77,27 @@ class TransportPlan(Result):
             title=f"Transport plan, statistic {figure(self.statistic)}",
         )
         return ax
+
+
+def matches(
+    sample: Observations, blocks: Sequence[Block], plans: Sequence[Plan]
+) -> tuple[pd.DataFrame, Array]:
+    """The table of the groups' plans, and where each match lies in the plot."""
+    tables, places, start = [], [], 0.0
+    for group, block, plan in zip(sample.groups, blocks, plans):
+        rows = [sample.labels[row] for row in block.sink_rows[plan.sinks]]
+        sources = [sample.labels[row] for row in block.source_rows[plan.sources]]
+        cost = block.cost[0, plan.sources, plan.sinks]
+        tables.append(pd.DataFrame({"row": rows, "source": sources, "mass": plan.mass, "cost": cost}))
+        across = _middles(group, block.sink_rows, block.demand, start)[plan.sinks]
+        up = _middles(group, block.source_rows, block.supply, start)[plan.sources]
+        places.append(np.array([across, up]))
+        start += block.demand.sum()
+    return pd.concat(tables, ignore_index=True), np.hstack(places)
+
+
+def _middles(group: Group, rows: Rows, mass: Array, start: float) -> Array:
+    """The middle of each mass, when they are laid end to end from ``start`` in the order of the covariates."""
+    order = np.argsort(group.cell[np.searchsorted(group.rows, rows)], kind="stable")
+    middles = start + np.cumsum(mass[order]) - mass[order] / 2
+    return middles[np.argsort(order)]

@@ -10,9 +10,12 @@ import numpy as np
 from optmi.errors import InputError, SolverError
 from optmi.inputs.checks import Array
 from optmi.solvers.backends import ipopt
-from optmi.solvers.protocol import Arrays, Solution
+from optmi.solvers.protocol import Solution, Status
 from optmi.solvers.reading.graph import BUILDING, Evaluator
-from optmi.solvers.reading.smooth import CONTRADICTORY, IPOPT_OPTIONS, IPOPT_STATUS, SmoothProgram
+from optmi.solvers.reading.smooth import Instance, SmoothProgram, SmoothSolver
+
+_STATUS: dict[int, Status] = {0: "optimal", 1: "optimal", 2: "infeasible", 4: "unbounded"}
+_STATUS |= dict.fromkeys((-1, -4, -5), "limit")
 
 
 def check(options: Mapping[str, Any]) -> None:
@@ -27,10 +30,10 @@ def check(options: Mapping[str, Any]) -> None:
     ipopt.check({name: value for name, value in options.items() if name != "linear_solver"})
 
 
-class Compiled:
+class Compiled(SmoothSolver):
     def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
-        self._program = program = SmoothProgram(model, "cyipopt")
-        self._options = IPOPT_OPTIONS | dict(options)
+        self.program = program = SmoothProgram(model, "cyipopt")
+        self._options = ipopt.OPTIONS | dict(options)
         x, p = program.x, program.p
         weight, multipliers = casadi.SX.sym("weight"), casadi.SX.sym("multipliers", program.g.numel())
         jacobian = casadi.jacobian(program.g, x)
@@ -39,16 +42,11 @@ class Compiled:
         self._curvature = Evaluator([x, p, multipliers, weight], [_entries(hessian)])
         self._patterns = [tuple(map(np.array, m.sparsity().get_triplet())) for m in (jacobian, hessian)]
 
-    def solve(self, params: Arrays, start: Arrays) -> Solution:
+    def run(self, at: Instance) -> Solution:
         import cyipopt
 
-        at = self._program.instance(params, start)
-        if at.contradictory:
-            return CONTRADICTORY
-        callbacks = self._callbacks(at.params)
-        problem = cyipopt.Problem(
-            len(at.start), len(at.row_lower), callbacks, at.lower, at.upper, at.row_lower, at.row_upper
-        )
+        bounds = at.lower, at.upper, at.row_lower, at.row_upper
+        problem = cyipopt.Problem(len(at.start), len(at.row_lower), self._callbacks(at.params), *bounds)
         for name, value in self._options.items():
             try:
                 problem.add_option(name, value)
@@ -58,11 +56,11 @@ class Compiled:
                 ) from None
         with BUILDING:
             x, info = problem.solve(at.start)
-        status = IPOPT_STATUS.get(info["status"], "failed")
-        return self._program.conclude(at, status, x, info["status_msg"].decode(), info["mult_g"])
+        status = _STATUS.get(info["status"], "failed")
+        return self.program.conclude(at, status, x, info["status_msg"].decode(), info["mult_g"])
 
     def _callbacks(self, p: Array) -> SimpleNamespace:
-        values, slopes = self._program.values, self._slopes
+        values, slopes = self.program.values, self._slopes
         return SimpleNamespace(
             objective=lambda x: values(x, p)[0].item(),
             constraints=lambda x: values(x, p)[1].flatten(),

@@ -10,12 +10,12 @@ from optmi.errors import SolverError
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_DENSE_VARIABLES
-from optmi.solvers.protocol import Arrays, Solution, Status
+from optmi.solvers.protocol import Solution, Status
 from optmi.solvers.reading.graph import Evaluator
-from optmi.solvers.reading.smooth import CONTRADICTORY, Instance, SmoothProgram
+from optmi.solvers.reading.smooth import Instance, SmoothProgram, SmoothSolver
 
 OPTIONS: dict[str, Any] = {"maxiter": 150, "ftol": 1e-9, "feasibility": 1e-8}
-DIVERGED = 1e15
+DIVERGED = 1e15  # at a point this large a step of 1 is lost in rounding, and looks like convergence
 
 
 def check(options: Mapping[str, Any]) -> None:
@@ -25,8 +25,8 @@ def check(options: Mapping[str, Any]) -> None:
         (checks.integer if name == "maxiter" else checks.positive)(name, value)
 
 
-class Compiled:
-    """``values`` and ``slopes`` evaluate the objective and then the rows. A subclass gives ``run``."""
+class Compiled(SmoothSolver):
+    """``values`` and ``slopes`` evaluate the objective and then the rows. A subclass gives ``search``."""
 
     label = ""
 
@@ -40,18 +40,15 @@ class Compiled:
         both, arguments = casadi.vertcat(program.f, program.g), [program.x, program.p]
         self.values, self.slopes = Evaluator(arguments, [both]), Evaluator(arguments, [program.jacobian()])
 
-    def solve(self, params: Arrays, start: Arrays) -> Solution:
-        at = self.program.instance(params, start)
-        if at.contradictory:
-            return CONTRADICTORY
+    def run(self, at: Instance) -> Solution:
         if (at.lower == at.upper).all():
             only = self.program.conclude(at, "optimal", at.start, "every variable is fixed")
             return only if only.status == "optimal" else Solution("infeasible", message=only.message)
         self.values.inputs[1][:] = self.slopes.inputs[1][:] = at.params
         with np.errstate(all="ignore"):
-            status, x, message = self.run(at)
+            status, x, message = self.search(at)
         return self.program.conclude(at, status if np.abs(x).max() < DIVERGED else "failed", x, message)
 
-    def run(self, at: Instance) -> tuple[Status, Array, str]:
+    def search(self, at: Instance) -> tuple[Status, Array, str]:
         """The status, the last point and a message. Neither method proves infeasibility or unboundedness."""
         raise NotImplementedError

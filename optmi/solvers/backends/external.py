@@ -16,24 +16,20 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
 from optmi.errors import SolverError
-from optmi.solvers.protocol import Arrays, Solution, Status
+from optmi.solvers.protocol import Solution, Status
 from optmi.solvers.reading import edits, linear
 from optmi.solvers.reading.graph import BUILDING
 from optmi.solvers.reading.layout import load
 from optmi.solvers.reading.restated import Restated
-from optmi.solvers.reading.smooth import CONTRADICTORY, SmoothProgram
+from optmi.solvers.reading.smooth import Instance, SmoothProgram, SmoothSolver
 
 INSTALL = {
     "glpk": "apt-get install glpk-utils",
     "cbc": "apt-get install coinor-cbc",
     "pounce": "pip install pounce-solver",
 }
-_TAKES = {
-    "glpk": ("LP", "MILP"),
-    "cbc": ("LP", "MILP"),
-    "pounce": ("LP", "QP", "NLP"),
-    "ipopt": ("LP", "QP", "NLP"),
-}
+_TAKES: dict[str, tuple[str, ...]] = dict.fromkeys(("glpk", "cbc"), ("LP", "MILP"))
+_TAKES |= dict.fromkeys(("pounce", "ipopt"), ("LP", "QP", "NLP"))
 _TAKES |= dict.fromkeys(("highs", "appsi_highs"), ("LP", "MILP", "QP"))
 _STATUS: dict[str, Status] = dict.fromkeys(("optimal", "locallyOptimal", "globallyOptimal"), "optimal")
 _STATUS |= {"infeasible": "infeasible", "unbounded": "unbounded"}
@@ -73,15 +69,16 @@ def name_of(solver: Any) -> str:
 def _program(name: str) -> str | None:
     """A solver's executable. POUNCE's wheel holds one, which starts far faster than its Python launcher."""
     package = importlib.util.find_spec(name) if name == "pounce" else None
-    bundled = [
-        os.path.join(folder, "bin") for folder in (package and package.submodule_search_locations) or ()
+    homes = (package and package.submodule_search_locations) or ()
+    folders = [
+        *(os.path.join(home, "bin") for home in homes),
+        *os.get_exec_path(),
+        sysconfig.get_path("scripts"),
     ]
-    return shutil.which(
-        name, path=os.pathsep.join([*bundled, *os.get_exec_path(), sysconfig.get_path("scripts")])
-    )
+    return shutil.which(name, path=os.pathsep.join(folders))
 
 
-class Compiled:
+class Compiled(SmoothSolver):
     """Goes through Pyomo for each solve, on a private copy. The answer is checked on our own compiled form."""
 
     def __init__(self, model: Any, options: Mapping[str, Any], solver: Any) -> None:
@@ -94,22 +91,18 @@ class Compiled:
             )
         if name in _TAKES.keys() - {"cbc"}:
             edits.refuse_ordered_sets(model, name)
-        self._program = SmoothProgram(model, name, integers=True)
+        self.program = SmoothProgram(model, name, integers=True)
         self._copy = copy = Restated(model)
         self._model = copy.model
         copy.scale_variables(copy.layout.has_unit)
         copy.scale_objective(copy.layout.stretch)
-        self._columns = list(copy.layout.variables.members)
-        for at, each in copy.stand_ins.items():
-            self._columns[at] = each.scaled
+        columns = dict(enumerate(copy.layout.variables.members))
+        self._columns = columns | {at: each.scaled for at, each in copy.stand_ins.items()}
 
-    def solve(self, params: Arrays, start: Arrays) -> Solution:
-        program, layout = self._program, self._program.layout
-        at = program.instance(params, start)
-        if at.contradictory:
-            return CONTRADICTORY
+    def run(self, at: Instance) -> Solution:
+        layout = self.program.layout
         load(self._model, layout.params.split(at.params), {})
-        begin = layout.origin + layout.unit * at.start
+        begin = layout.to_model(at.start)
         for variable, value in zip(self._copy.layout.variables.members, begin.tolist()):
             variable.set_value(value, skip_validation=True)
         self._copy.refresh()
@@ -124,8 +117,8 @@ class Compiled:
         except Exception as error:
             said = " ".join(f"{error} {getattr(self._solver, '_log', None) or ''}".split())
             return Solution("failed", message=f"{type(error).__name__}: {said[:400]}")
-        x = np.array([column.value for column in self._columns], dtype=float)
-        return program.conclude(at, status, x, condition)
+        x = np.array([column.value for column in self._columns.values()], dtype=float)
+        return self.program.conclude(at, status, x, condition)
 
     @contextlib.contextmanager
     def _keywords(self) -> Iterator[dict[str, Any]]:

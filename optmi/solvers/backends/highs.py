@@ -36,9 +36,8 @@ def _configured(options: Mapping[str, Any]) -> Any:
         highs.setOptionValue(name, value)
     for name, value in options.items():
         if highs.getOptionType(name)[0] != highspy.HighsStatus.kOk:
-            raise checks.unknown(
-                "HiGHS option", name, [each for each in dir(highs.getOptions()) if each[0] != "_"]
-            )
+            known = [each for each in dir(highs.getOptions()) if not each.startswith("_")]
+            raise checks.unknown("HiGHS option", name, known)
         if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise InputError(
                 f"HiGHS does not take {name}={value!r}. Its default is {highs.getOptionValue(name)[1]!r}."
@@ -77,9 +76,8 @@ class Compiled:
         defaults = {"presolve": "on" if self._mixed else "off", "qp_iteration_limit": 1000 + 50 * size}
         self._options = defaults | dict(options)
         self._highs = _configured(self._options)
-        self._hessian_starts = np.searchsorted(program.left, np.arange(len(layout.variables) + 1)).astype(
-            np.int32
-        )
+        starts = np.searchsorted(program.left, np.arange(len(layout.variables) + 1))
+        self._hessian_starts = starts.astype(np.int32)
         self._convex = self._held = b""
         self._rows = np.arange(len(layout.rows), dtype=np.int32)
 
@@ -99,10 +97,9 @@ class Compiled:
             name = "kUnbounded" if self._run(at, np.zeros_like(at.cost)) == "kOptimal" else "kInfeasible"
         if name != "kOptimal":
             return Solution(_STATUS.get(name, "failed"), message=name[1:])
-        found, layout = highs.getSolution(), program.layout
-        x, objective, violation = program.check(at, np.array(found.col_value))
-        duals = None if self._mixed else layout.sign * np.array(found.row_dual)
-        return layout.accept(layout.origin + layout.unit * x, objective, violation, "Optimal", duals)
+        found = highs.getSolution()
+        duals = None if self._mixed else program.layout.sign * np.array(found.row_dual)
+        return program.conclude(at, np.array(found.col_value), "Optimal", duals)
 
     def _run(self, at: Matrices, cost: Any) -> str:
         highs = self._highs
@@ -115,15 +112,10 @@ class Compiled:
     def _pass(self, at: Matrices, cost: Any) -> Any:
         """Hand over the numbers, and forget the last basis, on which a tie could otherwise turn."""
         program, highs = self._program, self._highs
-        held, self._held = (
-            self._held,
-            b"".join(map(np.ndarray.tobytes, (cost, at.lower, at.upper, at.entries))),
-        )
-        if (
-            held == self._held
-            and not (self._mixed or at.curvature.size)
-            and hasattr(highs, "changeRowsBounds")
-        ):
+        numbers = b"".join(map(np.ndarray.tobytes, (cost, at.lower, at.upper, at.entries)))
+        only_rows_moved = numbers == self._held and not (self._mixed or at.curvature.size)
+        self._held = numbers
+        if only_rows_moved and hasattr(highs, "changeRowsBounds"):
             highs.clearSolver()
             return highs.changeRowsBounds(len(self._rows), self._rows, at.row_lower, at.row_upper)
         sizes = len(cost), len(at.row_lower), len(at.entries), len(at.curvature)

@@ -11,10 +11,23 @@ import casadi
 import numpy as np
 
 from optmi.errors import InputError
-from optmi.solvers.protocol import Arrays, Solution, Status
+from optmi.solvers.protocol import Solution, Status
 from optmi.solvers.reading.graph import BUILDING
-from optmi.solvers.reading.smooth import CONTRADICTORY, IPOPT_OPTIONS, Instance, SmoothProgram
+from optmi.solvers.reading.smooth import Instance, SmoothProgram, SmoothSolver
 
+OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # or Ipopt obeys any ipopt.opt in the working directory
+    "tol": 1e-9,
+    "constr_viol_tol": 1e-8,
+    "acceptable_tol": 1e-7,
+    "acceptable_constr_viol_tol": 1e-7,
+    "bound_relax_factor": 1e-10,
+    "mu_strategy": "adaptive",
+    "max_iter": 500,
+    "diverging_iterates_tol": 1e18,
+}
 _STATUS: dict[str, Status] = {
     "Solve_Succeeded": "optimal",
     "Solved_To_Acceptable_Level": "optimal",
@@ -34,7 +47,7 @@ def check(options: Mapping[str, Any]) -> None:
     for name, value in options.items():
         try:
             with BUILDING, contextlib.redirect_stdout(_Unheard()):
-                casadi.nlpsol("check", "ipopt", {"x": x, "f": x**2}, {"ipopt": IPOPT_OPTIONS | {name: value}})
+                casadi.nlpsol("check", "ipopt", {"x": x, "f": x**2}, {"ipopt": OPTIONS | {name: value}})
         except (RuntimeError, NotImplementedError):
             raise InputError(
                 f"Ipopt does not take the option {name}={value!r}. "
@@ -42,20 +55,13 @@ def check(options: Mapping[str, Any]) -> None:
             ) from None
 
 
-class Compiled:
+class Compiled(SmoothSolver):
     def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
         self.program = program = SmoothProgram(model, "Ipopt")
         problem = {"x": program.x, "p": program.p, "f": program.f, "g": program.g}
-        self._solver = casadi.nlpsol(
-            "ipopt", "ipopt", problem, _QUIET | {"ipopt": IPOPT_OPTIONS | dict(options)}
-        )
-
-    def solve(self, params: Arrays, start: Arrays) -> Solution:
-        return self.run(self.program.instance(params, start))
+        self._solver = casadi.nlpsol("ipopt", "ipopt", problem, _QUIET | {"ipopt": OPTIONS | dict(options)})
 
     def run(self, at: Instance) -> Solution:
-        if at.contradictory:
-            return CONTRADICTORY
         with BUILDING, _signals_kept():
             found = self._solver(
                 x0=at.start, p=at.params, lbx=at.lower, ubx=at.upper, lbg=at.row_lower, ubg=at.row_upper

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -26,7 +27,7 @@ _MESSAGES = {
 class Compiled(dense.Compiled):
     label = "SLSQP"
 
-    def run(self, at: Instance) -> tuple[Status, Array, str]:
+    def search(self, at: Instance) -> tuple[Status, Array, str]:
         # SLSQP has one tolerance for the objective and the rows, so the rows are scaled to give them their own.
         ftol, maxiter = self.options["ftol"], int(self.options["maxiter"])
         rows = _Rows(at, self.values, self.slopes, ftol / self.options["feasibility"])
@@ -58,22 +59,18 @@ class _Rows:
 
 def _minimize(at: Instance, rows: _Rows, ftol: float, maxiter: int) -> tuple[Array, int]:
     values, slopes = _remembered(rows.values), _remembered(rows.slopes)
-    groups = (("eq", slice(1, 1 + rows.equalities)), ("ineq", slice(1 + rows.equalities, 1 + rows.count)))
+
+    def constraint(kind: str, part: slice) -> dict[str, Any]:
+        return {"type": kind, "fun": lambda x: values(x)[part], "jac": lambda x: slopes(x)[part]}
+
+    parts = {"eq": slice(1, 1 + rows.equalities), "ineq": slice(1 + rows.equalities, 1 + rows.count)}
     found = optimize.minimize(
         lambda x: values(x)[0],
         at.start,
         jac=lambda x: slopes(x)[0],
         method="SLSQP",
         bounds=optimize.Bounds(at.lower, at.upper),
-        constraints=[
-            {
-                "type": kind,
-                "fun": lambda x, part=part: values(x)[part],
-                "jac": lambda x, part=part: slopes(x)[part],
-            }
-            for kind, part in groups
-            if part.stop > part.start
-        ],
+        constraints=[constraint(kind, part) for kind, part in parts.items() if part.stop > part.start],
         options={"ftol": ftol, "maxiter": maxiter},
     )
     return found.x, found.status

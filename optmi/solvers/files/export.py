@@ -22,7 +22,6 @@ from optmi.solvers.reading import linear
 from optmi.solvers.reading.layout import label
 from optmi.solvers.reading.restated import Restated, with_objective_unit
 
-FORMATS = {".lp": ("LP", "MILP", "QP", "MIQP"), ".mps": ("LP", "MILP", "QP", "MIQP"), ".nl": None}
 _COMMENT = 500  # characters on a line: CBC and SCIP fail on a much longer one
 _KEYWORDS = {
     "min", "max", "minimize", "maximize", "minimum", "maximum", "st", "subject", "such", "end", "free", "bound",
@@ -37,9 +36,9 @@ def write(model: Any, destination: Any) -> Written:
         raise InputError(f"write takes a path that ends in .lp, .mps or .nl, not {destination!r}.")
     path = Path(destination).expanduser()
     ending, kind = path.suffix.lower(), linear.kind(model)
-    if ending not in FORMATS:
+    if ending not in (".lp", ".mps", ".nl"):
         raise InputError(f"Cannot tell the format of {str(path)!r}. End the name in .lp, .mps or .nl.")
-    if kind not in (FORMATS[ending] or (kind,)):
+    if kind in ("NLP", "MINLP") and ending != ".nl":
         raise InputError(f"This model is non-linear, which {ending} cannot hold. Write it as .nl.")
     if not path.parent.is_dir():
         raise InputError(
@@ -97,28 +96,27 @@ def _matrix(model: Any, path: Path) -> tuple[dict[str, str], str]:
     def labeler(member: Any) -> str:
         if id(member) not in labels:
             name = label(member) if member.parent_block() is not None else member.name
-            plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-            safe = re.sub(r"[^A-Za-z0-9_()]", "_", plain.replace("[", "(").replace("]", ")"))[:60]
-            if (
-                not re.match(r"[A-Za-z]", safe)
-                or re.match(r"inf|nan|e\d", safe.lower())
-                or safe.lower() in _KEYWORDS
-            ):
-                safe = "x_" + safe
+            safe = _safe(name)
             while safe in names:
                 safe += f"_{len(names)}"
             labels[id(member)], names[safe] = safe, name
         return labels[id(member)]
 
     options: dict[str, Any] = {"labeler": labeler}
-    is_mps = path.suffix == ".mps"
-    if is_mps:  # GLPK does not read the OBJSENSE section, which only a maximum needs
-        options["skip_objective_sense"] = next(
-            model.component_data_objects(pyo.Objective, active=True)
-        ).is_minimizing()
+    if path.suffix == ".mps":  # GLPK does not read the OBJSENSE section, which only a maximum needs
+        objective = next(model.component_data_objects(pyo.Objective, active=True))
+        options["skip_objective_sense"] = objective.is_minimizing()
     model.write(str(path), io_options=options)
     body = path.read_text(encoding="utf-8", errors="replace")
     return names, body.replace(" ^ 2", "^2")  # SCIP takes no spaces in a square
+
+
+def _safe(name: str) -> str:
+    """A label that no reader takes for a number or a keyword."""
+    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    safe = re.sub(r"[^A-Za-z0-9_()]", "_", plain.replace("[", "(").replace("]", ")"))[:60]
+    misread = not safe[:1].isalpha() or re.match(r"inf|nan|e\d", safe.lower()) or safe.lower() in _KEYWORDS
+    return "x_" + safe if misread else safe
 
 
 def _nl(model: Any) -> tuple[dict[str, str], str]:

@@ -25,9 +25,8 @@ def require_readable(model: Any) -> None:
         for part in model.component_data_objects(kind, active=True):
             remedy = "Write it with Vars and Constraints"
             if name := _TRANSFORMATIONS.get(kind.__name__):
-                remedy += (
-                    f", or have Pyomo do so: TransformationFactory({name!r}).apply_to(formulation.model)"
-                )
+                call = f"TransformationFactory({name!r}).apply_to(formulation.model)"
+                remedy += f", or have Pyomo do so: {call}"
             raise SolverError(f"optmi cannot solve or write the {kind.__name__} {part.name!r}. {remedy}.")
     count = sum(1 for _ in model.component_data_objects(pyo.Objective, active=True))
     if count != 1:

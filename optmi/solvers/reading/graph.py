@@ -24,21 +24,20 @@ _OPERATORS: tuple[tuple[Any, int], ...] = (
     (nodes.PowExpression, casadi.OP_POW),
     (nodes.MaxExpression, casadi.OP_FMAX),
     (nodes.MinExpression, casadi.OP_FMIN),
+    (relations.EqualityExpression, casadi.OP_EQ),
 )
 _SMOOTH = {"exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan"}
 _SMOOTH |= {"sinh", "cosh", "tanh", "asinh", "acosh", "atanh"}
 
 
 class Walker:
-    """Translates expressions, each shared part once. ``leaves`` maps the id of a Var or Param to a symbol or number.
+    """Translates expressions, each shared part once. ``leaves`` maps the id of a Var or Param to what stands for it.
 
     It calls ``SX.binary``, since Python's operators spend six times as long choosing among CasADi's types.
     """
 
     def __init__(self, leaves: Mapping[int, Any]) -> None:
-        self._seen = {
-            key: casadi.SX(leaf) if isinstance(leaf, float) else leaf for key, leaf in leaves.items()
-        }
+        self._seen = dict(leaves)
         self._alive: list[Any] = []  # an id is only unique while its object lives
 
     def column(self, expressions: Sequence[Any]) -> Any:
@@ -73,8 +72,6 @@ class Walker:
             return getattr(casadi, node.getname())(self(node.args[0]))
         if isinstance(node, nodes.Expr_ifExpression):
             return casadi.if_else(*map(self, node.args))
-        if isinstance(node, relations.EqualityExpression):
-            return casadi.SX.binary(casadi.OP_EQ, *map(self, node.args))
         if isinstance(node, relations.InequalityExpression | relations.RangedExpression):
             return self._ascending(node)
         raise SolverError(
@@ -112,9 +109,8 @@ class StagedWalker(Walker):
     def jacobian(self, staged: Any, x: Any) -> Any:
         n, k = x.numel(), len(self._symbols)
         inputs, stages = casadi.vertcat(x, *self._symbols), casadi.SX(casadi.vertcat(*self._stages))
-        local = casadi.vertcat(
-            casadi.jacobian(stages, inputs, {"allow_forward": False}), casadi.jacobian(staged, inputs)
-        )
+        of_stages = casadi.jacobian(stages, inputs, {"allow_forward": False})
+        local = casadi.vertcat(of_stages, casadi.jacobian(staged, inputs))
         links, depth = local[:k, n:], [0] * k
         for stage, used in sorted(zip(*links.sparsity().get_triplet())):
             depth[stage] = max(depth[stage], depth[used] + 1)
@@ -132,33 +128,40 @@ class StagedWalker(Walker):
         return self._symbols[-1]
 
 
-class Evaluator:
+class Buffered:
     """A CasADi function called through fixed buffers, which avoids conversions that cost more than it does.
 
-    Write into ``inputs``, call, and read the result before the next call overwrites it.
+    Arguments that a call leaves out keep what is in ``inputs``. Read the results before the next call overwrites them.
     """
 
-    def __init__(self, arguments: Sequence[Any], results: Sequence[Any]) -> None:
-        # CasADi stores by column, so the transposed result reads as a C-ordered array.
-        function = casadi.Function(
-            "f", list(arguments), [casadi.densify(r.T) for r in results], {"cse": True}
-        )
-        self.inputs = [np.zeros(argument.numel()) for argument in arguments]
-        flat = [np.zeros(result.numel()) for result in results]
+    def __init__(self, function: Any, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+        self._function = function  # the buffer does not keep it alive
         self._buffer, self._run = function.buffer()
-        for at, array in enumerate(self.inputs):
+        self.inputs = [np.zeros(function.nnz_in(name)) for name in inputs]
+        self.outputs = [np.zeros(function.nnz_out(name)) for name in outputs]
+        for name, array in zip(inputs, self.inputs):
             if array.size:
-                self._buffer.set_arg(at, memoryview(array))  # type: ignore[arg-type]
-        for at, array in enumerate(flat):
+                self._buffer.set_arg(function.index_in(name), memoryview(array))  # type: ignore[arg-type]
+        for name, array in zip(outputs, self.outputs):
             if array.size:
-                self._buffer.set_res(at, memoryview(array))  # type: ignore[arg-type]
-        self._function, self._outputs = function, [a.reshape(r.shape) for a, r in zip(flat, results)]
+                self._buffer.set_res(function.index_out(name), memoryview(array))  # type: ignore[arg-type]
 
     def __call__(self, *arguments: Array) -> list[Array]:
         for array, argument in zip(self.inputs, arguments):
             array[:] = argument
         self._run()
-        return self._outputs
+        return self.outputs
+
+
+class Evaluator(Buffered):
+    """Expressions as a function of some symbols."""
+
+    def __init__(self, arguments: Sequence[Any], results: Sequence[Any]) -> None:
+        # CasADi stores by column, so the transposed result reads as a C-ordered array.
+        transposed = [casadi.densify(result.T) for result in results]
+        function = casadi.Function("f", list(arguments), transposed, {"cse": True})
+        super().__init__(function, function.name_in(), function.name_out())
+        self.outputs = [flat.reshape(result.shape) for flat, result in zip(self.outputs, results)]
 
 
 class Formulas:

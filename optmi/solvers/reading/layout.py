@@ -1,6 +1,6 @@
 """A Pyomo model's variables, Params and rows, laid out as flat vectors."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -55,24 +55,17 @@ class Layout:
         rows = model.component_objects(pyo.Constraint, active=True)
         self.rows = Vector("constraint", _each_once((c, (r for r in c.values() if r.active)) for c in rows))
         self.param_values = np.array([param(exception=False) for param in self.params.members], dtype=float)
-        self.start = np.array([variable.value for variable in self.variables.members], dtype=float)
-        self.integer = np.array(
-            [not v.is_continuous() and not v.fixed for v in self.variables.members], dtype=bool
-        )
+        members = self.variables.members
+        self.start = np.array([variable.value for variable in members], dtype=float)
+        self.integer = np.array([not (v.is_continuous() or v.fixed) for v in members], dtype=bool)
         for at in np.flatnonzero(self.integer):
-            edits.require_unbroken_domain(self.variables.members[at])
-        self.ordered_sets = [
-            (
-                [self.variables.position[id(v)] for v, _ in sorted(sos.get_items(), key=lambda x: x[1])],
-                sos.level,
-            )
-            for sos in model.component_data_objects(pyo.SOSConstraint, active=True)
-        ]
+            edits.require_unbroken_domain(members[at])
+        ordered = model.component_data_objects(pyo.SOSConstraint, active=True)
+        self.ordered_sets = [(self._places(each), each.level) for each in ordered]
         # Pyomo's scaling_factor suffix: a variable is solved for as (value - its start) * factor.
         factors = edits.scaling_factors(model)
         scaled = np.array(
-            [factors.get(v, np.nan) if factors and not v.fixed else np.nan for v in self.variables.members],
-            dtype=float,
+            [factors.get(v, np.nan) if factors and not v.fixed else np.nan for v in members], float
         )
         scaled[self.integer] = np.nan
         for places, _ in self.ordered_sets:  # their zero must stay zero
@@ -84,13 +77,19 @@ class Layout:
         # On the objective it is a plain factor, which `accept` takes out again.
         self.stretch = float(factors.get(self.objective, 1.0))
 
+    def to_model(self, x: Any) -> Any:
+        """The variables in the model's own units, from the solver's."""
+        return self.origin + self.unit * x
+
+    def to_solver(self, values: Array) -> Array:
+        """The reverse."""
+        return (values - self.origin) / self.unit
+
     def variable_bounds(self) -> tuple[list[Any], list[Any]]:
         """Each variable's bounds, as numbers or expressions in Params."""
-        members = self.variables.members
-        return (
-            [v.value if v.fixed else _or(v.lower, -np.inf) for v in members],
-            [v.value if v.fixed else _or(v.upper, np.inf) for v in members],
-        )
+        lower = [v.value if v.fixed else _or(v.lower, -np.inf) for v in self.variables.members]
+        upper = [v.value if v.fixed else _or(v.upper, np.inf) for v in self.variables.members]
+        return lower, upper
 
     def row_parts(self) -> tuple[list[Any], list[Any], list[Any]]:
         """Each row's lower bound, body and upper bound."""
@@ -100,7 +99,11 @@ class Layout:
     def accept(
         self, x: Array, objective: float, violation: float, message: str, duals: Array | None
     ) -> Solution:
-        """A solver's "optimal" point as a Solution, or as a failure if it does not stand our own check."""
+        """A solver's "optimal" point as a Solution, or as a failure if it does not stand our own check.
+
+        ``x`` and ``objective`` are those of the minimum that the solver saw.
+        """
+        objective *= self.sign
         if not (violation <= FEASIBILITY and np.isfinite(objective)):
             reason = (
                 f"reported as optimal, but the objective is {objective:g} and the violation {violation:.2g}"
@@ -109,17 +112,26 @@ class Layout:
         return Solution(
             "optimal",
             objective / self.stretch,
-            self.variables.split(x),
+            self.variables.split(self.to_model(x)),
             violation=violation,
             message=message,
             _labels=self.variables.labels,
             _duals=None if duals is None else lambda: self.rows.split(duals / self.stretch),
         )
 
+    def _places(self, ordered_set: Any) -> list[int]:
+        by_weight = sorted(ordered_set.get_items(), key=lambda item: item[1])
+        return [self.variables.position[id(variable)] for variable, _ in by_weight]
+
+
+def clip(values: Array, lower: Array, upper: Array) -> Array:
+    """As ``np.clip``, which is slower on short arrays."""
+    return np.minimum(np.maximum(values, lower), upper)
+
 
 def violation(values: Array, lower: Array, upper: Array) -> float:
     """The largest distance outside the bounds, relative to the nearest feasible value if that exceeds 1."""
-    inside = np.minimum(np.maximum(values, lower), upper)
+    inside = clip(values, lower, upper)
     return float((np.abs(values - inside) / np.maximum(np.abs(inside), 1.0)).max(initial=0.0))
 
 
@@ -133,15 +145,17 @@ def label(member: Any) -> str:
 
 def load(model: Any, params: Arrays, start: Arrays) -> None:
     """Write Param values and start values into a Pyomo model."""
-    for given, is_param in ((params, True), (start, False)):
-        for name, values in given.items():
-            members = list(model.find_component(name).values())
-            flat = np.broadcast_to(np.asarray(values, dtype=float).ravel(), len(members)).tolist()
-            for member, value in zip(members, flat):
-                if is_param:
-                    member.set_value(value)
-                elif not member.fixed:
-                    member.set_value(value, skip_validation=True)
+    for param, value in _paired(model, params):
+        param.set_value(value)
+    for variable, value in _paired(model, start):
+        if not variable.fixed:
+            variable.set_value(value, skip_validation=True)
+
+
+def _paired(model: Any, given: Arrays) -> Iterator[tuple[Any, float]]:
+    for name, values in given.items():
+        members = list(model.find_component(name).values())
+        yield from zip(members, np.broadcast_to(np.asarray(values, float).ravel(), len(members)).tolist())
 
 
 def read_params(model: Any) -> Mapping[str, Array]:

@@ -13,10 +13,10 @@ from pyomo.repn import generate_standard_repn
 
 from optmi.errors import SolverError
 from optmi.inputs.checks import Array
-from optmi.solvers.protocol import Arrays
+from optmi.solvers.protocol import Arrays, Solution
 from optmi.solvers.reading import edits
 from optmi.solvers.reading.graph import Formulas
-from optmi.solvers.reading.layout import Layout, violation
+from optmi.solvers.reading.layout import Layout, clip, violation
 
 Kind = Literal["LP", "MILP", "QP", "MIQP", "NLP", "MINLP"]
 
@@ -73,12 +73,9 @@ class _Degrees:
             return max(parts, default=0)
         if isinstance(node, nodes.DivisionExpression) and not parts[1]:
             return parts[0]
-        if (
-            isinstance(node, nodes.PowExpression)
-            and type(node.args[1]) in native_numeric_types
-            and node.args[1] in (1, 2)
-        ):
-            return parts[0] * node.args[1]
+        power = node.args[1] if isinstance(node, nodes.PowExpression) else None
+        if type(power) in native_numeric_types and power in (1, 2):
+            return parts[0] * power
         return math.inf if any(parts) else 0
 
 
@@ -134,9 +131,8 @@ class LinearProgram:
     def matrices(self, params: Arrays) -> Matrices:
         layout = self.layout
         flat = self._formulas(layout.params.filled(layout.param_values, params))
-        offset, cost, lower, upper, row_lower, row_upper, entries, curvature, shift = (
-            flat[p] for p in self._parts
-        )
+        parts = [flat[part] for part in self._parts]
+        offset, cost, lower, upper, row_lower, row_upper, entries, curvature, shift = parts
         if curvature.size:
             curvature = curvature * (1 + (self.left == self.right))
         if layout.scaled:
@@ -144,7 +140,7 @@ class LinearProgram:
             pull = self.curved(curvature, origin)
             offset, cost = offset + (cost + pull / 2) @ origin, (cost + pull) * unit
             shift = shift + self.product(entries, origin)
-            lower, upper = (lower - origin) / unit, (upper - origin) / unit
+            lower, upper = layout.to_solver(lower), layout.to_solver(upper)
             entries, curvature = entries * unit[self.columns], curvature * unit[self.left] * unit[self.right]
         if (factor := layout.sign * layout.stretch) != 1:
             offset, cost, curvature = factor * offset, factor * cost, factor * curvature
@@ -154,9 +150,8 @@ class LinearProgram:
 
     def product(self, entries: Array, x: Array) -> Array:
         """The constraint matrix times x."""
-        return np.bincount(self.rows, entries * x[self.columns], len(self.starts) - 1).astype(
-            float, copy=False
-        )
+        sums = np.bincount(self.rows, entries * x[self.columns], len(self.starts) - 1)
+        return sums.astype(float, copy=False)
 
     def curved(self, curvature: Array, x: Array) -> Array:
         """H times x."""
@@ -164,17 +159,12 @@ class LinearProgram:
         above = np.bincount(self.left, curvature * x[self.right] * (self.left != self.right), len(x))
         return (below + above).astype(float, copy=False)
 
-    def check(self, at: Matrices, x: Array) -> tuple[Array, float, float]:
-        """A point clipped to its bounds, with its objective and its violation."""
-        x = np.minimum(np.maximum(x, at.lower), at.upper)
-        objective = (
-            at.offset + at.cost @ x + (x @ self.curved(at.curvature, x) / 2 if at.curvature.size else 0.0)
-        )
-        return (
-            x,
-            self.layout.sign * float(objective),
-            violation(self.product(at.entries, x), at.row_lower, at.row_upper),
-        )
+    def conclude(self, at: Matrices, x: Array, message: str, duals: Array | None) -> Solution:
+        """Clip the solver's point to its bounds, and check it ourselves."""
+        x = clip(x, at.lower, at.upper)
+        quadratic = x @ self.curved(at.curvature, x) / 2 if at.curvature.size else 0.0
+        worst = violation(self.product(at.entries, x), at.row_lower, at.row_upper)
+        return self.layout.accept(x, float(at.offset + at.cost @ x + quadratic), worst, message, duals)
 
     def convex(self, curvature: Array) -> bool:
         if (self.left == self.right).all():

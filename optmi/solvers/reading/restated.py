@@ -94,10 +94,8 @@ class Restated:
             # Pyomo leaves a row with no finite bound out of an .nl file, but still counts its common expressions.
             (row.activate if row.has_lb() or row.has_ub() else row.deactivate)()
         for variable, scaled, origin, unit in self.stand_ins.values():
-            low, high, value = (
-                None if each is None else (each - origin) / unit
-                for each in (*variable.bounds, variable.value)
-            )
+            own = *variable.bounds, variable.value
+            low, high, value = (None if each is None else (each - origin) / unit for each in own)
             scaled.bounds = low, high
             scaled.set_value(value, skip_validation=True)
 

@@ -8,11 +8,15 @@ from optmi.inputs.checks import Array
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import SolveFailed
 from optmi.transport.solving import columns
-from optmi.transport.solving.algorithms import ALGORITHMS, Plan, fastest
+from optmi.transport.solving.algorithms import Plan, dearest_plan
 from optmi.transport.solving.blocks import Block
 from optmi.transport.solving.programs import COLUMNS, Programs
 
-ALTERNATIONS = 3
+ALTERNATIONS = 3  # of plan and selection; each is one transport problem, far cheaper than the LP
+REPLY, EVEN = (
+    0.7,
+    0.3,
+)  # the first selection's weights on the best reply and on all options; they affect only speed
 UNSOLVED = "upper bound"  # stands for the solver, in the log of a draw that none could solve
 
 Bounds = tuple[float, float]
@@ -48,7 +52,7 @@ def _of_block(block: Block, programs: Programs, deep: bool, log: SolveLog, where
     yield 0.0, float(paid.max(axis=0).sum())
     select = _best_reply(paid)
     if not programs.exact:  # a mixed selection is stronger, but only the relaxation allows one
-        select = 0.7 * select + 0.3 * block.offered / block.choices
+        select = REPLY * select + EVEN * block.offered / block.choices
     for step in range(ALTERNATIONS):
         plans.append(programs.transport(block, columns.mixed(block.cost, select), log, where))
         paid = _paid(block, plans[-1])
@@ -60,7 +64,11 @@ def _of_block(block: Block, programs: Programs, deep: bool, log: SolveLog, where
         log.record("worst-case", COLUMNS)
         for found in columns.rounds(block, plans):
             closed = found.upper - found.lower <= columns.GAP * found.upper
-            yield 0.0 if programs.exact else found.upper if closed else found.lower, found.upper
+            lower = found.upper if closed else found.lower
+            yield (
+                0.0 if programs.exact else lower,
+                found.upper,
+            )  # the relaxation is no lower bound on the MILP
     except ArithmeticError:
         if not programs.can_build(block):
             yield _unsolved(block, log)
@@ -90,8 +98,7 @@ def _solved(block: Block, programs: Programs, log: SolveLog, where: str) -> Boun
 def _unsolved(block: Block, log: SolveLog) -> Bounds:
     """The draw keeps the least upper bound that is known."""
     log.record("worst-case", UNSOLVED)
-    plan = ALGORITHMS[fastest(block.supply, block.demand)](block.supply, block.demand, block.cost.max(axis=0))
-    value = float(_paid(block, plan).max(axis=0).sum())
+    value = float(_paid(block, dearest_plan(block)).max(axis=0).sum())
     return value, value
 
 

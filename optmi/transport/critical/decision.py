@@ -30,6 +30,8 @@ from optmi.transport.solving.programs import Programs
 
 TIE = 1e-6  # a draw this close below the statistic, relative to it, is a tie: solvers round
 _TASK_COSTS = 400_000  # entries of cost matrices in one task for a worker
+# Draws in one wave, so that workers have something to share: a first glance, a full solve, and for the critical value.
+_GLANCED, _SOLVED, _RANKED = 8, 4, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +65,7 @@ class Procedure:
 
     def parameter_free(self, workers: Workers, log: SolveLog) -> Array:
         """Each draw's parameter-free statistic, which bounds it from above at every theta."""
-        size = sum(len(group.rows) ** 2 for group in self.declared.sample.groups)
-        runs = chunks(self.draws.count, min(max(4 * _TASK_COSTS // size, 1), 128))
+        runs = chunks(self.draws.count, min(max(4 * _TASK_COSTS // self.declared.sample.pairs, 1), 128))
         done = workers.map(self._parameter_free, runs, "parameter-free draws")
         for _, part in done:
             log.absorb(part)
@@ -105,17 +106,17 @@ class Comparison:
         self._costs, count = procedure.costs(theta), procedure.draws.count
         self.unexplained = self._costs.unexplained()
         self.statistic = self._threshold = np.inf
-        self._size = sum(len(group.rows) ** 2 for group in procedure.declared.sample.groups)
+        self._size = procedure.declared.sample.pairs
         if self.unexplained is None:
             blocks = self._costs.observed()
             self.statistic = procedure.value(blocks, self.log, "the statistic")
-            self._threshold = self.statistic * (1 - TIE) - sum(
-                _rounding(block, self.statistic, procedure.usual_cost) for block in blocks
-            )
+            rounding = sum(_rounding(block, self.statistic, procedure.usual_cost) for block in blocks)
+            self._threshold = self.statistic * (1 - TIE) - rounding
             self._size = sum(block.cost.size for block in blocks)
         self.upper = np.full(count, np.inf) if ceiling is None else ceiling.copy()
         self.lower = self.upper.copy() if procedure.critical == "parameter-free" else np.zeros(count)
         self._glanced = np.zeros(count, dtype=bool)
+        self._to_check = procedure.critical == "relaxation" and procedure.declared.discrepancy != "oty"
 
     def copy(self) -> "Comparison":
         """The same knowledge, to build on without changing a result that was handed out."""
@@ -128,47 +129,47 @@ class Comparison:
         """Whether fewer than ``need`` draws reach the statistic."""
         if self.unexplained is not None:
             return True
-        _ = self._convexity
+        self._check_convex()
         threshold, growth = self._threshold, 1
         while True:
             to_accept = need - int((self.lower >= threshold).sum())
             to_reject = int((self.upper >= threshold).sum()) - need + 1
             if min(to_accept, to_reject) <= 0:
                 return to_accept > 0
-            undecided = np.flatnonzero((self.lower < threshold) & (self.upper >= threshold))
+            undecided = self._undecided(threshold)
             fresh = undecided[~self._glanced[undecided]]
             if fresh.size:
-                wave = fresh[np.argsort(-self.upper[fresh], kind="stable")][: max(to_accept, 8) * growth]
+                wave = fresh[np.argsort(-self.upper[fresh], kind="stable")][
+                    : max(to_accept, _GLANCED) * growth
+                ]
                 growth *= 2
             else:
                 # Take the draws most likely to fall on the side that is nearer to settling the decision.
                 rise = (self.upper[undecided] - threshold) / (threshold - self.lower[undecided])
                 order = np.argsort(-rise if to_accept <= to_reject else rise, kind="stable")
-                wave = undecided[order][: max(min(to_accept, to_reject), 4)]
+                wave = undecided[order][: max(min(to_accept, to_reject), _SOLVED)]
             self._tighten(wave, not fresh.size, threshold, threshold)
 
     def reference(self, need: int) -> Reference:
         """The p-value, and the critical value: the draw that is ``need`` from the top."""
-        _ = self._convexity
+        self._check_convex()
         threshold = self._threshold
-        undecided = np.flatnonzero((self.lower < threshold) & (self.upper >= threshold))
-        self._tighten(undecided, True, threshold, threshold)
+        self._tighten(self._undecided(threshold), True, threshold, threshold)
         self._tighten(np.flatnonzero(np.isinf(self.upper)), True, np.inf, np.inf)
         top = np.argsort(-self.upper, kind="stable")[: 2 * need]
         self._tighten(top[~self._glanced[top] & (self.lower[top] < self.upper[top])], False, 0.0, np.inf)
         while (low := np.sort(self.lower)[-need]) < (high := np.sort(self.upper)[-need]):
             # Some draw straddles `high`, or as many lower bounds as upper bounds would reach it.
-            unknown = np.flatnonzero((self.lower < high) & (self.upper >= high))
-            self._tighten(unknown[np.argsort(self.lower[unknown], kind="stable")][:16], True, low, high)
+            unknown = self._undecided(high)
+            self._tighten(unknown[np.argsort(self.lower[unknown], kind="stable")][:_RANKED], True, low, high)
         reached = self.upper >= threshold
         values = np.where(reached, np.maximum(self.upper, self.statistic), self.upper)
-        return Reference(
-            float(np.sort(values)[-need]), float((1 + reached.sum()) / (len(values) + 1)), values
-        )
+        pvalue = (1 + reached.sum()) / (len(values) + 1)
+        return Reference(float(np.sort(values)[-need]), float(pvalue), values)
 
     def solve_all(self) -> Array:
         """Every draw, solved to the end."""
-        _ = self._convexity
+        self._check_convex()
         self._tighten(np.flatnonzero(self.lower < self.upper), True, -np.inf, np.inf)
         return self.upper.copy()
 
@@ -177,12 +178,15 @@ class Comparison:
         self._tighten(draws[np.isinf(self.upper[draws])], True, np.inf, np.inf)
         return self.upper[draws]
 
-    @cached_property
-    def _convexity(self) -> None:
-        declared = self._procedure.declared
-        relies = self._procedure.critical == "relaxation" and declared.discrepancy != "oty"
-        if relies and isinstance(self._costs, ContinuousCosts):
+    def _undecided(self, level: float) -> Rows:
+        """The draws whose bounds do not yet say whether they reach a level."""
+        return np.flatnonzero((self.lower < level) & (self.upper >= level))
+
+    def _check_convex(self) -> None:
+        """Test a declaration of convexity, once, before the relaxation relies on it."""
+        if self._to_check and isinstance(self._costs, ContinuousCosts):
             self._costs.check_convex()
+        self._to_check = False
 
     def _tighten(self, draws: Rows, deep: bool, low: float, high: float) -> None:
         """Work on each draw until it is below ``low``, reaches ``high``, or has had all the effort asked for."""

@@ -13,12 +13,13 @@ from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import to_floats
 from optmi.inputs.limits import MAX_DRAWS
-from optmi.inputs.parameters import Box
+from optmi.inputs.parameters import evenly_spread
 from optmi.resampling.draws import generator
 from optmi.transport.declaration.latent import Law
 from optmi.transport.declaration.observations import Observations
 
 SEQUENCES = ("sobol", "halton", "golden", "random")
+COVARIANCE_ROWS = 2_000  # simulated rows, which give a standard deviation to about 2%
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +63,8 @@ class Draws:
         if points is None and not masses:
             points = SEQUENCES[0]
         if isinstance(points, str):
-            points = law.from_normal(
-                _sequence(checks.choice("points", points, SEQUENCES), sample, law.dim, seed)
-            )
+            kind = checks.choice("points", points, SEQUENCES)
+            points = law.from_normal(_sequence(kind, sample, law.dim, seed))
         elif points is not None:
             points = _given("points", points, law, n, ())
         return cls(count, seed, n, law, points, latents)
@@ -74,14 +74,16 @@ class Draws:
 
     def fresh(self, purpose: str, draw: int) -> Array:
         assert self.law is not None
-        return self.law.from_normal(
-            generator(self.seed, purpose, draw).standard_normal((self.n, self.law.dim))
-        )
+        normals = generator(self.seed, purpose, draw).standard_normal((self.n, self.law.dim))
+        return self.law.from_normal(normals)
 
     @cached_property
     def for_covariance(self) -> list[Array]:
         """Samples for the simulated covariance of (2.7), independent of those behind the critical value."""
-        return [self.fresh("covariance", at) for at in range(min(max(2000 // self.n, 2), 20))]
+        count = min(
+            max(COVARIANCE_ROWS // self.n, 2), 20
+        )  # two give a variance, and more than 20 only cost time
+        return [self.fresh("covariance", at) for at in range(count)]
 
     def counts(self, draws: Sequence[int], sizes: Array, masses: Array) -> Array:
         """For each draw and cell, how many of the cell's rows fall in each predicted set (section 3.2).
@@ -118,7 +120,7 @@ def _sequence(kind: str, sample: Observations, dim: int, seed: int) -> Array:
         elif kind == "halton":
             found = qmc.Halton(dim, rng=stream).random(size)
         elif kind == "golden":
-            found = (Box.parse({str(k): (0, 1) for k in range(dim)}).spread(size) + stream.random(dim)) % 1
+            found = (evenly_spread(size, dim) + stream.random(dim)) % 1
         else:
             found = stream.random((size, dim))
         uniforms[group.rows] = stream.permutation(found)

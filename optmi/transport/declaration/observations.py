@@ -71,6 +71,11 @@ class Observations:
         self.labels = [data.label(row) for row in range(self.n)]
         members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         self.groups = [_group(rows, self.x[rows], weighted) for rows in members]
+        self.pairs = sum(len(rows) ** 2 for rows in members)  # of rows that may be matched
+
+    def __str__(self) -> str:
+        in_groups = f" in {len(self.groups):,} groups" if len(self.groups) > 1 else ""
+        return f"{self.n:,} rows{in_groups}"
 
     def covariates_at(self, rows: Any = slice(None)) -> Named[Array]:
         """The ``x`` that a user's function sees."""
@@ -96,9 +101,9 @@ class Observations:
 
 
 def _names(option: str, given: Any) -> tuple[str, ...]:
-    names = (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
     if given is None:
         return ()
+    names = (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
     if not all(isinstance(name, str) for name in names):
         raise InputError(f"{option} must be a column's name or a list of names, not {given!r:.80}.")
     return tuple(dict.fromkeys(names))

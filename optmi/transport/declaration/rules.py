@@ -20,7 +20,8 @@ from optmi.transport.declaration.observations import Observations
 Sets = NDArray[np.bool_]  # a row for each set, and a column for each outcome of the support
 Function = Callable[..., Any]
 
-MASS_ROUNDING = 1e-6
+MASS_ROUNDING = 1e-6  # a user's probabilities may come from numerical integration
+ZERO_COST = 1e-14  # a smaller discrepancy is rounding, so the outcome is allowed
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,65 +97,56 @@ class Rules:
         found = self.declared.interval(self._shown(u), self.declared.x, self.theta)
         low, high = self._pair("interval", found, (self.sample.n,))
         if ordered:
-            self._in_order("interval", low, high, np.arange(self.sample.n))
+            self._in_order("interval", low, high)
         return low, high
 
-    def latent_bounds(self, y: Array, rows: Rows | None = None) -> tuple[Array, Array]:
+    def latent_bounds(self, y: Array) -> tuple[Array, Array]:
         """The user's box of latents that explain each outcome, in the user's units."""
         assert self.declared.latent_bounds is not None
-        x = self.declared.x if rows is None else self.sample.covariates_at(rows)
-        rows = np.arange(self.sample.n) if rows is None else rows
-        found = self.declared.latent_bounds(self.sample.outcomes_as(y), x, self.theta)
+        found = self.declared.latent_bounds(self.sample.outcomes_as(y), self.declared.x, self.theta)
         shape = (len(y),) if self.law.scalar else (len(y), self.law.dim)
-        low, high = (end.reshape(len(y), -1) for end in self._pair("latent_bounds", found, shape, rows))
-        self._in_order("latent_bounds", low, high, rows)
-        if (empty := (low == np.inf) | (high == -np.inf)).any():
-            raise self.fault("latent_bounds holds no finite latent", empty, "Correct its ends.", rows)
+        low, high = (end.reshape(len(y), -1) for end in self._pair("latent_bounds", found, shape))
+        self._in_order("latent_bounds", low, high)
+        empty = (low == np.inf) | (high == -np.inf)
+        self.refuse(empty, "latent_bounds holds no finite latent", "Correct its ends.")
         return low, high
 
     def sets(self, base: Array) -> Sets:
         """The outcomes that the model allows each row."""
-        declared, n, u = self.declared, self.sample.n, self.moved(base)
+        declared, n = self.declared, self.sample.n
+        u, x = self.moved(base), declared.x
         sets = np.empty((n, len(self._each_outcome)), dtype=bool)
         for at, y in enumerate(self._each_outcome):
             if declared.allowed is not None:
-                found = self._array(
-                    "allowed", declared.allowed(y, self._shown(u), declared.x, self.theta), (n,)
+                found = self._array("allowed", declared.allowed(y, self._shown(u), x, self.theta), (n,))
+                self.refuse(
+                    found != (found != 0), "allowed gives neither True nor False", "Return a comparison."
                 )
-                if (found != (found != 0)).any():
-                    raise self.fault(
-                        "allowed gives neither True nor False", found != (found != 0), "Return a comparison."
-                    )
                 sets[:, at] = found
             elif declared.latent_bounds is not None:
                 low, high = self.boxes[at]
                 sets[:, at] = ((low <= u) & (u <= high)).all(axis=1)
             else:
-                sets[:, at] = self.discrepancy(u, declared.x, y, declared.x, np.arange(n)) <= 1e-14
-        if not sets.any(axis=1).all():
-            raise self.fault(
-                "The model allows no outcome for a latent",
-                ~sets.any(axis=1),
-                "Say what may happen there, for example any outcome, or narrow the parameters' ranges.",
-            )
+                sets[:, at] = self.discrepancy(u, x, y, x, None) <= ZERO_COST
+        remedy = "Say what may happen there, for example any outcome, or narrow the parameters' ranges."
+        self.refuse(~sets.any(axis=1), "The model allows no outcome for a latent", remedy)
         return sets
 
     def discrepancy(
-        self, u: Array, x: Named[Array], y: Named[Array], other: Named[Array], rows: Rows
+        self, u: Array, x: Named[Array], y: Named[Array], other: Named[Array], rows: Rows | None
     ) -> Array:
         """The user's own discrepancy, for pairs of a source and a sink."""
         assert callable(self.declared.discrepancy)
         found = self.declared.discrepancy(self._shown(u), x, y, other, self.theta)
         cost = self._array("discrepancy", found, (len(u),), rows)
-        if (wrong := (cost < 0) | np.isinf(cost)).any():
-            raise self.fault(
-                "discrepancy is negative or infinite", wrong, "To forbid a match, use groups=.", rows
-            )
+        wrong = (cost < 0) | np.isinf(cost)
+        self.refuse(wrong, "discrepancy is negative or infinite", "To forbid a match, use groups=.", rows)
         return cost
 
-    def masses(self, rows: Rows) -> tuple[Sets, Array]:
-        """The predicted sets, and their probabilities at these rows."""
+    def masses(self) -> tuple[Sets, Array]:
+        """The predicted sets, and their probabilities in each cell."""
         assert self.declared.masses is not None
+        rows = np.concatenate([group.first for group in self.sample.groups])
         found = self.declared.masses(self.sample.covariates_at(rows), self.theta)
         if not isinstance(found, Mapping) or not found:
             raise InputError(
@@ -163,22 +155,19 @@ class Rules:
             )
         sets = np.array([self._members(key) for key in found])
         masses = np.column_stack([self._array("masses", each, (len(rows),), rows) for each in found.values()])
-        if (masses < -MASS_ROUNDING).any():
-            raise self.fault(
-                "masses gives a negative probability", masses < -MASS_ROUNDING, "Correct it.", rows
-            )
+        self.refuse(masses < -MASS_ROUNDING, "masses gives a negative probability", "Correct it.", rows)
         if (wrong := np.abs(masses.sum(axis=1) - 1) > MASS_ROUNDING).any():
             total = f"masses sum to {masses.sum(axis=1)[wrong][0]:.8g}, not 1,"
-            raise self.fault(total, wrong, "List every set that the model can predict, once.", rows)
+            self.refuse(wrong, total, "List every set that the model can predict, once.", rows)
         masses = np.maximum(masses, 0)
         return sets, masses / masses.sum(axis=1, keepdims=True)
 
-    def fault(self, what: str, marked: Any, remedy: str, rows: Rows | None = None) -> InputError:
-        """An error that names the first marked row, and theta."""
-        at = int(np.argwhere(marked)[0][0])
-        return InputError(
-            f"{what} at row {self.sample.labels[at if rows is None else rows[at]]!r}{self._at}. {remedy}"
-        )
+    def refuse(self, marked: Any, fault: str, remedy: str, rows: Rows | None = None) -> None:
+        """If any row is marked, raise an error that names the first, and theta. By default ``rows`` is all of them."""
+        if marked.any():
+            at = int(np.argwhere(marked)[0][0])
+            label = self.sample.labels[at if rows is None else rows[at]]
+            raise InputError(f"{fault} at row {label!r}{self._at}. {remedy}")
 
     @property
     def _at(self) -> str:
@@ -210,10 +199,10 @@ class Rules:
             raise InputError(f"masses names the set {key!r}. A set must be a tuple of outcomes from support.")
         return np.asarray(matches.any(axis=0))
 
-    def _pair(self, name: str, found: Any, shape: tuple[int, ...], rows: Rows | None = None) -> list[Array]:
+    def _pair(self, name: str, found: Any, shape: tuple[int, ...]) -> list[Array]:
         if not isinstance(found, tuple | list) or len(found) != 2:
             raise InputError(f"{name} must return a pair (lower, upper), not {found!r:.80}.")
-        return [self._array(name, end, shape, rows) for end in found]
+        return [self._array(name, end, shape) for end in found]
 
     def _array(self, name: str, found: Any, shape: tuple[int, ...], rows: Rows | None = None) -> Array:
         try:
@@ -226,11 +215,10 @@ class Rules:
                     f"{name} must return one value for each row, {shape}, not shape {values.shape}."
                 )
             values = np.broadcast_to(values, shape)
-        if np.isnan(values).any():
-            raise self.fault(f"{name} gives NaN", np.isnan(values), "Correct it, or narrow the ranges.", rows)
+        self.refuse(np.isnan(values), f"{name} gives NaN", "Correct it, or narrow the ranges.", rows)
         return values
 
-    def _in_order(self, name: str, low: Array, high: Array, rows: Rows) -> None:
+    def _in_order(self, name: str, low: Array, high: Array) -> None:
         if (low > high).any():
             ends = f"The lower end of {name}, {low[low > high][0]:g}, is above the upper, {high[low > high][0]:g},"
-            raise self.fault(ends, low > high, "Swap them, or correct the data.", rows)
+            self.refuse(low > high, ends, "Swap them, or correct the data.")

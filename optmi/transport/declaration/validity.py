@@ -31,46 +31,42 @@ def parse_support(given: Any, width: int) -> Array:
 def check_combination(d: Declaration, invertible: bool) -> None:
     """Refuse a declaration that is contradictory, or for which no upper bound on (2.11) is known."""
     own, finite = callable(d.discrepancy), d.support is not None
-    for wrong, message in (
-        (finite and d.interval, "Declare interval or support, not both."),
-        (
-            not finite and (d.allowed or d.masses),
-            "allowed and masses need support, the list of possible outcomes.",
-        ),
-        (
-            finite and not (d.allowed or d.masses or d.latent_bounds or own),
-            "Say which outcomes the model allows, with allowed, masses, latent_bounds or your own discrepancy.",
-        ),
-        (
-            not (finite or d.interval or d.latent_bounds or own),
-            "Say what the model predicts, with interval, or with support and allowed.",
-        ),
-        (d.law is None and (d.allowed or not d.masses), "Declare latent, as in latent=scipy.stats.norm()."),
-        (d.interval and len(d.sample.outcomes) > 1, "interval is for one outcome column. Use latent_bounds."),
-        (d.convex and not d.interval, "convex=True is for a model that declares interval. Remove it."),
-        (
-            d.masses and d.discrepancy != "oty",
-            "Exact masses leave no latent points to measure from. Use discrepancy='oty', or remove masses.",
-        ),
-        (
-            d.in_latent_space and not invertible,
+    if finite and d.interval:
+        raise InputError("Declare interval or support, not both.")
+    if not finite and (d.allowed or d.masses):
+        raise InputError("allowed and masses need support, the list of possible outcomes.")
+    if finite and not (d.allowed or d.masses or d.latent_bounds or own):
+        raise InputError(
+            "Say which outcomes the model allows, with allowed, masses, latent_bounds or your own discrepancy."
+        )
+    if not (finite or d.interval or d.latent_bounds or own):
+        raise InputError("Say what the model predicts, with interval, or with support and allowed.")
+    if d.law is None and (d.allowed or not d.masses):
+        raise InputError("Declare latent, as in latent=scipy.stats.norm().")
+    if d.interval and len(d.sample.outcomes) > 1:
+        raise InputError("interval is for one outcome column. Use latent_bounds.")
+    if d.convex and not d.interval:
+        raise InputError("convex=True is for a model that declares interval. Remove it.")
+    if d.masses and d.discrepancy != "oty":
+        raise InputError(
+            "Exact masses leave no latent points to measure from. Use discrepancy='oty', or remove masses."
+        )
+    if d.in_latent_space and not invertible:
+        raise InputError(
             "OTW and OTE need the latents that explain an outcome, as a box of independent latents. Declare "
-            "latent_bounds with independent latents, or use discrepancy='oty'.",
-        ),
-        (
-            not (finite or d.interval or d.in_latent_space),
+            "latent_bounds with independent latents, or use discrepancy='oty'."
+        )
+    if not (finite or d.interval or d.in_latent_space):
+        raise InputError(
             "No valid critical value is known for this model: the relaxation needs interval or support, and the "
-            "parameter-free one needs OTW or OTE, with latent_bounds and independent latents. Declare one of these.",
-        ),
-        (
-            own and d.interval and not d.convex,
+            "parameter-free one needs OTW or OTE, with latent_bounds and independent latents. Declare one of these."
+        )
+    if own and d.interval and not d.convex:
+        raise InputError(
             "No valid critical value is known for an interval with your own discrepancy: the relaxation holds only "
             "if every cost is convex in the outcome, and the parameter-free one only for OTW and OTE. Pass "
-            "convex=True if yours is, or use one of 'otw', 'ote' and 'oty'.",
-        ),
-    ):
-        if wrong:
-            raise InputError(message)
+            "convex=True if yours is, or use one of 'otw', 'ote' and 'oty'."
+        )
     if d.in_latent_space and not (np.isfinite(d.units) & (d.units > 0)).all():
         raise InputError(
             "OTW divides by the latent's variance, which is 0 or not finite. Use discrepancy='ote'."
@@ -93,7 +89,7 @@ def check_outcomes(rules: Rules) -> Sets | None:
     outcomes = np.column_stack([(sample.y == each).all(axis=1) for each in declared.support])
     possible, remedy = outcomes.any(axis=1), "add the outcome to support"
     if possible.all() and declared.masses is not None:
-        sets, _ = rules.masses(np.concatenate([group.first for group in sample.groups]))
+        sets, _ = rules.masses()
         possible, remedy = outcomes[:, sets.any(axis=0)].any(axis=1), "add a set that holds it to masses"
     if not possible.all():
         row = int(np.argmin(possible))
@@ -123,12 +119,8 @@ def valid_critical(declared: Declaration, asked: str) -> tuple[str, tuple[str, .
                 f"critical='exact' takes at most {MAX_EXACT_ROWS} {what}"
                 f" in a group, and one has {size:,}. Use critical='relaxation'."
             )
-    if (
-        asked == "relaxation"
-        and declared.support is None
-        and declared.in_latent_space
-        and not declared.convex
-    ):
+    relaxation_holds = declared.support is not None or declared.convex or not declared.in_latent_space
+    if asked == "relaxation" and not relaxation_holds:
         why = "the cost is not declared convex" if declared.interval else "the model declares no interval"
         return "parameter-free", (
             f"The relaxation could be too low, as {why}. The parameter-free critical value replaces it, and keeps "

@@ -10,8 +10,7 @@ from optmi.inputs.checks import Array
 from optmi.transport.declaration.draws import Draws
 from optmi.transport.declaration.rules import Declaration, Rules
 from optmi.transport.outcomes.explaining import ExplainingLatents
-from optmi.transport.outcomes.metrics import OutcomeMetric, add_gaps
-from optmi.transport.outcomes.own import own_costs
+from optmi.transport.outcomes.metrics import OutcomeMetric, add_gaps, own_costs
 from optmi.transport.solving.blocks import Block, affordable
 
 SLACK = 1e-5  # of the latent's spread: rounding, when a latent is recovered from the outcome that it gave
@@ -35,15 +34,11 @@ def latent_blocks(declared: Declaration, points: Array, boxes: Sequence[Bounds])
 
 def check_holds(rules: Rules, base: Array, bounds: Bounds, rows: np.ndarray | None = None) -> None:
     """(2.12) needs every latent to lie among those that explain its own outcomes."""
-    outside = _outside(base, bounds)
-    if outside.any():
-        remedy = "Make latent_bounds agree with the model." if rules.declared.latent_bounds else ""
-        raise rules.fault(
-            "A latent is not among those that explain its own outcome",
-            outside,
-            remedy or "interval must be monotone in the latent. Otherwise use discrepancy='oty'.",
-            rows,
-        )
+    remedy = "interval must be monotone in the latent. Otherwise use discrepancy='oty'."
+    if rules.declared.latent_bounds:
+        remedy = "Make latent_bounds agree with the model."
+    fault = "A latent is not among those that explain its own outcome"
+    rules.refuse(_outside(base, bounds), fault, remedy, rows)
 
 
 def _outside(base: Array, bounds: Bounds) -> Any:
@@ -90,23 +85,18 @@ class ContinuousCosts:
             for first, last, inner in zip(*ends, self._blocks([low + share * (high - low)])):
                 chord = (1 - share) * first.cost[0] + share * last.cost[0]
                 above = inner.cost[0] > chord + SLACK * (chord + chord.mean())
-                if above.any():
-                    raise self._rules.fault(
-                        "convex=True, but the cost is not convex in the outcome",
-                        above.T,
-                        "The relaxation would be too low. Remove convex=True, or use discrepancy='oty'.",
-                        inner.sink_rows,
-                    )
+                fault = "convex=True, but the cost is not convex in the outcome"
+                remedy = "The relaxation would be too low. Remove convex=True, or use discrepancy='oty'."
+                self._rules.refuse(above.T, fault, remedy, inner.sink_rows)
 
     def _ends(self, base: Array) -> Bounds:
         low, high = self._rules.interval(self._rules.moved(base))
-        if np.isinf(low).any() or np.isinf(high).any():
-            raise self._rules.fault(
-                "interval has an infinite end",
-                np.isinf(low) | np.isinf(high),
-                "Give it finite ends, narrow the ranges if it overflows, or use "
-                "discrepancy='otw' with critical='parameter-free'.",
-            )
+        self._rules.refuse(
+            np.isinf(low) | np.isinf(high),
+            "interval has an infinite end",
+            "Give it finite ends, narrow the ranges if it overflows, or use "
+            "discrepancy='otw' with critical='parameter-free'.",
+        )
         return low[:, None], high[:, None]
 
     def _blocks(self, options: Sequence[Array], base: Array | None = None) -> list[Block]:
@@ -122,9 +112,8 @@ class ContinuousCosts:
             rows = group.rows
             affordable(len(options), len(rows), len(rows))
             if callable(self._declared.discrepancy):
-                cost = np.array(
-                    [own_costs(self._rules, self._moved_points, rows, y[rows], rows) for y in options]
-                )
+                points = self._moved_points
+                cost = np.array([own_costs(self._rules, points, rows, y[rows], rows) for y in options])
             else:
                 metric, low, high = self._predicted[at]
                 cost = np.repeat(group.row_costs[None], len(options), axis=0)
@@ -165,9 +154,7 @@ class ContinuousCosts:
         ends, found = self._ends(self._points), []
         for group in self._sample.groups:
             rows = group.rows
-            metric = OutcomeMetric.simulate(
-                group, means[rows], within[rows].mean(axis=0)[None], np.where(scale > 0, scale, 1.0)
-            )
+            metric = OutcomeMetric.simulate(group, means[rows], within[rows].mean(axis=0)[None], scale)
             one, other = (metric(end[rows], group.cell) for end in ends)
             found.append((metric, np.minimum(one, other), np.maximum(one, other)))
         return found

@@ -8,7 +8,7 @@ from optmi.inputs.checks import Array
 from optmi.transport.declaration.latent import FARTHEST
 from optmi.transport.declaration.rules import Rules
 
-BISECTIONS = 48
+BISECTIONS = 48  # they narrow a step of the grid to about the rounding of a float
 _NORMALS = np.concatenate([[-FARTHEST, -20, -10, -7], np.linspace(-5, 5, 81), [7, 10, 20, FARTHEST]])
 
 
@@ -33,9 +33,10 @@ class ExplainingLatents:
                 middle = (before + after) / 2
                 same = (sign * self._ends(middle)[end] <= sign * y) == left
                 before, after = np.where(same, middle, before), np.where(same, after, middle)
+            high = np.minimum(high, np.where(cut & left, after, np.inf))
+            low = np.maximum(low, np.where(cut & ~left, before, -np.inf))
             never = ~holds.any(axis=0)
-            high = np.minimum(high, np.where(never, -np.inf, np.where(cut & left, after, np.inf)))
-            low = np.maximum(low, np.where(never, np.inf, np.where(cut & ~left, before, -np.inf)))
+            low[never], high[never] = np.inf, -np.inf
         return low[:, None], high[:, None]
 
     def _ends(self, u: Array) -> tuple[Array, Array]:
@@ -54,11 +55,10 @@ class ExplainingLatents:
         lows, highs = np.array([self._ends(u) for u in grid]).transpose(1, 0, 2)
         for table in (lows, highs):
             turns = (table[1:] > table[:-1]).any(axis=0) & (table[1:] < table[:-1]).any(axis=0)
-            if turns.any():
-                raise rules.fault(
-                    "An end of interval is not monotone in the latent",
-                    turns,
-                    "OTW and OTE need the latents that explain an outcome: declare latent_bounds, or use "
-                    "discrepancy='oty'.",
-                )
+            rules.refuse(
+                turns,
+                "An end of interval is not monotone in the latent",
+                "OTW and OTE need the latents that explain an outcome: declare latent_bounds, or use "
+                "discrepancy='oty'.",
+            )
         return grid, lows, highs

@@ -13,8 +13,7 @@ from optmi.transport.declaration.draws import Draws
 from optmi.transport.declaration.observations import Group
 from optmi.transport.declaration.rules import Rules, Sets
 from optmi.transport.outcomes.continuous import check_holds
-from optmi.transport.outcomes.metrics import OutcomeMetric, add_gaps
-from optmi.transport.outcomes.own import own_costs
+from optmi.transport.outcomes.metrics import OutcomeMetric, add_gaps, own_costs
 from optmi.transport.solving.blocks import Block, affordable
 
 TABLE_COSTS = 1 << 22  # up to this many, the cost of every outcome in every cell is computed once
@@ -76,15 +75,22 @@ class FiniteCosts:
                 yield self._blocks([Side.merged(group, sets) for group in groups])
             return
         sets, masses = self._masses
-        sizes = np.concatenate([np.bincount(group.cell) for group in groups]).astype(float)
-        for counts in self._draws.counts(draws, sizes, masses):
-            yield self._blocks([Side.tabulated(*pair) for pair in self._by_group(sets, counts)])
+        for counts in self._draws.counts(draws, self._cell_sizes, masses):
+            yield self._blocks(self._tabulated(sets, counts))
 
-    def _by_group(self, sets: Sets, table: Array) -> Iterator[tuple[Group, Sets, Array]]:
+    def _tabulated(self, sets: Sets, table: Array) -> list[Side]:
+        return [Side.tabulated(group, sets, part) for group, part in self._by_group(table)]
+
+    def _by_group(self, table: Array) -> Iterator[tuple[Group, Array]]:
+        """Split a table that has a row for each cell."""
         start = 0
         for group in self._sample.groups:
-            yield group, sets, table[start : start + len(group.first)]
+            yield group, table[start : start + len(group.first)]
             start += len(group.first)
+
+    @property
+    def _cell_sizes(self) -> Array:
+        return np.concatenate([np.bincount(group.cell) for group in self._sample.groups]).astype(float)
 
     def _sets(self, base: Array) -> Sets:
         sets = self._rules.sets(base)
@@ -139,10 +145,8 @@ class FiniteCosts:
     def _sources(self) -> list[Side]:
         groups = self._sample.groups
         if self._draws.points is None:
-            parts = self._by_group(*self._masses)
-            return [
-                Side.tabulated(g, sets, masses * np.bincount(g.cell)[:, None]) for g, sets, masses in parts
-            ]
+            sets, masses = self._masses
+            return self._tabulated(sets, masses * self._cell_sizes[:, None])
         sets = self._rules.sets(self._points)
         if self._declared.discrepancy == "oty":  # the cost depends on a point only through its set
             return [Side.merged(group, sets) for group in groups]
@@ -150,7 +154,7 @@ class FiniteCosts:
 
     @cached_property
     def _masses(self) -> tuple[Sets, Array]:
-        return self._rules.masses(np.concatenate([group.first for group in self._sample.groups]))
+        return self._rules.masses()
 
     @cached_property
     def _boxes(self) -> tuple[Array, Array]:
@@ -166,8 +170,9 @@ class FiniteCosts:
             chances = np.mean([_uniform(self._rules.sets(u)) for u in samples], axis=0)
             by_row = [chances[group.rows] for group in groups]
         else:
-            by_row = [(masses @ _uniform(sets))[g.cell] for g, sets, masses in self._by_group(*self._masses)]
-        scale, metrics = np.where(np.ptp(y, axis=0) > 0, np.ptp(y, axis=0), 1.0), []
+            sets, masses = self._masses
+            by_row = [(part @ _uniform(sets))[group.cell] for group, part in self._by_group(masses)]
+        scale, metrics = np.ptp(y, axis=0), []
         for group, chance in zip(groups, by_row):
             means = chance @ y
             within = (y.T * chance.mean(axis=0)) @ y - means.T @ means / len(means)

@@ -1,11 +1,14 @@
-"""The distances behind the discrepancies (2.5) and (2.7)."""
+"""The discrepancies: the distances behind (2.5) and (2.7), and a user's own."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
+from optmi.resampling.draws import CHUNK_CELLS, chunks
 from optmi.transport.declaration.observations import Group
+from optmi.transport.declaration.rules import Rules
 
 RIDGE = 1e-5  # footnote 24, here relative to each outcome's scale
 
@@ -35,15 +38,29 @@ class OutcomeMetric:
     def simulate(cls, group: Group, means: Array, within: Array, scale: Array) -> "OutcomeMetric":
         """From each row's expected outcome and the mean covariance around it, under uniform selection."""
         place, level = group.place[group.cell], means.mean(axis=0)
+        scale = np.where(scale > 0, scale, 1.0)  # an outcome that never varies
         degrees = max(len(means) - 1, 1)
         slopes = place.T @ (means - level) / degrees
         residuals = means - level - place @ slopes
         covariance = (residuals.T @ residuals / degrees + within) / np.outer(scale, scale)
         spread, axes = np.linalg.eigh(covariance)
-        return cls(
-            level + group.place @ slopes, axes / np.sqrt(np.maximum(spread, 0) + RIDGE) / scale[:, None]
-        )
+        whiten = axes / np.sqrt(np.maximum(spread, 0) + RIDGE) / scale[:, None]
+        return cls(level + group.place @ slopes, whiten)
 
     def __call__(self, y: Array, cells: np.ndarray) -> Array:
         """Coordinates in which the rest of the cost is the squared distance."""
         return (y - self.fitted[cells]) @ self.whiten
+
+
+def own_costs(rules: Rules, latents: Array, sources: Rows, y: Array, sinks: Rows) -> Array:
+    """From the rows ``sources`` with their ``latents``, to the rows ``sinks`` with the outcomes ``y``.
+
+    The function sees one row for each pair, so that it is written like any other.
+    """
+    sample, cost = rules.sample, np.empty((len(sources), len(sinks)))
+    for part in chunks(len(sources), max(CHUNK_CELLS // len(sinks), 1)):
+        left, right = np.repeat(sources[part], len(sinks)), np.tile(sinks, len(part))
+        outcomes = sample.outcomes_as(np.tile(y, (len(part), 1)))
+        x, x_observed = sample.covariates_at(left), sample.covariates_at(right)
+        cost[part] = rules.discrepancy(latents[left], x, outcomes, x_observed, right).reshape(len(part), -1)
+    return cost

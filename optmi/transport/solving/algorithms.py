@@ -1,6 +1,5 @@
 """The special-purpose solvers of the transport problem (2.4)."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from optmi.errors import SolverError, ignoring_warnings
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
-from optmi.transport.solving.blocks import RANGE
+from optmi.transport.solving.blocks import RANGE, Block
 
 DUST = 1e-14  # of the whole mass: what rounding leaves on an arc
 
@@ -21,6 +20,10 @@ class Plan(NamedTuple):
     sources: Rows
     sinks: Rows
     mass: Array
+
+    @classmethod
+    def along(cls, cost: Array, sources: Rows, sinks: Rows, mass: Array) -> "Plan":
+        return cls(float(cost[sources, sinks] @ mass), sources, sinks, mass)
 
 
 def assignment(supply: Array, demand: Array, cost: Array) -> Plan:
@@ -34,7 +37,7 @@ def assignment(supply: Array, demand: Array, cost: Array) -> Plan:
     reduced = cost - cost.min(axis=1, keepdims=True)
     reduced -= reduced.min(axis=0)
     sources, sinks = linear_sum_assignment(reduced)
-    return Plan(float(cost[sources, sinks] @ supply), sources, sinks, supply)
+    return Plan.along(cost, sources, sinks, supply)
 
 
 def network_simplex(supply: Array, demand: Array, cost: Array) -> Plan:
@@ -49,8 +52,7 @@ def network_simplex(supply: Array, demand: Array, cost: Array) -> Plan:
         cheap = cost[sources, sinks] <= ceiling
         if mass[~cheap].sum() > DUST * total:
             break
-        sources, sinks, mass, largest = sources[cheap], sinks[cheap], mass[cheap], ceiling
-        plan = Plan(float(cost[sources, sinks] @ mass), sources, sinks, mass)
+        plan, largest = Plan.along(cost, sources[cheap], sinks[cheap], mass[cheap]), ceiling
     return plan
 
 
@@ -67,17 +69,18 @@ def _emd(supply: Array, demand: Array, cost: Array) -> Plan:
     if log["warning"] is not None:
         raise ArithmeticError(log["warning"])
     sources, sinks = np.nonzero(plan > DUST)
-    mass = plan[sources, sinks] * total
-    return Plan(float(cost[sources, sinks] @ mass), sources, sinks, mass)
+    return Plan.along(cost, sources, sinks, plan[sources, sinks] * total)
 
 
-ALGORITHMS: dict[str, Callable[[Array, Array, Array], Plan]] = {
-    "assignment": assignment,
-    "network-simplex": network_simplex,
-}
+ALGORITHMS = {"assignment": assignment, "network-simplex": network_simplex}
 
 
 def fastest(supply: Array, demand: Array) -> str:
     """What ``auto`` picks."""
     equal = len(supply) == len(demand) and (supply == supply[0]).all() and (demand == supply[0]).all()
     return "assignment" if equal else "network-simplex"
+
+
+def dearest_plan(block: Block) -> Plan:
+    """The best plan if each arc costs its dearest option. No selection of outcomes has a higher value."""
+    return ALGORITHMS[fastest(block.supply, block.demand)](block.supply, block.demand, block.cost.max(axis=0))

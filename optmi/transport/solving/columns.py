@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from optmi.inputs.checks import Array
 from optmi.solvers.backends.highs import OPTIONS, run
-from optmi.transport.solving.algorithms import ALGORITHMS, Plan, fastest
+from optmi.transport.solving.algorithms import ALGORITHMS, Plan, dearest_plan, fastest
 from optmi.transport.solving.blocks import Block
 
-GAP = 1e-9
+GAP = 1e-9  # relative: bounds this near are equal, and a smaller reduced cost is rounding
+STALLED = 1e-6  # relative: with no arc left to add, a larger gap is a failure
 ENTERING = 3  # arcs for each source and each sink in a round
 _PRIMAL_SIMPLEX = 4
 
@@ -42,7 +43,7 @@ def rounds(block: Block, plans: Sequence[Plan] = ()) -> Iterator[Round]:
     The first plan is the best one for each arc's dearest option.
     """
     transport = ALGORITHMS[fastest(block.supply, block.demand)]
-    plans = plans or [transport(block.supply, block.demand, block.cost.max(axis=0))]
+    plans = plans or [dearest_plan(block)]
     block = block.capped(plans[0].value)
     # HiGHS's tolerances are absolute, so a typical sink has mass 1 and a typical arc in use has cost 1.
     weight = float(block.demand.mean())
@@ -62,7 +63,7 @@ def rounds(block: Block, plans: Sequence[Plan] = ()) -> Iterator[Round]:
         cost -= a[:, None]
         cost -= b
         entering = _cheapest(cost) & (cost < -GAP * unit)
-        if not (entering & ~present).any() and upper - lower > 1e-6 * upper + GAP * unit * weight:
+        if not (entering & ~present).any() and upper - lower > STALLED * upper + GAP * unit * weight:
             entering = cost < -GAP * unit
             if not (entering & ~present).any():
                 raise ArithmeticError(f"no arc is left to add, with the bounds {lower:g} and {upper:g}")

@@ -19,7 +19,7 @@ from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 from optmi.solvers.protocol import Solution, Special
 from optmi.transport.solving import columns
-from optmi.transport.solving.algorithms import ALGORITHMS, Plan, fastest
+from optmi.transport.solving.algorithms import ALGORITHMS, Plan, dearest_plan, fastest
 from optmi.transport.solving.blocks import RANGE, Block
 
 COLUMNS = "column-generation"
@@ -65,8 +65,7 @@ class Programs:
         found = self._kept("transport", cost.shape, first).solve(log, params, where=where)
         mass = found.arrays["plan"].reshape(cost.shape) * weight
         sources, sinks = np.nonzero(mass > (block.grain * _EMPTY))
-        mass = mass[sources, sinks]
-        return Plan(float(cost[sources, sinks] @ mass), sources, sinks, mass)
+        return Plan.along(cost, sources, sinks, mass[sources, sinks])
 
     def worst_case(self, block: Block, log: SolveLog, where: str) -> float:
         """The relaxation or the MILP, solved to the end through its formulation."""
@@ -120,16 +119,13 @@ class Programs:
             specials = [Special(each, partial(_by_algorithm, each, shapes)) for each in ALGORITHMS]
             return Problem(name, partial(transport.build, groups), self._choice, auto, specials)
         specials = [] if self.exact else [Special(COLUMNS, partial(_by_columns, shapes))]
-        return Problem(
-            name, partial(worst_case.build, groups, options, self.exact), self._choice, auto, specials
-        )
+        build = partial(worst_case.build, groups, options, self.exact)
+        return Problem(name, build, self._choice, auto, specials)
 
 
 def _capped(block: Block) -> tuple[Block, float]:
     """The block as a general solver can take it, and the mean cost of a plan."""
-    value = ALGORITHMS[fastest(block.supply, block.demand)](
-        block.supply, block.demand, block.cost.max(axis=0)
-    ).value
+    value = dearest_plan(block).value
     return block.capped(value), value / block.demand.sum()
 
 
@@ -200,7 +196,6 @@ def _by_algorithm(name: str, shapes: Shapes, params: Mapping[str, Any]) -> Solut
 
 def _by_columns(shapes: Shapes, params: Mapping[str, Any]) -> Solution:
     last = [deque(columns.rounds(block), maxlen=1)[0] for block in _blocks(shapes, params)]
-    arrays = {
-        name: np.hstack([getattr(each, name) for each in last]).ravel() for name in ("a", "b", "select")
-    }
-    return Solution("optimal", sum(each.upper for each in last), arrays)
+    _, uppers, a, b, select = zip(*last)
+    arrays = {"a": np.hstack(a), "b": np.hstack(b), "select": np.hstack(select).ravel()}
+    return Solution("optimal", sum(uppers), arrays)
