@@ -37,9 +37,11 @@ Solved = TypeVar("Solved", RobustInterval, BiasVariancePath, BoundTest, Efficien
 class Sensitivity(Result):
     """Inference on a target h(theta) when ``c = sqrt(n) E[g]`` is only known to lie in a set.
 
-    The method is Armstrong and Kolesár's (2019). Every input is evaluated at one initial estimate of theta. Pandas
-    objects and mappings are aligned by name, and arrays by position. Every result is on the scale of the estimate.
-    A ``ball`` is an ``optmi.NormBall``, an ``optmi.CressieReadBall`` or an ``optmi.ConvexSet``.
+    The method is Armstrong and Kolesár's (2019), whose numbers the methods cite. Start with ``optimal``.
+
+    Every input is evaluated at one initial estimate of theta, and ``GMMFit.sensitivity`` fills them in from a fit.
+    Pandas objects and mappings are aligned by name, and arrays by position. Every result is on the scale of the
+    estimate. A ``ball`` is an ``optmi.NormBall``, an ``optmi.CressieReadBall`` or an ``optmi.ConvexSet``.
 
     Args:
         jacobian: The derivative of the moments' means: a row for each moment and a column for each parameter.
@@ -51,6 +53,24 @@ class Sensitivity(Result):
         solver: A solver, or a mapping from formulation to solver. The special-purpose ones are "closed-form",
             "homotopy" and "enumeration".
         target: The target's name in tables and plots. By default the name of a ``gradient`` that is a Series.
+
+    Raises:
+        InputError: If the inputs' shapes or names disagree, the variance is not positive definite, or the
+            moments do not identify the parameters.
+
+    Examples:
+        Two surveys measure one mean, and give 0.9 and 1.1. The second may be off by 0.1, which is 1 in ``c``.
+
+        >>> import optmi
+        >>> s = optmi.Sensitivity(
+        ...     jacobian=[[-1], [-1]], variance=[[1, 0], [0, 1]], gradient=[1],
+        ...     moments=[-0.1, 0.1], estimate=1.0, n=100,
+        ... )
+        >>> ball = optmi.NormBall([0, 1], bound=1)
+        >>> [round(end, 3) for end in s.evaluate(ball).interval]  # around their average
+        [0.833, 1.167]
+        >>> [round(end, 3) for end in s.optimal(ball).interval]
+        [0.809, 1.128]
     """
 
     def __init__(
@@ -83,7 +103,10 @@ class Sensitivity(Result):
         beta: float = 0.8,
         excess_at: str = "worst",
     ) -> RobustInterval:
-        """The best estimator under a set, with its interval.
+        """The best estimator under a set, with an interval that holds at every point of the set.
+
+        The estimator gives up precision for less bias by leaning on the moments that are trusted. This is the
+        algorithm of section 2.3, with Remark 2.4 for "mse", and section C.5 for one side or an asymmetric set.
 
         Args:
             ball: The set.
@@ -93,19 +116,49 @@ class Sensitivity(Result):
             beta: A one-sided interval minimises this quantile of the distance from its end to the truth.
             excess_at: Where it does so: at the "worst" point of the set, or at "zero", the correct model. The
                 coverage holds over the whole set in both cases.
+
+        Returns:
+            The estimate, its worst-case bias and standard error, the interval, and each moment's weight.
+
+        Raises:
+            InputError: If an option is invalid, ``alpha`` is 0.5 or more, the set is empty, or it is so large
+                that no interval is finite.
+            SolverError: If a named solver cannot take the set, or every solver fails.
+
+        Examples:
+            The second of two measurements of a mean may be biased, so it gets less weight.
+
+            >>> import math
+            >>> import optmi
+            >>> s = optmi.Sensitivity(
+            ...     jacobian=[[-1], [-1]], variance=[[1, 0], [0, 1]], gradient=[1],
+            ...     moments=[-0.1, 0.1], estimate=1.0, n=100,
+            ... )
+            >>> best = s.optimal(optmi.NormBall([0, 1], bound=1), criterion="mse")
+            >>> best.weights.round(3).tolist(), round(best.estimate, 3)
+            ([0.667, 0.333], 0.967)
+            >>> s.optimal(optmi.NormBall([0, 1], bound=math.inf)).weights.round(3).abs().tolist()
+            [1.0, 0.0]
         """
         return self._kept(self._of(ball).optimal(ball.bound, alpha, criterion, beta, excess_at))
 
     def evaluate(
         self, ball: MisspecificationSet, weight: Any = None, alpha: float = 0.05, *, side: str | None = None
     ) -> RobustInterval:
-        """The interval around the GMM estimator with a given weight matrix, widened for its bias.
+        """The interval around the GMM estimator with a given weight matrix, widened for its bias: section 2.1.
 
         Args:
             ball: The set.
             weight: The weight matrix, which may be singular. By default the inverse of the variance.
             alpha: One less the coverage.
             side: "lower" or "upper" for a one-sided interval with that end.
+
+        Returns:
+            That estimator's one-step estimate, worst-case bias and interval.
+
+        Raises:
+            InputError: If the weight matrix does not identify the parameters, or the estimator's bias has no bound.
+            SolverError: If a named solver cannot take the set, or every solver fails.
         """
         return self._kept(self._of(ball).evaluate(ball.bound, weight, alpha, side))
 
@@ -117,13 +170,20 @@ class Sensitivity(Result):
         weight: Any = None,
         **options: Any,
     ) -> SetComparison:
-        """The optimal intervals under several sets.
+        """The optimal intervals under several sets, as in Remark 2.3.
 
         Args:
             balls: The sets by label. Labels that are pairs, such as (instruments, norm), are plotted in groups.
             alpha: One less the coverage.
             weight: A weight matrix, whose interval is shown beside each optimal one.
             **options: Further arguments of ``optimal``.
+
+        Returns:
+            A table with a row for each set, or two with ``weight``. Index it by a label for the full result.
+
+        Raises:
+            InputError: If ``balls`` is not a mapping with an entry, or as for ``optimal``.
+            SolverError: If a named solver cannot take the set, or every solver fails.
         """
         if not isinstance(balls, Mapping) or not balls:
             raise InputError("balls must be a mapping from a label to a set, with at least one entry.")
@@ -146,13 +206,20 @@ class Sensitivity(Result):
         alpha: float = 0.05,
         **options: Any,
     ) -> BoundCurve:
-        """The optimal interval as the set grows.
+        """The optimal interval as the set grows, which is the plot that Remark 2.2 suggests.
 
         Args:
             ball: The shape of the set.
             bounds: The values that replace its bound. By default 21, from zero to twice its own.
             alpha: One less the coverage.
             **options: Further arguments of ``optimal``.
+
+        Returns:
+            A table with a row for each bound, which ``plot`` draws.
+
+        Raises:
+            InputError: If ``bounds`` is left out and the set's own is zero or infinite, or as for ``optimal``.
+            SolverError: If a named solver cannot take the set, or every solver fails.
         """
         self._of(ball)
         if bounds is None and 0 < ball.bound < math.inf:
@@ -166,19 +233,38 @@ class Sensitivity(Result):
     def breakdown(
         self, ball: MisspecificationSet, null: float = 0, alpha: float = 0.05, **options: Any
     ) -> float:
-        """The least bound at which the optimal interval holds ``null``: 0 if it does at once, inf if it never does.
+        """How large the set must be to overturn a conclusion, as in Remark 2.2.
 
         Args:
             ball: The shape of the set. Its own bound does not matter.
             null: The value that the conclusion excludes.
             alpha: One less the coverage.
             **options: Further arguments of ``optimal``.
+
+        Returns:
+            The least bound at which the optimal interval holds ``null``: 0 if it does at once, inf if it never does.
+
+        Raises:
+            InputError: If ``null`` is not a finite number, or an option is invalid.
+            SolverError: If a named solver cannot take the set, or every solver fails.
         """
         frontier, null = self._of(ball).frontier, checks.number("null", null)
         return breakdown(lambda bound: self._optimal(ball.with_bound(bound), alpha, options), null, frontier)
 
     def path(self, ball: MisspecificationSet, alpha: float = 0.05) -> BiasVariancePath:
-        """The whole bias-variance frontier under a set, with each estimator's two-sided interval."""
+        """The whole bias-variance frontier under a set: the least variance for each worst-case bias, equation (10).
+
+        Args:
+            ball: The set.
+            alpha: One less the coverage.
+
+        Returns:
+            A table of estimators from efficient GMM to the least biased, each with its two-sided interval.
+
+        Raises:
+            InputError: If ``alpha`` is 0.5 or more, or no interval is finite.
+            SolverError: If a named solver cannot take the set, or every solver fails.
+        """
         known, alpha, log = self._of(ball), criteria.level(alpha), SolveLog()
         results = known.outline(ball.bound, alpha, log)
         at = functools.partial(known.with_bias, ball.bound, alpha)
@@ -187,9 +273,21 @@ class Sensitivity(Result):
         return self._kept(BiasVariancePath(results, index, log, at, shortest))
 
     def modulus(self, ball: MisspecificationSet, delta: float) -> float:
-        """omega(delta): the largest change in the target between two models whose moments lie ``delta`` apart.
+        """The largest change in the target between two models whose moments lie ``delta`` apart.
 
-        It is on the scale of the estimate, so it is the paper's modulus divided by root n.
+        This is the modulus of continuity omega(delta) of equation (31). Over a symmetric set it is twice the value
+        of (11).
+
+        Args:
+            ball: The set.
+            delta: The distance, in standard deviations of the moments.
+
+        Returns:
+            The modulus on the scale of the estimate, which is the paper's divided by root n.
+
+        Raises:
+            InputError: If ``delta`` is negative, or the modulus is infinite.
+            SolverError: If a named solver cannot take the set, or every solver fails.
         """
         frontier = self._of(ball).frontier
         delta = checks.non_negative("delta", delta)
@@ -200,11 +298,20 @@ class Sensitivity(Result):
     ) -> Efficiency:
         """How near the optimal intervals come to the best that any valid interval could do in a correct model.
 
+        The two-sided bound is equation (17), and the one-sided one is (49).
+
         Args:
             ball: The set.
             alpha: One less the coverage.
             beta: The quantile of a one-sided interval's excess length.
             side: That interval's finite end, "lower" or "upper". It matters only over an asymmetric set.
+
+        Returns:
+            The two bounds, as fractions. One near 1 means that little is lost by planning for the worst case.
+
+        Raises:
+            InputError: If the set does not hold c = 0, or no interval is finite.
+            SolverError: If a named solver cannot take the set, or every solver fails.
         """
         frontier, side = self._of(ball).frontier, checks.choice("side", side, ("lower", "upper"))
         return self._kept(efficiency(frontier, ball.bound, criteria.level(alpha), beta, side))
@@ -214,11 +321,21 @@ class Sensitivity(Result):
     ) -> BoundTest:
         """Test that the misspecification lies in the set, and find the least bound that the data allow.
 
+        The J statistic is compared with a noncentral chi-square, at its largest noncentrality over the set. The data
+        can show that a bound is too small, but never that it is large enough.
+
         Args:
             ball: The set.
             statistic: A J statistic of your own. By default the projected statistic of the paper's appendix B,
                 which is valid at any consistent estimate.
             alpha: The test's level.
+
+        Returns:
+            The test, with ``pvalue``, ``reject`` and the least bound, ``min_bound``.
+
+        Raises:
+            InputError: If the model is just identified, or ``statistic`` is negative.
+            SolverError: If a named solver cannot take the set, or every solver fails.
         """
         frontier, alpha, log = self._of(ball).frontier, checks.level(alpha), SolveLog()
         observed = self._model.overidentifying
@@ -244,6 +361,13 @@ class Sensitivity(Result):
             **keywords: ``ball``, which each needs. "modulus" takes ``delta``, by default that of the one-sided 95%
                 interval. "bias-variance" takes ``bias``, and "worst-bias" takes ``weight``. Without them they are
                 about the optimal 95% interval.
+
+        Returns:
+            The program, to read, edit, solve or write.
+
+        Raises:
+            InputError: If the name or a keyword is unknown, ``ball`` is missing, or the set has no such program,
+                as a ``ConvexSet`` has no "bias-variance".
         """
         catalogue.check(catalogue.SENSITIVITY, name, keywords)
         if "ball" not in keywords:

@@ -7,6 +7,8 @@ from optmi.inputs import checks
 
 
 class Entry(NamedTuple):
+    """One formulation. A test holds the table in ``solvers.md`` to these."""
+
     keywords: tuple[str, ...] = ()
     specials: tuple[str, ...] = ()
 

@@ -16,9 +16,20 @@ BUILT_IN = ("highs", "ipopt", "cyipopt", "sqp", "slsqp")
 class Solver:
     """A solver with options, as in ``optmi.Solver("ipopt", max_iter=200)``.
 
+    Pass it as ``solver=``, alone or in a mapping from a formulation's name. Without options, the name alone will do.
+
     Args:
         solver: "highs", "ipopt", "cyipopt", "sqp", "slsqp", or a Pyomo solver or its name.
         **options: The solver's own options.
+
+    Raises:
+        InputError: If a built-in solver does not take an option, or ``solver`` is "auto" or not a solver.
+        SolverError: If the solver is unknown or not installed.
+
+    Examples:
+        >>> import optmi
+        >>> optmi.Solver("highs", time_limit=10.0)
+        Solver('highs', time_limit=10.0)
     """
 
     def __init__(self, solver: Any, /, **options: Any) -> None:
@@ -49,7 +60,18 @@ class Solver:
         return self._solver if isinstance(self._solver, str) else external.name_of(self._solver)
 
     def compile(self, model: Any) -> Compiled:
-        """Turn a Pyomo model into this solver's own form."""
+        """Turn a Pyomo model into this solver's own form, to be solved many times.
+
+        Args:
+            model: A Pyomo ``ConcreteModel``. It is not changed.
+
+        Returns:
+            An object whose ``solve(params, start)`` gives a ``Solution``. Each argument maps the name of a mutable
+            Param or a Var to its values.
+
+        Raises:
+            SolverError: If this solver cannot take the model.
+        """
         if self._solver in BUILT_IN:
             return self._module().Compiled(model, self._options)
         interface = external.find(self._solver) if isinstance(self._solver, str) else self._solver

@@ -13,6 +13,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from optmi.errors import InputError, OptmiError, SolverError, warn
+from optmi.private import HidesPrivateFields
 from optmi.solvers import saddles
 from optmi.solvers.backends import external
 from optmi.solvers.choice import BUILT_IN, Solver, resolve
@@ -26,13 +27,31 @@ from optmi.solvers.reading.smooth import SmoothProgram
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Formulation:
+class Formulation(metaclass=HidesPrivateFields):
     """The program behind a number. It is the user's own copy: editing it leaves the fit unchanged.
+
+    It comes from ``fit.formulation(name)``, and ``fit.formulations`` lists the names.
 
     Attributes:
         name: The formulation's name.
         model: A Pyomo ``ConcreteModel``, holding the start values of the solve that was reported.
         description: Which solve this is, and how its objective relates to the number reported.
+
+    Examples:
+        A mean must lie above 1 and below 0. The index is the least violation, in standard deviations.
+
+        >>> import optmi
+        >>> model = optmi.MomentInequalities(
+        ...     lambda w, theta: {"above": theta["mu"] - w["low"], "below": w["high"] - theta["mu"]},
+        ...     {"low": [0, 2] * 5, "high": [-1, 1] * 5},
+        ...     {"mu": (-5, 5)},
+        ... )
+        >>> index = model.fit().formulation("index")
+        >>> index.kind, round(index.solve().objective, 3)
+        ('LP', 0.5)
+        >>> index.model.theta["mu"].setlb(0.8)
+        >>> round(index.solve().objective, 3)
+        0.8
     """
 
     name: str
@@ -51,7 +70,30 @@ class Formulation:
         """Solve the model as it stands, by the solver named. The model itself is not changed.
 
         If a local solver stops with a better point nearby, as at a saddle, it starts again from that point.
-        An infeasible or unbounded model is a ``status``. A missing or unsuitable solver is a ``SolverError``.
+
+        Args:
+            solver: A solver's name, an ``optmi.Solver``, a Pyomo solver, or a back end of your own. "auto" is
+                HiGHS for a linear or convex quadratic model, and otherwise Ipopt.
+
+        Returns:
+            The solution. An infeasible or unbounded model, or a failed solve, is its ``status``.
+
+        Raises:
+            SolverError: If the solver is missing or cannot take the model. A special-purpose one takes no edit
+                beyond the Params.
+            InputError: If the model does not have exactly one active objective.
+
+        Examples:
+            >>> import optmi
+            >>> model = optmi.MomentInequalities(
+            ...     lambda w, theta: {"above": theta["mu"] - w["low"], "below": w["high"] - theta["mu"]},
+            ...     {"low": [0, 2] * 5, "high": [-1, 1] * 5},
+            ...     {"mu": (-5, 5)},
+            ... )
+            >>> index = model.fit().formulation("index")
+            >>> found = index.solve("ipopt")
+            >>> found.status, round(found.values["theta[mu]"], 3)
+            ('optimal', 0.5)
         """
         specials = {special.name: special for special in self._specials}
         chosen = resolve(solver.get(self.name, "auto") if isinstance(solver, Mapping) else solver, specials)
@@ -80,9 +122,31 @@ class Formulation:
         Where other solvers need it, the objective is negated or scaled, or a variable is put in other units. That
         gives an ``OptmiWarning``.
 
+        Args:
+            path: The file, in a folder that exists. A failure leaves an existing file as it was.
+
         Returns:
             A dict of the full name of each variable and row, by its label in the file. Its ``objective_factor``,
             ``rescaled`` and ``notes`` record any such change. The file's comments say the same.
+
+        Raises:
+            InputError: If the ending is another, the format cannot hold the model, the file cannot be written, or
+                the moment function does not trace.
+            SolverError: If the model has a component that the file would leave out.
+
+        Examples:
+            >>> import pathlib, tempfile
+            >>> import optmi
+            >>> model = optmi.MomentInequalities(
+            ...     lambda w, theta: {"above": theta["mu"] - w["low"], "below": w["high"] - theta["mu"]},
+            ...     {"low": [0, 2] * 5, "high": [-1, 1] * 5},
+            ...     {"mu": (-5, 5)},
+            ... )
+            >>> index = model.fit().formulation("index")
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     written = index.write(pathlib.Path(folder, "index.lp"))
+            >>> written["theta(mu)"], written.objective_factor
+            ('theta[mu]', 1.0)
         """
         if self._unwritable:
             raise InputError(f"{self.name!r} cannot be written to a file: {self._unwritable}")
@@ -168,6 +232,20 @@ def compare_solvers(formulation: Formulation, solvers: Iterable[Any] | None = No
     Returns:
         A row for each solver: ``status``, ``objective``, ``violation`` as recomputed by optmi, ``seconds``
         and ``message``.
+
+    Raises:
+        InputError: If ``formulation`` is not a ``Formulation``.
+
+    Examples:
+        >>> import optmi
+        >>> model = optmi.MomentInequalities(
+        ...     lambda w, theta: {"above": theta["mu"] - w["low"], "below": w["high"] - theta["mu"]},
+        ...     {"low": [0, 2] * 5, "high": [-1, 1] * 5},
+        ...     {"mu": (-5, 5)},
+        ... )
+        >>> index = model.fit().formulation("index")
+        >>> optmi.compare_solvers(index, ["highs", "ipopt"])["objective"].round(4).to_dict()
+        {'highs': 0.5, 'ipopt': 0.5}
     """
     if not isinstance(formulation, Formulation):
         raise InputError(

@@ -17,20 +17,44 @@ class Failure(NamedTuple):
 
 
 class SolveLog:
-    """The solves behind a result. A worker fills its own log and returns it; logs add with ``+``."""
+    """Which solver ran how often for a result, and each failure. It is every result's ``solves``.
+
+    Logs add with ``+``.
+
+    Examples:
+        >>> import optmi
+        >>> s = optmi.Sensitivity(
+        ...     jacobian=[[-1], [-1]], variance=[[1, 0], [0, 1]], gradient=[1],
+        ...     moments=[-0.1, 0.1], estimate=1.0, n=100,
+        ... )
+        >>> s.optimal(optmi.NormBall([0, 1], bound=1)).solves
+          formulation      solver  solves  failures
+        bias-variance closed-form       1         0
+    """
 
     def __init__(self) -> None:
         self._counts: Counter[tuple[str, str]] = Counter()
         self._failures: list[Failure] = []
 
     def record(self, formulation: str, solver: str, count: int = 1, failure: Failure | None = None) -> None:
-        """Count solves, such as a batch by a special-purpose solver."""
+        """Count solves, such as a batch by a special-purpose solver.
+
+        Args:
+            formulation: The formulation's name.
+            solver: The solver's.
+            count: The number of solves.
+            failure: One of them that failed, as its row of ``failures``.
+        """
         self._counts[formulation, solver] += count
         if failure:
             self._failures.append(failure)
 
     def absorb(self, other: "SolveLog") -> None:
-        """Take in another log."""
+        """Add another log's solves and failures to this one.
+
+        Args:
+            other: The log, which is not changed.
+        """
         self._counts.update(other._counts)
         self._failures += other._failures
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
+from optmi.private import HidesPrivateFields
 
 Status = Literal["optimal", "infeasible", "unbounded", "limit", "failed"]
 Arrays = Mapping[str, ArrayLike]
@@ -21,8 +22,8 @@ FEASIBILITY = 1e-6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Solution:
-    """The outcome of one solve.
+class Solution(metaclass=HidesPrivateFields):
+    """The outcome of one solve, from ``Formulation.solve``. A back end of your own returns one too.
 
     Attributes:
         status: "optimal", "infeasible", "unbounded", "limit" or "failed". Optimal means locally so for a
@@ -33,6 +34,17 @@ class Solution:
         seconds: The time that the solve took.
         violation: The largest violation of a constraint or bound, recomputed by optmi.
         message: The solver's own words.
+
+    Examples:
+        >>> import optmi
+        >>> import pyomo.environ as pyo
+        >>> m = pyo.ConcreteModel()
+        >>> m.x = pyo.Var()
+        >>> m.floor = pyo.Constraint(expr=m.x >= 2)
+        >>> m.cost = pyo.Objective(expr=3 * m.x)
+        >>> found = optmi.Formulation("example", m).solve()
+        >>> found.status, found.objective, found.values["x"], found.duals["floor"].tolist()
+        ('optimal', 6.0, 2.0, [3.0])
     """
 
     status: Status
@@ -95,7 +107,18 @@ class Backend(Protocol):
         """The name that results record."""
 
     def compile(self, model: Any) -> Compiled:
-        """Read a Pyomo model without changing it. Raise ``SolverError`` if this solver cannot take it."""
+        """Read a Pyomo model once, to be solved many times.
+
+        Args:
+            model: A Pyomo ``ConcreteModel``, which must not be changed.
+
+        Returns:
+            An object whose ``solve(params, start)`` gives a ``Solution`` that depends on no earlier solve. Each
+            argument maps the name of a mutable Param or a Var to its values, flattened in the order of its index.
+
+        Raises:
+            SolverError: If this solver cannot take the model.
+        """
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,11 @@ _CRITICAL = {
 
 
 class IncompleteFit(Result):
-    """An incomplete model with its points and draws fixed. Make one with ``IncompleteModel.fit``."""
+    """An incomplete model with its points and draws fixed. Make one with ``IncompleteModel.fit``.
+
+    ``test`` tests one theta, ``project`` gives intervals, and ``plan`` shows which rows fit worst. The methods cite
+    the numbers of Li and Henry (2026).
+    """
 
     def __init__(self, procedure: Procedure, box: Box, workers: Workers, notes: tuple[str, ...]) -> None:
         self._procedure, self._box, self._workers, self._notes = procedure, box, workers, notes
@@ -66,6 +70,10 @@ class IncompleteFit(Result):
     def test(self, theta: Any = None, *, alpha: float = 0.05) -> TestResult:
         """Test that the model at ``theta`` could have generated the data.
 
+        The statistic is the least cost (2.4) of matching predictions with observations. Each draw gives that cost
+        for a sample simulated at theta, under the worst selection of its outcomes (2.11). By Theorem 1 the level
+        holds at every sample size.
+
         The p-value is ``(1 + draws that reach the statistic) / (draws + 1)``, and the test rejects when it is at
         most ``alpha``. The decision is found first. ``pvalue`` and ``critical_value`` take more solves, which are
         made when one is read.
@@ -73,6 +81,26 @@ class IncompleteFit(Result):
         Args:
             theta: A mapping by name, or a sequence in order.
             alpha: The level.
+
+        Returns:
+            The test, with ``reject``, ``statistic``, ``critical_value`` and ``pvalue``.
+
+        Raises:
+            InputError: If theta is outside its ranges, or a function of the model fails a check there, or the
+                draws are too few for ``alpha``.
+            SolverError: If no solver finds the statistic.
+
+        Examples:
+            >>> import numpy as np
+            >>> import optmi
+            >>> w, u = np.random.default_rng(0).normal(size=(2, 30))
+            >>> data = {"y": w + u, "lo": np.floor(w), "hi": np.floor(w) + 1}  # w is rounded down
+            >>> fit = optmi.models.interval_regressor(data).fit(draws=39, seed=1)
+            >>> fit.test({"slope": 1}).reject
+            False
+            >>> result = fit.test({"slope": -1})
+            >>> result.reject, result.pvalue
+            (True, 0.025)
         """
         alpha, point = checks.level(alpha), self._box.point(theta)
         need = needed(self._procedure.draws.count, alpha)
@@ -103,6 +131,24 @@ class IncompleteFit(Result):
             grid: Points on each axis of the scan. By default 33 for one parameter and 11 for two.
             rays: Random rays in each round of the ray search.
             rounds: Rounds of the ray search.
+
+        Returns:
+            Each target's interval, which is a projection of the confidence region (2.2), and the theta behind each end.
+
+        Raises:
+            InputError: If a target is unknown or not finite, a function of the model fails a check, or the draws
+                are too few for ``alpha``.
+            SolverError: If no solver finds a statistic.
+
+        Examples:
+            >>> import numpy as np
+            >>> import optmi
+            >>> w, u = np.random.default_rng(0).normal(size=(2, 30))
+            >>> data = {"y": w + u, "lo": np.floor(w), "hi": np.floor(w) + 1}  # w is rounded down
+            >>> fit = optmi.models.interval_regressor(data).fit(draws=39, seed=1)
+            >>> lower, upper = fit.project().conf_int().loc["slope"]
+            >>> round(lower, 1), round(upper, 1)
+            (0.0, 2.7)
         """
         alpha, box = checks.level(alpha), self._box
         need, wanted = needed(self._procedure.draws.count, alpha), box.targets(targets)
@@ -125,12 +171,44 @@ class IncompleteFit(Result):
         return found
 
     def simulated(self, theta: Any = None) -> Array:
-        """Every draw's critical statistic at ``theta``, each solved to the end. ``test`` needs far fewer solves."""
+        """Every draw's critical statistic at ``theta``, each solved to the end. ``test`` needs far fewer solves.
+
+        Args:
+            theta: A mapping by name, or a sequence in order.
+
+        Returns:
+            A value for each draw: the worst case (2.11), or the upper bound on it that ``critical`` names.
+
+        Raises:
+            InputError: If theta is outside its ranges, or a function of the model fails a check there.
+        """
         ceiling = self._ceiling[0] if self.critical == "parameter-free" else None
         return Comparison(self._procedure, self._theta(theta), ceiling, self._workers).solve_all()
 
     def plan(self, theta: Any = None) -> TransportPlan:
-        """The optimal plan behind the statistic at ``theta``, which shows the rows that the model fits worst."""
+        """The optimal plan (2.4) behind the statistic at ``theta``, which shows the rows that the model fits worst.
+
+        Args:
+            theta: A mapping by name, or a sequence in order.
+
+        Returns:
+            Which prediction each observation is matched with, and at what cost.
+
+        Raises:
+            InputError: If theta is outside its ranges, or no latent explains some row, so that there is no plan.
+
+        Examples:
+            >>> import numpy as np
+            >>> import optmi
+            >>> w, u = np.random.default_rng(0).normal(size=(2, 30))
+            >>> data = {"y": w + u, "lo": np.floor(w), "hi": np.floor(w) + 1}  # w is rounded down
+            >>> fit = optmi.models.interval_regressor(data).fit(draws=39, seed=1)
+            >>> plan = fit.plan({"slope": 1})
+            >>> plan.table.columns.tolist(), len(plan.table)
+            (['row', 'source', 'mass', 'cost'], 30)
+            >>> plan.statistic == fit.test({"slope": 1}).statistic
+            True
+        """
         named, log = self._theta(theta), SolveLog()
         blocks = self._observed(self._procedure.costs(named), named)
         plans = [self._procedure.programs.transport(b, b.cost[0], log, "the statistic") for b in blocks]
@@ -143,6 +221,13 @@ class IncompleteFit(Result):
         Args:
             name: "transport" for the statistic, or "worst-case" for one draw's critical statistic.
             **keywords: ``theta``, by default the middle of the ranges; and for "worst-case" ``draw``, from 0.
+
+        Returns:
+            The program, to read, edit, solve or write.
+
+        Raises:
+            InputError: If the name or a keyword is unknown, the statistic is infinite, or the model would have too
+                many arcs.
         """
         catalogue.check(catalogue.TRANSPORT, name, keywords)
         procedure, theta = self._procedure, keywords.get("theta")

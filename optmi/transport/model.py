@@ -26,6 +26,9 @@ CRITICAL = ("relaxation", "parameter-free", "exact")
 class IncompleteModel:
     """A model that predicts a set of outcomes, for tests that hold their level at every sample size.
 
+    The method is Li and Henry's (2026). The statistic is the least cost of matching the model's predictions with
+    the observations, and its critical value is simulated.
+
     Given the covariates, the latents are independent across rows. Nothing is assumed about how an
     outcome is selected from its set. Say what the model predicts in one of three ways: ``interval``; ``support``
     with ``allowed``, ``masses``, ``latent_bounds`` or a ``discrepancy``; or ``latent_bounds`` alone.
@@ -56,6 +59,28 @@ class IncompleteModel:
             that it transforms. OTY needs no declaration.
         groups: Labels between which nothing is transported: a column, a list of columns, or a value for each row.
         missing: "raise", or "drop" to leave out rows with a missing value.
+
+    Raises:
+        InputError: If the declaration is incomplete or contradictory, no valid critical value is known for it, a
+            function gives the wrong shape, a row's outcome is impossible, or a group is too large.
+
+    Examples:
+        A regressor with a slope of 1 is known only to lie between ``low`` and ``low + 1``.
+
+        >>> import numpy as np
+        >>> from scipy import stats
+        >>> import optmi
+        >>> w, noise = np.random.default_rng(0).normal(size=(2, 50))
+        >>> def interval(u, x, theta):
+        ...     least = theta["slope"] * x["low"] + u
+        ...     return least, least + theta["slope"]
+        >>> model = optmi.IncompleteModel(
+        ...     {"y": w + noise, "low": np.floor(w)}, {"slope": (0, 5)},
+        ...     outcome="y", covariates="low", latent=stats.norm(), interval=interval, convex=True,
+        ... )
+        >>> fit = model.fit(draws=99, seed=1)
+        >>> fit.test({"slope": 1}).reject, fit.test({"slope": 5}).reject
+        (False, True)
     """
 
     def __init__(
@@ -133,6 +158,9 @@ class IncompleteModel:
     ) -> IncompleteFit:
         """Fix the points and the draws. Nothing is solved until a question is asked.
 
+        So a fault of the model at one theta is raised by the question that reaches it. The draws are the Monte Carlo
+        latent samples of Li and Henry (2026), definition 3, and the same ones serve every theta.
+
         Args:
             draws: The number of simulated latent samples.
             seed: Fixes the points and the draws, whatever ``n_jobs`` is.
@@ -145,6 +173,14 @@ class IncompleteModel:
             solver: A solver, or a mapping from "transport" and "worst-case" to one.
             n_jobs: The number of workers, or -1 for every core.
             progress: Whether long work shows a progress bar.
+
+        Returns:
+            The fit, to ask for ``test``, ``project`` or ``plan``.
+
+        Raises:
+            InputError: If an option is invalid, an array has the wrong shape, or ``critical`` is not valid or too
+                costly for this model.
+            SolverError: If a named solver is unknown or not installed.
         """
         declared = self._declared
         critical, notes = validity.valid_critical(declared, checks.choice("critical", critical, CRITICAL))

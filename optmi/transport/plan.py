@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 class TransportPlan(Result):
     """How the model's predictions are matched with the observations at least cost.
 
+    It comes from ``IncompleteFit.plan``, and solves (2.4) of Li and Henry (2026).
+
     Attributes:
         theta: The value of the parameters.
         statistic: The plan's total cost, which is the test statistic.
@@ -60,9 +62,15 @@ class TransportPlan(Result):
         return Summary("Transport plan", [lead, worst.set_index("row"), *self.notes, self.solves.sentence()])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """A dot for each match, sized by its mass and coloured by its cost.
+        """Draw a dot for each match, sized by its mass and coloured by its cost.
 
         Both sides are sorted by group and covariates, so a row that its own covariates explain is on the diagonal.
+
+        Args:
+            ax: The Matplotlib axes to draw on. New ones by default.
+
+        Returns:
+            The axes.
         """
         ax = plots.axes(ax, (5.6, 4.6))
         mass, order = self._table["mass"].to_numpy(), np.argsort(self._table["cost"].to_numpy())

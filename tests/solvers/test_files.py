@@ -2,9 +2,7 @@
 
 import json
 import pickle
-import re
 import warnings
-from pathlib import Path
 
 import highspy
 import pyomo.environ as pyo
@@ -202,17 +200,3 @@ def test_pyomos_ipopt_takes_rows_that_are_switched_off(installed):
     compiled = optmi.Solver(pyo.SolverFactory("ipopt")).compile(model)
     assert compiled.solve({}, {}).objective == pytest.approx(expected)
     assert compiled.solve({"cap": 1}, {}).status == "infeasible"
-
-
-def test_the_manual_gives_each_formulations_class():
-    manual = (Path(__file__).parents[2] / "solvers.md").read_text()
-    table = manual.split("| Formulation | Class |")[1].split("\n\n")[0]
-    listed, classes = {}, set()
-    for names, words in (row.split("|")[1:3] for row in table.splitlines()[2:]):
-        classes = set(re.findall(r"\b[A-Z]*[LQ]P\b", words)) or classes  # or "The same"
-        listed |= dict.fromkeys(re.findall("`(.*?)`", names), classes)
-    found = {}
-    for family in catalogue.FAMILIES:
-        for program in catalogue.formulations(family, 1.0):
-            found.setdefault(program.name, set()).add(program.kind)
-    assert listed == found

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 class Efficiency(Result):
     """The best that any valid interval can do at c = 0, as a fraction of what the optimal interval does.
 
+    It comes from ``Sensitivity.efficiency``. See section 3.2 of Armstrong and Kolesár (2019).
+
     Attributes:
         two_sided: For the expected length.
         one_sided: For the ``beta`` quantile of a one-sided interval's excess length.
@@ -36,7 +38,7 @@ class Efficiency(Result):
     solves: SolveLog
 
     def summary(self) -> Summary:
-        """The two bounds."""
+        """The two bounds and what they mean, as text, HTML or LaTeX."""
         return Summary(
             f"Efficiency of the optimal {percent(self.alpha)} intervals",
             [
@@ -48,7 +50,14 @@ class Efficiency(Result):
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The two bounds as bars."""
+        """Draw the two bounds as bars.
+
+        Args:
+            ax: The Matplotlib axes to draw on. New ones by default.
+
+        Returns:
+            The axes.
+        """
         ax = plots.axes(ax, (6.4, 1.8))
         ax.bar_label(ax.barh(["one-sided", "two-sided"], [self.one_sided, self.two_sided]), fmt=" %.3f")
         ax.set(xlim=(0, 1.12), xlabel="efficiency at c = 0")

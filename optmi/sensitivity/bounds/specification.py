@@ -22,7 +22,9 @@ _CERTAIN = 12  # standard deviations above the statistic's root, where its tail 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BoundTest(Result):
-    """The J test of the null that ``c`` lies in a set.
+    """The J test of the null that ``c`` lies in a set, from ``Sensitivity.j_test``.
+
+    See appendix B of Armstrong and Kolesár (2019).
 
     Attributes:
         statistic: The J statistic.
@@ -94,7 +96,14 @@ class BoundTest(Result):
         return Summary("J test under misspecification", parts)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The p-value as the bound grows."""
+        """Draw the p-value as the bound grows.
+
+        Args:
+            ax: The Matplotlib axes to draw on. New ones by default.
+
+        Returns:
+            The axes.
+        """
         ax = plots.axes(ax)
         marks = {"bound": self.bound, "least bound": self.min_bound}
         marks = {name: value for name, value in marks.items() if value < math.inf}

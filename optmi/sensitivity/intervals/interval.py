@@ -22,6 +22,9 @@ HEADINGS = {"std_error": "std. error"}  # as the summaries of GMM have it
 class RobustInterval(Result):
     """An estimate, and an interval that is valid for every misspecification in a set.
 
+    It comes from ``Sensitivity.optimal`` or ``Sensitivity.evaluate``. The interval is equation (6) of Armstrong and
+    Kolesár (2019), or (7) if it is one-sided.
+
     Attributes:
         estimate: The one-step estimate ``h + k'g``, plus ``offset``.
         bias: Its largest absolute bias over the set.
@@ -68,7 +71,7 @@ class RobustInterval(Result):
         return self._table()[["lower", "upper"]]
 
     def summary(self) -> Summary:
-        """The estimate and the interval."""
+        """The estimate, its bias and standard error, and the interval, as text, HTML or LaTeX."""
         least, largest = map(figure, self.bias_range)
         centred = f"The bias of the linear estimate lies between {least} and {largest}. "
         centred += f"The estimate includes {figure(self.offset)} to centre it."
@@ -77,7 +80,14 @@ class RobustInterval(Result):
         return Summary(heading, [self._table().rename(columns=HEADINGS), *notes, self.solves.sentence()])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The interval, with a thick band for the worst-case bias."""
+        """Draw the interval, with a thick band for the worst-case bias.
+
+        Args:
+            ax: The Matplotlib axes to draw on. New ones by default.
+
+        Returns:
+            The axes.
+        """
         return pictures.intervals({self.label: self._table()}, self.target, ax)
 
     def _table(self) -> pd.DataFrame:

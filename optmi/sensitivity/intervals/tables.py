@@ -57,14 +57,27 @@ class _Intervals(Result):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BoundCurve(_Intervals):
-    """The optimal interval as the bound grows. The rows of ``table`` are labelled by the bound."""
+    """The optimal interval as the bound grows, from ``Sensitivity.curve``.
+
+    The rows of ``table`` are labelled by the bound.
+
+    Attributes:
+        solves: Which solver ran how often, and each failure.
+    """
 
     def summary(self) -> Summary:
-        """The table."""
+        """The table of intervals, as text, HTML or LaTeX."""
         return self._summary(f"as the bound grows: {self._results[0].label}")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The interval, the estimate and its worst-case bias against the bound."""
+        """Draw the interval, the estimate and its worst-case bias against the bound.
+
+        Args:
+            ax: The Matplotlib axes to draw on. New ones by default.
+
+        Returns:
+            The axes.
+        """
         first = self._results[0]
         return pictures.curve(self.table, percent(first.alpha), first.target, ax)
 
@@ -73,23 +86,43 @@ class BoundCurve(_Intervals):
 class BiasVariancePath(_Intervals):
     """The estimators with the least variance for their worst-case bias, from efficient GMM to the least bias.
 
-    From the homotopy, the rows of ``table`` are the knots, between which the weights are linear in the bias.
-    Otherwise they are points along the frontier. ``at`` is exact anywhere.
+    It comes from ``Sensitivity.path``. From the homotopy, the rows of ``table`` are the knots, between which the
+    weights are linear in the bias. Otherwise they are points along the frontier. ``at`` is exact anywhere.
+
+    Attributes:
+        solves: Which solver ran how often, and each failure.
     """
 
     _at: Callable[[float], RobustInterval]
     _shortest: Callable[[], RobustInterval]
 
     def at(self, bias: float) -> RobustInterval:
-        """The estimator with the least variance among those whose worst-case bias is at most ``bias``."""
+        """The estimator with the least variance for a limit on its bias: (10) of Armstrong and Kolesár (2019).
+
+        Args:
+            bias: The most that the worst-case bias may be, on the scale of the estimate.
+
+        Returns:
+            That estimator, with its two-sided interval.
+
+        Raises:
+            InputError: If no estimator has so little bias.
+        """
         return self._at(checks.number("bias", bias, infinite=True))
 
     def summary(self) -> Summary:
-        """The table."""
+        """The table of intervals, as text, HTML or LaTeX."""
         return self._summary("along the bias-variance frontier")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The standard error against the worst-case bias, with the shortest interval marked."""
+        """Draw the standard error against the worst-case bias, with the shortest interval marked.
+
+        Args:
+            ax: The Matplotlib axes to draw on. New ones by default.
+
+        Returns:
+            The axes.
+        """
         knots, best = self.table, self._shortest()
         z, places = np.array([each._z for each in self._results]), np.arange(len(self))
         fine = np.linspace(0, len(self) - 1, 10 * len(self) - 9)
@@ -101,7 +134,13 @@ class BiasVariancePath(_Intervals):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SetComparison(_Intervals):
-    """The intervals under several sets. The rows of ``table`` carry the sets' labels."""
+    """The intervals under several sets, from ``Sensitivity.compare``.
+
+    The rows of ``table`` carry the sets' labels, and ``comparison[label]`` is one row's ``RobustInterval``.
+
+    Attributes:
+        solves: Which solver ran how often, and each failure.
+    """
 
     def __getitem__(self, label: Any) -> RobustInterval:
         """The full result for one row."""
@@ -111,11 +150,18 @@ class SetComparison(_Intervals):
         return self._results[labels.index(label)]
 
     def summary(self) -> Summary:
-        """The table."""
+        """The table of intervals, as text, HTML or LaTeX."""
         return self._summary("under several sets")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """A row for each set, with a thick band for the bias. The later parts of a tuple label choose the colour."""
+        """Draw a row for each set, with a thick band for the bias. A tuple label's later parts choose the colour.
+
+        Args:
+            ax: The Matplotlib axes to draw on. New ones by default.
+
+        Returns:
+            The axes.
+        """
         table, first = self.table, self._results[0]
         if table.index.nlevels == 1:
             return pictures.intervals({first.label: table}, first.target, ax)

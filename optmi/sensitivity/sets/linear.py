@@ -29,6 +29,7 @@ def invalid_instruments(
     """B for instruments that may enter the outcome's equation: ``sqrt(n)`` times the mean of ``z z_suspect'``.
 
     Root n is inside B, so a set's bound is on the instruments' direct effects, in the data's own units.
+    See section 5.2 of Armstrong and Kolesár (2019).
 
     Args:
         data: A pandas or Polars frame, or a mapping of columns, with the rows that the model was fitted on.
@@ -43,6 +44,16 @@ def invalid_instruments(
 
     Returns:
         A row for each moment and a column for each suspect instrument.
+
+    Raises:
+        InputError: If a name is unknown or repeated, a value is missing, or a weight is negative.
+
+    Examples:
+        >>> import optmi
+        >>> optmi.invalid_instruments({"z": [0, 1, 1, 2]}, ["const", "z"])
+                 z
+        const  2.0
+        z      3.0
     """
     columns = _columns("instruments", instruments)
     doubted = [name for name in columns if columns[name] not in CONSTANTS] if suspect is None else suspect
@@ -68,7 +79,8 @@ def omitted_variables(
 
     A set's bound is on the controls' coefficients, in the data's own units. With the regressors alone as
     instruments, the interval is the short regression's, widened. With the controls among the instruments too,
-    the optimal estimator lies between the short regression and the long one.
+    the optimal estimator lies between the short regression and the long one. See section 5.4 of Armstrong and
+    Kolesár (2019).
 
     Args:
         data: A pandas or Polars frame, or a mapping of columns, with the rows that the model was fitted on.
@@ -82,6 +94,16 @@ def omitted_variables(
 
     Returns:
         A row for each moment and a column for each omitted variable.
+
+    Raises:
+        InputError: If a name is unknown or repeated, a value is missing, or a weight is negative.
+
+    Examples:
+        >>> import optmi
+        >>> optmi.omitted_variables({"x": [0, 1, 1, 2], "w": [1, 0, 1, 1]}, ["const", "x"], "w")
+                 w
+        const  1.5
+        x      1.5
     """
     columns, left_out = _columns("instruments", instruments), _columns("omitted", omitted)
     return _cross(data, columns, left_out, standardize, obs_weights, n, missing)

@@ -46,7 +46,14 @@ class Written(dict[str, str]):
         return tuple(notes)
 
     def restore(self, columns: Mapping[str, float]) -> dict[str, float]:
-        """A solver's values by label, as the model's own variables by full name."""
+        """Turn another solver's answer for the file into the model's own variables.
+
+        Args:
+            columns: Each column's value, by its label in the file.
+
+        Returns:
+            Each variable's value in its own units, by its full name.
+        """
         values = {self.get(at, at): value for at, value in columns.items() if at not in self._stand_ins}
         for column, (name, origin, unit) in self._stand_ins.items():
             if column in columns:  # a solver holds it more exactly than a variable that is tied to it
