@@ -23,6 +23,9 @@ from optmi.sensitivity.labels import Names
 
 NEGLIGIBLE = 1e-9
 """A part of a whitened vector this small, relative to the vector, is taken for rounding error."""
+# For a correlation matrix: its asymmetry, and its eigenvalues as shares of the largest.
+_SKEW, _NEGATIVE = 1e-6, 1e-8  # what a matrix that was printed and read back may show
+_SINGULAR, _NULL = 1e-13, 1e-14  # rounding: a variance is refused, and a weight's axis is dropped
 
 
 class Experiment:
@@ -135,19 +138,19 @@ class Experiment:
         scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         matrix = matrix / np.outer(scale, scale)
         skew = np.abs(matrix - matrix.T)
-        if skew.max() > 1e-6:
+        if skew.max() > _SKEW:
             pair = [self.moments[at] for at in np.unravel_index(skew.argmax(), skew.shape)]
             raise InputError(
                 f"{given.what} is not symmetric, most of all at {checks.listing(pair)}. Correct it."
             )
         values, axes = np.linalg.eigh((matrix + matrix.T) / 2)
-        too_low = values[0] <= 1e-13 * values[-1] if definite else values[0] < -1e-8 * values[-1]
+        too_low = values[0] <= _SINGULAR * values[-1] if definite else values[0] < -_NEGATIVE * values[-1]
         if too_low:
             raise InputError(
                 f"{kind}: a combination of the moments {_culprits(axes[:, 0], self.moments)} gets a zero or "
                 "negative value. Leave out a moment that the others determine, or correct the matrix."
             )
-        kept = values > 1e-14 * values[-1]
+        kept = values > _NULL * values[-1]
         return np.where(diagonal > 0, scale, 0.0), np.sqrt(values[kept]), axes[:, kept]
 
     def _require_rank(self, triangle: Array) -> None:

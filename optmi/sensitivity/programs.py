@@ -32,7 +32,8 @@ def _modulus(known: Estimators, ball: MisspecificationSet, delta: Any = None) ->
     delta = usual if delta is None else checks.positive("delta", delta)
     value = data.std_error * frontier.modulus(delta, bound, BOTH, SolveLog())
     said = f"The modulus over {ball!r} at delta = {delta:.6g}, reported as {value:.10g}. {_WHITENED}"
-    params, specials, unbounded = {"delta": delta, "bound": bound}, [], bound == math.inf
+    params, specials = {"delta": delta, "bound": bound}, []
+    unbounded = bound == math.inf
     if isinstance(frontier, Ball):
         params = frontier.modulus_params(delta, bound)
         specials = [_special(frontier, bound, partial(solutions.of_modulus, frontier, unbounded))]

@@ -206,7 +206,6 @@ def _latent(latent: Any, sample: Observations, box: Box) -> tuple[laws.Law | Non
     if laws.is_distribution(latent):
         law = laws.parse(latent)
         return law, None, law.root is None
-    found = [
-        laws.parse(latent(sample.covariates_at(), box.theta(point)), sample.n) for point in box.spread(2)
-    ]
+    probes = [box.theta(point) for point in box.spread(2)]
+    found = [laws.parse(latent(sample.covariates_at(), theta), sample.n) for theta in probes]
     return found[0].standard(), latent, all(each.root is None for each in found)

@@ -20,6 +20,7 @@ _LABELS = {
     "lower": "best lower end",
     "upper": "best upper end",
 }
+_BEST_AT_ZERO = "Every interval's worst-case excess length is infinite, so this one is best at c = 0."
 _AT_RISK: dict[str | None, Sides] = {None: BOTH, "lower": ABOVE, "upper": BELOW}
 """The biases that an interval must allow for: a lower end fails only when the estimate is too high."""
 
@@ -45,12 +46,9 @@ class Estimators:
             try:
                 return self._around(self.frontier.best(rate, bound, log), bound, alpha, label, log, criterion)
             except NoFiniteInterval:
-                notes = [
-                    "Every interval's worst-case excess length is infinite, so this one is best at c = 0."
-                ]
+                notes = [_BEST_AT_ZERO]
         point = self.frontier.best(rate, bound, log, _AT_RISK[criterion])
-        result = self._around(point, bound, alpha, label, log, criterion, _AT_RISK[criterion])
-        return replace(result, notes=tuple(notes))
+        return replace(self._around(point, bound, alpha, label, log, criterion), notes=tuple(notes))
 
     def shortest(self, bound: float, alpha: float) -> RobustInterval:
         """The shortest two-sided interval."""
@@ -88,7 +86,7 @@ class Estimators:
         """The least variance with at most this bias: equation (10)."""
         log, frontier = SolveLog(), self.frontier
         unit = frontier.directions.experiment.std_error * bound
-        if bound in (0, math.inf):
+        if bound in (0, math.inf):  # the frontier is one point, which every criterion picks
             point = frontier.best(criteria.for_mse, bound, log)
         else:
             point = frontier.with_bias(bias / unit, log)
@@ -98,18 +96,11 @@ class Estimators:
         return result
 
     def _around(
-        self,
-        point: Point,
-        bound: float,
-        alpha: float,
-        label: str,
-        log: SolveLog,
-        side: str | None = None,
-        sides: Sides = BOTH,
+        self, point: Point, bound: float, alpha: float, label: str, log: SolveLog, side: str | None = None
     ) -> RobustInterval:
         """An estimator's interval: equations (6), (7) and (43). ``side`` is its only finite end."""
         directions, model = self.frontier.directions, self.frontier.directions.experiment
-        extremes = self.frontier.extremes(point, bound, log, sides)
+        extremes = self.frontier.extremes(point, bound, log)
         if any(at_risk and math.isinf(bias) for at_risk, bias in zip(_AT_RISK[side], extremes)):
             raise frontiers.no_finite_interval(directions.biasing(point.z))
         least, largest = (float(model.std_error * each) + 0.0 for each in extremes)  # never -0.0

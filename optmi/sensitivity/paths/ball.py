@@ -45,7 +45,8 @@ class Ball(Frontier):
         self, directions: Directions, p: float, choice: SolverChoice, serves: str = "bias-variance"
     ) -> None:
         super().__init__(directions, choice)
-        self.p, self.restriction, self._serves = p, partial(unit_ball, p), serves
+        self.p, self._serves = p, serves
+        self.restriction = partial(unit_ball, p)
         self.algorithm, self.power = ("closed-form", 2) if p == 2 else ("homotopy", 1)
         self.unit = float(directions.lengths.max()) or 1.0
         self.scale = float(np.linalg.norm(directions.reduced, axis=0).max(initial=0.0)) or 1.0
@@ -77,7 +78,7 @@ class Ball(Frontier):
     def fixed(self, z: Array) -> Point:
         return self._point(z, 0.0)
 
-    def extremes(self, point: Point, bound: float, log: SolveLog, sides: Sides = BOTH) -> tuple[float, float]:
+    def extremes(self, point: Point, bound: float, log: SolveLog) -> tuple[float, float]:
         if bound == math.inf:
             largest = math.inf if self.directions.biasing(point.z) else 0.0
         else:

@@ -30,6 +30,7 @@ from optmi.solvers.protocol import Arrays, Solution
 FIRST_RADIUS, LAST_RADIUS = 1e3, 1e7
 """The boxes in which gamma is sought, in standard deviations of the moments. Past the last, it is unbounded."""
 WIDENING = 100.0  # of each box over the one before
+INSIDE = 0.99  # of the radius: an interior-point solver stops just short of a box that binds
 
 
 class Convex(Frontier):
@@ -53,6 +54,7 @@ class Convex(Frontier):
         self._worst = Problem("worst-bias", partial(worst_bias, data, boxed), choice)
         self.reach = 1 / usual_bound
         least, largest = self.extremes(self.fixed(self.origin), 1.0, log)
+        # Below a millionth of a standard error, the bias is a solver's noise and no scale.
         if 1e-6 < max(-least, largest) * usual_bound < math.inf:
             self.reach = max(-least, largest)
 
@@ -63,7 +65,9 @@ class Convex(Frontier):
         z = found.arrays["residual"] @ self.directions.experiment.rest / math.sqrt(step)
         low, high = sides[0] * found.arrays["c1.gamma"], sides[1] * found.arrays["c0.gamma"]
         bias = max(float(self.directions.loadings(z) @ (high - low)) / 2, 0.0 if sides == BOTH else -math.inf)
-        return Point(z, math.sqrt(1 + z @ z), bias, x, x, (low, high))
+        return Point(
+            z, math.sqrt(1 + z @ z), bias, x, x, low if sides[0] else None, high if sides[1] else None
+        )
 
     def settled(self, z: Array, risk: float, bound: float) -> bool:
         return bound * self.reach > FAR and risk <= self.no_bias * self.reach
@@ -71,16 +75,16 @@ class Convex(Frontier):
     def _ended(self, point: Point) -> bool:
         return point.bias >= -self.no_bias * self.reach and super()._ended(point)
 
-    def extremes(self, point: Point, bound: float, log: SolveLog, sides: Sides = BOTH) -> tuple[float, float]:
+    def extremes(self, point: Point, bound: float, log: SolveLog) -> tuple[float, float]:
         if bound == 0:
             return 0.0, 0.0
         loadings = self.directions.loadings(point.z)
         least, largest = -self.support(-loadings, log, point.sd), self.support(loadings, log, point.sd)
-        # The anchors are points of the set too, so they can only correct a solve that fell short.
-        if point.anchors and sides[0]:
-            least = min(least, float(loadings @ point.anchors[0]))
-        if point.anchors and sides[1]:
-            largest = max(largest, float(loadings @ point.anchors[1]))
+        # The solve's own gammas are points of the set too, so they can only correct a support that fell short.
+        if point.least_at is not None:
+            least = min(least, float(loadings @ point.least_at))
+        if point.largest_at is not None:
+            largest = max(largest, float(loadings @ point.largest_at))
         return bound * least, bound * largest
 
     def support(self, loadings: Array, log: SolveLog, sd: float | None = None) -> float:
@@ -137,7 +141,7 @@ class Convex(Frontier):
             if found.status == "infeasible":
                 continue
             gammas = [values for name, values in found.arrays.items() if name.endswith(".gamma")]
-            if np.abs(np.array(gammas) / self._units).max() < 0.99 * radius:
+            if np.abs(np.array(gammas) / self._units).max() < INSIDE * radius:
                 return found
             if last and found.objective - last.objective <= flat * radius * self.directions.data.std_error:
                 return last

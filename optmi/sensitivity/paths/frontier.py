@@ -25,11 +25,8 @@ BELOW: Sides = (1, 0)
 SOLVER_NOISE = 1e-7  # relative: a smaller difference between two solves is their tolerance
 FAR = 1e4  # a price or a bound this many times its natural size stands for an infinite one
 _INSERTED = 60  # points in an outline besides its ends, which draw a smooth curve
-_FIRST_STEP, _LONGEST_STEP, _FARTHEST = (
-    0.5,
-    2.5,
-    150,
-)  # in log x, while a root is bracketed; e^150 is still a float
+_FIRST_STEP, _LONGEST_STEP = 0.5, 2.5  # in log x, while a root is bracketed
+_FARTHEST = 150  # in log x: the square of a place this far off is still a float
 
 
 class Point(NamedTuple):
@@ -40,7 +37,8 @@ class Point(NamedTuple):
     bias: float  # half the distance between the least and the largest
     price: float = 0.0  # the frontier's slope: what one unit less of bias adds to sd^2 / 2
     x: float = 0.0  # its place on the frontier
-    anchors: tuple[Array, Array] | None = None  # the gammas with the least and the largest bias, if known
+    least_at: Array | None = None  # the gamma with the least bias, if the solve found it
+    largest_at: Array | None = None
 
 
 class NoFiniteInterval(InputError):
@@ -73,7 +71,7 @@ class Frontier:
         """The estimator at a place, by one solve."""
         raise NotImplementedError
 
-    def extremes(self, point: Point, bound: float, log: SolveLog, sides: Sides = BOTH) -> tuple[float, float]:
+    def extremes(self, point: Point, bound: float, log: SolveLog) -> tuple[float, float]:
         """The least and the largest bias of any estimator, from their definition."""
         raise NotImplementedError
 

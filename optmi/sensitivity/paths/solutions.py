@@ -22,14 +22,14 @@ def of_bias_variance(ball: Ball, bound: float, params: Mapping[str, Any]) -> Sol
     """The point of the frontier that obeys both the penalty and the cap on the bias."""
     if bound == math.inf:
         return _estimator(ball, ball.directions.least_biased, 0.0, {})
-    ball, log, penalty = _by_path(ball), SolveLog(), float(params["penalty"])
+    ball, penalty = _by_path(ball), float(params["penalty"])
     if penalty < 0:
         raise SolverError(f"{ball.algorithm!r} needs a penalty of zero or more. Use solver='ipopt'.")
-    point = ball.at(penalty / ball.unit**ball.power, BOTH, log)
+    point = ball.at(penalty / ball.unit**ball.power, BOTH, SolveLog())
     unit = ball.directions.data.std_error * bound
     cap = float(params["bias"]) / unit if unit else math.inf
     if point.bias > cap:
-        point = ball.with_bias(cap, log)
+        point = ball.with_bias(cap, SolveLog())
         if point.bias > cap + SOLVER_NOISE * ball.reach:
             return Solution("infeasible", message=f"the least bias is {point.bias * unit:.6g}")
     loading = ball.directions.loadings(point.z) / ball.unit
@@ -42,7 +42,8 @@ def of_bias_variance(ball: Ball, bound: float, params: Mapping[str, Any]) -> Sol
 
 def of_modulus(ball: Ball, unbounded: bool, params: Mapping[str, Any]) -> Solution:
     """The least favourable pair of models. The multipliers of the path are their gamma."""
-    ball, directions, model = _by_path(ball), ball.directions, ball.directions.experiment
+    ball = _by_path(ball)
+    directions, model = ball.directions, ball.directions.experiment
     delta = abs(float(params["delta"]))
     bound = math.inf if unbounded else abs(float(params["bound"]))
     point = ball.best(criteria.for_modulus(delta), bound, SolveLog())

@@ -69,7 +69,8 @@ class UserConstraints:
             curved = [not casadi.is_linear(bodies[at], x) for at in range(len(self._rows))]
         divisors = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)).max(axis=1, initial=0.0).tolist()
         for at, row in enumerate(self._rows):
-            room = abs((row.lb if row.ub is None else row.ub) - at_zero[at]) if curved[at] else 0.0
+            limit = row.lb if row.ub is None else row.ub
+            room = abs(limit - at_zero[at]) if curved[at] else 0.0
             # A solver's tolerance must stay small beside the room that a curved constraint leaves.
             usable = [each for each in (divisors[at], float(room)) if 0 < each < np.inf]
             divisors[at] = min(usable, default=1.0)

@@ -70,11 +70,8 @@ def _program(name: str) -> str | None:
     """A solver's executable. POUNCE's wheel holds one, which starts far faster than its Python launcher."""
     package = importlib.util.find_spec(name) if name == "pounce" else None
     homes = (package and package.submodule_search_locations) or ()
-    folders = [
-        *(os.path.join(home, "bin") for home in homes),
-        *os.get_exec_path(),
-        sysconfig.get_path("scripts"),
-    ]
+    bundled = [os.path.join(home, "bin") for home in homes]
+    folders = [*bundled, *os.get_exec_path(), sysconfig.get_path("scripts")]
     return shutil.which(name, path=os.pathsep.join(folders))
 
 
@@ -82,8 +79,8 @@ class Compiled(SmoothSolver):
     """Goes through Pyomo for each solve, on a private copy. The answer is checked on our own compiled form."""
 
     def __init__(self, model: Any, options: Mapping[str, Any], solver: Any) -> None:
-        self._solver, self._options, name = solver, dict(options), name_of(solver)
-        kind = linear.kind(model)
+        self._solver, self._options = solver, dict(options)
+        name, kind = name_of(solver), linear.kind(model)
         if kind not in _TAKES.get(name, (kind,)):
             able = "'highs', 'glpk' or 'cbc'" if kind == "MILP" else "'ipopt', 'slsqp' or 'cyipopt'"
             raise SolverError(
@@ -93,7 +90,6 @@ class Compiled(SmoothSolver):
             edits.refuse_ordered_sets(model, name)
         self.program = SmoothProgram(model, name, integers=True)
         self._copy = copy = Restated(model)
-        self._model = copy.model
         copy.scale_variables(copy.layout.has_unit)
         copy.scale_objective(copy.layout.stretch)
         columns = dict(enumerate(copy.layout.variables.members))
@@ -101,7 +97,7 @@ class Compiled(SmoothSolver):
 
     def run(self, at: Instance) -> Solution:
         layout = self.program.layout
-        load(self._model, layout.params.split(at.params), {})
+        load(self._copy.model, layout.params.split(at.params), {})
         begin = layout.to_model(at.start)
         for variable, value in zip(self._copy.layout.variables.members, begin.tolist()):
             variable.set_value(value, skip_validation=True)
@@ -109,7 +105,7 @@ class Compiled(SmoothSolver):
         try:
             # One at a time: Pyomo's capture of output can deadlock under threads.
             with BUILDING, LoggingIntercept(None, "pyomo", logging.CRITICAL), self._keywords() as options:
-                results = self._solver.solve(self._model, load_solutions=False, **options)
+                results = self._solver.solve(self._copy.model, load_solutions=False, **options)
                 condition = str(results.solver.termination_condition)
                 status = _STATUS.get(condition) or self._status_from_log()
                 if status == "optimal":  # Pyomo raises if asked to load anything else
@@ -138,6 +134,6 @@ class Compiled(SmoothSolver):
 
     def _load(self, results: Any) -> None:
         if len(results.solution):
-            self._model.solutions.load_from(results)
+            self._copy.model.solutions.load_from(results)
         else:
             self._solver.load_vars()

@@ -15,6 +15,7 @@ from optmi.solvers.reading.graph import Evaluator
 from optmi.solvers.reading.smooth import Instance
 
 check = dense.check
+# By SciPy's exit mode.
 _STATUS: dict[int, Status] = {0: "optimal", 9: "limit"}
 _MESSAGES = {
     0: "converged",

@@ -38,7 +38,8 @@ class Compiled(dense.Compiled):
         ftol, feasibility = self.options["ftol"], self.options["feasibility"]
         here = _Point(self, at, at.start)
         hessian = identity = np.eye(len(at.start))
-        slopes, prices, resets = self.slopes(here.x)[0], np.zeros(len(here.least)), 0
+        slopes, prices = self.slopes(here.x)[0], np.zeros(len(here.least))
+        resets = 0
         for _ in range(self.options["maxiter"]):
             step, multipliers = self._step(hessian, slopes, at, here)
             there, flat = None, False

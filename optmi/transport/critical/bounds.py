@@ -13,10 +13,8 @@ from optmi.transport.solving.blocks import Block
 from optmi.transport.solving.programs import COLUMNS, Programs
 
 ALTERNATIONS = 3  # of plan and selection; each is one transport problem, far cheaper than the LP
-REPLY, EVEN = (
-    0.7,
-    0.3,
-)  # the first selection's weights on the best reply and on all options; they affect only speed
+# The first selection's weights on the best reply and on an even mix. They affect only the speed.
+REPLY, EVEN = 0.7, 0.3
 UNSOLVED = "upper bound"  # stands for the solver, in the log of a draw that none could solve
 
 Bounds = tuple[float, float]
@@ -65,10 +63,8 @@ def _of_block(block: Block, programs: Programs, deep: bool, log: SolveLog, where
         for found in columns.rounds(block, plans):
             closed = found.upper - found.lower <= columns.GAP * found.upper
             lower = found.upper if closed else found.lower
-            yield (
-                0.0 if programs.exact else lower,
-                found.upper,
-            )  # the relaxation is no lower bound on the MILP
+            # The relaxation is no lower bound on the MILP.
+            yield 0.0 if programs.exact else lower, found.upper
     except ArithmeticError:
         if not programs.can_build(block):
             yield _unsolved(block, log)

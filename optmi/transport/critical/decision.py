@@ -138,10 +138,9 @@ class Comparison:
                 return to_accept > 0
             undecided = self._undecided(threshold)
             fresh = undecided[~self._glanced[undecided]]
-            if fresh.size:
-                wave = fresh[np.argsort(-self.upper[fresh], kind="stable")][
-                    : max(to_accept, _GLANCED) * growth
-                ]
+            if fresh.size:  # cheap bounds come first, in ever larger waves from the highest ceiling down
+                order = np.argsort(-self.upper[fresh], kind="stable")
+                wave = fresh[order][: max(to_accept, _GLANCED) * growth]
                 growth *= 2
             else:
                 # Take the draws most likely to fall on the side that is nearer to settling the decision.

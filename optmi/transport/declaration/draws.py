@@ -80,9 +80,8 @@ class Draws:
     @cached_property
     def for_covariance(self) -> list[Array]:
         """Samples for the simulated covariance of (2.7), independent of those behind the critical value."""
-        count = min(
-            max(COVARIANCE_ROWS // self.n, 2), 20
-        )  # two give a variance, and more than 20 only cost time
+        # Two samples give a variance, and more than 20 only cost time.
+        count = min(max(COVARIANCE_ROWS // self.n, 2), 20)
         return [self.fresh("covariance", at) for at in range(count)]
 
     def counts(self, draws: Sequence[int], sizes: Array, masses: Array) -> Array:

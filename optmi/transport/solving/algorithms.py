@@ -46,7 +46,8 @@ def network_simplex(supply: Array, demand: Array, cost: Array) -> Plan:
     It resolves costs only to a share of the largest. So costs far above a plan's mean are capped and it runs again.
     That is exact if the new plan leaves those arcs empty.
     """
-    plan, largest, total = _emd(supply, demand, cost), cost.max(), supply.sum()
+    plan = _emd(supply, demand, cost)
+    largest, total = cost.max(), supply.sum()
     while 0 < (ceiling := RANGE * plan.value / total) < largest / 10:
         _, sources, sinks, mass = _emd(supply, demand, np.minimum(cost, ceiling))
         cheap = cost[sources, sinks] <= ceiling

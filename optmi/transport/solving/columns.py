@@ -19,7 +19,7 @@ from optmi.transport.solving.blocks import Block
 GAP = 1e-9  # relative: bounds this near are equal, and a smaller reduced cost is rounding
 STALLED = 1e-6  # relative: with no arc left to add, a larger gap is a failure
 ENTERING = 3  # arcs for each source and each sink in a round
-_PRIMAL_SIMPLEX = 4
+_PRIMAL_SIMPLEX = 4  # HiGHS's code for it
 
 
 class Round(NamedTuple):
