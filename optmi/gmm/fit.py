@@ -1,60 +1,54 @@
 """A GMM fit, as the user sees it."""
 
-from collections.abc import Iterable, Mapping
-from functools import cached_property
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from optmi.errors import InputError
-from optmi.gmm import doubts, report
-from optmi.gmm.bootstrap import GMMBootstrap
-from optmi.gmm.estimate import Estimate
-from optmi.gmm.estimator import Steps
-from optmi.gmm.inference import Inference
-from optmi.gmm.targets import Targets
-from optmi.gmm.tests import GMMTest, chi_square
+from optmi.gmm import sensitivity
+from optmi.gmm.bootstrap.result import GMMBootstrap
+from optmi.gmm.estimation.steps import Steps
+from optmi.gmm.intervals.studentised import Studentised
 from optmi.inputs import checks
-from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_DRAWS
-from optmi.inputs.named import Named
 from optmi.resampling.draws import Resampler
-from optmi.resampling.parallel import Workers, one_thread
+from optmi.resampling.parallel import Workers
 from optmi.results import plots
 from optmi.results.summary import Summary, percent
-from optmi.solvers import catalogue
-from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
-from optmi.solvers.log import SolveLog
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from optmi.gmm.model import GMM
     from optmi.sensitivity import Sensitivity
 
 
-class GMMFit(Inference):
-    """Estimates, standard errors and tests, from ``GMM.fit``. Each is computed once, when first needed."""
+class GMMFit(Studentised):
+    """GMM estimates, with standard errors, intervals and tests from the normal approximation. ``GMM.fit`` makes one.
 
-    def __init__(
-        self,
-        model: "GMM",
-        steps: Steps,
-        first: Array | None,
-        cov_type: str,
-        starts: int,
-        choice: SolverChoice,
-    ) -> None:
-        self._model, self._steps, self._first, self._cov_type = model, steps, first, cov_type
-        self._starts, self._choice = starts, choice
-        self._covariances: dict[str, Array] = {}
+    The estimate is made once, when it is first needed. So it is the first question that raises ``SolverError`` if the
+    criterion has no minimum, or ``InputError`` if the moments jump, are collinear or do not identify the parameters.
+    The source is Lee (2013), section 4.
+
+    Examples:
+        >>> import numpy as np
+        >>> import optmi
+        >>> cost, tax, taste = np.random.default_rng(0).standard_normal((3, 300))
+        >>> price = cost + tax + taste
+        >>> data = {"sales": 5 - 2 * price + taste, "price": price, "cost": cost, "tax": tax}
+        >>> fit = optmi.GMM.from_formula("sales ~ 1 + [price ~ cost + tax]", data).fit()
+        >>> fit.summary_frame()[["estimate", "std_error", "lower", "upper"]].round(2)
+                   estimate  std_error  lower  upper
+        Intercept      4.98       0.05   4.88   5.08
+        price         -1.96       0.03  -2.02  -1.89
+        >>> fit.j_test().reject
+        False
+    """
 
     @property
     def steps(self) -> Steps:
-        """1, 2 or "iterate"."""
-        return self._steps
+        """The estimator that was asked for: 1, 2 or "iterate"."""
+        return self._lazy.options.steps
 
     @property
     def iterations(self) -> int:
@@ -62,20 +56,15 @@ class GMMFit(Inference):
         return len(self._estimate.path.steps)
 
     @property
-    def cov_type(self) -> str:
-        """One of "mr", "hall-inoue" and "conventional"."""
-        return self._cov_type
-
-    @property
     def cov(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
-        slopes, names = self._parameters.gradients @ self._estimate.metric.axes, list(self._parameters.labels)
-        found = slopes @ self._cov @ slopes.T
+        """The covariance matrix of the estimates, by name. It is Lee's Sigma over n, of the kind ``cov_type``."""
+        slopes, names = self._parameters.slopes, list(self._parameters.labels)
+        found = slopes @ self._estimate.cov(self.cov_type) @ slopes.T
         return pd.DataFrame((found + found.T) / 2, index=names, columns=names)
 
     @property
     def weight_matrix(self) -> pd.DataFrame:
-        """The weight matrix of the last step."""
+        """The last step's weight matrix, by moment. After the first step it is the inverse variance, Lee's (4.4)."""
         moments = self._estimate.moments
         root = self._estimate.path.steps[-1].root[0] @ moments.from_user
         return pd.DataFrame(root.T @ root, index=list(moments.names), columns=list(moments.names))
@@ -87,35 +76,8 @@ class GMMFit(Inference):
 
     @property
     def on_boundary(self) -> tuple[str, ...]:
-        """The parameters whose estimates lie on an end of their range."""
+        """The parameters whose estimates lie on an end of their range, where the normal approximation fails."""
         return self._estimate.on_bound
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """Sentences on how the result came about, and anything to be careful of."""
-        return tuple(self._estimate.notes)
-
-    @property
-    def counts(self) -> Named[int]:
-        """The rows that were left out, by the reason."""
-        return self._model._left_out
-
-    @property
-    def solves(self) -> SolveLog:
-        """Which solver ran how often, and each failure."""
-        return SolveLog() + self._estimate.stepper.log
-
-    def j_test(self, alpha: float = 0.05) -> GMMTest:
-        """Hansen's test of the overidentifying restrictions. A one-step fit takes the efficient step for it.
-
-        In an exactly identified model the statistic is 0, and the p-value NaN.
-        """
-        alpha, df = checks.level(alpha), len(self._model.moment_names) - len(self._model._box.free)
-        if not df:
-            return self._j_result("", alpha, 0.0, None)
-        if self._steps == 1:
-            return self._efficient.j_test(alpha)
-        return self._j_result("", alpha, self.objective, chi_square(self.objective, df, alpha))
 
     def bootstrap(
         self,
@@ -127,7 +89,9 @@ class GMMFit(Inference):
         n_jobs: int = 1,
         progress: bool = True,
     ) -> GMMBootstrap:
-        """The percentile-t bootstrap. With clusters, it resamples clusters.
+        """The percentile-t bootstrap: estimate again in each resample, and take critical values from its t statistics.
+
+        With clusters, it resamples clusters. The source is Lee (2013), (5.1) to (5.9).
 
         Args:
             method: "mr" is Lee's, which does not recentre and holds under misspecification. "hall-horowitz"
@@ -137,90 +101,112 @@ class GMMFit(Inference):
             resamples: A (draws, n) array of row or cluster indices that replaces the generator.
             n_jobs: The number of worker processes, or -1 for every core.
             progress: Whether long work shows a progress bar.
+
+        Returns:
+            A result with the same intervals and tests as this fit. Its draws are made when they are first needed.
+
+        Raises:
+            InputError: If an argument is not valid, or if there are too many draws to keep each one's covariance.
+
+        Examples:
+            >>> import numpy as np
+            >>> import optmi
+            >>> x, u = np.random.default_rng(0).exponential(size=(2, 100))
+            >>> fit = optmi.GMM.from_formula("y ~ 1 + x", {"y": 2 * x + u, "x": x}).fit()
+            >>> fit.bootstrap(draws=200, seed=0).conf_int(0.10, "equal-tailed").round(2)
+                       lower  upper
+            Intercept   0.91   1.36
+            x           1.84   2.12
         """
-        units = self._model._units
+        units = self._lazy.model.units
         resampler = Resampler.parse(units.count, draws, seed, resamples, units.kind)
-        return GMMBootstrap(self, method, resampler, Workers(n_jobs, progress))
+        return GMMBootstrap(self._lazy, method, resampler, Workers(n_jobs, progress))
 
     def sensitivity(self, target: Any, *, solver: Any = "auto") -> "Sensitivity":
-        """Armstrong and Kolesár's analysis of one target, for moments that may hold only approximately.
+        """Hand this fit to Armstrong and Kolesár's (2019) analysis, for moments that may hold only approximately.
+
+        It gets the moments' means and Jacobian at the estimate, and the variance that the efficient step inverts. So
+        with no doubt at all, it gives that step's estimate and conventional interval.
 
         Args:
             target: A parameter's name, or a function of ``theta``.
             solver: The solver of the sensitivity analysis.
+
+        Returns:
+            The analysis of that target. Pass its ``optimal`` a set that says how far the moments may be from zero.
+
+        Raises:
+            InputError: If the target is unknown or fixed, or if the estimate lies on a bound.
         """
-        return doubts.sensitivity(self._estimate, self._target(target), solver)
+        return sensitivity.analysis(self._estimate, self._one_target(target), solver)
 
     def invalid_instruments(self, suspect: str | Iterable[str], *, standardize: bool = False) -> pd.DataFrame:
-        """``optmi.invalid_instruments`` for a formula's own rows, weights and dummies: the B of a set.
+        """How direct effects of some instruments on the outcome would move the moments: the matrix B of a set.
 
-        Root n is inside B, so a set's bound is on the instruments' direct effects, in the data's own units.
+        This is ``optmi.invalid_instruments`` on a formula's own rows, weights and dummies, after Armstrong and Kolesár
+        (2019). Root n is inside B, so a set's bound is on the direct effects, in the data's own units.
 
         Args:
-            suspect: The excluded instruments that may also enter the outcome's equation.
+            suspect: The excluded instruments that may also enter the outcome's equation. A term such as
+                ``C(region):z`` stands for all its columns.
             standardize: Bound the effect of one standard deviation of each, in place of one unit.
-        """
-        return doubts.invalid_instruments(self._model._moments, suspect, standardize)
 
-    @property
-    def formulations(self) -> tuple[str, ...]:
-        """The names that ``formulation`` takes."""
-        return tuple(catalogue.GMM)
+        Returns:
+            Root n times the mean product of each instrument, a row each, with each suspect, a column each.
+
+        Raises:
+            InputError: If the model has no formula, a suspect is unknown, or one to be standardised is constant.
+        """
+        return sensitivity.invalid_instruments(self._lazy.model.moments, suspect, standardize)
 
     def formulation(self, name: str, **keywords: Any) -> Formulation:
-        """The user's own copy of a Pyomo model behind this fit.
+        """Your own copy of a Pyomo model behind this fit, to read, change, solve or write to a file.
 
         Args:
-            name: "criterion", or "empirical-likelihood" for the Brown-Newey probabilities.
+            name: "criterion", which is (4.2) or (4.3) of Lee (2013); or "empirical-likelihood", for the Brown-Newey
+                probabilities.
             **keywords: For "criterion": ``step``, from 1, by default the last; and ``draw``, from 0, for a
                 resample of ``bootstrap()`` in place of the sample. For the draws of another method or seed,
                 call ``formulation`` on that bootstrap.
+
+        Returns:
+            The formulation, with the numbers and the start values of that solve.
+
+        Raises:
+            InputError: If the name, the step or the draw does not exist, or the model would be too large to build.
         """
         draw = keywords.get("draw")
-        draws = 2 if draw is None else max(checks.integer("draw", draw, 0, MAX_DRAWS - 1) + 1, 2)
-        return self.bootstrap(draws=draws).formulation(name, **keywords)
+        last = 0 if draw is None else checks.integer("draw", draw, 0, MAX_DRAWS - 1)
+        return self.bootstrap(draws=max(last + 1, 2)).formulation(name, **keywords)
 
     def summary(self, alpha: float = 0.05, *, targets: Any = None) -> Summary:
-        """The table of estimates and the J test. ``summary().as_latex()`` gives them as LaTeX."""
-        return report.fit_summary(self, alpha, targets)
+        """The table of estimates, the J test and the notes, for reading.
+
+        Args:
+            alpha: One minus the intervals' confidence level.
+            targets: Parameter names, or a mapping from a label to a function of ``theta``. By default all.
+
+        Returns:
+            Text that a notebook shows as HTML. Its ``as_latex()`` gives LaTeX.
+
+        Raises:
+            InputError: As ``conf_int`` does.
+        """
+        return self._summary(self.summary_frame(alpha, targets=targets), alpha)
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05, targets: Any = None) -> "Axes":
-        """The estimates with their intervals."""
+        """Draw the estimates with their intervals.
+
+        Args:
+            ax: The Matplotlib axes to draw on. New ones by default.
+            alpha: One minus the confidence level.
+            targets: Parameter names, or a mapping from a label to a function of ``theta``. By default all.
+
+        Returns:
+            The axes.
+
+        Raises:
+            InputError: As ``conf_int`` does.
+        """
         table = self.summary_frame(alpha, targets=targets)
-        return plots.intervals({f"{percent(alpha)}, {self._cov_type}": table}, ax)
-
-    @cached_property
-    def _estimate(self) -> Estimate:
-        moments = self._model._moments
-        with one_thread():
-            return Estimate(
-                moments, moments.basis.origin, self._steps, self._first, self._starts, self._choice
-            )
-
-    @cached_property
-    def _efficient(self) -> "GMMFit":
-        return GMMFit(self._model, 2, self._first, self._cov_type, self._starts, self._choice)
-
-    @property
-    def _cov(self) -> Array:
-        return self._covariance(self._cov_type)
-
-    def _covariance(self, cov_type: str) -> Array:
-        if cov_type not in self._covariances:
-            with one_thread():
-                found = self._estimate.cov(cov_type)
-            if not np.isfinite(found).all():
-                raise InputError(f"The {cov_type!r} variance overflows at the estimate. Rescale the moments.")
-            self._covariances[cov_type] = found
-        return self._covariances[cov_type]
-
-    def _target(self, target: Any) -> Targets:
-        given = {"target": target} if callable(target) else target
-        if not isinstance(given, str) and not (isinstance(given, Mapping | list | tuple) and len(given) == 1):
-            raise InputError(
-                f"target must be one parameter's name, or one function of theta, not {target!r}."
-            )
-        found = Targets(self._estimate, given)
-        if found.constant[0]:
-            raise InputError(f"{found.labels[0]!r} is fixed. Name a free parameter.")
-        return found
+        return plots.intervals({f"{percent(alpha)}, {self.cov_type}": table}, ax)

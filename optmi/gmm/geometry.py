@@ -12,18 +12,26 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from optmi.inputs.checks import Array
+from optmi.inputs.parameters import Box
 
 Mask = NDArray[np.bool_]
 
 COLLINEAR = 1e-12  # a singular value of columns of unit length that is rounding error
 LOST = 1e-6  # a singular value of a resample's Jacobian, relative to the sample's, that counts as zero
+INVOLVED = 1e-5  # a column with this share in a linear dependence is named as part of it
+BLOCK = 1 << 14  # rows in one QR factorisation, so that no copy of all the data is made
+
+
+def on_bounds(box: Box, points: Array) -> Mask:
+    """Which parameters lie on an end of their range."""
+    return (points <= box.lower) | (points >= box.upper)
 
 
 def triangle(columns: Array) -> Array:
     """R with R'R = columns' columns, by QR in blocks of rows, which does not square the condition number."""
     found: Any = np.zeros((columns.shape[1], columns.shape[1]))
-    for first in range(0, len(columns), 1 << 14):
-        found = np.linalg.qr(np.vstack([columns[first : first + (1 << 14)], found]), mode="r")
+    for first in range(0, len(columns), BLOCK):
+        found = np.linalg.qr(np.vstack([columns[first : first + BLOCK], found]), mode="r")
     return found
 
 
@@ -35,11 +43,11 @@ def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
     return lengths, values, vectors.T
 
 
-def culprits(matrix: Array, names: Sequence[str], tolerance: float = COLLINEAR) -> list[str]:
+def culprits(matrix: Array, names: Sequence[str]) -> list[str]:
     """The columns that take part in a linear dependence. The list is empty at full rank."""
     _, values, vectors = spectrum(matrix)
-    share = np.linalg.norm(vectors[:, values < tolerance], axis=1)
-    return [name for name, part in zip(names, share) if part > 1e-5]
+    share = np.linalg.norm(vectors[:, values < COLLINEAR], axis=1)
+    return [name for name, part in zip(names, share) if part > INVOLVED]
 
 
 def redundant(columns: Array) -> Mask:
@@ -81,10 +89,6 @@ class Metric:
     inverse: Array
     rows: int
 
-    @classmethod
-    def of(cls, whitener: Array, jacobian: Array, rows: int, tolerance: float) -> "Metric":
-        return cls(whitener, *normaliser(whitener @ jacobian, tolerance), rows)
-
     def distance(self, change: Array) -> Array:
         """A change in theta, in about the standard errors of an efficient estimate."""
         return np.sqrt(self.rows) * np.linalg.norm(change @ self.inverse.T, axis=-1)
@@ -104,19 +108,21 @@ class Metric:
         if not irregular.all():
             found.directions[~irregular], found.image[~irregular] = _orthonormal(weighted[~irregular])
         for b in np.flatnonzero(irregular):
-            free = np.eye(len(self.axes))
-            if held is not None and held[b].any():
-                free = linalg.qr(self.axes[held[b]].T)[0][:, held[b].sum() :]
-            if not free.size:
-                continue
-            _, values, vectors = np.linalg.svd(plain[b] @ free, full_matrices=False)
-            rank = int((values > LOST * max(values[0], 1.0)).sum())
-            kept, lost = free @ vectors[:rank].T, free @ vectors[rank:].T
-            found.lost[b, :, : lost.shape[1]] = lost
+            kept, lost = self._split(plain[b], None if held is None else held[b])
+            rank, found.lost[b, :, : lost.shape[1]] = kept.shape[1], lost
             if rank:
                 directions, image = _orthonormal((weighted[b] @ kept)[None])
                 found.directions[b, :, :rank], found.image[b, :, :rank] = kept @ directions[0], image[0]
         return found
+
+    def _split(self, jacobian: Array, held: Mask | None) -> tuple[Array, Array]:
+        """Of the directions that move no ``held`` parameter, those that move the moments, and those that do not."""
+        free = np.eye(len(self.axes))
+        if held is not None and held.any():
+            free = linalg.qr(self.axes[held].T)[0][:, held.sum() :]
+        _, values, vectors = np.linalg.svd(jacobian @ free, full_matrices=False)
+        rank = int((values > LOST * values.max(initial=1.0)).sum())
+        return free @ vectors[:rank].T, free @ vectors[rank:].T
 
 
 def exceeds(matrices: Array, floor: Array) -> Mask:

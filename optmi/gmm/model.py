@@ -4,19 +4,20 @@ import html
 import numbers
 import sys
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from optmi.errors import InputError
-from optmi.gmm import traced, weights
+from optmi.gmm.estimation import weights
+from optmi.gmm.estimation.estimate import LazyEstimate
+from optmi.gmm.estimation.specification import Options, Specification
+from optmi.gmm.estimation.variance import COV_TYPES
 from optmi.gmm.fit import GMMFit
-from optmi.gmm.formula import Formula
-from optmi.gmm.linear import LinearMoments
-from optmi.gmm.moments import Moments, require_units
-from optmi.gmm.starts import near_zero
-from optmi.gmm.variance import COV_TYPES
+from optmi.gmm.formula.design import Formula
+from optmi.gmm.minimisation.starts import near_zero
+from optmi.gmm.sample.base import require_units
+from optmi.gmm.sample.linear import LinearMoments
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_SLOPES, MAX_STARTS
@@ -30,7 +31,11 @@ from optmi.solvers.choice import SolverChoice
 
 
 class GMM:
-    """Moments whose mean should be zero at some ``theta``, though it may be zero at none.
+    """A model for the generalised method of moments: moments whose mean should be zero at some ``theta``.
+
+    It may be zero at none. The estimand is then the pseudo-true value, which minimises the population criterion, and
+    the default standard errors and bootstrap still hold for it: Lee (2013), (4.1). For a linear model, see
+    ``from_formula``. Call ``fit`` next.
 
     Args:
         moments: A function of ``(w, theta)``, the columns and the parameters by name, written in ordinary NumPy.
@@ -43,9 +48,26 @@ class GMM:
         cluster: A column's name, or a label for each row. Clusters are then the independent units.
         obs_weights: A column's name, or a sampling weight for each row, as linearmodels' ``weights``.
         missing: "raise", or "drop" to leave out the rows with a missing value in a column that is used.
-    """
 
-    _formula: str | None = None
+    Raises:
+        InputError: If the data or the parameters cannot be read, there are fewer moments than free parameters or
+            too few rows or clusters, or a moment is not finite at the start values.
+
+    Examples:
+        >>> import numpy as np
+        >>> import optmi
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.standard_normal(500)
+        >>> data = {"x": x, "count": rng.poisson(np.exp(0.5 + 0.3 * x))}
+        >>> def moments(w, theta):
+        ...     residual = w["count"] - np.exp(theta["a"] + theta["b"] * w["x"])
+        ...     return {"constant": residual, "x": w["x"] * residual, "square": w["x"] ** 2 * residual}
+        >>> model = optmi.GMM(moments, data, {"a": 0.0, "b": (-2, 2)})
+        >>> model.fit().conf_int().round(2)
+           lower  upper
+        a   0.37   0.51
+        b   0.21   0.37
+    """
 
     def __init__(
         self,
@@ -61,14 +83,12 @@ class GMM:
         if isinstance(moments, str):
             raise InputError("For a formula, use GMM.from_formula(formula, data).")
         functions = {"moment": checks.function("moments", moments, "(w, theta)")}
-        self._box, self._start = _parameters(parameters, start)
-        box, point = self._box, self._start
-        kept, self._units, self._left_out = read_units(
+        box, point = _parameters(parameters, start)
+        kept, units, left_out = read_units(
             data, missing, cluster, obs_weights, lambda w: MomentFunction(functions, w, box, point)
         )
-        self._function = MomentFunction(functions, kept, box, point)
-        self._names = self._function.names
-        k, d = len(self._names), len(box.free)
+        function = MomentFunction(functions, kept, box, point)
+        k, d = len(function.names), len(box.free)
         if k < d:
             raise InputError(
                 f"There are too few moments: {k} for {d} free parameters. Add moments or instruments, or fix a "
@@ -79,15 +99,8 @@ class GMM:
                 f"{kept.n:,} rows times {k} moments times {d} parameters is past the limit of {MAX_SLOPES:,} for a "
                 "moment function. For a linear model, use GMM.from_formula."
             )
-        require_units(self._units, k)
-        if start is None and not np.isfinite(self._function.rows(point, finite=False)).all():
-            other = np.where(np.isfinite(box.width), near_zero(box), point)  # a wide range's centre overflows
-            if np.isfinite(self._function.rows(other, finite=False)).all():
-                self._start = point = other
-        try:
-            self._function.rows(point)
-        except InputError as error:
-            raise InputError(f"{error} Or give other start values.") from None
+        require_units(units, k)
+        self._model = Specification(function, units, left_out, _usable_start(function, point, start is None))
 
     @classmethod
     def from_formula(
@@ -119,43 +132,60 @@ class GMM:
             time: A column's name, or a period for each row: whole numbers, dates or pandas periods. ``lag(x, k)``
                 is then x at k periods before. By default the rows are one series, in order.
             unit: In a panel, a column's name or a label for each row. A lag stays within its unit.
+
+        Returns:
+            The model, whose parameters are named after the regressors.
+
+        Raises:
+            InputError: If the formula cannot be read or evaluated, a value is missing, the regressors or the
+                instruments are collinear, or the instruments do not identify the coefficients.
+
+        Examples:
+            >>> import numpy as np
+            >>> import optmi
+            >>> z1, z2, u, v = np.random.default_rng(0).standard_normal((4, 300))
+            >>> e = z1 + z2 + u + v
+            >>> data = {"y": 1 + 2 * e + u, "e": e, "z1": z1, "z2": z2}
+            >>> model = optmi.GMM.from_formula("y ~ 1 + [e ~ z1 + z2]", data)
+            >>> model.moment_names
+            ('Intercept', 'z1', 'z2')
+            >>> model.fit(steps=1).params.round(2).to_dict()
+            {'Intercept': 0.98, 'e': 2.04}
         """
         caller = sys._getframe(1)
         parsed = Formula(formula, caller.f_globals | dict(caller.f_locals), time, unit, cluster is not None)
-        self = cls.__new__(cls)
-        kept, self._units, self._left_out = read_units(data, missing, cluster, obs_weights, parsed.values)
+        kept, units, left_out = read_units(data, missing, cluster, obs_weights, parsed.values)
         design = parsed.design(kept)
         del kept  # a million rows are not held twice
         limits = Box.parse({} if bounds is None else bounds, infinite=True).ranges
         for name in limits:
             checks.choice("parameter", name, design.parameters)
-        self._box, _ = _parameters(
-            {name: limits.get(name, (None, None)) for name in design.parameters}, start
-        )
-        self._formula, self._names = " ".join(formula.split()), design.moments
+        box, point = _parameters({name: limits.get(name, (None, None)) for name in design.parameters}, start)
         with one_thread():
-            self._moments = LinearMoments(design, self._box, self._units)
+            moments = LinearMoments(design, box, units)
+        self = cls.__new__(cls)
+        self._model = Specification(moments, units, left_out, point, " ".join(formula.split()))
         return self
 
     @property
     def formula(self) -> str | None:
         """The formula, if the model has one."""
-        return self._formula
+        return self._model.formula
 
     @property
     def n(self) -> int:
         """The number of rows used."""
-        return self._units.rows
+        return self._model.units.rows
 
     @property
     def parameters(self) -> Named[tuple[float, float]]:
         """Each parameter's range, in order. An end without a bound is infinite."""
-        return self._box.ranges
+        return self._model.source.box.ranges
 
     @property
     def moment_names(self) -> tuple[str, ...]:
         """The moments in order, which is that of a weight matrix."""
-        return self._names
+        return self._model.source.names
 
     def fit(
         self,
@@ -166,40 +196,57 @@ class GMM:
         starts: int = 10,
         solver: Any = "auto",
     ) -> GMMFit:
-        """Choose the estimator. The work is done when a result is first asked for.
+        """Choose the estimator, which minimises a weighted sum of squares of the mean moments.
+
+        The steps are (4.2) to (4.4) of Lee (2013). The work is done when a result is first asked for, and that is when
+        a model that cannot be estimated raises its error.
 
         Args:
             steps: 1, 2 or "iterate". Each step after the first weighs by the inverse of the centred variance.
             weight: The first step's weight matrix. By default the identity, or that of 2SLS for a formula.
-            cov_type: "mr" holds under misspecification. "hall-inoue" is the formula that Lee prints, which
-                leaves out part of the weight's sampling error. "conventional" assumes that the moments hold.
+            cov_type: "mr" holds under misspecification. "hall-inoue" is Lee's (4.12) to (4.14) as printed, which
+                leave out part of the weight's sampling error. "conventional" is (4.11), and assumes that the
+                moments hold.
             starts: The number of start values from which a non-linear criterion is searched, yours included.
             solver: "auto"; "closed-form" or "newton"; "highs", "ipopt" or any other back end; or a mapping from
                 formulation to solver.
+
+        Returns:
+            The fit, with estimates, intervals, tests and a bootstrap.
+
+        Raises:
+            InputError: If an option is not valid, or ``weight`` is not symmetric and positive definite.
         """
         steps = checks.choice("steps", steps, (1, 2, "iterate"))
-        return GMMFit(
-            self,
+        options = Options(
             steps if isinstance(steps, str) else int(steps),  # type: ignore[arg-type]
-            None if weight is None else weights.parse(weight, self._names),
+            None if weight is None else weights.parse(weight, self.moment_names),
             checks.choice("cov_type", cov_type, COV_TYPES),
             checks.integer("starts", starts, 1, MAX_STARTS),
             SolverChoice(solver, catalogue.GMM),
         )
+        return GMMFit(LazyEstimate(self._model, options))
 
     def __repr__(self) -> str:
-        clusters = "" if self._units.codes is None else f" in {self._units.count:,} clusters"
-        return (
-            f"GMM({self._formula + '; ' if self._formula else ''}{len(self._names)} moments; parameters "
-            f"{checks.listing(self._box.names)}; {self._units.rows:,} rows{clusters})"
-        )
+        formula = f"{self.formula}; " if self.formula else ""
+        sizes = f"{len(self.moment_names)} moments; parameters {checks.listing(self.parameters)}"
+        return f"GMM({formula}{sizes}; {self.n:,} rows{self._model.in_clusters})"
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(repr(self))}</p>"
 
-    @cached_property
-    def _moments(self) -> Moments:
-        return traced.from_function(self._function, self._units, self._start)
+
+def _usable_start(function: MomentFunction, point: Array, may_move: bool) -> Array:
+    """A start at which the moments are finite. They can overflow at the centre of a wide range, and not near zero."""
+    if may_move and not np.isfinite(function.rows(point, finite=False)).all():
+        other = np.where(np.isfinite(function.box.width), near_zero(function.box), point)
+        if np.isfinite(function.rows(other, finite=False)).all():
+            return other
+    try:
+        function.rows(point)
+    except InputError as error:
+        raise InputError(f"{error} Or give other start values.") from None
+    return point
 
 
 def _parameters(parameters: Any, start: Any) -> tuple[Box, Array]:
@@ -214,9 +261,7 @@ def _parameters(parameters: Any, start: Any) -> tuple[Box, Array]:
         for name, each in parameters.items()
         if isinstance(each, numbers.Number) or getattr(each, "ndim", None) == 0
     }
-    box = Box.parse(
-        {name: (None, None) if name in given else each for name, each in parameters.items()}, infinite=True
-    )
+    box = Box.parse({**parameters, **dict.fromkeys(given, (None, None))}, infinite=True)
     if not box.free:
         raise InputError(
             "There is no free parameter to estimate. Give one a start value, or a range with low < high."

@@ -50,6 +50,15 @@ def plain_theta(box: Box, point: Array) -> Named[Any]:
     return Named((name, np.float64(value)) for name, value in box.theta(point).items())
 
 
+@np.errstate(all="ignore")
+def plain_scalars(function: Callable[[Any], Any], box: Box, point: Array) -> Array:
+    """The numbers that a function of theta alone gives, such as a target. One NaN outside its domain."""
+    try:
+        return np.array(function(plain_theta(box, point)), dtype=float)
+    except (ValueError, ArithmeticError):  # as math.log raises, where np.log gives NaN
+        return np.array(np.nan)
+
+
 class MomentFunction:
     """Functions of ``(w, theta)`` whose columns are joined, such as inequalities and then equalities.
 
@@ -90,6 +99,10 @@ class MomentFunction:
                 "Return the same ones, in the same order, at every theta."
             )
         return [column for _, found in groups for column in found]
+
+    def symbolic(self, theta: Mapping[str, Any]) -> list[Any]:
+        """The columns at a theta that may hold symbols."""
+        return self.columns(self.outputs(theta))
 
     def rows(self, point: Array, *extra: Any, finite: bool = True) -> Array:
         """The (n, k) moments at a point. With ``finite``, NaN or inf is an InputError that says where.

@@ -15,7 +15,7 @@ from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box
 from optmi.moments.agreement import CLOSE, EPSILON, Comparison, Evaluate
 from optmi.moments.basis import Basis
-from optmi.moments.function import MomentFunction, plain_theta
+from optmi.moments.function import MomentFunction, plain_scalars
 from optmi.moments.symbolic import causes, numpy_rules
 from optmi.moments.symbolic.diversion import diverted
 from optmi.moments.symbolic.symbols import Symbol, lift, rows
@@ -53,26 +53,14 @@ def trace_moments(function: MomentFunction, origin: Array, probes: Iterable[Arra
         probes: Points at which the trace must equal plain evaluation.
     """
     plain = functools.partial(function.rows, finite=False)
-    return _checked(
-        lambda theta: function.columns(function.outputs(theta)),
-        plain,
-        function.box,
-        origin,
-        probes,
-        function.n,
-    )
+    return _checked(function.symbolic, plain, function.box, origin, probes, function.n)
 
 
 def trace_scalars(function: Symbolic, box: Box, origin: Array, probes: Iterable[Array]) -> Trace:
     """Trace a function from theta to a list of numbers, such as targets or constraints. The trace has one row."""
-
-    def plain(point: Array) -> Array:
-        try:
-            return np.array(function(plain_theta(box, point)), dtype=float).reshape(1, -1)
-        except (ValueError, ArithmeticError):  # outside its domain
-            return np.full((1, 1), np.nan)
-
-    return _checked(function, plain, box, origin, probes, 1)
+    return _checked(
+        function, lambda at: plain_scalars(function, box, at).reshape(1, -1), box, origin, probes, 1
+    )
 
 
 def _checked(

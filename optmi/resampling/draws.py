@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,16 +14,12 @@ from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_DRAWS
 
-CHUNK_CELLS = 1 << 19
+CHUNK_CELLS = 1 << 19  # draws times units in one run of draws: a few megabytes
 
 
 def generator(seed: int, purpose: str, draw: int = 0) -> np.random.Generator:
     """The stream for one purpose and one draw. Different purposes are independent."""
-    return np.random.default_rng(_sequence(seed, purpose, draw))
-
-
-def _sequence(seed: int, purpose: str, draw: int) -> np.random.SeedSequence:
-    return np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), draw))
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), draw)))
 
 
 def chunks(total: int, size: int) -> list[range]:
@@ -46,13 +42,19 @@ def quantile(values: Array, alpha: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Resampler:
-    """Resamples of ``units`` rows or clusters, each of ``size`` picks with replacement."""
+    """Resamples of ``units`` rows or clusters, each of ``size`` picks with replacement.
+
+    Attributes:
+        given: The user's own resamples, which replace the generator.
+        cumulative: The running sum of the units' probabilities, less the last, if they are not equal.
+    """
 
     units: int
     size: int
     draws: int
     seed: int
     given: NDArray[np.integer[Any]] | None = None
+    cumulative: Array | None = None
 
     @classmethod
     def parse(
@@ -81,6 +83,10 @@ class Resampler:
             raise InputError(f"resamples must hold whole {unit} indices from 0 to {units - 1}.")
         return cls(units, units, len(given), seed, given.astype(np.int32))
 
+    def tilted(self, probabilities: Array) -> "Resampler":
+        """Resamples that pick each unit with its own probability, as Brown and Newey's do."""
+        return replace(self, cumulative=np.cumsum(probabilities)[:-1])
+
     def chunks(self) -> Iterator[range]:
         """The draws, in runs small enough that memory does not grow with draws times rows."""
         return iter(chunks(self.draws, max(CHUNK_CELLS // self.units, 1)))
@@ -89,10 +95,11 @@ class Resampler:
         """The units that each of a run of draws picks, with shape (len(draws), size)."""
         if self.given is not None:
             return self.given[draws.start : draws.stop].astype(np.intp)
-        # One uniform uses one step of the generator, so draw b owns steps b * size to (b + 1) * size.
-        stream = np.random.PCG64(_sequence(self.seed, "resamples", 0))
-        stream.advance(draws.start * self.size)
-        uniforms = np.random.Generator(stream).random((len(draws), self.size))
+        if self.cumulative is not None:
+            # Sorted uniforms are found faster, and the order within a resample does not matter.
+            uniforms = np.sort(self._uniforms("brown-newey", draws))
+            return np.searchsorted(self.cumulative, uniforms, side="right")
+        uniforms = self._uniforms("resamples", draws)
         uniforms *= self.units
         return uniforms.astype(np.intp)
 
@@ -103,3 +110,9 @@ class Resampler:
             picked, width = groups[picked], int(groups.max()) + 1
         picked += np.arange(len(draws))[:, None] * width
         return np.bincount(picked.ravel(), minlength=len(draws) * width).reshape(-1, width).astype(float)
+
+    def _uniforms(self, purpose: str, draws: range) -> Array:
+        """One uniform uses one step of the generator, so draw b owns steps b * size to (b + 1) * size."""
+        stream = generator(self.seed, purpose)
+        stream.bit_generator.advance(draws.start * self.size)  # type: ignore[attr-defined]
+        return stream.random((len(draws), self.size))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from optmi.gmm.columns import Columns, gram
+from optmi.gmm.unit_sums import Columns, gram
 
 
 @pytest.mark.parametrize("rows", [1, 3, 7, 8, 11])

@@ -98,7 +98,7 @@ def test_moments_that_jump_are_refused():
 
 
 def test_a_cycling_iteration_is_an_error(monkeypatch, frame):
-    monkeypatch.setattr("optmi.gmm.estimator.MAX_STEPS", 4)
+    monkeypatch.setattr("optmi.gmm.estimation.steps.MAX_STEPS", 4)
     with pytest.raises(optmi.SolverError, match="Iterated GMM does not converge"):
         GMM.from_formula(FORMULA, frame).fit(steps="iterate").params  # noqa: B018
 

@@ -1,0 +1,82 @@
+"""The bootstrap's driver: resample, take every step again, and keep each draw's estimate and variance."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from optmi.gmm.estimation.estimate import Estimate
+from optmi.gmm.estimation.steps import InResamples, Path, take_steps
+from optmi.gmm.estimation.variance import variance
+from optmi.gmm.geometry import Mask, on_bounds
+from optmi.gmm.sample.base import Batch
+from optmi.inputs.checks import Array
+from optmi.resampling.draws import Resampler, chunks
+from optmi.resampling.parallel import Workers
+from optmi.solvers.log import SolveLog
+
+METHODS = {"mr": "Misspecification-robust", "hall-horowitz": "Hall-Horowitz", "brown-newey": "Brown-Newey"}
+BATCH_CELLS = 1 << 21  # numbers that the draws of one task hold at a time, which bounds its memory
+SEARCHED_BATCH = 10  # draws in one task when each needs searches of its own
+
+
+class Draws(NamedTuple):
+    """The outcome of each draw. Covariances and lost directions are in the coordinates of the sample's metric."""
+
+    points: Array
+    cov: Array
+    lost: Array
+    objectives: Array
+    constant: Mask
+    replaced: Mask
+    on_bound: Mask
+    settled: Mask
+    unsolved: Mask
+
+    @property
+    def failed(self) -> Mask:
+        """Which draws have no estimate that any statistic could use."""
+        return self.unsolved | ~self.settled
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Section 5 for ``mr``. Hall-Horowitz shifts the moments, and Brown-Newey comes with a tilted resampler."""
+
+    original: Estimate
+    method: str
+    cov_type: str
+    resampler: Resampler
+
+    def run(self, workers: Workers) -> tuple[Draws, SolveLog]:
+        moments, criterion = self.original.moments, self.original.stepper.criterion
+        size = max(BATCH_CELLS // (moments.cells + 4 * len(moments.names) ** 2), 1)
+        if not criterion.closed_form:
+            size = min(size, SEARCHED_BATCH)
+        parts, logs = zip(*workers.map(self, chunks(self.resampler.draws, size), "bootstrap"))
+        log = SolveLog()
+        for each in logs:
+            log.absorb(each)
+        return Draws._make(np.concatenate(field) for field in zip(*parts)), log
+
+    def __call__(self, draws: range) -> tuple[Draws, SolveLog]:
+        # Freeing one large block, never touched, makes glibc keep the memory of the temporary arrays below.
+        # Otherwise it hands each back to the system, and half the time goes to page faults.
+        np.empty(30 << 20, dtype=np.uint8)
+        original, log = self.original, SolveLog()
+        batch, path = self.steps(draws, log, history=False)
+        cov, lost = variance(batch, path, original.steps, self.cov_type, original.metric, original.two_stage)
+        last, objectives = path.steps[-1], path.objectives(batch)
+        constant = np.any(last.constant, axis=1)
+        replaced = np.any([step.replaced for step in path.steps], axis=0)
+        bound = np.any(on_bounds(original.moments.box, last.points), axis=1)
+        flags = constant, replaced, bound, path.settled, last.unsolved
+        return Draws(last.points, cov, lost, objectives, *flags), log
+
+    def steps(self, draws: range, log: SolveLog, history: bool = True) -> tuple[Batch, Path]:
+        """These resamples, and the estimator's steps in them: (5.1) to (5.3)."""
+        original = self.original
+        shift = original.batch.means(original.point[None])[0] if self.method == "hall-horowitz" else None
+        batch = Batch(original.moments, self.resampler.counts(draws), shift)
+        stepper = InResamples(original.stepper, self.method != "mr", draws.start, log)
+        return batch, take_steps(batch, original.steps, stepper, history)

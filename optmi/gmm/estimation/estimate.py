@@ -1,0 +1,163 @@
+"""The estimate in the sample, with its variance, its J statistic and what a reader should know about it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from optmi.errors import InputError, warn
+from optmi.gmm.estimation import weights
+from optmi.gmm.estimation.specification import Options, Specification
+from optmi.gmm.estimation.steps import MAX_STEPS, InSample, Steps, take_steps
+from optmi.gmm.estimation.variance import variance
+from optmi.gmm.geometry import on_bounds
+from optmi.gmm.minimisation.criterion import Criterion
+from optmi.gmm.minimisation.objective import Objective
+from optmi.gmm.minimisation.starts import start_values
+from optmi.gmm.sample import smoothness
+from optmi.gmm.sample.base import Batch, Moments
+from optmi.gmm.sample.linear import LinearMoments
+from optmi.inputs.checks import Array, listing
+from optmi.resampling.parallel import one_thread
+
+FEW_CLUSTERS = 20  # with fewer, the normal is a poor guide to a clustered t statistic
+
+
+class Estimate:
+    """Building one takes every step in the sample.
+
+    Attributes:
+        batch: The sample, as a batch of one draw.
+        steps: Those asked for, or 1 where the weight neither matters nor exists.
+        two_stage: Whether the first step is 2SLS.
+        on_bound: The parameters whose estimates lie on an end of their range.
+    """
+
+    def __init__(self, moments: Moments, options: Options) -> None:
+        moments, starts = start_values(moments, options.starts)
+        self.moments, self.batch = moments, Batch(moments)
+        self._singular = _allowed_singular(self.batch, options.steps)
+        self.steps: Steps = 1 if self._singular else options.steps
+        self.two_stage = options.first_root is None and isinstance(moments, LinearMoments)
+        root = moments.to_user if options.first_root is None else options.first_root @ moments.to_user
+        self.stepper = InSample(Criterion(moments, options.solver), None if self.two_stage else root, starts)
+        self.path = take_steps(self.batch, self.steps, self.stepper)
+        self.point, self.metric = self.path.steps[-1].points[0], self.stepper.metric
+        self.on_bound = tuple(np.array(moments.box.free)[on_bounds(moments.box, self.point)].tolist())
+        self._covariances: dict[str, Array] = {}
+        if not self.path.settled[0]:
+            raise self._unsettled()
+        if not moments.affine:
+            smoothness.require_no_jumps(moments, self.point, *self._surroundings)
+        if self.steps == 1 and not isinstance(moments, LinearMoments):
+            weights.efficient(self.batch, self.point)  # refuses constant and collinear moments
+        for caution in self._cautions():
+            warn(caution)
+
+    def cov(self, cov_type: str) -> Array:
+        """The covariance in the metric's coordinates."""
+        if cov_type not in self._covariances:
+            with one_thread():
+                found, _ = variance(self.batch, self.path, self.steps, cov_type, self.metric, self.two_stage)
+            if not np.isfinite(found).all():
+                raise InputError(f"The {cov_type!r} variance overflows at the estimate. Rescale the moments.")
+            self._covariances[cov_type] = found[0]
+        return self._covariances[cov_type]
+
+    @property
+    def objective(self) -> float:
+        return float(self.path.objectives(self.batch)[0])
+
+    @property
+    def notes(self) -> list[str]:
+        found, moments = self._cautions(), self.moments
+        several = [(at, each) for at, each in enumerate(self.stepper.minima, 1) if len(each.points) > 1]
+        if several and not any(each.ties for _, each in several):
+            number, minima = several[-1]
+            best, second = (moments.units.rows * each.value for each in minima.searches[:2])
+            found.append(
+                f"The searches disagree: the criterion of step {number} has at least {len(minima.points)} local "
+                f"minima. The lowest, {best:.6g}, is used; the next is {second:.6g} at "
+                f"{moments.describe(minima.points[1])}. More starts= make a lower one less likely."
+            )
+        if moments.units.kind == "cluster" and moments.units.count < FEW_CLUSTERS:
+            found.append(f"With only {moments.units.count} clusters, the intervals may well be too short.")
+        if self._kinked:
+            found.append(
+                "The moments have kinks, whose curvature the robust standard errors leave out. That matters if the "
+                "model is misspecified: use the bootstrap, or smooth the kinks."
+            )
+        return found + moments.notes
+
+    def _cautions(self) -> list[str]:
+        """What makes the usual theory fail."""
+        found = []
+        if self.on_bound:
+            found.append(
+                f"The estimate of {listing(self.on_bound)} lies on its bound, where it is not normally distributed. "
+                "Standard errors are those of an estimate without bounds, and tests are only approximate."
+            )
+        if self._singular:
+            found.append(
+                "The moments' variance is singular, which 2SLS allows. Ignore the standard error of a coefficient "
+                f"that rests on one {self.moments.units.kind}, such as that of its own dummy: it is far too small."
+            )
+        if tied := [(at, each) for at, each in enumerate(self.stepper.minima, 1) if each.ties]:
+            number, minima = tied[-1]
+            found.append(
+                f"The minimum is not unique: the criterion of step {number} is as low at "
+                f"{self.moments.describe(minima.points[1])}. The intervals cover only the one reported. Bound the "
+                "parameters to choose between them."
+            )
+        return found
+
+    @property
+    def _surroundings(self) -> tuple[Array, Array]:
+        """Two standard errors to each side of the estimate, for each parameter with the others held."""
+        reach = 2 / self.metric.distance(np.eye(len(self.point)))
+        return self.point - reach, self.point + reach
+
+    @cached_property
+    def _kinked(self) -> bool:
+        """Whether there are kinks near the estimate, in a model whose variance has a term in the Hessians."""
+        if self.moments.affine or len(self.moments.names) == len(self.point):
+            return False
+        return smoothness.has_kinks(self.moments, self.point, *self._surroundings)
+
+    def _unsettled(self) -> Exception:
+        before, last = (self.moments.describe(step.points[0]) for step in self.path.steps[-2:])
+        message = (
+            f"Iterated GMM does not converge: after {MAX_STEPS} steps the estimate still moved from {before} to "
+            f"{last}. The iteration can cycle when the model is badly misspecified. Use steps=2."
+        )
+        objective = Objective(self.moments, self.batch.mean(0), self.stepper.roots[-1])
+        return self.stepper.criterion.error(message, objective, self.stepper.minima[-1].searches[0])
+
+
+@dataclass(frozen=True, eq=False)
+class LazyEstimate:
+    """An estimate that is made when it is first needed, and that a fit and its bootstraps share."""
+
+    model: Specification
+    options: Options
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        moments = self.model.moments
+        with one_thread():
+            return Estimate(moments, self.options)
+
+    @cached_property
+    def efficient(self) -> "LazyEstimate":
+        """The two-step estimate, which a one-step fit needs for its J test."""
+        return LazyEstimate(self.model, self.options._replace(steps=2))
+
+
+def _allowed_singular(batch: Batch, steps: Steps) -> bool:
+    """Whether a formula's moments have a singular variance, where the estimate does not need its inverse."""
+    moments, box = batch.moments, batch.moments.box
+    unbounded = np.isinf(np.r_[box.lower, box.upper]).all()
+    same_under_any_weight = len(moments.names) == len(box.free) and unbounded
+    if not isinstance(moments, LinearMoments) or not (steps == 1 or same_under_any_weight):
+        return False
+    return weights.is_singular(batch, moments.basis.origin)

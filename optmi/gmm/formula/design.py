@@ -1,0 +1,234 @@
+"""A formula in linearmodels' syntax, turned by formulaic into data matrices under optmi's rules for input."""
+
+import itertools
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from optmi.errors import InputError, treating_warnings
+from optmi.gmm.formula.factors import Factors, is_categorical
+from optmi.gmm.geometry import redundant
+from optmi.inputs.checks import Array, listing
+from optmi.inputs.data import Data, to_floats
+from optmi.inputs.limits import MAX_CELLS, MAX_FORMULA_COLUMNS
+
+SYNTAX = "Write it as 'y ~ 1 + x + [e ~ z1 + z2]', with the endogenous regressors and their instruments in brackets."
+_QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The data of a linear model, with a row of each matrix for each variable.
+
+    Attributes:
+        terms: For each term among the instruments, by ``term_key``, the places of its moments.
+    """
+
+    outcome_name: str
+    parameters: tuple[str, ...]
+    moments: tuple[str, ...]
+    outcome: Array
+    regressors: Array
+    instruments: Array
+    terms: Mapping[frozenset[str], list[int]]
+    notes: tuple[str, ...]
+
+
+class _Matrix(NamedTuple):
+    names: tuple[str, ...]
+    values: Array
+    terms: dict[frozenset[str], list[int]]
+    left_out: list[str]
+
+
+class Formula:
+    """A parsed formula. As in linearmodels, it has an intercept only if it says ``1 +``.
+
+    Args:
+        text: The formula.
+        context: The caller's variables, for the functions and constants that the formula names.
+        time: The model's ``time``, for lags.
+        unit: The model's ``unit``, for lags.
+        clustered: Whether the model has clusters.
+    """
+
+    def __init__(self, text: Any, context: Mapping[str, Any], time: Any, unit: Any, clustered: bool) -> None:
+        if not isinstance(text, str):
+            raise InputError(f"The formula must be text, not {type(text).__name__}. {SYNTAX}")
+        self._context, self._layout = context, (time, unit, clustered)
+        self._factors: Factors | None = None
+        self._outcome, exogenous, endogenous, excluded = (_terms(part, text) for part in _split(text))
+        for first, second, roles in (
+            (exogenous, endogenous, "exogenous and endogenous"),
+            (
+                exogenous,
+                excluded,
+                "an exogenous regressor and an excluded instrument, which makes them collinear",
+            ),
+            (self._outcome, exogenous + endogenous, "the outcome and a regressor"),
+        ):
+            if both := [term for term in first if term in second]:
+                raise InputError(f"The formula has {str(both[0])!r} as both {roles}. Remove one of the two.")
+        self._regressors, self._instruments = exogenous + endogenous, exogenous + excluded
+        if len(self._outcome) != 1 or not self._regressors:
+            raise InputError(f"The formula {text!r} needs one outcome and at least one regressor. {SYNTAX}")
+
+    def values(self, data: Data) -> dict[str, Any]:
+        """Each factor's values."""
+        if self._factors is None:
+            terms = self._outcome + self._regressors + self._instruments
+            factors = [factor for term in terms for factor in term.factors]
+            self._factors = Factors(factors, self._context, data.whole(), *self._layout)
+        return self._factors.values(data)
+
+    def design(self, data: Data) -> Design:
+        values = self.values(data)
+        assert self._factors is not None
+        notes, self._factors = self._factors.notes, None  # it holds a copy of the data
+        for terms in (self._regressors, self._instruments):
+            _require_small(terms, values, data.n)
+        y, x, z = (
+            _matrix(each, values, data) for each in (self._outcome, self._regressors, self._instruments)
+        )
+        if len(y.names) > 1:
+            raise InputError(f"The outcome {str(self._outcome[0])!r} must be one column of numbers.")
+        if left_out := dict.fromkeys(x.left_out + z.left_out):
+            notes.append(
+                f"Left out, as their cells are empty or the columns before them span them: {listing(left_out)}."
+            )
+        return Design(y.names[0], x.names, z.names, y.values[0], x.values, z.values, z.terms, tuple(notes))
+
+
+def term_key(text: str) -> frozenset[str] | None:
+    """What a term is known by, however it is spaced and its factors are ordered. None if it is not one term."""
+    try:
+        terms = _terms(text, text)
+    except InputError:
+        return None
+    return _key(terms[0]) if len(terms) == 1 else None
+
+
+def _key(term: Any) -> frozenset[str]:
+    return frozenset(factor.expr for factor in term.factors)
+
+
+def _matrix(terms: list[Any], values: Mapping[str, Any], data: Data) -> _Matrix:
+    """The terms' columns, less those of an interaction's cells that add nothing, which no user could remove."""
+    names, columns, places = _coded(terms, values, data.n)
+    for name, column in zip(names, columns):
+        if not np.isfinite(column).all():
+            at = int(np.argmin(np.isfinite(column)))
+            shifted = " For earlier values, use lag(x)." if re.search(r"\.(shift|diff)\(", name) else ""
+            raise InputError(
+                f"The term {name!r} is {column[at]} at row {data.label(at)!r}. Change it, or leave such rows "
+                f"out.{shifted}"
+            )
+    cells = [
+        each
+        for key, each in places.items()
+        if len(key) > 1 and any(is_categorical(values.get(f)) for f in key)
+    ]
+    kept = np.ones(len(names), dtype=bool)
+    if cells:
+        spanned = redundant(columns.T)
+        for each in cells:
+            kept[each] = ~spanned[each] | spanned[each].all()  # a whole term is the user's to remove
+    place = np.cumsum(kept) - 1
+    return _Matrix(
+        tuple(itertools.compress(names, kept)),
+        columns if kept.all() else columns[kept],
+        {key: [int(place[at]) for at in each if kept[at]] for key, each in places.items()},
+        list(itertools.compress(names, ~kept)),
+    )
+
+
+def _coded(
+    terms: list[Any], values: Mapping[str, Any], n: int
+) -> tuple[tuple[str, ...], Array, dict[frozenset[str], list[int]]]:
+    """formulaic's columns for factors that are already evaluated: names, values, and each term's places."""
+    import formulaic
+    from formulaic.parser.types import Factor, Term
+
+    if not terms:
+        return (), np.empty((0, n)), {}
+    looked_up = [
+        Term(
+            Factor(each.expr, eval_method="lookup") if each.expr in values else each for each in term.factors
+        )
+        for term in terms
+    ]
+    try:
+        with np.errstate(all="ignore"), treating_warnings("error", formulaic.errors.DataMismatchWarning):
+            found = formulaic.Formula(looked_up, _ordering="none").get_model_matrix(
+                pd.DataFrame(index=pd.RangeIndex(n)), context=values, na_action="ignore", output="numpy"
+            )
+    except (
+        formulaic.errors.FormulaicError,
+        formulaic.errors.DataMismatchWarning,
+        ValueError,
+        TypeError,
+    ) as error:
+        raise InputError(f"Cannot evaluate the formula on the data: {error}") from error
+    places = {_key(term): list(each) for term, each in found.model_spec.term_indices.items()}
+    columns = np.ascontiguousarray(to_floats(np.asarray(found).T, "A term of the formula"))
+    return tuple(found.model_spec.column_names), columns, places
+
+
+def _split(text: str) -> tuple[str, str, str, str]:
+    """The outcome, the exogenous regressors, the endogenous ones and the excluded instruments."""
+    plain = _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+    depths = np.cumsum([(each in "([{") - (each in ")]}") for each in plain], dtype=int)
+    tildes = [at for at, each in enumerate(plain) if each == "~"]
+    outer = [at for at in tildes if depths[at] == 0]
+    blocks = []
+    for at in (at for at in tildes if depths[at] == 1):
+        begin = max(i for i in range(at) if depths[i] == 1 and plain[i] in "([{")
+        if plain[begin] == "[" and (depths[at:] == 0).any():
+            blocks.append((begin, at, at + int(np.argmax(depths[at:] == 0))))
+    if len(outer) != 1 or depths[-1] or len(blocks) > 1 or (blocks and blocks[0][0] < outer[0]):
+        raise InputError(f"Cannot read the formula {text!r}. {SYNTAX}")
+    if not blocks:
+        return text[: outer[0]], text[outer[0] + 1 :], "", ""
+    begin, middle, end = blocks[0]
+    before, after = text[outer[0] + 1 : begin].strip(), text[end + 1 :].strip()
+    if before[-1:] not in ("", "+") or after[:1] not in ("", "+", "-"):
+        raise InputError(f"In the formula {text!r}, join the brackets to the rest with '+'. {SYNTAX}")
+    exogenous = f"{before.removesuffix('+')} {after}".strip()
+    return text[: outer[0]], exogenous, text[begin + 1 : middle], text[middle + 1 : end]
+
+
+def _terms(part: str, text: str) -> list[Any]:
+    import formulaic
+
+    try:
+        found = formulaic.Formula(f"0 + {part.strip()}" if part.strip() else "0")
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"Cannot read the formula {text!r}: {reason} {SYNTAX}") from error
+    if not isinstance(found, formulaic.SimpleFormula):
+        raise InputError(f"Cannot read the formula {text!r}. {SYNTAX}")
+    return list(found)
+
+
+def _require_small(terms: list[Any], values: Mapping[str, Any], n: int) -> None:
+    """Refuse more dummies than can be held, before they are made."""
+
+    def width(factor: Any) -> int:
+        value = values.get(factor.expr)
+        return len(value.cat.categories) if value is not None and is_categorical(value) else 1
+
+    widths = {
+        str(term): int(np.prod([width(factor) for factor in term.factors], dtype=float)) for term in terms
+    }
+    total = sum(widths.values())
+    if total > MAX_FORMULA_COLUMNS or total * n > MAX_CELLS:
+        widest = max(widths, key=widths.__getitem__)
+        raise InputError(
+            f"The formula makes {total:,} columns of {n:,} rows, {widths[widest]:,} of them for "
+            f"{widest!r}. The limits are {MAX_FORMULA_COLUMNS:,} columns and {MAX_CELLS:,} numbers. Use fewer terms or "
+            "levels, or subtract the groups' means from the data first."
+        )

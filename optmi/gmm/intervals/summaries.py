@@ -1,0 +1,50 @@
+"""The sentences and the table that the summaries of a fit and of its bootstrap share."""
+
+from collections.abc import Callable
+
+import pandas as pd
+
+from optmi.errors import OptmiError
+from optmi.gmm.estimation.estimate import Estimate
+from optmi.gmm.estimation.specification import Specification
+from optmi.gmm.estimation.variance import COV_TYPES
+from optmi.gmm.intervals.hypothesis import GMMTest
+from optmi.results.summary import figure, percent
+
+
+def title(estimate: Estimate) -> str:
+    if estimate.steps == 1:
+        return "2SLS" if estimate.two_stage else "One-step GMM"
+    return "Two-step GMM" if estimate.steps == 2 else f"Iterated GMM ({len(estimate.path.steps)} steps)"
+
+
+def setting(model: Specification, cov_type: str) -> str:
+    """The model, the data and the variance."""
+    formula = f"{model.formula}. " if model.formula else ""
+    rows = "rows" if model.units.weights is None else "weighted rows"
+    left_out = "".join(f" {name.capitalize()}: {count:,}." for name, count in model.left_out.items() if count)
+    return (
+        f"{formula}{model.units.rows:,} {rows}{model.in_clusters}; moments: {len(model.source.names)}; parameters: "
+        f"{len(model.source.box.free)}. The standard errors are {COV_TYPES[cov_type]}.{left_out}"
+    )
+
+
+def for_print(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    ends = {end: f"{percent(alpha)} {end}" for end in ("lower", "upper")}
+    shown = table.assign(pvalue=table["pvalue"].map("{:.4f}".format), t=table["t"].map("{:.2f}".format))
+    return shown.rename(columns={"std_error": "std. error", "pvalue": "p-value", **ends})
+
+
+def j_sentence(j_test: Callable[[], GMMTest], cov_type: str) -> str:
+    try:
+        test = j_test()
+    except OptmiError as error:  # a one-step fit stands even where the efficient step fails
+        return f"There is no J test. {error}"
+    if not test.df:
+        return "The model is exactly identified, so there is no J test."
+    found = f"J test: {figure(test.statistic)}, chi-square({test.df}), p-value {test.pvalue:.4f}."
+    if test.reject:
+        found += " The moments are rejected at 5%, so the estimand is a pseudo-true value that depends on the weight."
+        if cov_type == "conventional":
+            found += " Conventional standard errors are then invalid: use 'mr'."
+    return found
