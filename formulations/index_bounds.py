@@ -21,11 +21,9 @@ def upper(moments: MomentModel, index: float, tau: float) -> Any:
     m.e = pyo.Expression(m.moments, rule=lambda m, j: m.gap[j] - m.allowance[j], doc="(5.8)")
     m.terms = pyo.Constraint(m.moments, rule=lambda m, j: -m.nu[j] + (1 - m.branch[j]) * m.e[j] <= m.largest)
     m.worst = pyo.Constraint(m.moments, rule=lambda m, j: m.gap[j] <= m.worst_gap)
-    m.near_minimum = pyo.Constraint(expr=m.worst_gap - m.excess <= tau, doc="(5.7)")
-    m.branch_near_worst = pyo.Constraint(
-        expr=m.worst_gap - m.branch_gap - m.excess <= m.branch_allowance, doc="(5.13)"
-    )
-    m.phi_is_finite = pyo.Constraint(expr=m.branch_gap - m.excess <= m.branch_allowance, doc="(5.12)")
+    m.near_minimum = pyo.Constraint(expr=m.worst_gap <= tau, doc="(5.7)")
+    m.branch_near_worst = pyo.Constraint(expr=m.worst_gap - m.branch_gap <= m.branch_allowance, doc="(5.13)")
+    m.phi_is_finite = pyo.Constraint(expr=m.branch_gap <= m.branch_allowance, doc="(5.12)")
     return m
 
 
@@ -40,7 +38,7 @@ def lower(moments: MomentModel, index: float, tolerance: float) -> Any:
         m.moments, value=tolerance, doc="-allowance[j] for a dropped moment, and otherwise about 0"
     )
     m.terms = pyo.Constraint(m.moments, rule=lambda m, j: -m.nu[j] - m.largest <= m.dropped[j])
-    m.at_minimum = pyo.Constraint(m.moments, rule=lambda m, j: m.gap[j] - m.excess <= m.ceiling[j])
+    m.at_minimum = pyo.Constraint(m.moments, rule=lambda m, j: m.gap[j] <= m.ceiling[j])
     return m
 
 

@@ -4,8 +4,6 @@ from typing import Any, Protocol
 
 import pyomo.environ as pyo
 
-EXCESS_PRICE = 30.0
-
 
 class MomentModel(Protocol):
     """Writes a user's moments into a Pyomo model. Equation numbers are those of Andrews and Kwon (2022)."""
@@ -33,19 +31,14 @@ def theta_of(m: Any) -> Any:
 
 
 def bootstrap_problem(name: str, moments: MomentModel) -> Any:
-    """The start of an A* problem: minimise ``largest``, given the bootstrap process ``nu`` of (4.17).
-
-    The rows that confine theta are relaxed by ``excess``, at a price high enough to make it zero whenever they
-    can be met. So no solve is infeasible, and a positive excess shows that a branch is.
-    """
+    """The start of an A* problem: minimise ``largest``, given the bootstrap process ``nu`` of (4.17)."""
     m = pyo.ConcreteModel(name)
     moments.declare(m)
     moments.declare_resample(m)
     m.nu = pyo.Expression(m.moments, rule=lambda m, j: moments.root_n * (m.resampled_mean[j] - m.mean[j]))
     m.t = pyo.Expression(m.moments, rule=lambda m, j: moments.root_n * m.mean[j])
     m.largest = pyo.Var(initialize=0)
-    m.excess = pyo.Var(bounds=(0, None), initialize=0)
-    m.objective = pyo.Objective(expr=m.largest + EXCESS_PRICE * m.excess)
+    m.objective = pyo.Objective(expr=m.largest)
     return m
 
 

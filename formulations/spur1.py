@@ -19,6 +19,7 @@ from optmi.formulations.moment_model import MomentModel, add_branch, bootstrap_p
 
 
 def spur1(moments: MomentModel, relaxation: float, tau: float) -> Any:
+    """The least, over the set estimate, of the largest term of one branch."""
     m = bootstrap_problem("spur1", moments)
     least = moments.root_n * relaxation
     add_branch(m)  # the allowance is kappa sd3
@@ -38,19 +39,16 @@ def spur1(moments: MomentModel, relaxation: float, tau: float) -> Any:
 
     m.chi = pyo.Expression(m.moments, ["flat", "sloped"], rule=chi)
     m.b = pyo.Expression(m.moments, ["violated", "met"], rule=b)
-    m.idle = param(
-        m.moments, ["flat", "sloped"], ["violated", "met"], doc="infinite for a row that cannot bind"
-    )
     m.terms = pyo.Constraint(
         m.moments,
         ["flat", "sloped"],
         ["violated", "met"],
-        rule=lambda m, j, x, y: m.chi[j, x] + (1 - m.branch[j]) * m.b[j, y] - m.largest <= m.idle[j, x, y],
+        rule=lambda m, j, x, y: m.chi[j, x] + (1 - m.branch[j]) * m.b[j, y] <= m.largest,
     )
     m.worst = pyo.Constraint(m.moments, rule=lambda m, j: -m.t[j] <= m.worst_violation)
-    m.in_set_estimate = pyo.Constraint(expr=m.worst_violation - m.excess <= least + tau, doc="(4.20)")
+    m.in_set_estimate = pyo.Constraint(expr=m.worst_violation <= least + tau, doc="(4.20)")
     m.branch_near_worst = pyo.Constraint(
-        expr=m.worst_violation + m.branch_violated * m.branch_t - m.excess <= m.branch_allowance, doc="(4.24)"
+        expr=m.worst_violation + m.branch_violated * m.branch_t <= m.branch_allowance, doc="(4.24)"
     )
-    m.phi_is_finite = pyo.Constraint(expr=-m.branch_t - least - m.excess <= m.branch_allowance, doc="(4.23)")
+    m.phi_is_finite = pyo.Constraint(expr=-m.branch_t - least <= m.branch_allowance, doc="(4.23)")
     return m

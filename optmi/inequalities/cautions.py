@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from optmi.inequalities.methods.base import Method
+from optmi.inequalities.method import Method
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.spur.draw import Attained
@@ -33,11 +33,16 @@ def rare_moments(sample: Sample, at: Snapshot) -> tuple[str, ...]:
     )
 
 
+def failing(sample: Sample, at: Snapshot) -> list[str]:
+    """The moments that are constant and negative."""
+    return [sample.names[j] for j in np.flatnonzero(at.constant & (at.level < 0))]
+
+
 def constant_moments(sample: Sample, at: Snapshot) -> tuple[dict[str, int], tuple[str, ...]]:
     """The count of the constant moments that hold, and a note on those that fail."""
     if not at.degenerate:
         return {}, ()
-    broken = [sample.names[j] for j in np.flatnonzero(at.constant & (at.level < 0))]
+    broken = failing(sample, at)
     holding = int((at.constant & (at.level >= 0))[: sample.declared].sum())
     note = f"The moment {checks.listing(broken)} is constant and negative, so the test rejects."
     return {"constant moments left out": holding} if holding else {}, (note,) if broken else ()
@@ -51,7 +56,7 @@ def heavy_tails(method: Method, points: Sequence[Snapshot], where: str) -> tuple
     z = -special.ndtri(alpha / (2 * k))
     # A sum of squares has its highest quantile if the moments are independent, or else if they are all the same.
     squares = max(special.chdtri(k, alpha), k * special.chdtri(1, alpha))
-    limit, power = (z, 1) if method.name == "max" else (squares, 2)
+    limit, power = (z, 1) if method.statistic.power == 1 else (squares, 2)
     for at in points:
         heavy = np.mean(np.abs(at.studentized[method.columns]) > ABSURD * z, axis=1) > alpha / k
         value = method.compare(at, SolveLog())[1] if heavy.any() else 0.0

@@ -1,38 +1,45 @@
-"""The solves behind the index and the A* values, rebuilt as the user's own formulations."""
+"""The solves behind a fit's numbers, rebuilt as the user's own formulations."""
 
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
 from optmi.errors import InputError
-from optmi.inequalities.methods import registry
-from optmi.inequalities.methods.base import Setting
+from optmi.formulations import projection as projection_formulation
+from optmi.inequalities.method import Setting
+from optmi.inequalities.methods.gms import GMS
+from optmi.inequalities.projection.climb import SPAN
+from optmi.inequalities.projection.confidence_set import ConfidenceSet
 from optmi.inequalities.searches import Searches
-from optmi.inequalities.statistics import program as qlr_statistic
+from optmi.inequalities.space.descent import LOCAL_RADIUS
+from optmi.inequalities.space.space import WARM
+from optmi.inequalities.statistics.registry import STATISTICS
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.results.summary import assignment
+from optmi.search.test import Side
 from optmi.solvers.formulation import Formulation
+from optmi.solvers.log import SolveLog
+from optmi.solvers.problem import Problem
+
+SEARCHES = {"index-upper": "upper", "index-lower": "lower", "spur1": "robust"}
 
 
 def index(searches: Searches, name: str) -> Formulation:
     found = searches.index
     space, solve = found.space, found.ends[0].solve
-    params = (
-        solve.params
-        if solve
-        else space.params(space.sample.at(found.point), space.step if space.reason else None)
-    )
+    reach = space.step if space.reason else None
+    params = solve.params if solve else space.params(space.sample.at(found.point), reach)
     problem, reported = found.problem, found.value
     solved = solve.objective if solve else reported
     if name == "relaxation":  # the index's solve, with one bound more
         problem, reported, solved = searches.relaxation_problem, searches.relaxation, max(solved, 0.0)
-    start = space.start(found.point) | {
-        "violation": reported
-    }  # the problem is not convex, so the start is part of it
+    start = space.start(found.point) | {"violation": reported}  # the problem is not convex, so this matters
+    among = f"The best of {found.starts} starts. " if found.starts > 1 else ""
     outcome = f"This solve gave {solved:.10g}" if solve else "A search without derivatives found its start"
     description = (
-        f"{f'The best of {found.starts} starts. ' * (found.starts > 1)}{outcome}; "
-        f"the {name} reported, scored by the exact definition, is {reported:.10g}."
+        f"{among}{outcome}; the {name} reported, scored by the exact definition, is {reported:.10g}."
     )
     return problem.formulation(params, start, description, found.space.reason)
 
@@ -46,28 +53,57 @@ def infimum(searches: Searches, name: str, draw: int = 0, branch: Any = None) ->
         if not isinstance(branch, str) and checks.integer("branch", branch, 0) < len(names):
             branch = names[branch]
         branch = names.index(checks.choice("branch", branch, names))
-    search: Any = getattr(
-        searches, {"index-upper": "upper", "index-lower": "lower", "spur1": "robust"}[name]
-    )[0]
+    search: Any = getattr(searches, SEARCHES[name])
     branch, solve, attained = search.solve_of(draw, branch)
     assert solve  # its start meets the constraints
     which = "This problem has no branches" if branch is None else f"Branch {names[branch]!r}"
-    closed = (
-        " No theta found allows this branch, as the positive excess shows." if solve.excess > 1e-6 else ""
-    )
-    outcome = (
-        "The solvers failed on it" if np.isnan(solve.objective) else f"This solve gave {solve.objective:.10g}"
-    )
+    closed = " No theta found allows this branch, as the positive excess shows." if solve.breaks_rows else ""
     description = (
-        f"Draw {draw}. {which}. {outcome}; the draw's A*, the least over all "
+        f"Draw {draw}. {which}. {_outcome(solve.objective)}; the draw's A*, the least over all "
         f"branches scored by the exact definition, is {attained.value:.10g}.{closed}"
     )
     return search.problem.formulation(solve.params, solve.start, description, searches.space.reason)
 
 
+def projection(search: ConfidenceSet, side: Side, witness: Array, label: str) -> Formulation:
+    """(4.27), with the selection and the critical value at an end's witness."""
+    test, space, log = search.test, search.test.space, SolveLog()
+    here = test.model_at(witness, log)
+    assert here
+    params, value = here.held(here.selected, 0.0)
+    stated, start = here.statistic_params(value)
+    params |= stated | space.params(here.at, LOCAL_RADIUS * search.extent(witness) if test.local else None)
+    params |= test.targets.params(space.frame, witness, space.step)
+    sense, which = (pyo.maximize, "upper") if side.sign > 0 else (pyo.minimize, "lower")
+
+    def build() -> Any:
+        m = projection_formulation.projection(space, test.targets.declare, test.model, side.aim, sense)
+        m.scaling_factor[m.objective] = SPAN / search.width(side)
+        return m
+
+    problem = Problem("projection", build, test.method.setting.solvers, WARM)
+    found = problem.attempt(log, params, start | space.start(witness), ("optimal",), "", np.inf, None)
+    description = (
+        f"The {which} end of {label!r} under {test.label}, with the selection and the critical value at its "
+        f"witness. {_outcome(found.objective if found else np.nan)}. "
+        f"The end reported, whose witness the exact test accepts, is {test.values(witness)[side.aim]:.10g}."
+    )
+    return problem.formulation(
+        params, start | space.start(witness), description, space.reason or test.targets.reason
+    )
+
+
 def qlr(searches: Searches, point: Array, statistic: str) -> Formulation:
-    checks.choice("statistic", statistic, ("qlr", "aqlr"))
-    sample = searches.sample
-    method = registry.CLASSES["gms"](Setting(sample, statistic, 0.05, searches.solvers))
+    """The program whose objective is a test's ``qlr`` or ``aqlr`` statistic."""
+    checks.choice("statistic", statistic, [name for name, each in STATISTICS.items() if each.correlated])
     searches.refuse_constant()
-    return qlr_statistic.formulation(method, sample.at(point))
+    sample, at = searches.sample, searches.sample.at(point)
+    method = GMS(Setting(sample, STATISTICS[statistic], np.nan, searches.solvers))
+    method.refuse_collinear(at)
+    where = f" at {assignment(sample.box.theta(point))}" if sample.box.free else ""
+    description = f"The objective is the {statistic.upper()} statistic{where}."
+    return method.qlr.formulation(at.t[method.columns], method.correlation(at), description)
+
+
+def _outcome(objective: float) -> str:
+    return "The solvers failed on it" if np.isnan(objective) else f"This solve gave {objective:.10g}"

@@ -1,6 +1,5 @@
 """``InequalityFit``: the questions that a researcher asks of a moment inequality model."""
 
-import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,16 +8,16 @@ import pandas as pd
 
 from optmi.errors import InputError
 from optmi.inequalities import cautions, exports, reports
+from optmi.inequalities.index.minimum import AGREEMENT
 from optmi.inequalities.index.misspecification import Misspecification, upper_limits
-from optmi.inequalities.intervals import Projected
+from optmi.inequalities.intervals import Intervals
 from optmi.inequalities.methods import registry
-from optmi.inequalities.procedure import Procedure, Request
+from optmi.inequalities.methods.procedure import Procedure, Request
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.searches import Searches
 from optmi.inequalities.settled import Settled
 from optmi.inequalities.space.scalars import Scalars
-from optmi.inequalities.space.space import Space
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
@@ -29,6 +28,7 @@ from optmi.resampling.units import DrawnUnits
 from optmi.results.projection import Projection
 from optmi.results.summary import figure
 from optmi.results.tests import Reference, TestResult
+from optmi.search.test import Aims
 from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
@@ -39,7 +39,11 @@ Theta = Mapping[str, float] | Sequence[float] | None
 
 
 class InequalityFit:
-    """A model with its draws, from ``MomentInequalities.fit``. Each search runs once, when it is first needed."""
+    """A model of moment inequalities with its bootstrap draws, ready for questions.
+
+    ``MomentInequalities.fit`` returns it, and computes nothing yet. Each search runs when a question first needs it,
+    and is kept for the next. So the first question takes the longest, and is where an error may come.
+    """
 
     def __init__(
         self,
@@ -57,51 +61,54 @@ class InequalityFit:
         self._searches = Searches(sample, constraints, solvers, workers, kappa, tau)
         self._box, self._units, self._counts = box, units, counts
         self._procedures: dict[Request, Procedure] = {}
-        self._projections: dict[Any, Projected] = {}
+        self._projections: dict[Any, Intervals] = {}
 
     def misspecification(self, alpha: float = 0.05) -> Misspecification:
-        """The misspecification index with its confidence bounds and tests."""
+        """How far the data are from satisfying every moment, with confidence bounds and a test in each direction.
+
+        This is the misspecification index of section 5 in Andrews and Kwon (2022).
+
+        Args:
+            alpha: The level of the bounds and tests.
+
+        Returns:
+            The index, its bounds and tests, and the moments that bind.
+
+        Raises:
+            InputError: If the draws are too few for ``alpha``; if a moment is constant; or if the index has no theory
+                for the data, as with blocks, normal draws or a preliminary estimate.
+        """
         checks.enough_draws(self._units.draws, checks.level(alpha) / 2)
         searches = self._searches
         with one_thread():
             searches.refuse_without_theory("The misspecification index")
-            index, (upper_search, upper), (lower_search, lower) = (
-                searches.index,
-                searches.upper,
-                searches.lower,
-            )
-            at = searches.sample.at(index.point)
-            counts = reports.counts(
-                self._counts | reports.repairs(at), upper_search.unsolved + lower_search.unsolved
-            )
-            highest = quantile(upper_limits(index.value, upper_search.lowest, at.root_n), alpha)
+            index, upper, lower, sample = searches.index, searches.upper, searches.lower, searches.sample
+            at, draws = sample.at(index.point), self._units.draws
+            counts = reports.counts(self._counts | reports.repairs(at), upper.unsolved + lower.unsolved)
+            highest = figure(quantile(upper_limits(index.value, upper.lowest, at.root_n), alpha))
             notes = (
                 *reports.index_notes(index),
-                *reports.unsolved_note(
-                    upper_search.unsolved, len(upper), "the upper bound", f"it would be {figure(highest)}"
-                ),
-                *reports.unsolved_note(
-                    lower_search.unsolved, len(lower), "the lower bound", "it could only be higher"
-                ),
-                *cautions.heavy_bound(searches.sample, upper_search.attained, alpha),
-                *cautions.rare_moments(searches.sample, at),
-                *reports.notes(searches.sample, counts),
+                *reports.unsolved_note(upper.unsolved, draws, "the upper bound", f"it would be {highest}"),
+                *reports.unsolved_note(lower.unsolved, draws, "the lower bound", "it could only be higher"),
+                *cautions.heavy_bound(sample, upper.attained, alpha),
+                *cautions.rare_moments(sample, at),
+                *reports.notes(sample, counts),
             )
         violations = pd.Series(-at.mean, index=searches.sample.names)
         return Misspecification(
             estimate=index.value,
             theta=self._box.theta(index.point),
             alpha=float(alpha),
-            binding=tuple(violations.index[violations >= index.value - 1e-3 / at.root_n]),
+            binding=tuple(violations.index[violations >= index.value - AGREEMENT / at.root_n]),
             on_boundary=index.space.frame.on_edge(index.point),
             searches_disagree=not index.confirmed,
             notes=notes,
             counts=counts,
-            solves=index.log + upper_search.log + lower_search.log,
+            solves=index.log + upper.log + lower.log,
             _violations=violations,
             _root_n=at.root_n,
-            _upper=upper,
-            _lower=lower,
+            _upper=upper.values,
+            _lower=lower.values,
         )
 
     def test(
@@ -114,22 +121,45 @@ class InequalityFit:
         selection: str | Callable[[Array], Array] = "t",
         alpha1: float | None = None,
     ) -> TestResult:
-        """Test that ``theta`` is in the identified set, or for SPUR in the misspecification-robust one.
+        """Test that ``theta`` satisfies the moments or, under SPUR, that it is among the values that come closest.
 
         Args:
             theta: A mapping by name, or a sequence in order. Fixed parameters may be left out.
-            method: "spur2", "spur1", "gms", "rms", "pa", "sn", "sn2s" or "eb2s".
-            statistic: "mmm", "qlr", "aqlr", "max" or "summax". By default the method's own.
+            method: "spur2" and "spur1" allow for misspecification (Andrews and Kwon, 2022). The others assume a
+                correct model: "gms" (Andrews and Soares, 2010), "rms" (Andrews and Jia, 2012), "pa", which takes
+                every moment to bind, and for very many moments "sn", "sn2s" and "eb2s" (Chernozhukov, Chetverikov
+                and Kato, 2019).
+            statistic: How violations add up. "mmm" sums their squares, "max" takes the largest, and "summax" the two
+                largest. "qlr" and "aqlr" weigh them by their correlations. By default the method's own.
             alpha: The level.
-            selection: The rule of moment selection, for "gms" and "rms".
+            selection: For "gms" and "rms", the rule that sets slack moments aside: its name, or a function from
+                each moment's slackness to what is added to its draws.
             alpha1: The part of the level that "spur2" spends on the index. A tenth by default.
+
+        Returns:
+            The decision, with the statistic, the critical value and the p-value.
+
+        Raises:
+            InputError: If theta is outside its ranges or breaks a constraint; if the draws are too few for
+                ``alpha``; or if the method has no theory for these options or data.
+            SolverError: If a solver that you named is missing, or cannot take the problem.
+
+        Examples:
+            >>> import numpy as np
+            >>> import optmi
+            >>> low = np.random.default_rng(0).normal(size=500)
+            >>> def moments(w, theta):
+            ...     return [theta["mu"] - w["low"], w["high"] - theta["mu"]]
+            >>> fit = optmi.MomentInequalities(moments, {"low": low, "high": low + 1}, {"mu": (-5, 5)}).fit()
+            >>> fit.test({"mu": 0.5}).reject, fit.test({"mu": 1.5}, method="gms").reject
+            (False, True)
         """
-        request, point = Request.parse(method, statistic, alpha, selection, alpha1), self._point(theta)
+        request, point = registry.request(method, statistic, alpha, selection, alpha1), self._point(theta)
         with one_thread():
             at, procedure = self._searches.sample.at(point), self._procedure(request)
-            if at.degenerate and request.method not in registry.MANY:
+            if at.degenerate and not request.method.allows_constant:
                 self._searches.refuse_constant()
-            settled = procedure.gms_half is not None and procedure.gms_half.accepts(at, SolveLog())
+            settled = procedure.accepts_at_once(at)
         if not settled:
             return self._tested(procedure, at)
         sample = self._searches.sample
@@ -152,16 +182,53 @@ class InequalityFit:
     ) -> Projection:
         """Confidence intervals: the least and greatest value of each target over the thetas that ``test`` accepts.
 
+        This is the projection (4.27) of Andrews and Kwon (2022). The intervals hold jointly. Each end is attained by
+        a theta that the exact test accepts, and an end that the searches could not confirm is marked.
+
         Args:
-            method: As in ``test``, like ``statistic``, ``alpha``, ``selection`` and ``alpha1``.
+            method: The test to invert, as in ``test``.
+            statistic: As in ``test``.
+            alpha: One minus the confidence level.
             targets: Parameter names, or a mapping from a label to a function of theta. All parameters by default.
+            selection: As in ``test``.
+            alpha1: As in ``test``.
+
+        Returns:
+            Each target's interval, with the theta behind each end. The set may be empty.
+
+        Raises:
+            InputError: If a target is unknown or not finite, or for a reason given in ``test``.
+            SolverError: If a solver that you named is missing, or cannot take the problem.
+
+        Examples:
+            >>> import numpy as np
+            >>> import optmi
+            >>> low = np.random.default_rng(0).normal(size=500)
+            >>> def moments(w, theta):
+            ...     return [theta["mu"] - w["low"], w["high"] - theta["mu"]]
+            >>> fit = optmi.MomentInequalities(moments, {"low": low, "high": low + 1}, {"mu": (-5, 5)}).fit()
+            >>> print(fit.project(method="gms", targets={"twice": lambda theta: 2 * theta["mu"]}).conf_int().round(1))
+                   lower  upper
+            twice   -0.2    2.1
         """
-        request = Request.parse(method, statistic, alpha, selection, alpha1)
-        return self._projected(request, targets).result(self._counts)
+        request = registry.request(method, statistic, alpha, selection, alpha1)
+        return self._intervals(request, targets).result(self._counts)
 
     def identified_set(self, *, targets: Targets = None) -> Projection:
-        """The projections of the set estimate (4.20), which is never empty. They are not confidence intervals."""
-        return self._projected(None, targets).result(self._counts)
+        """Estimate each target's range over the thetas that fit best. These are not confidence intervals.
+
+        The set is (4.20) of Andrews and Kwon (2022). It is never empty, even if the model is misspecified.
+
+        Args:
+            targets: As in ``project``.
+
+        Returns:
+            Each target's range, with the theta behind each end.
+
+        Raises:
+            InputError: If a target is unknown or not finite, or a moment is constant.
+        """
+        return self._intervals(None, targets).result(self._counts)
 
     @property
     def formulations(self) -> tuple[str, ...]:
@@ -172,8 +239,16 @@ class InequalityFit:
         """The Pyomo model behind a number, as a copy to read, edit, solve or write.
 
         Args:
-            name: "index" or "relaxation"; "index-upper", "index-lower" or "spur1", with ``draw`` and ``branch``;
-                "projection", with ``target``, ``side`` and the options of ``project``; or "qlr", with ``theta``.
+            name: "index" or "relaxation" for the estimates; "index-upper", "index-lower" or "spur1" for one draw's
+                infimum; "projection" for one end of an interval; or "qlr" for that statistic.
+            **keywords: Which one. An infimum takes ``draw`` and ``branch``. "projection" takes ``target``, ``side``
+                and the options of ``project``. "qlr" takes ``theta`` and ``statistic``.
+
+        Returns:
+            The model, with the Params and the start of the solve that gave the number.
+
+        Raises:
+            InputError: If the name or a keyword is unknown, or an end is asked of an empty set.
         """
         catalogue.check(catalogue.INEQUALITIES, name, keywords)
         with one_thread():
@@ -195,24 +270,23 @@ class InequalityFit:
 
     def _point(self, theta: Theta) -> Array:
         point, constraints = self._box.point(theta), self._searches.constraints
-        if constraints is not None and not (constraints(point) >= 0).all():
-            # The tolerance is the searches' own, so that every witness can be tested.
-            space: Space = self._searches.space
-            if space.shortfall(point):
-                broken = constraints.names[int(np.argmin(np.nan_to_num(constraints(point), nan=-np.inf)))]
-                raise InputError(
-                    f"theta breaks the constraint {broken!r}, so it is outside the model. Choose another."
-                )
+        if constraints is None or (constraints(point) >= 0).all():
+            return point
+        if self._searches.space.shortfall(
+            point
+        ):  # the searches' own tolerance, so that every witness can be tested
+            broken = constraints.names[int(np.argmin(np.nan_to_num(constraints(point), nan=-np.inf)))]
+            raise InputError(
+                f"theta breaks the constraint {broken!r}, so it is outside the model. Choose another."
+            )
         return point
 
     def _tested(self, procedure: Procedure, at: Snapshot) -> TestResult:
         sample, log = self._searches.sample, SolveLog()
         with one_thread():
             verdict, pvalue = procedure.test(at, log)
-            (constants, broken), rare = (
-                cautions.constant_moments(sample, at),
-                cautions.rare_moments(sample, at),
-            )
+            constants, broken = cautions.constant_moments(sample, at)
+            rare = cautions.rare_moments(sample, at)
         shared = procedure.shared
         counts = reports.counts(self._counts | verdict.counts | constants, shared.unsolved)
         return TestResult(
@@ -229,39 +303,27 @@ class InequalityFit:
 
     def _procedure(self, request: Request) -> Procedure:
         if request not in self._procedures:
-            self._procedures[request] = Procedure(request, self._searches)
+            self._procedures[request] = request.procedure(request, self._searches)
         return self._procedures[request]
 
-    def _projected(self, request: Request | None, targets: Targets) -> Projected:
-        functions = self._box.targets(targets)
-        # A function may read a variable that has changed since, so only parameters' intervals are kept.
-        named = not isinstance(targets, Mapping) or all(isinstance(each, str) for each in targets.values())
-        sources = tuple(targets.items()) if isinstance(targets, Mapping) else tuple(zip(functions, functions))
-        key = request, sources
-        with contextlib.suppress(KeyError, TypeError):
-            return self._projections[key]
-        with one_thread():
-            procedure = None if request is None else self._procedure(request)
-            projected = Projected(self._searches, procedure, functions, dict(sources))
-        if named:
-            self._projections[key] = projected
-        return projected
+    def _intervals(self, request: Request | None, targets: Targets) -> Intervals:
+        aims = Aims(self._box, targets)
+        if aims.key is None or (request, aims.key) not in self._projections:
+            with one_thread():
+                procedure = None if request is None else self._procedure(request)
+                self._projections[request, aims.key] = Intervals(self._searches, procedure, aims)
+        return self._projections[request, aims.key]
 
     def _projection_formulation(self, target: Any = None, side: str = "upper", **options: Any) -> Formulation:
-        checks.choice("side", side, ("lower", "upper"))
-        request = Request.parse(**options)
+        sign = 1 if checks.choice("side", side, ("lower", "upper")) == "upper" else -1
+        request = registry.request(**options)
         if target is None and self._box.free:
             target = self._box.free[0]
         targets = {"target": target} if callable(target) else target
         label, *others = self._box.targets(targets)
         if others:
             raise InputError("target must be one parameter's name, or one function of theta.")
-        known = (
-            each
-            for (asked, sources), each in self._projections.items()
-            if asked == request and (label, target) in sources
-        )
-        projected = next(known, None) or self._projected(
-            request, None if isinstance(target, str) else targets
-        )
-        return projected.formulation(label, side)
+        for (asked, key), known in self._projections.items():
+            if asked == request and (label, target) in (key or ()):
+                return known.formulation(label, sign)
+        return self._intervals(request, None if isinstance(target, str) else targets).formulation(label, sign)

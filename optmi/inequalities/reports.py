@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from optmi.inequalities.index.minimum import Index
-from optmi.inequalities.methods.base import repairs as repairs
+from optmi.inequalities.method import repairs as repairs
 from optmi.inequalities.sample.base import Sample
 from optmi.inputs.named import Named
 

@@ -1,6 +1,6 @@
 """The searches of one fit, each run once and kept."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -8,15 +8,17 @@ import numpy as np
 
 from optmi.errors import InputError
 from optmi.formulations import index as index_formulation
+from optmi.inequalities import cautions
+from optmi.inequalities.index.level_set import LevelSet
 from optmi.inequalities.index.minimum import NEAR, Index, find_index
 from optmi.inequalities.index.starts import Starts, find_starts
-from optmi.inequalities.methods.base import Method, Setting, usual_tuning
-from optmi.inequalities.methods.spur import LevelSet
+from optmi.inequalities.method import Method, usual_tuning
 from optmi.inequalities.projection.confidence_set import ConfidenceSet
+from optmi.inequalities.projection.test import InequalityTest
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.preliminary import Preliminary
 from optmi.inequalities.space.scalars import Scalars
-from optmi.inequalities.space.space import FAR, Space, frame_at
+from optmi.inequalities.space.space import Space, frame_at
 from optmi.inequalities.spur.branches import Robust, UpperBound
 from optmi.inequalities.spur.fill import fill
 from optmi.inequalities.spur.infimum import Infimum
@@ -26,12 +28,21 @@ from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_ROBUST_MOMENTS
 from optmi.inputs.parameters import Target
 from optmi.resampling.parallel import Workers
+from optmi.search.frame import FAR
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
+STEP, LONG_STEP = (
+    8,
+    80,
+)  # standard errors in a solver's unit step: about a set's width, and for the A* problems
+RUN_OFF = FAR / 3  # local units from a good fit, beyond which the index's minimiser is no home for a search
+
 
 class Searches:
+    """Each is a property, and runs when it is first read."""
+
     def __init__(
         self,
         sample: Callable[..., Sample],
@@ -41,13 +52,10 @@ class Searches:
         kappa: float | None,
         tau: float | None,
     ) -> None:
-        self._make_sample, self.constraints, self.solvers, self.workers = (
-            sample,
-            constraints,
-            solvers,
-            workers,
-        )
-        self.given_kappa, self._given_tau = kappa, tau
+        self._make_sample, self.constraints = sample, constraints
+        self.solvers, self.workers = solvers, workers
+        self.kappa, self._given_tau = kappa, tau  # None unless the user set them
+        self._pools: dict[float, tuple[Array, SolveLog]] = {}
 
     @cached_property
     def sample(self) -> Sample:
@@ -73,7 +81,7 @@ class Searches:
         self.refuse_constant()
         at = self.sample.at(self.minimum.point)
         if at.impossible:
-            broken = checks.listing(np.array(self.sample.names)[at.constant & (at.level < 0)].tolist())
+            broken = checks.listing(cautions.failing(self.sample, at))
             raise InputError(
                 f"At the best theta found, the moment {broken} is negative and the same in every "
                 f"{self.sample.units.kind}, so its violation has no standard deviation to be measured in. Widen the "
@@ -97,10 +105,10 @@ class Searches:
         allowed = max(self.minimum.value, 0.0) + NEAR / sample.root_n
         for point in self.starts.fitted:
             plausible = -sample.means(point[None]).min() < allowed and not sample.box.excludes(point)
-            if plausible and (frame_at(sample, point).distance(point, home) > FAR / 3).any():
+            if plausible and (frame_at(sample, point).distance(point, home) > RUN_OFF).any():
                 sample, home = self._make_sample(point) if sample.cancels(point) else sample, point
                 break
-        return Space.around(sample, self.constraints, home, errors=8)
+        return Space.around(sample, self.constraints, home, errors=STEP)
 
     @property
     def seeds(self) -> Array:
@@ -113,35 +121,36 @@ class Searches:
     @cached_property
     def _nearly_linear_space(self) -> Space:
         """The A* problems are close to linear programs, which SQP solves fastest in long steps."""
-        return replace(self.space, zoom=min(80 / self.sample.root_n, 1.0))
+        return replace(self.space, zoom=min(LONG_STEP / self.sample.root_n, 1.0))
 
     @cached_property
-    def upper(self) -> tuple[Infimum, Array]:
-        """The search for A* of (5.14), and its value in each draw."""
+    def upper(self) -> Infimum:
+        """A* behind the index's upper bound, (5.14)."""
         return self._infimum(self._upper_branches)
 
     @cached_property
-    def robust(self) -> tuple[Infimum, Array]:
-        """The same for (4.25)."""
+    def robust(self) -> Infimum:
+        """A* of the SPUR1 test, (4.25)."""
         return self._infimum(Robust(self._nearly_linear_space, self.relaxation, self._kappa, self.tau))
 
     @cached_property
-    def lower(self) -> tuple[LowerInfimum, Array]:
-        """The same for (5.15)."""
-        branches = self._upper_branches
-        minimisers = self._outline(self.index.value, AT_MINIMUM / 2)
-        search = LowerInfimum(branches, np.array([each.point for each in minimisers.found]), self.solvers)
-        search.log.absorb(minimisers.log)
-        return search, search.all_draws(self.workers)
+    def lower(self) -> LowerInfimum:
+        """A* behind the index's lower bound, (5.15)."""
+        minimisers, log = self._extremes(self.index.value, AT_MINIMUM / 2)
+        search = LowerInfimum(self._upper_branches, minimisers, self.solvers, self.workers)
+        search.log.absorb(log)
+        return search
 
-    def confidence_set(self, method: Method, targets: Mapping[str, Target]) -> ConfidenceSet:
-        """A set whose targets are the free parameters and then these, not yet searched."""
-        return ConfidenceSet(
-            method, self.space, Scalars.of_targets(targets, self.sample.box), self.solvers, self.workers
+    def outline(
+        self, method: Method, extra: Mapping[str, Target], wanted: Sequence[int] = ()
+    ) -> ConfidenceSet:
+        """A first search of what a method accepts. Its targets are the free parameters and then the ``extra`` ones."""
+        return ConfidenceSet(InequalityTest(method, self.space, extra), self.workers).outline(
+            self.seeds, wanted
         )
 
     def level_set(self, level: float, allowance: float) -> Method:
-        return LevelSet(Setting(self.sample, "max", 0.5, self.solvers), level, allowance)
+        return LevelSet(self.sample, self.solvers, level, allowance)
 
     def refuse_constant(self) -> None:
         """Refuse a moment that is constant at every theta. One that is so only at some, as an indicator is beyond
@@ -183,33 +192,28 @@ class Searches:
 
     @property
     def _kappa(self) -> float:
-        return self.given_kappa or usual_tuning(self.sample)
+        return self.kappa or usual_tuning(self.sample)
 
     @cached_property
     def _upper_branches(self) -> UpperBound:
         return UpperBound(self._nearly_linear_space, self.index.value, self._kappa, self.tau)
 
-    def _infimum(self, branches: UpperBound | Robust) -> tuple[Infimum, Array]:
+    def _infimum(self, branches: UpperBound | Robust) -> Infimum:
         points, log = self._pool(branches.level)
         search = Infimum(branches, points, self.solvers, self.workers)
         search.log.absorb(log)
-        return search, search.all_draws(self.workers)
+        return search
 
-    def _outline(self, level: float, allowance: float) -> ConfidenceSet:
-        return self.confidence_set(self.level_set(level, allowance), {}).outline(self.seeds)
-
-    @cached_property
-    def _pools(self) -> dict[float, tuple[Array, SolveLog]]:
-        return {}
+    def _extremes(self, level: float, allowance: float) -> tuple[Array, SolveLog]:
+        trail = self.outline(self.level_set(level, allowance), {}).trail
+        return np.array([each.point for each in trail.found]), trail.log
 
     def _pool(self, level: float) -> tuple[Array, SolveLog]:
         """Points of (5.7) or (4.20): the index's minimiser, the set's extremes, and points spread between them."""
+        if not self.sample.box.free:
+            return self.index.points[:1], SolveLog()
         if level not in self._pools:
-            box, log = self.sample.box, SolveLog()
-            if not box.free:
-                return self.index.points[:1], log
-            outline = self._outline(level, self.tau)
-            known = np.array([self.index.point, *(each.point for each in outline.found)])
-            least = -level - self.tau / self.sample.root_n
-            self._pools[level] = fill(self.space, least, known, self.seeds[1:]), outline.log
+            (extremes, log), least = self._extremes(level, self.tau), -level - self.tau / self.sample.root_n
+            known = np.array([self.index.point, *extremes])
+            self._pools[level] = fill(self.space, least, known, self.seeds[1:]), log
         return self._pools[level]

@@ -29,6 +29,16 @@ class Effort:
     tolerance: float
 
 
+def population(dim: int) -> int:
+    """A few times the ``dim + 1`` points whose differences span every direction."""
+    return 4 * (dim + 1)
+
+
+def each_of(loss: Callable[[Array, float], float]) -> Loss:
+    """From the loss of one point."""
+    return lambda points, ceilings: np.array(list(map(loss, points, ceilings)))
+
+
 def evolve(
     loss: Loss, frame: Frame, points: Array, effort: Effort, random: np.random.Generator
 ) -> tuple[Array, float]:
@@ -47,9 +57,7 @@ def evolve(
         better = found <= losses
         points, losses = np.where(better[:, None], trials, points), np.where(better, found, losses)
         history.append(losses.min())
-        if (
-            len(history) > effort.patience
-            and not history[-1] < history[-1 - effort.patience] - effort.tolerance
-        ):
+        recent = history[-1 - effort.patience :]
+        if len(recent) > effort.patience and not recent[-1] < recent[0] - effort.tolerance:
             break
     return points[losses.argmin()], float(losses.min())

@@ -9,6 +9,7 @@ from scipy import special
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box, evenly_spread
 
+FAR = 30.0  # in local units: a frame tells nothing about a model this far from its origin
 ON_EDGE = 1e-6  # in local units: solvers stop this close to a bound that binds
 
 

@@ -1,9 +1,9 @@
 """The questions that a fitted incomplete model answers."""
 
-from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from optmi.errors import InputError
@@ -15,15 +15,16 @@ from optmi.resampling.parallel import Workers
 from optmi.results.projection import Projection
 from optmi.results.summary import Result, Summary, assignment
 from optmi.results.tests import TestResult
+from optmi.search.test import Aims
 from optmi.solvers import catalogue
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
-from optmi.transport import search
 from optmi.transport.critical import bounds
 from optmi.transport.critical.decision import Comparison, Procedure, needed
-from optmi.transport.oracle import Oracle
 from optmi.transport.plan import TransportPlan, matches
 from optmi.transport.solving.blocks import Block, Costs
+from optmi.transport.steps.search import TransportSearch, budget
+from optmi.transport.steps.test import TransportTest
 
 _REMEMBERED = 8  # values of theta whose bounds are kept for a second question
 _CRITICAL = {
@@ -151,24 +152,22 @@ class IncompleteFit(Result):
             (0.0, 2.7)
         """
         alpha, box = checks.level(alpha), self._box
-        need, wanted = needed(self._procedure.draws.count, alpha), box.targets(targets)
-        effort = search.Effort(
-            None if grid is None else checks.integer("grid", grid, 3, 1000),
-            checks.integer("rays", rays, 1, 100_000),
-            checks.integer("rounds", rounds, 1, 1000),
-            None if start is None else tuple(box.point(start, "start").tolist()),
-        )
-        key = alpha, effort, tuple(wanted)
-        by_name = not isinstance(targets, Mapping)  # a label says nothing of its function
-        if by_name and key in self._projected:
-            return self._projected[key]
-        search.check_targets(box, wanted)
-        ceiling, log = self._ceiling
-        oracle = Oracle(self._procedure, box, ceiling, need, wanted)
-        found = search.project(oracle, effort, self._workers, alpha, self.notes, self.counts, log)
-        if by_name:
-            self._projected[key] = found
-        return found
+        need, aims = needed(self._procedure.draws.count, alpha), Aims(box, targets)
+        grid = None if grid is None else checks.integer("grid", grid, 3, 1000)
+        effort = grid, checks.integer("rays", rays, 1, 100_000), checks.integer("rounds", rounds, 1, 1000)
+        seeds = np.empty((0, len(box.free)))
+        if start is not None or not box.free:
+            seeds = box.point(start, "start")[None]
+        key = alpha, effort, seeds.tobytes(), aims.key
+        if key not in self._projected or aims.key is None:
+            ceiling, log = self._ceiling
+            test = TransportTest(self._procedure, box, aims.extra, ceiling, need)
+            test.values(box.spread(2)[1])  # finds a faulty target before the search, not after it
+            search = TransportSearch(test, self._workers, budget(test, *effort))
+            search.trail.log.absorb(log)
+            search.outline(seeds, aims.wanted).deepen(aims.wanted)
+            self._projected[key] = search.result(aims, alpha, self.notes, self.counts)
+        return self._projected[key]
 
     def simulated(self, theta: Any = None) -> Array:
         """Every draw's critical statistic at ``theta``, each solved to the end. ``test`` needs far fewer solves.

@@ -10,6 +10,7 @@ import optmi
 from optmi.inequalities.rms import selection
 from optmi.inequalities.rms.limit import Limit
 from optmi.inequalities.statistics import pivoting
+from optmi.inequalities.statistics.registry import STATISTICS
 from tests.inequalities import plain_tests as plain
 
 
@@ -39,7 +40,7 @@ def test_the_correction_restores_the_size():
 )
 def test_eta_and_power_against_one_critical_value_for_every_draw(rule, name, equalities, rho):
     matrix, p, kappa, alpha, draws = toeplitz(rho ** np.arange(3)), 3 - equalities, 0.7, 0.1, 80
-    limit = Limit(matrix, equalities, name, rule, kappa, alpha, draws, 0)
+    limit = Limit(matrix, equalities, STATISTICS[name], rule, kappa, alpha, draws, 0)
 
     def statistic(t, adjust_selected=False):
         kept = np.isfinite(t[:, 0])

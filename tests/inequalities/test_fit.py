@@ -239,7 +239,7 @@ def reported(fit):
     for draw in (0, 7):
         yield "index-upper", {"draw": draw}, index.draws["upper"][draw]
         yield "index-lower", {"draw": draw}, index.draws["lower"][draw]
-        yield "spur1", {"draw": draw}, fit._searches.robust[1][draw]
+        yield "spur1", {"draw": draw}, fit._searches.robust.values[draw]
     for options in ({}, {"method": "gms", "statistic": "max"}):
         for side in ("lower", "upper"):
             yield (
@@ -262,6 +262,12 @@ def test_every_formulation_exports_and_solves_elsewhere(which, request, tmp_path
         assert f"{number:.10g}" in formulation.description
         linear = which == "fit" and (name != "projection" or "statistic" in keywords)
         assert formulation.kind == ("LP" if linear else "NLP")
+
+
+def test_an_exported_projection_is_the_papers_program_with_none_of_the_searchs_aids(plane):
+    model = plane.formulation("projection").model
+    assert {"accepted", "kept", "critical_value"} <= set(model.component_map())
+    assert not {"excess", "price", "selected", "tilt", "drift"} & set(model.component_map())
 
 
 def test_an_edit_is_obeyed_and_leaves_the_fit_alone(fit, tmp_path):

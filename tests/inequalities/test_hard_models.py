@@ -152,7 +152,7 @@ def test_each_draw_finds_its_least_value_on_a_thin_ring(which):
         return [w["x"] @ point + gap, (w["x"] ** 2 - 1) @ point**3 - gap + w["u"][:, 0] / 4]
 
     fit = optmi.MomentInequalities(moments, data, dict.fromkeys("ab", (-2, 2))).fit(draws=40)
-    search, found = getattr(fit._searches, which)
+    search = getattr(fit._searches, which)
     directions = rng.normal(size=(3000, 2))
     on_grid = np.full(40, np.inf)
     for point in directions * (rng.uniform(0.97, 1.03, 3000) / np.linalg.norm(directions, axis=1))[:, None]:
@@ -160,7 +160,7 @@ def test_each_draw_finds_its_least_value_on_a_thin_ring(which):
         values = search.branches.objectives(terms, at.resampled_t - at.t[:, None])
         on_grid = np.minimum(on_grid, values[terms.violation == 0].min(axis=0, initial=np.inf))
     assert np.isfinite(on_grid).all()
-    assert (found - on_grid).max() < 0.1 and (found - on_grid).mean() < 0
+    assert (search.values - on_grid).max() < 0.1 and (search.values - on_grid).mean() < 0
 
 
 @pytest.mark.parametrize("method", ["sn2s", "eb2s", "gms"])

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import chi2
 
 import optmi
-from optmi.inequalities.procedure import Request
+from optmi.inequalities.methods import registry
 from optmi.inequalities.rms import table
 from optmi.solvers.log import SolveLog
 from tests.inequalities import plain_tests as plain
@@ -160,7 +160,7 @@ def test_the_searchs_shortcuts_decide_as_the_test_does(request_, equality, resam
         {"a": (-3, 3)},
         equalities=(lambda w, theta: [w["m0"] - theta["a"]]) if equality else None,
     ).fit(draws=200, resampling=resampling)
-    (part,) = fit._procedure(Request.parse(method, statistic)).parts
+    (part,) = fit._procedure(registry.request(method, statistic)).shared.parts
     low, high = 0.11, 3.0
     for _ in range(22):  # bisection visits thetas ever closer to the edge, from both sides
         at = part.sample.at(np.array([middle := (low + high) / 2]))

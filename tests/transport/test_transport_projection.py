@@ -5,8 +5,10 @@ import pytest
 from scipy import special, stats
 
 import optmi
-from optmi.transport import descent
-from optmi.transport.oracle import Oracle, Probe, Verdict
+from optmi.search.test import Verdict
+from optmi.search.trail import Probe
+from optmi.transport.steps import descent
+from optmi.transport.steps.test import TransportTest
 from tests.transport import plain
 
 N = 12
@@ -136,18 +138,22 @@ def test_a_plane_search_finds_a_speck_off_a_ragged_edge(monkeypatch):
     """The test accepts a disc, and a speck past its right end that the statistic gives no sign of."""
     fit, speck = location(2)[0], np.array([2.81, 0.78])
 
-    def statistic(probe, at):
-        return float(np.hypot(*(at - 0.6)) / 1.84) ** 2
+    class Speckled(TransportTest):
+        def __init__(self, *given):
+            super().__init__(*given)
+            self.ragged = True
 
-    def accepts(probe, at):
-        inside = statistic(probe, at) <= 1 or np.hypot(*(at - speck)) < 0.11
-        probe.verdicts.append(Verdict(at, statistic(probe, at), inside))
-        return inside
+        def statistic(self, at, log):
+            return float(np.hypot(*(at - 0.6)) / 1.84) ** 2
 
-    monkeypatch.setattr(Probe, "statistic", statistic)
-    monkeypatch.setattr(Probe, "accepts", accepts)
-    monkeypatch.setattr(Probe, "level", lambda probe, near: lambda at: 1.0)
-    monkeypatch.setattr(Oracle, "ragged", True)
+        def judge(self, at, log):
+            statistic = self.statistic(at, log)
+            return Verdict(at, statistic <= 1 or np.hypot(*(at - speck)) < 0.11, statistic)
+
+        def level(self, near, log):
+            return lambda at: 1.0
+
+    monkeypatch.setattr("optmi.transport.fit.TransportTest", Speckled)
     found = fit.project(targets="a")
     assert found.conf_int().loc["a", "upper"] > speck[0] - 0.11
     assert found.searches_disagree.loc["a"].tolist() == [False, True]
@@ -184,7 +190,7 @@ def test_a_descent_finds_the_small_set_of_a_game_with_seven_parameters():
         covariates={firm: {"size": "size"} for firm in "AB"},
     )
     fit = model.fit(draws=19)
-    probe = Probe(Oracle(fit._procedure, fit._box, None, 1, {}))
+    probe = Probe(TransportTest(fit._procedure, fit._box, {}, None, 1))
     start = fit._box.lower + fit._box.width * [0.55, 0.45, 0.7, 0.45, 0.55, 0.9, 0.5]
     descent.descend(probe, start, thorough=False)
-    assert not fit.test(probe.oracle.theta(probe.verdicts[-1].at)).reject
+    assert not fit.test(fit._box.theta(probe.verdicts[-1].point)).reject

@@ -13,23 +13,37 @@ from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.space.descent import Solve, Unsolved, descend, solve
 from optmi.inequalities.space.scalars import Scalars
-from optmi.inequalities.space.space import FAR, Space, apart
+from optmi.inequalities.space.space import Space, apart
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 from optmi.resampling.parallel import Workers
-from optmi.search.evolution import Effort, evolve
+from optmi.search.evolution import Effort, evolve, population
+from optmi.search.frame import FAR
 from optmi.search.stencil import Stencil
 from optmi.solvers.choice import Solver, SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
-AGREEMENT = 1e-3  # in standard errors
-NEAR = 15.0  # standard errors: no test accepts a point near a minimum this much worse than the least
-MOST_FRAMES = 5
-SHORTFALL_PRICE = 100.0
+# In standard errors:
+AGREEMENT = 1e-3  # two starts that end this close have found one minimum
+NEAR = 15.0  # no test accepts a point near a minimum this much worse than the least
+TIE = 1e-9  # only rounding tells closer ends apart
+
+ROUNDING = 1e-12  # of a standardised mean: a solve may end that much above its start
+MOST_FRAMES = 5  # each reaches far past the last
+SEPARATE = 0.25  # local units, beyond which two minima are not one
+SHORTFALL_PRICE = 100.0  # of a broken constraint: far more than any fit gains
 AT_KINKS = Solver("slsqp")  # what ``auto`` means for moments with kinks, which stall Ipopt
-EVOLUTIONS = 3
+FLAT_OVER, FLAT = 10, 1e-3  # a moment is flat if that many steps move it by this share of an agreement
+
 EVOLVED_PARAMETERS = 6  # with more, evolution is too slow to compete, and runs only where solves fail
+EVOLUTIONS = 3.0, 12.0, 48.0  # standard errors: about how far from the best start each one begins
+SCATTER = -1, 0.5  # around that, in powers of ten
+GENERATIONS, PATIENCE = 200, 20  # a generation is one call of the means, so many are affordable
+
+# For moments that do not trace. A wide difference can see no way down where a narrow one does.
+RADII, LOCAL_SOLVES, LEAST_GAIN = (0.25, 1e-2, 1e-4), 60, 1e-10
+PER_REACH, PER_STEP = 8, 30  # a difference is that part of a solve's reach, and at least this part of a step
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +86,10 @@ class Index:
     def confirmed(self) -> bool:
         if not self.space.box.free:
             return True
+        if self.space.blurred(self.point):
+            return False
         solved_exactly = self.space.affine and self.ends[0].solve is not None
-        return (solved_exactly or (self.agreeing > 1 and self.complete)) and not self.space.blurred(
-            self.point
-        )
+        return solved_exactly or (self.agreeing > 1 and self.complete)
 
 
 def find_index(
@@ -114,7 +128,7 @@ def _solve_from(
     ends = [end for end, _, _ in found if end]
     failed = all(failure for _, _, failure in found)
     if space.box.free and (failed or (space.rough and len(space.box.free) <= EVOLVED_PARAMETERS)):
-        evolved = workers.map(partial(_evolved, space, problem), range(EVOLUTIONS), "index")
+        evolved = workers.map(partial(_evolved, space, problem), range(len(EVOLUTIONS)), "index")
         log = sum((log for _, log, _ in evolved), log)
         ends += [end for end, _, _ in evolved if end]
     if not ends:
@@ -131,13 +145,13 @@ def _solve_from(
         log,
         len(ends),
         sum(not _stranded(space, end.point, starts.highest) for end in agreeing),
-        len(apart(space.frame, deep, 0.25)) < 2,
+        len(apart(space.frame, deep, SEPARATE)) < 2,
     )
 
 
 def _rank(end: Local, space: Space) -> float:
     """Among ends that only rounding tells apart, one that a solve attains goes first."""
-    return end.value - (1e-9 / space.root_n if end.solve else 0.0)
+    return end.value - (TIE / space.root_n if end.solve else 0.0)
 
 
 def _no_point(space: Space) -> InputError:
@@ -158,8 +172,8 @@ def _stranded(space: Space, point: Array, highest: Array) -> bool:
     worst = int(mean.argmin())
     if not sample.exact or not highest[worst] > mean[worst] + least:
         return False
-    nearby = sample.means(Stencil(space.frame, point, 10 * space.step).points)[:, worst]
-    return bool((np.abs(nearby - mean[worst]) < 1e-3 * least).all())
+    nearby = sample.means(Stencil(space.frame, point, FLAT_OVER * space.step).points)[:, worst]
+    return bool((np.abs(nearby - mean[worst]) < FLAT * least).all())
 
 
 def _evolved(space: Space, problem: Problem, number: int) -> tuple[Local | None, SolveLog, bool]:
@@ -170,13 +184,12 @@ def _evolved(space: Space, problem: Problem, number: int) -> tuple[Local | None,
         return values + SHORTFALL_PRICE * np.array([space.shortfall(point) for point in points])
 
     random = generator(space.sample.units.resampler.seed, "index", number)
-    shape = 8 + 8 * len(space.origin), len(space.origin)
-    distances = (3 / space.root_n) * 4.0**number * 10 ** random.uniform(-1, 0.5, (shape[0], 1))
+    shape = 2 * population(len(space.origin)), len(space.origin)
+    distances = EVOLUTIONS[number] / space.root_n * 10 ** random.uniform(*SCATTER, (shape[0], 1))
     points = space.frame.move(space.origin, distances * random.standard_normal(shape))
-    effort = Effort(200, 20, AGREEMENT / space.root_n / 10)
-    return _from_start(
-        space, problem, (f"evolution {number}", evolve(worst, space.frame, points, effort, random)[0])
-    )
+    effort = Effort(GENERATIONS, PATIENCE, AGREEMENT / space.root_n / 10)
+    best = evolve(worst, space.frame, points, effort, random)[0]
+    return _from_start(space, problem, (f"evolution {number}", best))
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,13 +212,13 @@ def _from_start(
         if at is None:
             return replace(first, merit=np.inf)
         value = -float(at.mean.min())
-        if not shortfall and (not best or value < best[0].value + (1e-12 if found else 0)):
+        if not shortfall and (not best or value < best[0].value + (ROUNDING if found else 0)):
             best[:] = [Local(value, point, found)]
         return _Trial(at, value, value + SHORTFALL_PRICE * shortfall)
 
     def step(here: _Trial, radius: float) -> Solve | None:
         reach = radius * extent if space.reason else None
-        width = space.step if reach is None else np.clip(reach / 8, space.step / 30, 0.25)
+        width = space.step if reach is None else np.clip(reach / PER_REACH, space.step / PER_STEP, RADII[0])
         params, start = space.params(here.at, reach, step=width), {"violation": here.value}
         found = solve(problem, space, log, params, here.at.point, start, f"start {number}")
         if found and best and best[0].solve is None:
@@ -221,11 +234,9 @@ def _from_start(
     try:
         if not space.reason and (found := step(here, np.inf)):
             score(found)
-        # A wide difference can see no way down where a narrow one does.
-        for radius in (0.25, 1e-2, 1e-4) if space.reason else ():
-            here = descend(
-                here, step, score, lambda *_: False, space.frame, extent, radius, (1e-10, 1e-10), 60
-            )
+        for radius in RADII if space.reason else ():
+            limits = radius, (LEAST_GAIN, LEAST_GAIN), LOCAL_SOLVES
+            here = descend(here, step, score, lambda *_: False, space.frame, extent, *limits)
     except Unsolved:
         return next(iter(best), None), log, True
     return next(iter(best), None), log, False

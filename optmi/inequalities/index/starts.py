@@ -9,20 +9,30 @@ from scipy.spatial import KDTree
 from optmi.inequalities.index.fitting import least_squares, other_fits
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import CERTAIN
-from optmi.inequalities.space.space import FAR, Space, apart
+from optmi.inequalities.space.space import Space, apart
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
+from optmi.search.frame import FAR
 
+# The scan of the box. By whether the moments are cheap: its points for each parameter, and the most in all.
+SCAN = {True: (256, 2048), False: (128, 512)}
+SHRUNK, SHRINKS = 16, 6  # for each parameter, points that are drawn toward zero, by so many powers of ten
+SPREAD_STARTS, MORE_STARTS = 8, 24  # from the scan; two more for each parameter, up to a limit
+APART, APART_OTHERWISE = {1: 0.04, 2: 0.15}, 0.3  # between those, as a share of the box, by the parameters
 MOST_VALLEYS = 48  # local minima of the scan that get a start, with one or two parameters
-LINE_POINTS, LINE_SPLITS = 17, 4
-LINE_ROUNDS = (
-    12,
-    50,
-)  # the least and the most halvings. 50 find data of any spread in a range of 1e15 times it
+NEIGHBOURS = 8  # of a point in a plane, as on a grid
+
+# The sweep along each axis
+SWEEPS, WORTHWHILE = 3, 0.5  # at most, while each cuts the misfit to this share
+LINE_POINTS, LINE_SPLITS = 17, 4  # at first, and more in each round
+LINE_ROUNDS = 12, 50  # the least and the most. 50 halvings find data of any spread in a range 1e15 times it
 STEP_IN_MEAN = 0.5  # a moment that changes this much between neighbours on a line may hide the data there
-CLOUD_POINTS = 64  # for each parameter
-NEARBY = 3.0  # in local units
-FAR_STARTS = 32
+HUGE = 1e100  # stands for infinity in a sum of squares
+
+# Around the best fit
+CLOUD_POINTS, NEARBY = 64, 3.0  # for each parameter, and out to how many local units
+NEAR_STARTS, NEAR_APART = 5, 3  # of those, and the standard errors between them
+FAR_FITS, FAR_STARTS, FAR_APART = 32, 8, 0.5  # farther out: tried, kept, and the local units between them
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +75,8 @@ def find_starts(sample: Sample) -> Starts:
     space = Space.around(sample, None, fitted[1])
     valleys = _valleys(points[:spread] / box.width, values[:spread]) if d <= 2 else []
     within_reach = order[(space.frame.distance(points[order], space.origin) < FAR).all(axis=1)]
-    distance = {1: 0.04, 2: 0.15}.get(d, 0.3)  # as a share of the box
-    chosen = _far_apart(points / box.width, [*order[:2], *within_reach], values, 8 + min(2 * d, 24), distance)
+    count, distance = SPREAD_STARTS + min(2 * d, MORE_STARTS), APART.get(d, APART_OTHERWISE)
+    chosen = _far_apart(points / box.width, [*order[:2], *within_reach], values, count, distance)
     chosen += [at for at in valleys[:MOST_VALLEYS] if at not in chosen]
     starts = np.array([*points[chosen], *swept, *fitted, *_nearby(probe, space), *_farther(probe, space)])
     rank = np.argsort(probe.worst(starts), kind="stable")
@@ -105,16 +115,17 @@ class _Probe:
 
     def refuse_undefined(self) -> None:
         """Raise the error that names a moment which was not finite, if one was."""
-        for point in self._undefined[:3]:
+        for point in self._undefined[:3]:  # more than one, since a lone evaluation may round otherwise
             self.sample.at(point)
 
 
 def _scan_points(sample: Sample) -> tuple[Array, int]:
     """Points over the whole box, and their number; then ever closer to zero, in case the box is far too wide."""
     box, d = sample.box, len(sample.box.free)
-    points = box.spread(max(min(256 * d, 2048) if sample.cheap else min(128 * d, 512), 1))
+    each, most = SCAN[sample.cheap]
+    points = box.spread(max(min(each * d, most), 1))
     zero = box.clip(np.zeros(d))
-    near = (zero + (points[1 : 16 * d] - zero) * 10.0**-power for power in range(1, 7))
+    near = (zero + (points[1 : SHRUNK * d] - zero) * 10.0**-power for power in range(1, SHRINKS + 1))
     return np.concatenate([points, *near]), len(points)
 
 
@@ -135,7 +146,7 @@ def _nearby(probe: _Probe, space: Space) -> Array:
     cloud = frame.cloud(frame.origin, CLOUD_POINTS * len(frame.origin), space.step, NEARBY)
     values = probe.worst(cloud)
     order = np.argsort(values, kind="stable").tolist()
-    return cloud[_far_apart(frame.local(cloud), order, values, 5, 3 / space.root_n)]
+    return cloud[_far_apart(frame.local(cloud), order, values, NEAR_STARTS, NEAR_APART / space.root_n)]
 
 
 def _farther(probe: _Probe, space: Space) -> list[Array]:
@@ -143,10 +154,10 @@ def _farther(probe: _Probe, space: Space) -> list[Array]:
     frame = space.frame
     if frame.span.max() <= FAR:
         return []
-    fits = other_fits(space.sample, frame, frame.cloud(frame.origin, FAR_STARTS, NEARBY, FAR))
+    fits = other_fits(space.sample, frame, frame.cloud(frame.origin, FAR_FITS, NEARBY, FAR))
     values = probe.worst(fits)
     ranked = fits[np.argsort(values, kind="stable")[: np.isfinite(values).sum()]]
-    return apart(frame, [frame.origin, *ranked], 0.5)[1 : 1 + FAR_STARTS // 4]
+    return apart(frame, [frame.origin, *ranked], FAR_APART)[1 : 1 + FAR_STARTS]
 
 
 def _valleys(points: Array, values: Array) -> list[int]:
@@ -156,7 +167,8 @@ def _valleys(points: Array, values: Array) -> list[int]:
         padded = np.concatenate([[np.inf], values[order], [np.inf]])
         found = order[values[order] < np.minimum(padded[:-2], padded[2:])]
     else:
-        found = np.flatnonzero(values < values[KDTree(points).query(points, 9)[1][:, 1:]].min(axis=1))
+        neighbours = KDTree(points).query(points, NEIGHBOURS + 1)[1][:, 1:]
+        found = np.flatnonzero(values < values[neighbours].min(axis=1))
     return found[np.argsort(values[found], kind="stable")].tolist()
 
 
@@ -167,11 +179,11 @@ def _sweep(probe: _Probe, point: Array) -> Array:
     sum still falls, and a line shows where the flat part ends.
     """
     least = np.inf
-    for _ in range(3):
+    for _ in range(SWEEPS):
         before = least
         for axis in range(len(point)):
             point, least = _best_on_line(probe, point, axis)
-        if not least < 0.5 * before:
+        if not least < WORTHWHILE * before:
             break
     return point
 
@@ -183,7 +195,7 @@ def _best_on_line(probe: _Probe, point: Array, axis: int) -> tuple[Array, float]
     def at(positions: Array) -> Array:
         points = np.tile(point, (len(positions), 1))
         points[:, axis] = positions
-        return np.clip(probe.means(points), -1e100, 1e100)
+        return np.clip(probe.means(points), -HUGE, HUGE)
 
     def misfit(means: Array) -> Array:
         return (np.minimum(means, 0.0) ** 2).sum(axis=1)
@@ -199,9 +211,7 @@ def _best_on_line(probe: _Probe, point: Array, axis: int) -> tuple[Array, float]
         change[max(best - 1, 0) : best + 1] = np.inf
         split = np.argsort(-change, kind="stable")[:LINE_SPLITS]
         middles = (positions[split] + positions[split + 1]) / 2
-        positions, means = (
-            np.insert(positions, split + 1, middles),
-            np.insert(means, split + 1, at(middles), axis=0),
-        )
+        positions = np.insert(positions, split + 1, middles)
+        means = np.insert(means, split + 1, at(middles), axis=0)
     best = int(np.lexsort((np.abs(positions - point[axis]), misfit(means)))[0])
     return np.where(np.arange(len(point)) == axis, positions[best], point), float(misfit(means)[best])

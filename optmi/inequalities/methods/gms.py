@@ -4,51 +4,60 @@ from dataclasses import replace
 
 import numpy as np
 
-from optmi.inequalities import statistics
-from optmi.inequalities.methods.base import Guide, Method, Verdict
-from optmi.inequalities.methods.screening import Window, with_one_matrix
+from optmi.inequalities.method import Guide, Method, Setting, Verdict
 from optmi.inequalities.rms import selection
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.statistics.correlations import LEAST_DETERMINANT
+from optmi.inequalities.statistics.largest import Largest
+from optmi.inequalities.statistics.screening import Window, with_one_matrix
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.resampling.draws import quantile
 from optmi.solvers.log import SolveLog
 
 MARGIN = 1 + 1e-5  # keeps a bound on the critical value clear of a solver's tolerance
+FAR_PHI = 100.0  # stands for an infinite phi in a search
+TIE = 1e-9  # a critical value this close to the statistic is left to the full test
 
 
 class GMS(Method):
     """Each resample has its own standard deviations, and the sample's correlations. Equalities are always kept."""
 
     label = "GMS"
+    fixed_selection = ""
+
+    @classmethod
+    def check(cls, name: str, setting: Setting) -> None:
+        if not cls.fixed_selection:
+            selection.check(setting.selection, setting.sample.inequalities)
+        super().check(name, setting)
 
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
         kept, draws = self._selected(at, log)
-        verdict = Verdict.of(self.statistic(at, log), self.evaluate(draws, kept, at, log), self.alpha, at)
+        verdict = Verdict.of(self.score(at, log), self.evaluate(draws, kept, at, log), self.alpha, at)
         if self.setting.selection == "t":
             return verdict
         return replace(verdict, notes=(self._selection_note(at, kept),))
 
     def guide(self, at: Snapshot) -> Guide:
         if self.setting.selection in ("t", "threshold", "mmsc"):
-            return Guide(self._kappa(at) + self._never_dropped, at.studentized)
+            droppable = np.arange(len(at.t)) < self.sample.inequalities
+            return Guide(np.where(droppable, self._kappa(at), np.inf), at.studentized)
         phi = np.zeros(len(at.t))
         phi[: self.sample.inequalities] = self._elementwise(at)
-        return Guide(np.full(len(at.t), np.inf), at.studentized + np.minimum(phi, 100.0)[:, None])
+        return Guide(np.full(len(at.t), np.inf), at.studentized + np.minimum(phi, FAR_PHI)[:, None])
 
     def _decide(self, at: Snapshot, log: SolveLog) -> bool:
-        statistic, (kept, draws) = self.statistic(at, log), self._selected(at, log)
-        if self.name in statistics.ELEMENTWISE or not kept.size:
+        statistic, (kept, draws) = self.score(at, log), self._selected(at, log)
+        if not self.statistic.correlated or not kept.size:
             return self._within(statistic, quantile(self.evaluate(draws, kept, at, log), self.alpha), at)
         # Under any correlations, QLR is at least the largest squared violation.
-        floor = quantile(statistics.largest(draws, self.equalities), self.alpha) ** 2
-        if statistic * MARGIN * (1 + LEAST_DETERMINANT) < floor:
+        floor = quantile(Largest().value(draws, self.equalities), self.alpha) ** 2
+        if statistic * MARGIN * (1 + self.statistic.ridge) < floor:
             return True
         window = statistic / MARGIN - self._eta_bound(at), statistic * MARGIN
         uncorrected = quantile(self._screened(at, kept, draws, window, log), self.alpha)
-        accepted = self._within(statistic, uncorrected * (1 - 1e-9), at)
-        if accepted or not self._within(statistic, uncorrected * (1 + 1e-9), at):
+        accepted = self._within(statistic, uncorrected * (1 - TIE), at)
+        if accepted or not self._within(statistic, uncorrected * (1 + TIE), at):
             return accepted
         return not self.verdict(at, log).reject  # a tie, which rounding decides
 
@@ -77,12 +86,11 @@ class GMS(Method):
         """The columns that the critical value keeps, and their draws with phi added."""
         phi, p = np.zeros(len(self.columns)), self.sample.inequalities
         if self.setting.selection == "mmsc":
-            power = 2 if self.name == "max" else 1
             phi = selection.mmsc(
                 at.t[self.columns],
                 self._kappa(at),
                 self.equalities,
-                lambda t: self.evaluate(t, self.columns, at, log) ** power,
+                lambda t: self.evaluate(t, self.columns, at, log) ** (2 / self.statistic.power),
             )
         elif p:
             phi[:p] = self._elementwise(at)

@@ -1,64 +1,47 @@
-"""The methods by name, and which options each has theory for."""
+"""The methods by name, and the user's choice among them."""
 
 from typing import Any
 
 from optmi.errors import InputError
-from optmi.inequalities import statistics
-from optmi.inequalities.methods.base import Method, Setting
+from optmi.inequalities.method import Method
+from optmi.inequalities.methods.eb2s import EB2S
 from optmi.inequalities.methods.gms import GMS
-from optmi.inequalities.methods.many import EB2S, SN, SN2S
-from optmi.inequalities.methods.rms import PA, RMS
-from optmi.inequalities.rms import selection
-from optmi.inequalities.sample.preliminary import Preliminary
+from optmi.inequalities.methods.pa import PA
+from optmi.inequalities.methods.procedure import Procedure, Request
+from optmi.inequalities.methods.rms import RMS
+from optmi.inequalities.methods.sn import SN
+from optmi.inequalities.methods.sn2s import SN2S
+from optmi.inequalities.methods.spur1 import SPUR1, Spur1Procedure
+from optmi.inequalities.methods.spur2 import Spur2Procedure
+from optmi.inequalities.statistics.registry import statistic_named
 from optmi.inputs import checks
-from optmi.inputs.limits import MAX_CORRELATED
 
-ROBUST = ("spur2", "spur1")  # the fit builds these itself, since they need its searches
-MANY = ("sn", "sn2s", "eb2s")
-CLASSES: dict[str, type[Method]] = {"gms": GMS, "rms": RMS, "pa": PA, "sn": SN, "sn2s": SN2S, "eb2s": EB2S}
-NAMES = (*ROBUST, *CLASSES)
-
-
-def statistic_for(method: str, statistic: Any) -> str:
-    """The statistic that a method uses, given the user's choice or None."""
-    if statistic is None:
-        return "max" if method in MANY else "qlr" if method in ("rms", "pa") else "mmm"
-    checks.choice("statistic", statistic, statistics.NAMES)
-    if method in MANY and statistic != "max":
-        raise InputError(
-            f"The critical value of {method} is for the largest t value, not for {statistic!r}. "
-            "Leave statistic out, or use method='gms'."
-        )
-    return str(statistic)
+METHODS: dict[str, tuple[type[Method], type[Procedure]]] = {
+    "spur2": (SPUR1, Spur2Procedure),
+    "spur1": (SPUR1, Spur1Procedure),
+    "gms": (GMS, Procedure),
+    "rms": (RMS, Procedure),
+    "pa": (PA, Procedure),
+    "sn": (SN, Procedure),
+    "sn2s": (SN2S, Procedure),
+    "eb2s": (EB2S, Procedure),
+}
 
 
-def check(method: str, setting: Setting) -> None:
-    """Refuse a combination that has no theory behind it, with the reason."""
-    sample = setting.sample
-    if method in ("gms", "rms"):
-        selection.check(setting.selection, sample.inequalities)
-    elif setting.selection != "t":
-        reason = "selects no moments" if method in ("pa", "sn") else "has theory for its own selection only"
+def request(
+    method: Any = "spur2", statistic: Any = None, alpha: Any = 0.05, selection: Any = "t", alpha1: Any = None
+) -> Request:
+    """The options of ``test`` or ``project``, checked as far as they can be without the data."""
+    test, procedure = METHODS[checks.choice("method", method, METHODS)]
+    alpha = checks.level(alpha)
+    if alpha1 is not None and not procedure.takes_alpha1:
         raise InputError(
-            f"{method} {reason}. Leave selection out, or use method='gms' or 'rms' for another rule."
+            f"alpha1 is the part of the level that spur2 spends on the index. {method} has none."
         )
-    if method in MANY and sample.units.kind == "block":
-        raise InputError(
-            f"The theory of {method} is for independent rows or clusters, so it takes neither blocks nor a HAC "
-            "variance. For a time series use method='gms', 'rms' or 'pa'."
-        )
-    if method in MANY and isinstance(sample, Preliminary):
-        raise InputError(
-            f"The theory of {method} does not allow for the error of a preliminary estimate. "
-            "With preliminary=, use method='gms', 'rms' or 'pa'."
-        )
-    if method in ROBUST and setting.statistic == "qlr" and sample.equalities:
-        raise InputError(
-            f"{method} takes the equality {checks.listing(sample.function.names[sample.inequalities :])} as two "
-            "inequalities, which are collinear, so 'qlr' cannot invert their correlations. Use statistic='aqlr'."
-        )
-    if (method == "rms" or setting.statistic in ("qlr", "aqlr")) and sample.declared > MAX_CORRELATED:
-        raise InputError(
-            f"{sample.declared:,} moments are past the limit of {MAX_CORRELATED} for a test that forms their "
-            "correlation matrix. Use method='eb2s' or 'sn2s', or 'gms' with statistic='max' or 'mmm'."
-        )
+    alpha1 = alpha / 10 if alpha1 is None else checks.level(alpha1, "alpha1")
+    if alpha1 >= alpha:
+        raise InputError(f"alpha1={alpha1:g} must be below alpha={alpha:g}. A tenth of alpha is usual.")
+    if not isinstance(selection, str):
+        checks.function("selection", selection, "the slackness xi, or the name of a rule,")
+    statistic = statistic_named(test.usual_statistic if statistic is None else statistic)
+    return Request(method, test, procedure, statistic, alpha, selection, alpha1)

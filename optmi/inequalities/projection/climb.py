@@ -1,275 +1,236 @@
-"""One search toward one end of a confidence set, from one start, through the ``projection`` formulation."""
+"""One search toward one end, from one start, by solves of the ``projection`` formulation.
 
+It *anneals*: it solves with the selection of moments softened, less and less. Then it *settles*: it holds a selection
+fixed, and renews the critical value until the exact test accepts the solution.
+"""
+
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 from numpy.typing import NDArray
 
-from optmi.formulations.projection import projection
-from optmi.inequalities.methods.base import Method
+from optmi.formulations.aids.elastic import PRICE
 from optmi.inequalities.projection.critical_model import LEAD, CriticalModel
-from optmi.inequalities.space.descent import Solve, Unsolved, solve
-from optmi.inequalities.space.scalars import Scalars
-from optmi.inequalities.space.space import WARM, Space
+from optmi.inequalities.projection.test import InequalityTest
+from optmi.inequalities.space.descent import LOCAL_RADIUS, Solve, Unsolved, solve
 from optmi.inputs.checks import Array
-from optmi.solvers.choice import SolverChoice
-from optmi.solvers.formulation import Formulation
-from optmi.solvers.log import SolveLog
-from optmi.solvers.problem import Problem
+from optmi.search.moves import Leg, bisect
+from optmi.search.trail import Probe
 
-MARGIN = 2e-7  # in standard errors: how far inside the set a solve aims
-SPAN = 10.0  # the objective's change over an interval's width
-PRICE = 30.0
-LEAST_REJECTION = 0.05  # in standard errors
+Selection = NDArray[np.bool_]
+
+SPAN = 10.0  # the objective's change over an interval's width, which puts it on the scale of the rows
+DEARER = 100  # times the price, for one more try when a solve pays it and breaks the rows
+
+# How far inside the set a solve aims, in standard errors
+MARGIN = 2e-7  # at first: just over a solver's tolerance
+FIRST_POINT_MARGIN = 0.02  # more, when any accepted point will do
+MISS_SHARE, MOST_MARGIN = 0.3, 0.03  # after a rejection: this share of the miss, up to a limit
+EASING, SMALL_MARGIN = (
+    8,
+    1e-3,
+)  # after an acceptance it is divided, and below this it no longer shortens an end
+
+# How far a solve may move, as a share of the set's size
+GROWTH = 1.3  # of a radius, while the steps keep their direction
+TANGENT_RADIUS, TANGENT_STEPS = 0.3, 3  # times the temperature, where a tangent stands for the sigmoids
+CURVED_RADIUS = 0.5, 0.1  # times the temperature, plus a least, where the draws themselves move with theta
+LEAST_MOVE = 1e-4  # a local model that moves farther may yet come to meet its rows
+
+SWITCHES = 10  # moments that a polish lets go of or takes in
+SWITCH_ROOM = -0.7, 0.02  # standard errors: nearly selected, or selected only just
+
+
+@dataclass(frozen=True)
+class Care:
+    """How closely to settle. ``precision`` is a share of the interval's width."""
+
+    precision: float
+    solves: int
+    bisections: int
+
+
+QUICK, POLISH = Care(2e-3, 7, 6), Care(1e-4, 12, 20)
+LINE_PRECISION = 1e-7  # of a polish with one parameter, whose end is known to that many digits
+LOCAL_SOLVES = 40  # a local model takes short steps
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
-    """Go from ``start`` toward the end of one target. A ``sign`` of 0 seeks any point that the test accepts.
+class Plan:
+    """How to climb.
 
-    ``extent`` is the set's size so far along each of the frame's axes, and ``width`` in the target.
+    Attributes:
+        temperatures: In standard errors, the widths of the sigmoids in the solves that anneal.
+        worst: For SPUR1, a moment that the first of those makes the worst.
+        worthwhile: The gain that annealing must reach for the climb to go on.
+        held: The moments to hold selected, if not those that are when annealing ends.
+        polish: Whether to settle closely, and then try the selections nearby.
     """
 
-    target: int
-    sign: int
-    start: Array
-    extent: Array
-    width: float
     temperatures: Sequence[float] = ()
+    worst: int | None = None
+    worthwhile: float = -np.inf
+    held: Selection | None = None
     polish: bool = False
-    worst: int | None = None  # for SPUR1, a moment that the first solve makes the worst
-    worthwhile: float = -np.inf  # the signed target that the softened solves must reach to go on
-    held: NDArray[np.bool_] | None = None  # the moments to hold selected, if not those at the start
-
-
-@dataclass(frozen=True, eq=False)
-class Witness:
-    """A point that the exact test accepts, every target's value there, and the solve that led to it."""
-
-    point: Array
-    values: Array
-    solve: Solve | None = None
 
 
 @dataclass(eq=False)
 class Outcome:
-    found: list[Witness] = field(default_factory=list)
-    last: Solve | None = None
-    log: SolveLog = field(default_factory=SolveLog)
-    failed: bool = False  # whether the solvers failed before the search had run its course
+    """The points that the test accepted, and whether the solvers failed before the climb had run its course."""
+
+    found: list[Array] = field(default_factory=list)
+    failed: bool = False
+
+
+def climb(probe: Probe[InequalityTest], leg: Leg, plan: Plan) -> list[Outcome]:
+    """One outcome, in a list as ``restart`` gives several. A climb on which every solver fails keeps what it found."""
+    climber = Climber(probe, leg)
+    with contextlib.suppress(Unsolved):
+        here = climber.anneal(plan)
+        if here is not None and climber.gain(here.at.point) >= plan.worthwhile:
+            selected = here.room >= -LEAD * min(plan.temperatures, default=0.0)
+            Settling(climber, here, selected if plan.held is None else plan.held, plan.polish).run()
+        if plan.polish and climber.found and probe.test.selects:
+            climber.switch_moments()
+        return [Outcome(climber.found)]
+    return [Outcome(climber.found, failed=True)]
 
 
 class Climber:
-    """Its aims are the targets and then, in a turned frame, the axes, since the targets' ends then lie on one line."""
+    """The solves of one climb, and the points that it has ``found``."""
 
-    def __init__(self, method: Method, space: Space, targets: Scalars, solvers: SolverChoice) -> None:
-        self.method, self.space, self.targets, self._solvers = method, space, targets, solvers
-        self._local = bool(space.reason or targets.reason)
-        count, frame = len(targets.names), space.frame
-        self._aims = np.eye(count)  # each as a sum of targets
-        if frame.turned:
-            self._aims = np.vstack([self._aims, frame.inverse @ self._aims[: len(frame.origin)]])
-        self.axes = range(count, len(self._aims))
-        selects = method.guide(space.sample.at(space.origin)).selects
-        linear = method.name == "max" and (space.affine or not space.sample.exact)
-        self.selects, self._sigmoids = selects, selects and not linear and len(space.box.free) > 1
-        self._problem = self._problem_for(pyo.maximize)
+    def __init__(self, probe: Probe[InequalityTest], leg: Leg) -> None:
+        self.test, self.log, self.leg = probe.test, probe.log, leg
+        self.gain = partial(self.test.gain, leg.side)
+        self.found: list[Array] = []
 
-    def accepts(self, point: Array, log: SolveLog) -> bool:
-        at = None if self.space.shortfall(point) else self.space.sample.look(point)
-        return at is not None and self.method.accepts(at, log)
-
-    def rejection(self, point: Array, log: SolveLog) -> float:
-        """About how many standard errors the test rejects a point by. Zero if it accepts."""
-        method = self.method
-        at = None if self.space.shortfall(point) else self.space.sample.look(point)
-        if at is None or not method.has_verdict(at):
-            return np.inf
-        pair = (method.statistic(at, log), self._typical) if method.screens else method.compare(at, log)
-        if method.accepts(at, log) if method.screens else pair[0] <= pair[1]:
-            return 0.0
-        statistic, critical_value = np.maximum(pair, 0.0) ** (1.0 if method.name == "max" else 0.5)
-        return float(LEAST_REJECTION + max(statistic - critical_value, 0.0))
-
-    @cached_property
-    def _typical(self) -> float:
-        """Stands in for a critical value that costs far more than the decision."""
-        at = self.space.sample.at(self.space.origin)
-        return self.method.compare(at, SolveLog())[1] if self.method.has_verdict(at) else 0.0
-
-    def values(self, point: Array) -> Array:
-        """Each aim's value."""
-        targets = self.targets(point)
-        return np.concatenate([targets, self.space.frame.local(point)]) if self.axes else targets
-
-    def witness(self, point: Array, found: Solve | None = None) -> Witness:
-        return Witness(point, self.values(point), found)
-
-    def bisect(self, inside: Array, outside: Array, log: SolveLog, steps: int) -> tuple[Array, Array]:
-        """Close in on the edge of the set between an accepted point and a rejected one."""
-        for _ in range(steps):
-            middle = (inside + outside) / 2
-            inside, outside = (middle, outside) if self.accepts(middle, log) else (inside, middle)
-        return inside, outside
-
-    def __call__(self, task: Task) -> Outcome:
-        """A start from which every solver fails is recorded, and keeps what it had found."""
-        outcome = Outcome()
-        try:
-            here = self._anneal(task, outcome)
-            if here is not None and task.sign * self.values(here.at.point)[task.target] >= task.worthwhile:
-                selected = here.room >= -LEAD * min(task.temperatures, default=0.0)
-                self._settle(task, here, selected if task.held is None else task.held, outcome)
-            if task.polish and outcome.found and self.selects:
-                self._try_other_selections(task, outcome)
-        except Unsolved as failure:
-            outcome.failed, outcome.last = True, outcome.last or failure.posed
-        return outcome
-
-    def formulation(self, found: Solve, target: int, sign: int, description: str) -> Formulation:
-        """A solve with its objective in the target's own units."""
-        weight = np.arange(len(self.targets.names)) == target
-        price = found.params["price"] / np.abs(found.params["weight"]).max()
-        params = found.params | {"weight": weight, "base": 0.0, "price": price}
-        problem = self._problem_for(pyo.maximize if sign > 0 else pyo.minimize)
-        copy = problem.formulation(params, found.start, description, self.space.reason or self.targets.reason)
-        copy.model.scaling_factor[copy.model.objective] = float(np.abs(found.params["weight"]).max())
-        return copy
-
-    def _problem_for(self, sense: Any) -> Problem:
-        method = self.method
-        names = [self.space.sample.names[j] for j in method.columns]
-        p = len(names) - method.equalities
-        arguments = self.space, self.targets.declare, method.name, names[:p], names[p:], method.offset
-        build = partial(projection, *arguments, relative=method.relative, smooth=self._sigmoids, sense=sense)
-        return Problem("projection", build, self._solvers, WARM)
-
-    def model_at(self, point: Array, log: SolveLog) -> CriticalModel | None:
-        at = self.space.sample.look(point)
-        return None if at is None or at.impossible else CriticalModel(self.method, self.space, at, log)
-
-    def _anneal(self, task: Task, outcome: Outcome) -> CriticalModel | None:
-        """Solve with selection softened, less and less, each time from the last solution."""
-        here = self.model_at(task.start, outcome.log)
-        straight = (
-            self._local or not self._sigmoids
-        )  # the model holds only nearby, so take more, shorter steps
-        for temperature in np.repeat(task.temperatures, 3 if straight else 1) if self.selects else ():
+    def anneal(self, plan: Plan) -> CriticalModel | None:
+        test, here = self.test, self.test.model_at(self.leg.start, self.log)
+        tangent = test.local or not test.sigmoids
+        temperatures = np.repeat(plan.temperatures, TANGENT_STEPS if tangent else 1) if test.selects else ()
+        for number, temperature in enumerate(temperatures):
             if here is None:
                 break
-            params, value = here.smoothed(temperature, self._sigmoids)
-            if task.worst is not None and self._sigmoids and here.at.point is task.start:
-                params |= here.with_worst(task.worst, temperature)
+            params, value = here.smoothed(temperature, test.sigmoids)
+            if plan.worst is not None and test.sigmoids and not number:
+                params |= here.with_worst(plan.worst, temperature)
             radius = (
-                0.3 * temperature
-                if straight
-                else np.inf
-                if self.space.sample.additive
-                else 0.5 * temperature + 0.1
+                np.inf if test.space.sample.additive else CURVED_RADIUS[0] * temperature + CURVED_RADIUS[1]
             )
-            found = self._solve(task, here, params, value, radius, PRICE, outcome)
-            here = self.model_at(found.point, outcome.log) if found else None
+            found = self.solve(
+                here, params, value, TANGENT_RADIUS * temperature if tangent else radius, PRICE
+            )
+            here = test.model_at(found.point, self.log) if found else None
         return here
 
-    def _settle(self, task: Task, here: CriticalModel, kept: NDArray[np.bool_], outcome: Outcome) -> None:
-        """Hold a set of moments selected, and renew the critical value until the exact test accepts the solution."""
-        margin, price, radius = MARGIN, PRICE, 0.25 if self._local else np.inf
-        precision = task.width * (
-            1e-7 if task.polish and len(task.extent) == 1 else 1e-4 if task.polish else 2e-3
-        )
-        inside, outside, direction = None, None, np.zeros(len(task.start))
-        if not self.space.shortfall(here.at.point) and not here.verdict.reject:
-            outcome.found.append(inside := self.witness(here.at.point))
-        for _ in range((40 if self._local else 12) if task.polish or self._local else 7):
-            params, value = here.held(kept, margin if task.sign else 0.02 + margin)
-            found = self._solve(task, here, params, value, radius, price, outcome)
-            there = self.model_at(found.point, outcome.log) if found else None
-            if found is None or there is None:
-                outside = found.point if found else outside
-                break
-            outcome.last, move = found, self.space.frame.inverse @ (found.point - here.at.point) / task.extent
-            gain = abs(self.values(found.point)[task.target] - self.values(here.at.point)[task.target])
-            if self._local or not self.space.sample.additive:  # a step that turns back has overshot
-                radius = np.abs(move).max() / 2 if move @ direction < 0 else radius * 1.3
-            verdict, direction = there.verdict, move
-            if not verdict.reject and not self.space.shortfall(found.point):
-                outcome.found.append(inside := self.witness(found.point, found))
-                unchanged = abs(verdict.critical_value - value) * there.norm(value) < 1e-6 and not self._local
-                if not task.sign or (
-                    margin < 1e-3 and (gain < precision or (unchanged and np.isinf(radius)))
-                ):
-                    break
-                margin = max(margin / 8, MARGIN)
-            else:
-                outside = found.point
-                missed = max(
-                    (verdict.statistic - value) * there.norm(value),
-                    (value - verdict.critical_value) * there.norm(value),
-                )
-                missed = min(missed, -there.room[kept].min()) if (there.room[kept] < 0).any() else missed
-                margin = float(np.clip(0.3 * abs(missed), 2 * margin, max(0.03, margin)))
-                if found.excess > 1e-6 and not (self._local and np.abs(move).max() > 1e-4):
-                    if price > PRICE or not task.sign:
-                        break  # these moments cannot all be held
-                    price *= 100
-            here, kept = there, kept | (there.room >= 0)
-        if (
-            inside
-            and outside is not None
-            and task.sign * (self.values(outside) - inside.values)[task.target] > precision
-        ):
-            edge = self.bisect(inside.point, outside, outcome.log, 20 if task.polish else 6)[0]
-            outcome.found.append(self.witness(edge, outcome.last))
-
-    def _try_other_selections(self, task: Task, outcome: Outcome) -> None:
+    def switch_moments(self) -> None:
         """Let go of each moment whose selection binds, and take in each one that is nearly selected."""
-        quick = Task(task.target, task.sign, task.start, task.extent, task.width)
-
-        def best() -> Witness:
-            return max(outcome.found, key=lambda witness: task.sign * witness.values[task.target])
-
         tried: set[int] = set()
-        while len(tried) < 10 and (here := self.model_at(best().point, outcome.log)):
-            candidates = [
-                j for j in np.argsort(np.abs(here.room)) if -0.7 < here.room[j] < 0.02 and j not in tried
-            ]
-            if not candidates:
+        for _ in range(SWITCHES):
+            here = self.test.model_at(max(self.found, key=self.gain), self.log)
+            assert here
+            close = (SWITCH_ROOM[0] < here.room) & (here.room < SWITCH_ROOM[1])
+            moment = next((j for j in np.argsort(np.abs(here.room)) if close[j] and j not in tried), None)
+            if moment is None:
                 break
-            tried.add(candidates[0])
-            self._settle(
-                quick, here, (here.room >= 0) ^ (np.arange(len(here.room)) == candidates[0]), outcome
-            )
+            tried.add(moment)
+            Settling(self, here, here.selected ^ (np.arange(len(close)) == moment), polish=False).run()
 
-    def _solve(
-        self,
-        task: Task,
-        here: CriticalModel,
-        params: dict[str, Any],
-        value: float,
-        radius: float,
-        price: float,
-        outcome: Outcome,
+    def solve(
+        self, here: CriticalModel, params: dict[str, Any], value: float, radius: float, price: float
     ) -> Solve | None:
-        space, method, at = self.space, self.method, here.at
-        free = np.isinf(radius)
-        params |= space.params(at, None if free else radius * task.extent) | self.targets.params(
-            space.frame, at.point, space.step
-        )
-        weight = self._aims[task.target] * task.sign * SPAN / task.width
-        params |= {"weight": weight, "base": self.targets(at.point), "price": price, "norm": here.norm(value)}
-        over = (method.statistic(at, outcome.log) - value) * here.norm(value)
-        start: dict[str, Any] = {"excess": float(np.clip(over, 0.0, 1e6))}
-        if self._sigmoids:
+        """Solve from ``here``, where ``params`` make the critical value equal ``value``."""
+        test, leg, at = self.test, self.leg, here.at
+        (aim, sign), (stated, start) = leg.side, here.statistic_params(value)
+        params |= stated | test.space.params(at, None if np.isinf(radius) else radius * leg.extent)
+        params |= test.targets.params(test.frame, at.point, test.step)
+        weight = test.weights[aim] * sign * SPAN / leg.width
+        params |= {"weight": weight, "base": test.targets(at.point), "price": price}
+        if test.sigmoids:
             params = here.drift() | params
-        if method.relative:
-            start["worst_violation"] = here.worst
-        if method.name in ("qlr", "aqlr"):
-            matrix = method.correlation(at)
-            params["root"] = np.linalg.cholesky(matrix + 1e-12 * np.eye(len(matrix)))
-        aim = "an axis" if task.target in self.axes else repr(self.targets.names[task.target])
-        where = f"the {('lower', 'first', 'upper')[task.sign + 1]} point of {aim}"
-        return solve(self._problem, space, outcome.log, params, at.point, start, where)
+        start["excess"] = here.excess(value)
+        name = "an axis" if aim in test.axes else repr(test.targets.names[aim])
+        where = f"the {('lower', 'first', 'upper')[sign + 1]} point of {name}"
+        return solve(test.problem, test.space, self.log, params, at.point, start, where)
+
+
+class Settling:
+    """Solves that hold the moments in ``kept`` selected, each with the critical value at the last one's solution."""
+
+    def __init__(self, climber: Climber, here: CriticalModel, kept: Selection, polish: bool) -> None:
+        self._climber, self._test, self._leg = climber, climber.test, climber.leg
+        self._here, self._kept, self._care = here, kept, POLISH if polish else QUICK
+        share = LINE_PRECISION if polish and len(here.at.point) == 1 else self._care.precision
+        self._precision = share * self._leg.width
+        self._margin, self._price = MARGIN, PRICE
+        self._radius, self._move = LOCAL_RADIUS if self._test.local else np.inf, np.zeros(len(here.at.point))
+        self._inside: Array | None = None  # the last point that the test accepted
+        self._outside: Array | None = None  # and the last that it rejected
+
+    def run(self) -> None:
+        self._record_if_accepted(self._here)
+        for _ in range(LOCAL_SOLVES if self._test.local else self._care.solves):
+            if not self._step():
+                break
+        inside, outside, climber = self._inside, self._outside, self._climber
+        if (
+            inside is not None
+            and outside is not None
+            and climber.gain(outside) - climber.gain(inside) > self._precision
+        ):
+            accepts = partial(self._test.accepts, log=climber.log)
+            climber.found.append(bisect(accepts, inside, outside, self._care.bisections))
+
+    def _step(self) -> bool:
+        """Solve once. Return whether another solve could do better."""
+        margin = self._margin if self._leg.side.sign else FIRST_POINT_MARGIN + self._margin
+        params, value = self._here.held(self._kept, margin)
+        found = self._climber.solve(self._here, params, value, self._radius, self._price)
+        if found is None:
+            return False
+        there = self._test.model_at(found.point, self._climber.log)
+        if there is None:
+            self._outside = found.point
+            return False
+        self._resize(found.point)
+        if self._record_if_accepted(there):
+            again = not self._at_rest(there, value)
+            self._margin = max(self._margin / EASING, MARGIN)
+        else:
+            self._outside = found.point
+            again = self._back_off(there, value, found)
+        self._here, self._kept = there, self._kept | there.selected
+        return again
+
+    def _record_if_accepted(self, model: CriticalModel) -> bool:
+        accepted = not self._test.space.shortfall(model.at.point) and not model.verdict.reject
+        if accepted:
+            self._inside = model.at.point
+            self._climber.found.append(model.at.point)
+        return accepted
+
+    def _resize(self, point: Array) -> None:
+        """Where the formulation is not exact, a step that turns back has overshot."""
+        move = self._test.frame.inverse @ (point - self._here.at.point) / self._leg.extent
+        if self._test.local or not self._test.space.sample.additive:
+            self._radius = np.abs(move).max() / 2 if move @ self._move < 0 else self._radius * GROWTH
+        self._move = move
+
+    def _at_rest(self, there: CriticalModel, value: float) -> bool:
+        """After an acceptance: whether the solve gained next to nothing, or the next would be the same one."""
+        gain = abs(self._climber.gain(there.at.point) - self._climber.gain(self._here.at.point))
+        same = there.has_critical_value(value) and np.isinf(self._radius)
+        return not self._leg.side.sign or (self._margin < SMALL_MARGIN and (gain < self._precision or same))
+
+    def _back_off(self, there: CriticalModel, value: float, found: Solve) -> bool:
+        """After a rejection: aim farther inside. Return False if these moments cannot all be held."""
+        missed = there.missed_by(value, self._kept)
+        self._margin = float(np.clip(MISS_SHARE * missed, 2 * self._margin, max(MOST_MARGIN, self._margin)))
+        if not found.breaks_rows or (self._test.local and np.abs(self._move).max() > LEAST_MOVE):
+            return True
+        first_time, self._price = self._price == PRICE, self._price * DEARER
+        return first_time and bool(self._leg.side.sign)

@@ -8,22 +8,28 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from optmi.formulations.projection import FACTORS
-from optmi.inequalities import statistics
-from optmi.inequalities.methods.base import Guide, Method, Verdict
-from optmi.inequalities.methods.spur import SPUR1
-from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.formulations.aids.smoothed_projection import FACTORS
+from optmi.inequalities.method import Guide, Method, Verdict
+from optmi.inequalities.sample.snapshot import CERTAIN, Snapshot
 from optmi.inequalities.space.space import Space
+from optmi.inequalities.statistics.base import violations
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import quantile, rank
 from optmi.search.stencil import Stencil
 from optmi.solvers.log import SolveLog
 
-# Each statistic's smooth stand-in is (sum of weight * violation ** power) ** root.
-_STAND_INS = {"max": (6, 1 / 6), "summax": (4, 1 / 2)}
 LEAD = 1.5  # temperatures: a moment right at its threshold is selected, so its sigmoid is already near 1
-LEADING_BY = 1.5  # standard errors
+LEADING_BY = (
+    1.5  # standard errors by which a moment is made the worst, so that it is so in most resamples too
+)
+LEAST_THRESHOLD = 1.0  # standard errors, since the worst moment's own threshold would be zero
+DRIFTING = -3.0  # standard errors of room: a moment that is slacker does not come to be selected in one solve
 TAIL = 0.012  # the share of the draws, on each side of the quantile, whose mean stands in for it
+SLOPE_STEPS = (
+    3  # the width of a difference, about a standard error, so that it sees past the quantile's kinks
+)
+LEAST_SQUARE = 0.25  # of a critical value, below which a squared statistic is too flat to set a row's scale
+ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,20 +56,40 @@ class CriticalModel:
     @cached_property
     def room(self) -> Array:
         """How far each moment is from being dropped. Negative if it is."""
-        return np.where(
-            np.isinf(self.guide.threshold),
-            np.inf,
-            self.guide.threshold - np.minimum(self.at.t, 1e9) - self.worst,
-        )
+        return self.guide.threshold - np.minimum(self.at.t, 1e9) - self.worst
+
+    @property
+    def selected(self) -> NDArray[np.bool_]:
+        return self.room >= 0
+
+    def statistic_params(self, value: float) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The Params and start values that the statistic's rows need, with the critical value near ``value``."""
+        params: dict[str, Any] = {"norm": self.norm(value)}
+        if self.method.statistic.correlated:
+            matrix = self.method.correlation(self.at)
+            params["root"] = np.linalg.cholesky(matrix + 1e-12 * np.eye(len(matrix)))
+        return params, {"worst_violation": self.worst} if self.method.relative else {}
+
+    def excess(self, value: float) -> float:
+        """By how many standard errors a critical value of ``value`` rejects here."""
+        return float(np.clip((self.method.score(self.at, self.log) - value) * self.norm(value), 0.0, CERTAIN))
+
+    def has_critical_value(self, value: float) -> bool:
+        return abs(self.verdict.critical_value - value) * self.norm(value) < ROUNDING
+
+    def missed_by(self, value: float, kept: NDArray[np.bool_]) -> float:
+        """In standard errors, how wrong a solve was that held ``value`` and ``kept``, and was rejected here."""
+        missed = max(self.verdict.statistic - value, value - self.verdict.critical_value) * self.norm(value)
+        dropped_by = -self.room[kept].min(initial=np.inf)
+        return float(abs(min(missed, dropped_by) if dropped_by > 0 else missed))
 
     def held(self, kept: NDArray[np.bool_], margin: float) -> tuple[dict[str, Any], float]:
         """Params that hold these moments selected and fix the critical value that they give; and that value."""
         value = self.verdict.critical_value
         if not self.guide.selects:
             return {"critical_level": value - margin / self.norm(value)}, value
-        selected = self.room >= 0
-        if (kept != selected).any():
-            now = self._hard(selected)
+        if (kept != self.selected).any():
+            now = self._hard(self.selected)
             value = self._hard(kept) * (value / now if now > 0 else 1.0)
         params = {
             "critical_level": value - margin / self.norm(value),
@@ -95,7 +121,7 @@ class CriticalModel:
         """Params for how the thresholds of the moments near theirs move with t."""
         if self._threshold_slopes is None:
             return {}
-        near = self._threshold_slopes[self.room > -3]
+        near = self._threshold_slopes[self.room > DRIFTING]
         cause = np.zeros((FACTORS, len(self.room)))
         leading = np.linalg.svd(near, full_matrices=False)[2][:FACTORS]
         cause[: len(leading)] = leading
@@ -104,39 +130,34 @@ class CriticalModel:
     @cached_property
     def _threshold_slopes(self) -> Array | None:
         """Only with additive moments do the thresholds depend on theta through t alone."""
-        return (
-            self.method.threshold_slopes(self.at)
-            if isinstance(self.method, SPUR1) and self.space.sample.additive
-            else None
-        )
+        return self.method.threshold_slopes(self.at) if self.space.sample.additive else None
 
     def with_worst(self, worst: int, temperature: float) -> dict[str, Any]:
         """Params, on top of ``smoothed``, that make one moment the worst.
 
         If it is a noisy one, SPUR1's thresholds rise and many more moments are selected. No small step leads there.
         """
-        assert isinstance(self.method, SPUR1)
         chosen = np.arange(len(self.room)) == worst
         return {
             "gap": np.where(chosen, 0.0, LEADING_BY),
             "keep_below": np.where(chosen, 0.0, np.inf),
-            "threshold": np.maximum(self.method.threshold_if_worst(self.at, worst), 1.0) + LEAD * temperature,
+            "threshold": np.maximum(self.method.threshold_if_worst(self.at, worst), LEAST_THRESHOLD)
+            + LEAD * temperature,
             "effect": 0.0,
         }
 
     def norm(self, value: float) -> float:
         """The derivative of t in the statistic, near this critical value."""
-        return 1.0 if self.method.name == "max" else 0.5 / max(value, 0.25) ** 0.5
+        return 1.0 if self.method.statistic.power == 1 else 0.5 / max(value, LEAST_SQUARE) ** 0.5
 
     def _hard(self, kept: NDArray[np.bool_]) -> float:
+        """The critical value of a selection, but for correlations and corrections."""
         if self.guide.by_count:
             return self.guide.by_count(kept.sum())
         assert self.guide.draws is not None
-        columns = self.method.columns
-        statistic = statistics.ELEMENTWISE.get(self.method.name, statistics.mmm)
-        return quantile(
-            statistic(self.guide.draws[columns[kept[columns]]], self.method.equalities), self.method.alpha
-        )
+        method = self.method
+        draws = self.guide.draws[method.columns[kept[method.columns]]]
+        return quantile(method.statistic.value(draws, method.equalities), method.alpha)
 
     def _soft(self, guide: Guide, weights: Array) -> tuple[float, Array]:
         """The stand-in for the critical value under fractional selection, and its derivative in each weight."""
@@ -145,10 +166,10 @@ class CriticalModel:
 
     @cached_property
     def _calibration(self) -> float:
-        """The stand-in of mmm is mmm. Any other is scaled to equal the test's critical value here."""
-        if self.method.name == "mmm" and self.method.label in ("GMS", "SPUR1"):
+        """What makes the stand-in equal the test's critical value here."""
+        if self.method.statistic.is_stand_in and not self.method.corrected:
             return 1.0
-        value = self._stand_in(self.guide, (self.room >= 0).astype(float))[0]
+        value = self._stand_in(self.guide, self.selected.astype(float))[0]
         return self.verdict.critical_value / value if value > 0 else 1.0
 
     def _stand_in(self, guide: Guide, weights: Array) -> tuple[float, Array]:
@@ -157,32 +178,31 @@ class CriticalModel:
             value = guide.by_count(count)
             return value, np.full(len(weights), 2 * (guide.by_count(count + 0.5) - value))
         assert guide.draws is not None
-        columns, (power, root) = self.method.columns, _STAND_INS.get(self.method.name, (2, 1.0))
-        terms = statistics.violations(guide.draws[: len(columns)], self.method.equalities)
+        columns, power = self.method.columns, self.method.statistic.stand_in
+        root = self.method.statistic.power / power
+        terms = violations(guide.draws[: len(columns)], self.method.equalities)
         terms *= terms
         terms = terms if power == 2 else terms ** (power // 2)
         totals = weights[columns] @ terms
         at, half = rank(len(totals), self.method.alpha), max(round(TAIL * len(totals)), 1)
         tail = np.argsort(totals)[max(at - half, 0) : at + half + 1]
-        mean, gain = max(float(totals[tail].mean()), 1e-6), np.zeros(len(weights))
+        mean, gain = max(float(totals[tail].mean()), ROUNDING), np.zeros(len(weights))
         gain[columns] = root * mean ** (root - 1) * terms[:, tail].mean(axis=1)
         return mean**root, gain
 
     def _slope(self, temperature: float) -> Array:
         """The derivative in theta of what the formulation holds fixed: the draws, thresholds and correlations."""
-        stencil, values = Stencil(self.space.frame, self.at.point, 3 * self.space.step), []
+        stencil, values = Stencil(self.space.frame, self.at.point, SLOPE_STEPS * self.space.step), []
         columns = self.method.columns
         for point in stencil.points:
             there = self.space.sample.look(point)
             if there is None or there.impossible:
                 return np.zeros(len(point))
             guide = self.method.guide(there)
-            value = self._soft(guide, expit((guide.threshold - self.at.t - self.worst) / temperature + LEAD))[
-                0
-            ]
-            if self.method.name in ("qlr", "aqlr"):
-                value -= self.method.evaluate(
-                    (self.at.t + self.method.offset)[columns, None], columns, there, self.log
-                )[0]
+            room = guide.threshold - self.at.t - self.worst
+            value, _ = self._soft(guide, expit(room / temperature + LEAD))
+            if self.method.statistic.correlated:
+                t = (self.at.t + self.method.offset)[columns, None]
+                value -= self.method.evaluate(t, columns, there, self.log)[0]
             values.append([value])
         return stencil.slope(values)[0]

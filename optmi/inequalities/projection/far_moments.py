@@ -3,20 +3,22 @@
 The critical value jumps up there, so the set may reach further, and no small step from the end shows that.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from optmi.inequalities.projection.climb import Climber, Task
+from optmi.inequalities.projection.climb import Plan, climb
+from optmi.inequalities.projection.test import InequalityTest
 from optmi.inputs.checks import Array
-from optmi.solvers.log import SolveLog
+from optmi.search.moves import Leg
+from optmi.search.trail import Probe
 
-MOST_MOMENTS = 32  # that a set tries to select
-STARTS = 2  # for each end
+MOST_MOMENTS = 32  # that a set tries to select, each by one climb
+STARTS = 2  # for each end, from the finds with the highest critical values
 
 
-@dataclass(frozen=True, eq=False)
-class FarMoment:
+class FarMoment(NamedTuple):
     """An accepted point at which one moment is selected, and the critical value there."""
 
     moment: int
@@ -24,36 +26,34 @@ class FarMoment:
     critical_value: float
 
 
-def find_far_moments(climber: Climber, task: Task, log: SolveLog) -> list[FarMoment]:
-    """Try to select each moment that is dropped at the task's start, the slackest first. The richest finds go first."""
-    here, found = climber.model_at(task.start, log), []
+def find_far_moments(probe: Probe[InequalityTest], leg: Leg) -> list[FarMoment]:
+    """Try to select each moment that is dropped at the leg's start, the slackest first. The richest finds go first."""
+    here, found = probe.test.model_at(leg.start, probe.log), []
     assert here
-    needed = np.isinf(here.room) | ((here.at.t <= 0) & (here.room >= 0))
-    lacking = (here.room < 0) & ~here.at.constant
+    needed = np.isinf(here.room) | ((here.at.t <= 0) & here.selected)
+    lacking = ~here.selected & ~here.at.constant
     for _ in range(MOST_MOMENTS):
         if not lacking.any():
             break
         moment = int(np.where(lacking, here.room, np.inf).argmin())
-        outcome = climber(replace(task, held=needed | (np.arange(len(needed)) == moment)))
-        log.absorb(outcome.log)
-        there = climber.model_at(outcome.found[-1].point, log) if outcome.found else None
-        if there and there.room[moment] >= 0:
+        (outcome,) = climb(probe, leg, Plan(held=needed | (np.arange(len(needed)) == moment)))
+        there = probe.test.model_at(outcome.found[-1], probe.log) if outcome.found else None
+        if there and there.selected[moment]:
             found.append(FarMoment(moment, there.at.point, there.verdict.critical_value))
-            lacking &= there.room < 0
+            lacking &= ~there.selected
         lacking[moment] = False
     return sorted(found, key=lambda each: -each.critical_value)
 
 
-def toward_far_moments(climber: Climber, task: Task, far: list[FarMoment], log: SolveLog) -> list[Task]:
-    """Searches that hold one such moment selected, with all that are so at the task's start."""
-    here = climber.model_at(task.start, log)
+def toward_far_moments(
+    probe: Probe[InequalityTest], leg: Leg, far: list[FarMoment]
+) -> list[tuple[Leg, Plan]]:
+    """Climbs that hold one such moment selected, with all that are so at the leg's start."""
+    here = probe.test.model_at(leg.start, probe.log)
     assert here
-    richer = [
-        each
-        for each in far
-        if here.room[each.moment] < 0 and each.critical_value > here.verdict.critical_value
-    ]
+    value, selected = here.verdict.critical_value, here.selected
+    richer = [each for each in far if not selected[each.moment] and each.critical_value > value]
     return [
-        replace(task, start=each.point, held=(here.room >= 0) | (np.arange(len(here.room)) == each.moment))
+        (replace(leg, start=each.point), Plan(held=selected | (np.arange(len(selected)) == each.moment)))
         for each in richer[:STARTS]
     ]

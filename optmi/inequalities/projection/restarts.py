@@ -1,69 +1,67 @@
-"""A run of searches toward one end from scattered starts, each building on the best before it.
+"""A run of climbs toward one end from scattered starts, each building on the best before it.
 
 Which moments are selected is a discrete choice, so a confidence set has many local ends. They can lie far apart
 and differ by a tenth of the interval's width.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from optmi.inequalities.projection.climb import Climber, Outcome, Task
+from optmi.inequalities.projection.climb import Outcome, Plan, climb
+from optmi.inequalities.projection.test import InequalityTest
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
+from optmi.search.moves import Leg
+from optmi.search.trail import Probe
 
-COOLING: Sequence[float] = (0.6, 0.2)
-NOISY_COOLING: Sequence[float] = (0.6, 0.3, 0.15)
+# Each start is near the best point, another end's witness or the set's centre, by this share of the set's size.
+STARTS = ("best", 0.15), ("other", 0.1), ("centre", 0.3), ("best", 0.3), ("other", 0.1)
+LONGEST = 1.2  # times the set's median size: a long step along a long axis leaves a thin set
+COOLING, NOISY_COOLING = (
+    (0.6, 0.2),
+    (0.6, 0.3, 0.15),
+)  # one more solve where the first one forces the worst moment
 SHORTFALL = 0.03  # of the width: a softened solution this far behind the best is not worth settling
+RETREATS, RETREAT = 12, 0.6  # a start that fits badly keeps this share of its distance, so many times at most
+USUAL_VIOLATION = (
+    2.0  # standard errors, as at the edge of a set. A start may have twice its origin's, or twice this
+)
 
 
-@dataclass(frozen=True, eq=False)
-class Restarts:
-    """``task`` starts at the best point so far. ``others`` are the centre and the other ends' witnesses."""
+def restart(
+    probe: Probe[InequalityTest], leg: Leg, others: Array, number: int, count: int, noisy: Sequence[int]
+) -> list[Outcome]:
+    """Climb from ``count`` starts, and then once with each ``noisy`` moment made the worst.
 
-    task: Task
-    others: Array
-    number: int
-    count: int
-    noisy: Sequence[int] = ()  # for SPUR1, moments to try as the worst one
+    ``leg`` starts at the best point so far. ``others`` are the set's centre and then the other ends' witnesses.
+    """
+    test, best, outcomes = probe.test, leg.start, list[Outcome]()
+    gain, random = partial(test.gain, leg.side), generator(test.seed, "starts", number)
 
+    def attempt(start: Array, plan: Plan, shortfall: float) -> Array:
+        plan = replace(plan, worthwhile=gain(best) - shortfall * leg.width)
+        outcomes.extend(climb(probe, replace(leg, start=start), plan))
+        return max([best, *outcomes[-1].found], key=gain)
 
-def restart(climber: Climber, item: Restarts) -> list[Outcome]:
-    task, outcomes = item.task, []
-    rng = generator(climber.space.sample.units.resampler.seed, "starts", item.number)
-    best, value = task.start, task.sign * climber.values(task.start)[task.target]
-
-    def attempt(start: Array, cooling: Sequence[float], worst: int | None = None) -> None:
-        nonlocal best, value
-        worthwhile = value - SHORTFALL * task.width * (1 if worst is None else 2)
-        outcomes.append(
-            climber(replace(task, start=start, temperatures=cooling, worst=worst, worthwhile=worthwhile))
-        )
-        for witness in outcomes[-1].found:
-            if task.sign * witness.values[task.target] > value:
-                best, value = witness.point, task.sign * witness.values[task.target]
-
-    reach = np.minimum(task.extent, 1.2 * np.median(task.extent))
-    for number in range(item.count):
-        other = item.others[rng.integers(len(item.others))]
-        origin, size = ((best, 0.15), (other, 0.1), (item.others[0], 0.3), (best, 0.3), (other, 0.1))[
-            number % 5
-        ]
-        start = climber.space.frame.move(origin, size * reach * rng.standard_normal(len(best)))
-        attempt(_retreat(climber, start, origin), COOLING)
-    for worst in item.noisy:
-        attempt(best, NOISY_COOLING, worst)
+    reach = np.minimum(leg.extent, LONGEST * np.median(leg.extent))
+    for kind, size in STARTS[:count]:
+        origin = {"best": best, "other": others[random.integers(len(others))], "centre": others[0]}[kind]
+        start = test.frame.move(origin, size * reach * random.standard_normal(len(best)))
+        best = attempt(_retreat(test, start, origin), Plan(COOLING), SHORTFALL)
+    for worst in noisy:
+        best = attempt(best, Plan(NOISY_COOLING, worst), 2 * SHORTFALL)
     return outcomes
 
 
-def _retreat(climber: Climber, start: Array, origin: Array) -> Array:
+def _retreat(test: InequalityTest, start: Array, origin: Array) -> Array:
     """Move a start back toward the accepted point that it came from, until the moments are not far worse."""
-    space = climber.space
-    allowed = 2 * min(space.sample.at(origin).t.min(), -2.0)
-    for _ in range(12):
-        at = None if space.shortfall(start) else space.sample.look(start)
+    allowed = 2 * min(test.space.sample.at(origin).t.min(), -USUAL_VIOLATION)
+    for _ in range(RETREATS):
+        at = test.look(start)
         if at is not None and at.t.min() >= allowed:
             return start
-        start = origin + 0.6 * (start - origin)
+        start = origin + RETREAT * (start - origin)
     return origin

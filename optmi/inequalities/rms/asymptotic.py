@@ -13,12 +13,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from optmi.errors import InputError
-from optmi.inequalities import statistics
 from optmi.inequalities.rms import limit
 from optmi.inequalities.rms import selection as rules
 from optmi.inequalities.rms.tuning import Tuning
 from optmi.inequalities.statistics import correlations
-from optmi.inequalities.statistics.program import QLR
+from optmi.inequalities.statistics.program import QLRProgram
+from optmi.inequalities.statistics.registry import statistic_named
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_DRAWS, MAX_SIMULATED_INEQUALITIES
@@ -90,13 +90,13 @@ class AsymptoticTest(Result):
                 f"of {MAX_SIMULATED_INEQUALITIES}. Use a part of the matrix."
             )
         self._method = checks.choice("method", method, ("rms", "pa"))
-        checks.choice("statistic", statistic, statistics.NAMES)
+        chosen = statistic_named(statistic)
         rules.check(selection, p)
         if method == "pa" and (selection != "t" or kappa is not None or eta is not None):
             raise InputError(
                 "pa selects no moments, so it takes no selection, kappa or eta. Use method='rms'."
             )
-        if statistic == "qlr":
+        if chosen.needs_full_rank:
             self._refuse_collinear("Use statistic='aqlr', or remove a moment that is redundant.")
         if isinstance(eta, str):
             checks.choice("eta", eta, ("simulated",))
@@ -106,13 +106,13 @@ class AsymptoticTest(Result):
         if draws is None:
             draws = limit.usual_draws(p, selection, alpha)
         checks.enough_draws(checks.integer("draws", draws, 2, MAX_DRAWS), alpha)
-        tuning = Tuning(p, self._equalities, statistic, selection, kappa, alpha, seed)
+        tuning = Tuning(p, self._equalities, chosen, selection, kappa, alpha, seed)
         kappa = math.inf if method == "pa" else tuning.kappa(self._correlation)
         if eta is None and (math.isinf(kappa) or not tuning.departures(self._correlation)):
             eta = 0.0 if method == "pa" else tuning.eta(self._correlation)
         self._eta = None if eta is None or isinstance(eta, str) else float(eta)
         self._limit = limit.Limit(
-            self._correlation, self._equalities, statistic, selection, kappa, alpha, int(draws), seed
+            self._correlation, self._equalities, chosen, selection, kappa, alpha, int(draws), seed
         )
 
     @property
@@ -182,7 +182,7 @@ class AsymptoticTest(Result):
             InputError: If the correlation matrix is singular, or ``power`` would refuse ``mu``.
         """
         self._refuse_collinear("The power envelope needs its inverse. Remove a moment that is redundant.")
-        qlr, normal = QLR(self._names, self._equalities), NormalDist()
+        qlr, normal = QLRProgram(self._names, self._equalities), NormalDist()
 
         def envelope(row: Array) -> float:
             kept = np.flatnonzero(np.isfinite(row))
@@ -205,7 +205,7 @@ class AsymptoticTest(Result):
         return Summary(
             f"Asymptotic {self._method.upper()} test",
             [
-                f"The statistic {test.name!r}{selects}, for {test.p} inequalities{equalities}, at the "
+                f"The statistic {test.statistic.name!r}{selects}, for {test.p} inequalities{equalities}, at the "
                 f"{100 * test.alpha:.6g}% level.",
                 pd.DataFrame(numbers, index=[self._method.upper()]),
                 f"Based on {test.draws:,} draws. The size is the worst case over the sets of binding inequalities.",
@@ -215,7 +215,7 @@ class AsymptoticTest(Result):
     def __repr__(self) -> str:
         test = self._limit
         return (
-            f"AsymptoticTest({test.k} moments, method={self._method!r}, statistic={test.name!r}, "
+            f"AsymptoticTest({test.k} moments, method={self._method!r}, statistic={test.statistic.name!r}, "
             f"kappa={self.kappa:g}, alpha={test.alpha:g})"
         )
 
@@ -235,7 +235,7 @@ class AsymptoticTest(Result):
         ax = plots.axes(ax)
         if not ax.lines and np.linalg.eigvalsh(self._correlation)[0] >= correlations.SINGULAR:
             ax.plot(violations, self.power_envelope(path), "k--", linewidth=1, label="power envelope")
-        ax.plot(violations, self.power(path), label=f"{self._method.upper()}, {test.name}")
+        ax.plot(violations, self.power(path), label=f"{self._method.upper()}, {test.statistic.name}")
         ax.set(xlabel=f"fall in the t value of {plots.plain(self._names[0])}", ylabel="power", ylim=(0, 1.02))
         ax.legend(frameon=False)
         return ax

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optmi.errors import InputError
-from optmi.inequalities import statistics
 from optmi.inequalities.rms import selection
-from optmi.inequalities.statistics import correlations, pivoting
-from optmi.inequalities.statistics.program import QLR
+from optmi.inequalities.statistics import pivoting
+from optmi.inequalities.statistics.base import Statistic
+from optmi.inequalities.statistics.program import QLRProgram
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.inputs.limits import MAX_SIMULATED_CELLS
@@ -34,26 +34,16 @@ class Limit:
         self,
         correlation: Array,
         equalities: int,
-        statistic: str,
+        statistic: Statistic,
         rule: selection.Rule,
         kappa: float,
         alpha: float,
         draws: int,
         seed: int,
     ) -> None:
-        self.correlation, self.name, self.rule, self.kappa, self.alpha = (
-            correlation,
-            statistic,
-            rule,
-            kappa,
-            alpha,
-        )
-        self.k, self.p, self.draws, self.log = (
-            len(correlation),
-            len(correlation) - equalities,
-            draws,
-            SolveLog(),
-        )
+        self.correlation, self.k, self.p = correlation, len(correlation), len(correlation) - equalities
+        self.statistic, self.rule, self.kappa, self.alpha = statistic, rule, kappa, alpha
+        self.draws, self.log = draws, SolveLog()
         if draws << self.p > MAX_SIMULATED_CELLS:
             raise InputError(
                 f"{draws:,} draws for each of the {1 << self.p:,} sets of binding inequalities are past the limit "
@@ -62,8 +52,8 @@ class Limit:
         values, vectors = np.linalg.eigh(correlation)
         self._z = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T @ _normals(self.k, draws, seed)
         self._equalities, self._sets = equalities, selection.subsets(self.p, equalities)
-        self._form = correlations.adjusted(correlation) if statistic == "aqlr" else correlation
-        self._qlr = QLR([f"moment {j}" for j in range(self.k)], equalities)
+        self._form = statistic.matrix(correlation)
+        self._qlr = QLRProgram([f"moment {j}" for j in range(self.k)], equalities)
 
     @cached_property
     def eta(self) -> float:
@@ -115,7 +105,7 @@ class Limit:
         unshifted = self._selected_draws(present)
         order = np.argsort(-unshifted)
         z, descending = self._z[np.ix_(columns, order)], unshifted[order]
-        if self.name in ("qlr", "aqlr"):
+        if self.statistic.correlated:
             top, matrix = z[:, : 6 * tail], form[np.ix_(columns, columns)]
             tangents = _tangent_floors(top, matrix, self._equalities, phi[np.ix_(columns, doubtful)], tail)
             floor[doubtful] = np.maximum(floor[doubtful], tangents)
@@ -138,7 +128,7 @@ class Limit:
     @cached_property
     def _nulls(self) -> Array:
         """(nulls, draws): the statistic under each null."""
-        if self.name in ("qlr", "aqlr"):
+        if self.statistic.correlated:
             return self._every_qlr()
         table = np.empty((len(self._sets), self.draws))
         for null, row in enumerate(self._sets):
@@ -188,8 +178,7 @@ class Limit:
     def _selected_form(self, columns: Rows) -> Array:
         """As in (2.10), the critical value of ``aqlr`` adjusts the selected moments' matrix, not the whole one."""
         form, block = self.correlation.copy(), np.ix_(columns, columns)
-        if self.name == "aqlr":
-            form[block] = correlations.adjusted(form[block])
+        form[block] = self.statistic.matrix(form[block])
         return form
 
     @cached_property
@@ -215,8 +204,8 @@ class Limit:
         )
 
     def _statistic(self, t: Array, columns: Rows, form: Array) -> Array:
-        if self.name in statistics.ELEMENTWISE:
-            return statistics.ELEMENTWISE[self.name](t, self._equalities) ** (2 if self.name == "max" else 1)
+        if not self.statistic.correlated:
+            return self.statistic.value(t, self._equalities) ** (2 / self.statistic.power)
         return self._qlr(t, form[np.ix_(columns, columns)][None], columns, self.log)
 
     def _bits(self, kept: NDArray[np.bool_]) -> Rows:

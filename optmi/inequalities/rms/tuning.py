@@ -6,11 +6,12 @@ import numpy as np
 
 from optmi.errors import InputError
 from optmi.inequalities.rms import limit, selection, table
-from optmi.inequalities.statistics import correlations
+from optmi.inequalities.statistics.base import Statistic
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_SIMULATED_INEQUALITIES
 
 GRID = 100  # eta is simulated at correlations rounded to 1 / GRID, so that nearby thetas share one simulation
+LEAST_EIGENVALUE = 1e-4  # of a rounded matrix: far less than the rounding itself
 
 
 class Tuning:
@@ -20,7 +21,7 @@ class Tuning:
         self,
         inequalities: int,
         equalities: int,
-        statistic: str,
+        statistic: Statistic,
         rule: selection.Rule,
         kappa: float | None,
         alpha: float,
@@ -46,16 +47,8 @@ class Tuning:
         kappa, steps = self.kappa(correlation), np.rint(GRID * correlation).astype(np.int8)
         key = np.float64(kappa).tobytes() + steps.tobytes()
         if key not in self._simulated:
-            options = (
-                self._equalities,
-                self._statistic,
-                self._rule,
-                kappa,
-                self._alpha,
-                self._draws,
-                self._seed,
-            )
-            self._simulated[key] = limit.Limit(_definite(steps / GRID), *options).eta
+            test = self._equalities, self._statistic, self._rule, kappa, self._alpha
+            self._simulated[key] = limit.Limit(_definite(steps / GRID), *test, self._draws, self._seed).eta
         return self._simulated[key]
 
     def eta_bound(self, correlation: Array) -> float:
@@ -63,21 +56,16 @@ class Tuning:
         if not (self._selects and self.departures(correlation)):
             return self.eta(correlation)
         k = len(correlation)
-        stretch = (
-            1 if self._statistic in ("qlr", "aqlr", "max") else np.linalg.eigvalsh(correlation)[-1] + k / GRID
-        )
+        stretch = 1 if self._statistic.whitened else np.linalg.eigvalsh(correlation)[-1] + k / GRID
         return stretch * limit.largest_radius(k, self._alpha, self._draws, self._seed)
 
     def departures(self, correlation: Array | None) -> list[str]:
         """Why Table I's eta does not apply. ``aqlr`` is ``qlr`` wherever it adjusts nothing."""
-        adjusts = (
-            self._statistic == "aqlr"
-            and correlation is not None
-            and np.linalg.det(correlation) < correlations.LEAST_DETERMINANT
-        )
+        statistic = self._statistic
+        adjusts = correlation is not None and statistic.ridge and np.linalg.det(correlation) < statistic.ridge
         reasons = {
             f"alpha={self._alpha:g}": not math.isclose(self._alpha, table.ALPHA),
-            f"statistic={self._statistic!r}": self._statistic not in ("qlr", "aqlr"),
+            f"statistic={statistic.name!r}": not statistic.correlated,
             "statistic='aqlr' where it adjusts the matrix": adjusts,
             selection.describe(self._rule): self._rule != "t",
             "a kappa of your own": self._kappa is not None,
@@ -112,7 +100,7 @@ class Tuning:
             )
         else:
             notes.append(f"The size correction eta = {eta:.3f} is Table I's for {self._p} inequalities.")
-        if self._statistic == "max":
+        if self._statistic.power == 1:
             notes.append("It is added to the square of the critical value.")
         if self._equalities:
             role = "are part of that simulation" if reasons else "do not enter delta or eta"
@@ -127,7 +115,7 @@ class Tuning:
 def _definite(matrix: Array) -> Array:
     """Rounding can take a nearly singular correlation matrix past singular."""
     values, vectors = np.linalg.eigh(matrix)
-    if values[0] >= 1e-4:
+    if values[0] >= LEAST_EIGENVALUE:
         return matrix
-    matrix = (vectors * np.maximum(values, 1e-4)) @ vectors.T
+    matrix = (vectors * np.maximum(values, LEAST_EIGENVALUE)) @ vectors.T
     return matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))

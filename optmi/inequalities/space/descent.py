@@ -17,6 +17,11 @@ from optmi.solvers.problem import Problem
 # Back ends for one solve of smooth moments. Where two fail, evolution does better. At a kink Ipopt spends thousands
 # of iterations on failing too, so there is no second try.
 ATTEMPTS = 2
+LOCAL_RADIUS = 0.25  # of the region searched: how far a model that holds only nearby is trusted at first
+POOR, GOOD = 0.1, 0.5  # shares of its promise that a step achieves, as in any trust-region method
+CUT_SHORT = 0.99  # of the radius: a step this long was stopped by it
+LEAST_RADIUS = 1e-9  # so that a solve's bounds stay apart
+NO_EXCESS = 1e-6  # a solver's tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,11 @@ class Solve:
     objective: float
     point: Array
     excess: float
+
+    @property
+    def breaks_rows(self) -> bool:
+        """Whether it paid for an excess that is more than a solver's tolerance."""
+        return self.excess > NO_EXCESS
 
 
 class Unsolved(Exception):
@@ -68,9 +78,8 @@ def solve(
         Unsolved: If the solvers fail.
     """
     start, accept = start | space.start(point), space.statuses(point)
-    found = problem.attempt(
-        log, params, start, accept, where, at_most, ATTEMPTS if space.sample.smooth else 1
-    )
+    attempts = ATTEMPTS if space.sample.smooth else 1
+    found = problem.attempt(log, params, start, accept, where, at_most, attempts)
     if found is None:
         raise Unsolved(Solve(params, start, np.nan, point, 0.0))
     if found.status != "optimal":
@@ -115,26 +124,30 @@ def descend(
             break
         there, promised = score(found), here.merit - found.objective
         moved = float((frame.distance(found.point, here.at.point) / extent).max(initial=0.0))
-        if moved < 0.99 * radius and done(
-            here, found, there
-        ):  # a step that the radius cut short is not the end
+        if moved < CUT_SHORT * radius and done(here, found, there):
             return there
-        if not here.merit - there.merit > 0.1 * promised and np.isfinite(there.merit):
-            # A step along a curved boundary lands just outside it. One solve from there comes back in.
-            again = None
-            with contextlib.suppress(
-                Unsolved
-            ):  # the radius then shrinks, and the next solve starts from here
-                again = step(there, min(radius, max(moved, 1e-9)) if np.isfinite(radius) else radius)
+        if not here.merit - there.merit > POOR * promised and np.isfinite(there.merit):
+            again = _step_back_in(step, there, moved, radius)
             if again is not None:
                 before, there = there, score(again)
                 if there.merit < here.merit and np.isinf(radius) and done(before, again, there):
                     return there
         achieved = here.merit - there.merit
-        least = tolerance[1] if achieved < 0.5 * promised else least
+        if achieved > GOOD * promised:
+            radius = max(radius, 2 * moved)
+        else:
+            least, radius = tolerance[1], moved / (2 if achieved > 0 else 4)
         if achieved > 0:
             here = there
-        radius = max(radius, 2 * moved) if achieved > 0.5 * promised else moved / (2 if achieved > 0 else 4)
         if radius * extent.max(initial=0.0) < resolution:
             break
     return here
+
+
+def _step_back_in(
+    step: Callable[[T, float], Solve | None], there: T, moved: float, radius: float
+) -> Solve | None:
+    """A step along a curved boundary lands just outside it. One solve from there comes back in."""
+    with contextlib.suppress(Unsolved):  # the radius then shrinks, and the next solve starts from before
+        return step(there, min(radius, max(moved, LEAST_RADIUS)) if np.isfinite(radius) else radius)
+    return None

@@ -22,7 +22,6 @@ from optmi.solvers.choice import Solver
 WARM = Solver("sqp", ftol=1e-4, feasibility=1e-7)
 """What ``auto`` tries first for the many small non-linear problems that start near their solution."""
 
-FAR = 30.0  # in local units: a frame tells nothing about the moments this far from its origin
 BLUR = 1e-3  # in standard errors
 CONSTRAINT_TOLERANCE = 1e-7  # in units of a constraint's change over one standard deviation of the moments
 

@@ -3,6 +3,7 @@
 Both are an infimum over theta and over a branch j1 of the largest of j1's own term and every other moment's term.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,13 +12,19 @@ from typing import Any
 import numpy as np
 
 from optmi.formulations import index_bounds, spur1
-from optmi.inequalities.methods.spur import spread
+from optmi.formulations.aids.elastic import elastic, switchable
+from optmi.inequalities.method import IOTA
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.space.space import Space
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 
 MARGIN = 1e-5  # of an allowance or of tau: a solution this far inside survives a solver's tolerance
+# In standard errors:
+MOST_MARGIN = 0.005  # a solve that aims farther inside than this stops noticeably short
+BINDING = 0.01  # a term this close to the objective may set it
+IDLE_BY = 0.7  # a row this far below the floor stays below it while the allowances are renewed
+ROUNDING = 1e-12  # of the largest eigenvalue
 
 Slope = Callable[[int], tuple[Array | float, Array | float]]
 
@@ -104,7 +111,7 @@ class Branches:
         chosen = np.arange(len(terms.allowance)) == branch
         (slope, cross), own = terms.slope(branch), terms.allowance[branch]
         # A start that just missed the branch shows how far the tangent is off, so aim that much further in.
-        margin = own * MARGIN + min(terms.violation[branch] / 2, 0.005, own / 2)
+        margin = own * MARGIN + min(terms.violation[branch] / 2, MOST_MARGIN, own / 2)
         level = terms.allowance - slope * terms.at.t - cross * terms.at.t[branch]
         return {
             "branch": chosen,
@@ -144,21 +151,20 @@ class UpperBound(Branches):
         return terms.allowance - self.least
 
     def model(self) -> Any:
-        return index_bounds.upper(self.space, self.level, self.tau * (1 - MARGIN))
+        m = index_bounds.upper(self.space, self.level, self.tau * (1 - MARGIN))
+        return elastic(m, [m.near_minimum, m.branch_near_worst, m.phi_is_finite])
 
     def params(
         self, terms: Terms, nu: Array, branch: int, objective: float
     ) -> tuple[dict[str, Any], dict[str, Any]]:
-        return self._branch(terms, branch), {
-            "largest": objective,
-            "worst_gap": -terms.at.t.min() - self.least,
-        }
+        start = {"largest": objective, "worst_gap": -terms.at.t.min() - self.least}
+        return self._branch(terms, branch), start
 
     def _normal_parts(self, at: Snapshot) -> list[Array]:
         """The root of (5.11) times the normal draws: the rows for the means, and those for the variances."""
         both = np.hstack([at.scores, (at.scores**2 - 1) * ~at.constant])
         values, vectors = np.linalg.eigh((both.T * at.weights.sample) @ both)
-        roots = np.sqrt(np.where(values > 1e-12 * values[-1], values, 0.0))
+        roots = np.sqrt(np.where(values > ROUNDING * values[-1], values, 0.0))
         return np.split(((vectors * roots) @ vectors.T) @ self._normals, 2)
 
     @cached_property
@@ -206,7 +212,8 @@ class Robust(Branches):
         return np.where(self.least > terms.allowance, terms.allowance - self.least, terms.width)
 
     def model(self) -> Any:
-        return spur1.spur1(self.space, self.level, self.tau * (1 - MARGIN))
+        m = spur1.spur1(self.space, self.level, self.tau * (1 - MARGIN))
+        return elastic(switchable(m, m.terms), [m.in_set_estimate, m.branch_near_worst, m.phi_is_finite])
 
     def params(
         self, terms: Terms, nu: Array, branch: int, objective: float
@@ -216,51 +223,57 @@ class Robust(Branches):
         params = {"positive": positive, "piece": piece, "c_offset": offset, "branch_violated": t[branch] < 0}
         largest = max(objective, t[branch] + offset[branch]) if piece[branch] > 0 else objective
         start = {"largest": largest, "worst_violation": max(-t.min(), 0.0)}
-        return params | self._branch(terms, branch) | {"idle": self._idle(terms, nu, branch, piece)}, start
+        params["idle"] = self._idle(terms, nu, branch, piece, offset)
+        return params | self._branch(terms, branch), start
 
     def same_pieces(
         self, params: dict[str, Any], terms: Terms, nu: Array, branch: int, objective: float
     ) -> bool:
         chi, others = self.parts(terms, nu[:, None])
         others[branch] = chi[branch]
-        binds = others[:, 0] > objective - 0.01
+        binds = others[:, 0] > objective - BINDING
         changed = self._pieces(terms, nu, branch, objective) != params["piece"]
         return not (changed & binds).any() and (terms.at.t[branch] < 0) == params["branch_violated"]
 
     def _pieces(self, terms: Terms, nu: Array, branch: int, objective: float) -> Array:
         sign = np.where(nu >= 0, 1.0, -1.0)
         piece = sign * (sign * terms.at.t < terms.width)
-        if nu[branch] >= 0 and objective <= 1e-6:
+        if nu[branch] >= 0 and objective <= IOTA:
             piece[branch] = 1.0  # the other piece is never below zero, which is already attained
         return piece
 
-    def _idle(self, terms: Terms, nu: Array, branch: int, piece: Array) -> Array:
-        """inf for each row of ``terms`` that stays well below the floor at every theta in the search set."""
+    def _idle(self, terms: Terms, nu: Array, branch: int, piece: Array, offset: Array) -> Array:
+        """inf for each row of the formulation's ``terms`` that stays well below the floor all over the search set.
+
+        A moment has four rows. Each adds one of the two lines in t whose larger is chi, and one of those for [t]_.
+        """
         idle = np.zeros((len(nu), 2, 2))
         if self.space.sample.additive:  # otherwise nu moves too much to tell
-            # Each row is linear in t, so it is highest at an end of t's range.
-            level = np.empty((len(nu), 2, 1))
-            level[:, 0, 0] = np.minimum(-nu, 0.0)
-            level[:, 1, 0] = np.maximum(-nu, 0.0) + piece * np.where(nu >= 0, -terms.width, terms.width)
-            slope = piece[:, None, None] * [[0.0], [1.0]] - [1.0, 0.0]
-            highest = level + np.maximum(slope * (-self.least - self.tau), slope * 1e6)
-            idle[highest < (self.least + terms.allowance + min(-nu[branch], 0.0) - 0.7)[:, None, None]] = (
-                np.inf
-            )
-        idle[branch] = [0.0, np.inf]  # b does not enter the branch's own rows
+            chi_lines = (np.minimum(-nu, 0.0), 0.0), (np.maximum(-nu, 0.0) + piece * offset, piece)
+            needed = self.least + terms.allowance + min(-nu[branch], 0.0) - IDLE_BY
+            for a, b in itertools.product(range(2), repeat=2):
+                level, slope = chi_lines[a][0], chi_lines[a][1] + (-1.0, 0.0)[b]
+                at_lowest_t = level + slope * (-self.least - self.tau)
+                idle[(slope <= 0) & (at_lowest_t < needed), a, b] = np.inf
+        idle[branch] = [0.0, np.inf]  # [t]_ does not enter the branch's own rows
         return idle
 
     def _sd2(self, at: Snapshot) -> Array:
         if not self.space.sample.additive:
             return spread(at.resampled_t.copy())
         a, b, c = self._additive_variance
-        return np.sqrt(np.maximum((a * at.t + 2 * b) * at.t + c, 1e-12))
+        return np.sqrt(np.maximum((a * at.t + 2 * b) * at.t + c, IOTA**2))
 
     @cached_property
     def _additive_variance(self) -> tuple[Array, ...]:
         """A resample's t is linear in the sample's, so its variance is a quadratic in it."""
         shift, ratio, _ = self.space.sample.at(self.space.origin).resamples
-        slope, level = (
-            x - x.mean(axis=1, keepdims=True) for x in (1 / ratio, self.space.root_n * shift / ratio)
-        )
+        slope, level = 1 / ratio, self.space.root_n * shift / ratio
+        slope, level = (x - x.mean(axis=1, keepdims=True) for x in (slope, level))
         return tuple((x * y).mean(axis=1) for x, y in ((slope, slope), (slope, level), (level, level)))
+
+
+def spread(draws: Array) -> Array:
+    """(4.16): each row's standard deviation over the draws, and at least iota. It centres ``draws`` in place."""
+    draws -= draws.mean(axis=1, keepdims=True)
+    return np.maximum(np.sqrt(np.einsum("jb,jb->j", draws, draws) / draws.shape[1]), IOTA)

@@ -10,21 +10,27 @@ from typing import Any
 
 import numpy as np
 
-from optmi.formulations.moment_model import EXCESS_PRICE
+from optmi.formulations.aids.elastic import PRICE
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.space.descent import Solve, descend, solve
+from optmi.inequalities.space.descent import LOCAL_RADIUS, Solve, descend, solve
 from optmi.inequalities.spur.branches import Branches, Terms
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
-from optmi.search.evolution import Effort, Loss, evolve
+from optmi.search.evolution import Effort, each_of, evolve, population
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
-TOLERANCE = 1e-4  # in standard errors, like the next
+# In standard errors:
+TOLERANCE = 1e-4  # a smaller gain is not worth a solve
 RENEWAL = 4e-3  # a solve whose exact score is this close needs no renewal
-ROUNDS = 12
-KEPT_CELLS = 1 << 20
+STEADY = 0.02  # an allowance that moved less than this needs none either
+WORSE_THAN_START = 0.05  # a solve that ends so far above its start has failed, whatever its status
+
+FEEDBACK = 0.25  # of a move in the allowances: about the most by which renewing them lowers an objective
+ROUNDS, LOCAL_ROUNDS = 12, 36  # solves of one branch; a model that holds only nearby takes short steps
+KEPT_CELLS = 1 << 20  # numbers, in the terms that a worker keeps for its starts
 FALLBACK = Effort(generations=40, patience=8, tolerance=RENEWAL / 2)
+SCATTER = -2, -0.5  # an evolution begins from a hundredth to a third of the set's size away, in powers of ten
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +99,9 @@ class DrawSearch:
             partial(self._done, branch),
             self._space.frame,
             self._landscape.extent,
-            0.25 if local else np.inf,
+            LOCAL_RADIUS if local else np.inf,
             (TOLERANCE, RENEWAL),
-            3 * ROUNDS if local else ROUNDS,
+            LOCAL_ROUNDS if local else ROUNDS,
             RENEWAL / self._space.root_n,
         ).terms
 
@@ -104,30 +110,20 @@ class DrawSearch:
 
     def evolve(self, starts: Array) -> None:
         """Lower ``best`` with no derivative, from around it and around some starts."""
-        self._evolve(
-            lambda *pairs: np.array(list(map(self._value, *pairs))), np.vstack([self.best.point, starts])
-        )
+        self._evolve(self._value, np.vstack([self.best.point, starts]))
 
     def evolve_to_allow(self, branch: int, start: Array) -> Terms:
         """Seek, with no derivative, a point that allows a branch."""
         terms = self._landscape.terms
-        return terms(
-            self._evolve(
-                lambda points, _: np.array([terms(each).violation[branch] for each in points]), start[None]
-            )
-        )
+        return terms(self._evolve(lambda point, _: terms(point).violation[branch], start[None]))
 
-    def _evolve(self, loss: Loss, centres: Array) -> Array:
-        """The first points lie from a hundredth to a third of the set's size away from the centres."""
-        frame, shape = self._space.frame, (4 + 4 * centres.shape[1], centres.shape[1])
+    def _evolve(self, loss: Callable[[Array, float], float], centres: Array) -> Array:
+        frame, dim, count = self._space.frame, centres.shape[1], population(centres.shape[1])
         random = generator(self._space.sample.units.resampler.seed, "evolution", self._draw or 0)
-        steps = (
-            self._landscape.extent
-            * 10 ** random.uniform(-2, -0.5, (shape[0], 1))
-            * random.standard_normal(shape)
-        )
-        points = np.vstack([centres, frame.move(random.choice(centres, shape[0]), steps)])
-        return evolve(loss, frame, points, FALLBACK, random)[0]
+        sizes = self._landscape.extent * 10 ** random.uniform(*SCATTER, (count, 1))
+        steps = sizes * random.standard_normal((count, dim))
+        points = np.vstack([centres, frame.move(random.choice(centres, count), steps)])
+        return evolve(each_of(loss), frame, points, FALLBACK, random)[0]
 
     def _value(self, point: Array, ceiling: float) -> float:
         """The definition at one theta, or inf if a glance shows that it is not below ``ceiling``."""
@@ -158,9 +154,8 @@ class DrawSearch:
             return _Trial(terms, terms.violation, np.inf, np.inf)
         nu = self._nu(terms.at)
         objective = self._score(terms, nu, branch)[0]
-        return _Trial(
-            terms, nu, objective, objective + (EXCESS_PRICE * violation + 2 * RENEWAL if violation else 0.0)
-        )
+        penalty = PRICE * violation + 2 * RENEWAL if violation else 0.0  # always enough to call for a renewal
+        return _Trial(terms, nu, objective, objective + penalty)
 
     def _step(self, branch: int, here: _Trial, radius: float) -> Solve | None:
         space, draw = self._space, self._draw
@@ -169,7 +164,7 @@ class DrawSearch:
         params |= space.params(here.at, reach, draw, resample=True)
         start["excess"] = here.terms.violation[branch]
         where = f"{'the sample' if draw is None else f'draw {draw}'}, branch {space.sample.names[branch]!r}"
-        attained = np.inf if here.terms.violation[branch] else start["largest"] + 0.05
+        attained = np.inf if here.terms.violation[branch] else start["largest"] + WORSE_THAN_START
         return solve(self._landscape.problem, space, self._log, params, here.at.point, start, where, attained)
 
     def _done(self, branch: int, before: _Trial, found: Solve, after: _Trial) -> bool:
@@ -177,11 +172,11 @@ class DrawSearch:
         if self._space.reason:
             return False
         moved = np.abs(after.terms.allowance - before.terms.allowance)
-        if self._draw is not None and found.objective > self.best.value + RENEWAL + moved.max() / 4:
+        if self._draw is not None and found.objective > self.best.value + RENEWAL + FEEDBACK * moved.max():
             return True  # new standard deviations will not close the gap to another branch
         if abs(after.merit - found.objective) > RENEWAL:
             return False
         if not self._branches.same_pieces(found.params, after.terms, after.nu, branch, after.objective):
             return False
         at_floor = after.objective <= self._branches.floor(after.nu)[branch] + TOLERANCE
-        return bool(moved[branch] < 0.02 or (at_floor and self._space.sample.additive))
+        return bool(moved[branch] < STEADY or (at_floor and self._space.sample.additive))

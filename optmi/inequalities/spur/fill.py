@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from optmi.inequalities.space.space import FAR, Space
+from optmi.inequalities.space.space import Space
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.inputs.parameters import evenly_spread
 from optmi.resampling.draws import generator
+from optmi.search.frame import FAR, Frame
 
-COUNT = {1: 200, 2: 800, 3: 800}  # by the number of parameters
-COUNT_OTHERWISE = 120
-STEPS = 40  # of the random walk, and a quarter as many where the moments cost more to evaluate
+COUNT = {1: 200, 2: 800, 3: 800}  # by the number of parameters: about 200, 30 and 10 along each axis
+COUNT_OTHERWISE = 120  # no affordable number fills more dimensions, so these only give starts
+COUNT_AFFINE = 200  # at most: each branch is then convex, and any start will do
+STEPS, COSTLY_STEPS = 40, 10  # of the random walk, by what the moments cost to evaluate
+NOISE = 0.2  # of the set's size, so that the walk can leave the span of the points in hand
 
 
 def fill(space: Space, least: float, known: Array, minima: Array) -> Array:
@@ -24,7 +27,7 @@ def fill(space: Space, least: float, known: Array, minima: Array) -> Array:
     """
     box, sample, frame = space.box, space.sample, space.frame
     count = COUNT.get(len(box.free), COUNT_OTHERWISE)
-    count = min(count, 200) if space.affine else count  # each branch is then convex, and any start will do
+    count = min(count, COUNT_AFFINE) if space.affine else count
     rng = generator(sample.units.resampler.seed, "pool")
 
     def inside(points: Array) -> Array:
@@ -41,14 +44,17 @@ def fill(space: Space, least: float, known: Array, minima: Array) -> Array:
         return np.concatenate([known, found[:count]])
     # The set is thin or curved. Walk along it in steps of every size, and keep the points that lie far apart.
     found, extent = np.concatenate([known, found]), np.maximum(high - low, space.step)
-    for _ in range(STEPS if sample.cheap else STEPS // 4):
+    for _ in range(STEPS if sample.cheap else COSTLY_STEPS):
         start, a, b = found[rng.integers(len(found), size=(3, count))]
-        step = frame.local(a) - frame.local(b) + 0.2 * extent * rng.standard_normal(a.shape)
-        found = np.concatenate(
-            [found, inside(frame.move(start, 10 ** rng.uniform(-2, 0, (count, 1)) * step))]
-        )
+        found = np.concatenate([found, inside(wander(frame, start, a, b, NOISE * extent, rng))])
         found = found[far_apart(frame.local(found) / extent, count)] if len(found) > 2 * count else found
     return np.concatenate([known, found[far_apart(frame.local(found) / extent, count)[1:]]])
+
+
+def wander(frame: Frame, starts: Array, a: Array, b: Array, noise: Array, rng: np.random.Generator) -> Array:
+    """Step from each start along a difference of two points of a set, by a hundredth of it up to the whole."""
+    steps = frame.local(a) - frame.local(b) + noise * rng.standard_normal(a.shape)
+    return frame.move(starts, 10 ** rng.uniform(-2, 0, (len(starts), 1)) * steps)
 
 
 def far_apart(points: Array, count: int) -> Rows:

@@ -15,31 +15,40 @@ from typing import Any
 import numpy as np
 
 from optmi.inequalities.space.descent import Solve, Unsolved
-from optmi.inequalities.space.space import FAR, WARM
+from optmi.inequalities.space.space import WARM
 from optmi.inequalities.spur.branches import Branches
 from optmi.inequalities.spur.draw import RENEWAL, TOLERANCE, Attained, DrawSearch, Landscape
 from optmi.inequalities.spur.pool import Pool
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import chunks
 from optmi.resampling.parallel import Workers
+from optmi.search.frame import FAR
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
+Job = Callable[[Any, SolveLog], Any]
+
 DENSE = (
-    2  # with no more parameters, the pool finds the best branch better than a model that holds only nearby
+    2  # parameters that the pool fills densely, so that it finds the best branch better than a local model
 )
-PILOT_DRAWS = 40
-DRAWS_PER_TASK = 25
+PILOT_DRAWS, PILOTS_PER_TASK = 40, 5  # enough for most branches to have won once
+DRAWS_PER_TASK = 25  # about a tenth of a second, far more than it costs to send
+RANKS = (
+    0,
+    1,
+    8,
+)  # of the points nearest to allowing a branch, those tried in turn: two close, and one elsewhere
 
 
 class Infimum:
     """The search for one A*. ``points`` lie in the search set; the first is the index's minimiser.
 
     Attributes:
-        attained: After ``all_draws``, each draw's value, with its branch and point.
-        unsolved: After ``all_draws``, the number of draws on which the solvers failed.
-        lowest: After ``all_draws``, A* with each such draw at its floor.
+        values: Each draw's A*.
+        attained: The same, each with its branch and point.
+        unsolved: The number of draws on which the solvers failed.
+        lowest: A* with each such draw at its floor.
     """
 
     def __init__(self, branches: Branches, points: Array, solvers: SolverChoice, workers: Workers) -> None:
@@ -54,44 +63,42 @@ class Infimum:
             if self.space.rough:
                 self._pool.breed()
         self._add([])
-        if len(self.space.box.free) > 2 and not self.space.affine:
+        draws = range(self.space.sample.units.draws)
+        if len(self.space.box.free) > DENSE and not self.space.affine:
             # A scan cannot fill many dimensions. Other draws' solutions are the starts that are worth having.
-            self._add(
-                self._map(self._search, range(min(PILOT_DRAWS, self.space.sample.units.draws)), 5, workers)
-            )
+            self._add(self._map(self._search, draws[:PILOT_DRAWS], PILOTS_PER_TASK, workers))
+        found = self._map(self._search, draws, DRAWS_PER_TASK, workers)
+        if self.space.rough and self.space.box.free:
+            self._share_solutions(found, workers)
+        self.attained: list[Attained] = found
+        self.values, unsolved = np.array([each.value for each in found]), [each.unsolved for each in found]
+        self.unsolved = sum(unsolved)
+        self.lowest: Array = np.where(
+            unsolved, np.minimum(self.values, self._floors.min(axis=0)), self.values
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_pool"}
-
-    def all_draws(self, workers: Workers) -> Array:
-        """A* for every draw. The solves join ``log``."""
-        found = self._map(self._search, range(self.space.sample.units.draws), DRAWS_PER_TASK, workers)
-        if self.space.rough and self.space.box.free:
-            self._add(found)
-            gainers = [
-                draw for draw, each in enumerate(found) if self._from_pool(draw).value < each.value - RENEWAL
-            ]
-            for draw, better in zip(gainers, self._map(self._polish, gainers, DRAWS_PER_TASK, workers)):
-                found[draw] = replace(better, unsolved=better.unsolved or found[draw].unsolved)
-        self.attained: list[Attained] = found
-        values, unsolved = np.array([each.value for each in found]), [each.unsolved for each in found]
-        self.unsolved = sum(unsolved)
-        self.lowest: Array = np.where(unsolved, np.minimum(values, self._floors.min(axis=0)), values)
-        return values
 
     def solve_of(self, draw: int, branch: int | None) -> tuple[int, Solve | None, Attained]:
         """A solve from the point that attains a draw's value, or from another branch's best start."""
         attained = self.attained[draw]
         branch = attained.branch if branch is None else branch
         start = attained.point if branch == attained.branch else self._starts(draw, branch)[0]
+        search = DrawSearch(self._landscape, draw, attained, SolveLog())
         try:
-            return (
-                branch,
-                DrawSearch(self._landscape, draw, attained, SolveLog()).solve_once(branch, start),
-                attained,
-            )
+            return branch, search.solve_once(branch, start), attained
         except Unsolved as failure:
             return branch, failure.posed, attained
+
+    def _share_solutions(self, found: list[Attained], workers: Workers) -> None:
+        """Solve again each draw for which another's solution is better than its own."""
+        self._add(found)
+        gainers = [
+            draw for draw, each in enumerate(found) if self._from_pool(draw).value < each.value - RENEWAL
+        ]
+        for draw, better in zip(gainers, self._map(self._polish, gainers, DRAWS_PER_TASK, workers)):
+            found[draw] = replace(better, unsolved=better.unsolved or found[draw].unsolved)
 
     def _search(self, draw: int, log: SolveLog) -> Attained:
         """One draw's infimum. It depends on the pool, and on no other search that is running."""
@@ -142,7 +149,7 @@ class Infimum:
     def _reach_every_branch(self, workers: Workers) -> None:
         """Look for a point that allows each branch that the pool lacks, by solving with the sample as the resample."""
         pool = self._pool
-        for rank in (0,) if self.space.affine else (0, 1, 8):
+        for rank in (0,) if self.space.affine else RANKS:
             violations = np.array(pool.violations)
             nearest = np.argsort(violations, axis=0, kind="stable")[min(rank, len(violations) - 1)]
             lacking = [(int(j), pool.points[nearest[j]]) for j in np.flatnonzero(violations.min(axis=0) > 0)]
@@ -159,18 +166,20 @@ class Infimum:
             end = search.evolve_to_allow(branch, start)
         return None if end.violation[branch] else end.at.point
 
-    def _map(
-        self, job: Callable[[Any, SolveLog], Any], items: Sequence[Any], size: int, workers: Workers
-    ) -> list[Any]:
-        """``job`` of each item, ``size`` to a task. The solves join ``log``."""
+    def _map(self, job: Job, items: Sequence[Any], size: int, workers: Workers) -> list[Any]:
+        return in_runs(job, items, size, workers, self.branches.name, self.log)
 
-        def run(some: Sequence[Any]) -> tuple[list[Any], SolveLog]:
-            log = SolveLog()
-            return [job(item, log) for item in some], log
 
-        found = workers.map(
-            run, [items[at.start : at.stop] for at in chunks(len(items), size)], self.branches.name
-        )
-        for _, log in found:
-            self.log.absorb(log)
-        return [each for part, _ in found for each in part]
+def in_runs(
+    job: Job, items: Sequence[Any], size: int, workers: Workers, label: str, log: SolveLog
+) -> list[Any]:
+    """``job`` of each item, ``size`` to a task. The solves join ``log``."""
+
+    def run(some: Sequence[Any]) -> tuple[list[Any], SolveLog]:
+        own = SolveLog()
+        return [job(item, own) for item in some], own
+
+    found = workers.map(run, [items[at.start : at.stop] for at in chunks(len(items), size)], label)
+    for _, own in found:
+        log.absorb(own)
+    return [each for part, _ in found for each in part]

@@ -6,15 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from optmi.inequalities.spur.branches import Branches, Terms
-from optmi.inequalities.spur.fill import far_apart
+from optmi.inequalities.spur.fill import far_apart, wander
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 
-REGIONS = 6
-BROOD, BROODS = (
-    100,
-    6,
-)  # new points in each round of breeding, and rounds for each of the first five parameters
+REGIONS = 6  # into which a set that is far from convex is cut; enough for a ring
+MIDPOINTS, OUTSIDE = 200, 0.1  # of pairs of its points, and the share that must be far out for that
+BROOD, BROODS, BRED_PARAMETERS = 100, 6, 5  # new points in a round, and rounds for each of so many parameters
+NOISE = 0.3  # of the set's size, so that breeding leaves the span of the leaders
+FINE_SCAN = 100  # points on a line: with more, the definition is close to linear between neighbours
+# In standard errors:
+NEARLY_ALLOWED = 0.5  # a point this near to allowing a branch shows where its floor may go
+OUT_OF_PLAY = 10  # a moment this much better than the worst, after its allowance, is in no objective
+PAST_THE_POOL = 0.1  # how far the highest t may lie beyond what the pool saw
+# Of a floor's range over the pool, how far below that it may go: in a dense scan, and in a sparse one.
+DIP = {True: 0.1, False: 0.5}
 
 
 class _Scored(NamedTuple):
@@ -45,7 +51,7 @@ class Pool:
         self.best = np.zeros(self.value.shape, dtype=np.int32)
         self._lowest, self._highest = np.full(shape, np.inf), np.full(shape, -np.inf)
         self._highest_t = np.full(shape[0], -np.inf)
-        scanned = points.shape[1] == 1 and len(points) > 100
+        scanned = points.shape[1] == 1 and len(points) > FINE_SCAN
         self._between = np.full(shape, np.inf if scanned else -np.inf)  # a second floor, from a fine scan
         if not scanned:
             for point in points:
@@ -61,16 +67,13 @@ class Pool:
         if at is None or at.impossible or -at.t.min() > branches.least + 2 * branches.tau:
             return None
         terms = branches.terms(at)
-        allowed, near = terms.violation == 0, terms.violation < 0.5
+        allowed, near = terms.violation == 0, terms.violation < NEARLY_ALLOWED
         nu = at.resampled_t - at.t[:, None]
         objectives = branches.objectives(terms, nu)
         if allowed.any():
             values = objectives[allowed]
-            region = (
-                ((branches.space.frame.distance(point, self._centres) / self._extent) ** 2)
-                .sum(axis=1)
-                .argmin()
-            )
+            distances = branches.space.frame.distance(point, self._centres) / self._extent
+            region = (distances**2).sum(axis=1).argmin()
             best, value = self.best[region], self.value[region]
             best[allowed] = np.where(values < value[allowed], len(self.points), best[allowed])
             value[allowed] = np.minimum(values, value[allowed])
@@ -87,22 +90,19 @@ class Pool:
         """Try steps of every length from the points that are best for some draw. Each serves every draw."""
         frame, draws = self._branches.space.frame, self.value.shape[2]
         random = generator(self._branches.space.sample.units.resampler.seed, "breeding")
-        for _ in range(BROODS * min(len(frame.origin), 5)):
+        for _ in range(BROODS * min(len(frame.origin), BRED_PARAMETERS)):
             values, best = self.value.reshape(-1, draws), self.best.reshape(-1, draws)
             leaders = np.array(self.points)[best[values.argmin(axis=0), np.arange(draws)]]
             parents, a, b = random.choice(leaders, (3, BROOD))
-            steps = frame.local(a) - frame.local(b) + 0.3 * self._extent * random.standard_normal(a.shape)
-            for point in frame.move(parents, steps * 10 ** random.uniform(-2, 0, (BROOD, 1))):
+            for point in wander(frame, parents, a, b, NOISE * self._extent, random):
                 self.add(point)
 
     def _bound_between(self, left: _Scored, right: _Scored) -> None:
         """With one parameter: no term moves, near two neighbours, by twice what its parts move between them."""
         a, b = left.terms, right.terms
         moved = 2 * (np.abs(a.at.t - b.at.t) + np.abs(a.allowance - b.allowance) + np.abs(a.width - b.width))
-        # A moment that is far from the worst has no part in any branch's objective.
-        matters = np.minimum(a.at.t, b.at.t) - moved < a.at.t.min() + 10 + np.maximum(
-            a.allowance, b.allowance
-        )
+        in_play_below = a.at.t.min() + OUT_OF_PLAY + np.maximum(a.allowance, b.allowance)
+        matters = np.minimum(a.at.t, b.at.t) - moved < in_play_below
         moved = moved[matters].max()
         open_ = np.minimum(a.violation, b.violation) <= 2 * moved
         dip = moved + 2 * np.abs(left.nu - right.nu)[matters].max(axis=0)
@@ -114,13 +114,11 @@ class Pool:
         branches, sample = self._branches, self._branches.space.sample
         if sample.additive:
             shift, ratio, _ = sample.at(self.points[0]).resamples
-            ends = (-branches.least - branches.tau, self._highest_t[:, None] + 0.1)
+            ends = (-branches.least - branches.tau, self._highest_t[:, None] + PAST_THE_POOL)
             floors = np.minimum(*(branches.floor((t + sample.root_n * shift) / ratio - t) for t in ends))
         else:
             with np.errstate(invalid="ignore"):
-                floors = self._lowest - (0.1 if len(sample.box.free) <= 2 else 0.5) * (
-                    self._highest - self._lowest
-                )
+                floors = self._lowest - DIP[len(sample.box.free) <= 2] * (self._highest - self._lowest)
         return np.where(np.isfinite(self.value).any(axis=0), np.maximum(floors, self._between), np.inf)
 
 
@@ -130,8 +128,7 @@ def _far_from_convex(branches: Branches, points: Array) -> bool:
     space = branches.space
     if space.affine or len(space.box.free) < 2:
         return False
-    middles = (points + np.roll(points, len(points) // 2 + 1, axis=0))[:200] / 2
+    middles = (points + np.roll(points, len(points) // 2 + 1, axis=0))[:MIDPOINTS] / 2
     outside = -space.root_n * space.sample.means(middles).min(axis=1) - branches.least - branches.tau
-    return bool(
-        np.mean((outside > 2 * branches.tau) | [space.shortfall(point) > 0 for point in middles]) > 0.1
-    )
+    excluded = [space.shortfall(point) > 0 for point in middles]
+    return bool(np.mean((outside > 2 * branches.tau) | excluded) > OUTSIDE)

@@ -1,4 +1,4 @@
-"""The matrices in the quadratic forms of ``qlr`` and ``aqlr``: when one is singular, and its adjustment."""
+"""When a correlation matrix is singular, and which moments make it so."""
 
 from collections.abc import Sequence
 
@@ -7,17 +7,9 @@ from numpy.typing import NDArray
 
 from optmi.inputs.checks import Array
 
-SINGULAR = (
-    1e-10  # an eigenvalue, or a moment's variance that the others leave unexplained, that counts as zero
-)
-LEAST_DETERMINANT = 0.012  # of Andrews and Barwick (2012)
+# An eigenvalue, or a moment's variance that the others leave unexplained, that counts as zero
+SINGULAR = 1e-10
 _JITTER = 1e-13  # lets a singular matrix through a Cholesky factorisation
-
-
-def adjusted(matrices: Array) -> Array:
-    """The matrix of ``aqlr``, for one correlation matrix or a stack of them."""
-    ridge = np.maximum(LEAST_DETERMINANT - np.maximum(np.linalg.det(matrices), 0.0), 0.0)
-    return matrices + np.multiply.outer(ridge, np.eye(matrices.shape[-1]))
 
 
 def singular(matrices: Array) -> NDArray[np.bool_]:

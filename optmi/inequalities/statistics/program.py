@@ -2,16 +2,14 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from optmi.formulations.qlr import qlr
-from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.statistics import pivoting
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
-from optmi.results.summary import assignment
 from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
@@ -19,13 +17,10 @@ from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 from optmi.solvers.protocol import Solution, Special
 
-if TYPE_CHECKING:
-    from optmi.inequalities.methods.base import Method
-
 NAME, SPECIAL = "qlr", "pivoting"
 
 
-class QLR:
+class QLRProgram:
     """One model serves every selection of the moments: those left out have t = inf, which drops their rows."""
 
     def __init__(self, names: Sequence[str], equalities: int, solvers: SolverChoice | None = None) -> None:
@@ -72,14 +67,6 @@ class QLR:
         padded, root = np.full(self._size, np.inf), np.eye(self._size)
         padded[columns], root[np.ix_(columns, columns)] = t, np.linalg.cholesky(matrix)
         return {"t": padded, "root": root[np.tril_indices(self._size)]}
-
-
-def formulation(method: "Method", at: Snapshot) -> Formulation:
-    """The user's copy of the program whose objective is a test's ``qlr`` or ``aqlr`` statistic."""
-    method.refuse_collinear(at)
-    where = f" at {assignment(method.sample.box.theta(at.point))}" if method.sample.box.free else ""
-    description = f"The objective is the {method.name.upper()} statistic{where}."
-    return method.qlr.formulation((at.t + method.offset)[method.columns], method.correlation(at), description)
 
 
 def _by_pivoting(equalities: int, params: Mapping[str, Any]) -> Solution:

@@ -8,21 +8,24 @@ import numpy as np
 from scipy import special
 
 from optmi.errors import InputError
-from optmi.inequalities import statistics
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.statistics import correlations
-from optmi.inequalities.statistics.program import QLR
+from optmi.inequalities.statistics.base import Statistic
+from optmi.inequalities.statistics.program import QLRProgram
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
+from optmi.inputs.limits import MAX_CORRELATED
 from optmi.resampling.draws import quantile
 from optmi.results.summary import assignment
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 
-IOTA = 1e-6
+IOTA = 1e-6  # Andrews and Kwon's least standard deviation, and what they add to a critical value
 FAR_TAIL = 1e-3  # times alpha: the chi-squared quantile at this level is beyond any critical value of QLR
+NUDGE = 1e-6  # added to the diagonal of a matrix that is singular at a lone theta
+NEIGHBOUR = 1 / 50  # of the box: how far away the thetas lie that show whether one is lone
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,7 @@ class Setting:
     """The options of one test. ``kappa`` is None unless the user set it."""
 
     sample: Sample
-    statistic: str
+    statistic: Statistic
     alpha: float
     solvers: SolverChoice
     kappa: float | None = None
@@ -83,10 +86,18 @@ class Guide:
 
 
 class Method:
-    """A test. Its statistic is ``name`` of ``t + offset`` on ``columns``, the last ``equalities`` being equalities."""
+    """A test. It takes its ``statistic`` of ``t + offset`` on ``columns``, of which the last are ``equalities``.
+
+    A subclass must write ``verdict``. If its critical value selects moments, it writes ``guide`` too.
+    """
 
     label = ""
+    usual_statistic = "mmm"
+    fixed_selection = "has theory for its own selection only"  # why it takes no rule from the user, if so
     offset = 0.0
+    simulated = True  # whether its critical value needs draws
+    corrected = False  # whether that is more than a quantile of the statistic of the guide's draws
+    correlated = False  # whether it reads the correlations, whatever the statistic
     relative = False  # whether selection adds the worst violation to t, as SPUR1 does
     allows_constant = False  # whether it takes a moment that is constant at every theta
     studentizes = True  # whether each resample is divided by its own standard deviations
@@ -95,25 +106,51 @@ class Method:
     def __init__(self, setting: Setting, *, two_sided: bool = False) -> None:
         """With ``two_sided``, an equality enters as two inequalities."""
         self.setting, self.sample = setting, setting.sample
-        self.name, self.alpha = setting.statistic, setting.alpha
+        self.statistic, self.alpha = setting.statistic, setting.alpha
         self.columns: Rows = np.arange(len(self.sample.names) if two_sided else self.sample.declared)
         self.equalities = 0 if two_sided else self.sample.equalities
         self._last: tuple[Array, Array, float] | None = None
 
+    @classmethod
+    def check(cls, name: str, setting: Setting) -> None:
+        """Refuse options or data that the method, which the user calls ``name``, has no theory for."""
+        if cls.fixed_selection and setting.selection != "t":
+            raise InputError(
+                f"{name} {cls.fixed_selection}. Leave selection out, or use method='gms' or 'rms' for another rule."
+            )
+        if (cls.correlated or setting.statistic.correlated) and setting.sample.declared > MAX_CORRELATED:
+            raise InputError(
+                f"{setting.sample.declared:,} moments are past the limit of {MAX_CORRELATED} for a test that forms "
+                "their correlation matrix. Use method='eb2s' or 'sn2s', or 'gms' with statistic='max' or 'mmm'."
+            )
+
     @property
     def screens(self) -> bool:
         """Whether ``accepts`` costs far less than the critical value."""
-        return self.name not in statistics.ELEMENTWISE
+        return self.statistic.correlated
 
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
         raise NotImplementedError
 
     def guide(self, at: Snapshot) -> Guide:
-        raise NotImplementedError
+        """By default no moment ever leaves the critical value."""
+        return Guide(np.full(len(at.t), np.inf))
+
+    def threshold_slopes(self, at: Snapshot) -> Array | None:
+        """(k, k): the derivative of each of the guide's thresholds in each t, if they move with t."""
+        return None
+
+    def threshold_if_worst(self, at: Snapshot, worst: int) -> Array:
+        """The guide's thresholds if one moment were the worst in every resample."""
+        return self.guide(at).threshold
 
     def accepts(self, at: Snapshot, log: SolveLog) -> bool:
         """``not verdict.reject``, by a shorter way where there is one. False at a theta with no verdict."""
-        return self.has_verdict(at) and (bool((at.t + self.offset >= 0).all()) or self._decide(at, log))
+        return self.has_verdict(at) and (self.holds(at) or self._decide(at, log))
+
+    def holds(self, at: Snapshot) -> bool:
+        """Whether no moment is violated, so that any critical value accepts."""
+        return bool((at.t + self.offset >= 0).all())
 
     def compare(self, at: Snapshot, log: SolveLog) -> tuple[float, float]:
         """The statistic and the critical value, by a shorter way than ``verdict`` where there is one."""
@@ -129,12 +166,13 @@ class Method:
             return False
         return True
 
-    def statistic(self, at: Snapshot, log: SolveLog) -> float:
+    def score(self, at: Snapshot, log: SolveLog) -> float:
+        """The sample's statistic."""
         if at.impossible:
             return np.inf
         t = (at.t + self.offset)[self.columns]
-        if self.name in statistics.ELEMENTWISE:
-            return float(statistics.ELEMENTWISE[self.name](t, self.equalities))
+        if not self.statistic.correlated:
+            return float(self.statistic.value(t, self.equalities))
         return float(self.qlr(t[:, None], self.correlation(at)[None], self.columns, log)[0])
 
     def evaluate(self, t: Array, columns: Rows, at: Snapshot, log: SolveLog) -> Array:
@@ -142,8 +180,8 @@ class Method:
 
         ``columns`` is a selection from ``self.columns`` that keeps every equality.
         """
-        if self.name in statistics.ELEMENTWISE:
-            return statistics.ELEMENTWISE[self.name](t, self.equalities)
+        if not self.statistic.correlated:
+            return self.statistic.value(t, self.equalities)
         if t.shape[1] > 1:  # a test's draws, and not a search's probe of one point
             self.refuse_collinear(at)
         return self.qlr(t, self.correlation(at)[np.ix_(columns, columns)][None], columns, log)
@@ -156,7 +194,7 @@ class Method:
         matrix = self._spectrum(at)[0]
         if self._singular(at):
             self._refuse_unless_isolated(at)
-            return matrix + 1e-6 * np.eye(len(matrix))
+            return matrix + NUDGE * np.eye(len(matrix))
         return matrix
 
     def refuse_collinear(self, at: Snapshot) -> None:
@@ -166,16 +204,17 @@ class Method:
         units, box = self.sample.units, self.sample.box
         names = correlations.collinear(self._spectrum(at)[0], self.sample.names)
         where = f" at {assignment(box.theta(at.point))}" if box.free else ""
-        few = f", as {len(self.columns):,} moments in {units.count:,} {units.kind}s must be"
+        if len(self.columns) >= units.count:
+            where += f", as {len(self.columns):,} moments in {units.count:,} {units.kind}s must be"
         raise InputError(
-            f"The moments {checks.listing(names)} are collinear{where}{few * (len(self.columns) >= units.count)}, "
+            f"The moments {checks.listing(names)} are collinear{where}, "
             "so the statistic 'qlr' cannot invert their correlation matrix. Use statistic='aqlr', which adjusts "
             "the matrix, or remove a moment that is redundant."
         )
 
     @cached_property
-    def qlr(self) -> QLR:
-        return QLR(self.sample.names[: len(self.columns)], self.equalities, self.setting.solvers)
+    def qlr(self) -> QLRProgram:
+        return QLRProgram(self.sample.names[: len(self.columns)], self.equalities, self.setting.solvers)
 
     def _decide(self, at: Snapshot, log: SolveLog) -> bool:
         """``accepts``, at a theta that has a verdict and violates some moment."""
@@ -186,13 +225,12 @@ class Method:
         """The quadratic form's matrix and its least eigenvalue. Additive moments have one for every theta."""
         last = self._last
         if last is None or last[0] is not at.correlation:
-            matrix = at.correlation[: len(self.columns), : len(self.columns)]
-            matrix = correlations.adjusted(matrix) if self.name == "aqlr" else matrix
+            matrix = self.statistic.matrix(at.correlation[: len(self.columns), : len(self.columns)])
             self._last = last = at.correlation, matrix, float(np.linalg.eigvalsh(matrix)[0])
         return last[1:]
 
     def _singular(self, at: Snapshot) -> bool:
-        return self.name == "qlr" and self._spectrum(at)[1] < correlations.SINGULAR
+        return self.statistic.needs_full_rank and self._spectrum(at)[1] < correlations.SINGULAR
 
     def _refuse_unless_isolated(self, at: Snapshot) -> None:
         """Passing over a whole region of thetas would shorten an interval in silence, unless they fail under any
@@ -200,15 +238,10 @@ class Method:
         if -(at.t + self.offset).min() > special.chdtri(len(self.columns), self.alpha * FAR_TAIL) ** 0.5:
             return
         box = self.sample.box
-        step = (box.spread(3)[2] - box.centre) / 50
+        step = (box.spread(3)[2] - box.centre) * NEIGHBOUR
         for point in (box.clip(at.point + step), box.clip(at.point - step)):
             if not (box.free and np.array_equal(point, at.point)) and self._singular(self.sample.at(point)):
                 self.refuse_collinear(at)
-
-    @cached_property
-    def _never_dropped(self) -> Array:
-        """0 for a column that selection may drop, and inf for an equality or its negative."""
-        return np.where(np.arange(len(self.sample.names)) < len(self.columns) - self.equalities, 0.0, np.inf)
 
 
 def usual_tuning(sample: Sample) -> float:

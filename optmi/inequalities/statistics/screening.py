@@ -11,7 +11,6 @@ from collections.abc import Callable
 import numpy as np
 
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.statistics import correlations
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.resampling.draws import rank
@@ -20,9 +19,8 @@ STEPS = 20
 FEW = 12  # draws that are solved sooner than screened
 ROUNDING = 1e-6  # the least slack that counts as feasible
 
-Product = Callable[
-    [Array, Rows], Array
-]  # (draws, c) vectors and their draws' numbers, times those draws' matrices
+Product = Callable[[Array, Rows], Array]
+"""(draws, c) vectors and their draws' numbers, times those draws' matrices."""
 Window = tuple[float, float]
 Screened = tuple[Array, Rows]
 """Stand-ins for the draws' statistics, 0 below the window and inf above it, and the draws that are left to solve.
@@ -36,15 +34,14 @@ def with_one_matrix(draws: Array, matrix: Array, equalities: int, window: Window
 
 
 def with_own_matrices(
-    draws: Array, at: Snapshot, kept: Rows, equalities: int, name: str, window: Window, alpha: float
+    draws: Array, at: Snapshot, kept: Rows, equalities: int, ridge: float, window: Window, alpha: float
 ) -> Screened:
-    """Screen the t values of resamples that each have their own correlations."""
+    """Screen the t values of resamples that each have their own correlations, with at most ``ridge`` added."""
     t, tail = np.ascontiguousarray(draws.T), _tail(draws.shape[1], alpha)
     if len(kept) < 4 or not at.weights.kept_in_memory:
         return np.zeros(len(t)), np.arange(len(t))
-    ridge = correlations.LEAST_DETERMINANT if name == "aqlr" else 0.0
     side, multipliers = _descend(t, _own_matrices(at, kept), equalities, ridge, window, tail)
-    if name == "qlr":  # a resample may be singular, and then takes the sample's matrix
+    if not ridge:  # a resample may be singular, and then takes the sample's matrix
         matrix = at.correlation[np.ix_(kept, kept)]
         side *= side == _sides(multipliers, t, matrix, equalities, window, None)
     return _stand_ins(side, tail)
@@ -66,9 +63,8 @@ def _sides(
             pull = multipliers @ matrix
         gain, residuals = np.maximum(-np.vecdot(multipliers, t), 0.0), np.minimum(t, -pull)
         residuals[:, p:] = t[:, p:]
-        above = (
-            gain**2 > window[1] * np.vecdot(multipliers, pull) + ROUNDING
-        )  # at the multipliers' best multiple
+        # At the multipliers' best multiple
+        above = gain**2 > window[1] * np.vecdot(multipliers, pull) + ROUNDING
         side[left] = above.astype(np.intp) - (np.vecdot(residuals, residuals @ inverse) < window[0])
         going = np.flatnonzero(side[left] == 0)
         if len(going) <= FEW or (tail and _decided(side, tail)):
@@ -98,9 +94,8 @@ def _descend(
         multipliers += step * direction
         pull += step * change
         gain, form = np.maximum(-np.vecdot(multipliers, t), 0.0), np.vecdot(multipliers, pull)
-        placed = (gain**2 > high * (form + ridge * np.vecdot(multipliers, multipliers)) + ROUNDING).astype(
-            np.intp
-        )
+        ridged = form + ridge * np.vecdot(multipliers, multipliers)
+        placed = (gain**2 > high * ridged + ROUNDING).astype(np.intp)
         if bounded and number % 2:
             multiple = ((2 * ROUNDING - t) / np.maximum(pull, ROUNDING)).max(axis=1, initial=0.0)
             placed -= (multiple**2 * form < low) & ((t + multiple[:, None] * pull).min(axis=1) >= ROUNDING)

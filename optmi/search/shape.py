@@ -1,26 +1,21 @@
-"""Steps in a frame, so that a search sees neither the parameters' units nor their collinearity."""
+"""Fit a frame to a region, given only which points are in it."""
 
-import contextlib
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
 
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box
 from optmi.search.frame import Frame
 
 Inside = Callable[[Array], bool]
-Function = Callable[[Array], float]
 
 ROUGHLY = 1.2  # the ratio within which a length is found
-_SWEEPS = 8
+_SWEEPS = 8  # over all pairs of axes; each resolves about two digits of collinearity
+LEAST_EXTENT = 0.1  # of the last frame's unit, in a direction that some points do not span
 _SLANTED = 0.95  # a round region ends 0.71 of the way along the diagonal of two of its radii
-_TRIALS = 2  # points that a line search may try, on average
-_FARTHEST = 1e4  # units of the frame, in one run of a solver
 _SHORTEST = 1e-18  # of a direction's length
 
 
@@ -90,13 +85,10 @@ def shaped(inside: Inside, frame: Frame) -> Frame:
 
 
 def around(points: Array, frame: Frame) -> Frame:
-    """The frame along the principal axes of some points, whose unit is their extent.
-
-    In a direction that the points do not span, it keeps a tenth of the unit of ``frame``.
-    """
+    """The frame along the principal axes of some points, whose unit is their extent."""
     local = replace(frame, origin=points.mean(axis=0)).local(points)
     directions = np.linalg.eigh(local.T @ local)[1]
-    extents = np.maximum(np.ptp(local @ directions, axis=0), 0.1)
+    extents = np.maximum(np.ptp(local @ directions, axis=0), LEAST_EXTENT)
     return _if_usable(replace(frame, origin=points.mean(axis=0)), frame.axes @ directions * extents)
 
 
@@ -106,65 +98,3 @@ def _if_usable(frame: Frame, axes: Array) -> Frame:
     if not (lengths > 16 * np.spacing(np.abs(frame.origin))).all():
         return frame
     return replace(frame, axes=axes) if np.linalg.cond(axes / lengths[:, None]) < 1e13 else frame
-
-
-class _Spent(Exception):
-    """Ends a solver's line searches, which never settle on a function that moves in steps."""
-
-
-def slsqp(
-    frame: Frame, start: Array, loss: Function, room: Function | None, difference: float, iterations: int,
-    tolerance: float = 1e-3,
-) -> Array:  # fmt: skip
-    """Lower ``loss`` from ``start`` within the box, keeping ``room`` at least 0, and return the last iterate.
-
-    Slopes are forward differences of ``difference`` units of the frame.
-    """
-    iterates, trials = [start], itertools.count()
-
-    def place(v: Array) -> Array:
-        return _onto_walls(frame, frame.move(start, v))
-
-    def local(function: Function) -> dict[str, Any]:
-        known: dict[bytes, float] = {}
-
-        def value(v: Array) -> float:
-            if v.tobytes() not in known:
-                if not np.isfinite(v).all() or (function is loss and next(trials) > _TRIALS * iterations):
-                    raise _Spent
-                known[v.tobytes()] = function(place(v))
-            return known[v.tobytes()]
-
-        def slope(v: Array) -> Any:
-            at, steps = place(v), difference * np.eye(len(v))
-            steps[[wall(frame.box, at, frame.axes @ step) < 1 for step in steps]] *= -1
-            near = frame.move(at, steps)
-            changes = [function(each) - value(v) for each in near]
-            iterates.append(at)
-            return np.linalg.lstsq((near - at) @ frame.inverse.T, changes, rcond=1e-6)[0]
-
-        return {"fun": value, "jac": slope}
-
-    rows = [_walls(frame, start), *([] if room is None else [local(room)])]
-    with contextlib.suppress(_Spent):
-        found = minimize(
-            **local(loss), x0=np.zeros(len(start)), method="SLSQP",
-            constraints=[{"type": "ineq", **each} for each in rows], options={"maxiter": iterations, "ftol": tolerance},
-        ).x  # fmt: skip
-        if np.isfinite(found).all():
-            return place(found)
-    return iterates[-1]
-
-
-def _walls(frame: Frame, start: Array) -> dict[str, Any]:
-    """The box as rows in steps from ``start``. A wall that is very far is brought nearer, to keep the rows' scale."""
-    rows = frame.axes / frame.reach[:, None]
-    gaps = np.append(start - frame.box.lower, frame.box.upper - start) / np.tile(frame.reach, 2)
-    sides = np.vstack([rows, -rows])
-    return {"fun": lambda v: np.minimum(gaps, _FARTHEST) + sides @ v, "jac": lambda v: sides}
-
-
-def _onto_walls(frame: Frame, at: Array) -> Array:
-    """A solver stops a rounding error short of a bound that binds."""
-    near, box = 1e-10 / np.abs(frame.inverse).sum(axis=0), frame.box
-    return np.where(at >= box.upper - near, box.upper, np.where(at <= box.lower + near, box.lower, at))

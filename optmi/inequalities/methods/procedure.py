@@ -1,0 +1,80 @@
+"""A request for a test, and the method that answers it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from optmi.inequalities import cautions
+from optmi.inequalities.method import Method, Setting, Verdict
+from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inequalities.searches import Searches
+from optmi.inequalities.statistics.base import Statistic
+from optmi.inputs import checks
+from optmi.solvers.log import SolveLog
+
+
+@dataclass(frozen=True)
+class Request:
+    name: str
+    method: type[Method]
+    procedure: type["Procedure"]
+    statistic: Statistic
+    alpha: float
+    selection: Any
+    alpha1: float
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """What the tests of every theta share. A theta is accepted if any of the ``parts`` accepts it."""
+
+    parts: list[Method]
+    notes: tuple[str, ...] = ()
+    unsolved: int = 0
+    log: SolveLog = field(default_factory=SolveLog)
+
+
+class Procedure:
+    """Building one checks the request. Any search that it needs runs when ``shared`` is first read."""
+
+    robust = False  # whether it allows for misspecification
+    takes_alpha1 = False
+
+    def __init__(self, request: Request, searches: Searches) -> None:
+        self.request, self.searches = request, searches
+        self.label, self.alpha = request.name.upper(), request.alpha
+        self.setting = Setting(
+            searches.sample,
+            request.statistic,
+            request.alpha,
+            searches.solvers,
+            searches.kappa,
+            request.selection,
+        )
+        request.method.check(request.name, self.setting)
+        if request.method.simulated:
+            checks.enough_draws(searches.sample.units.draws, request.alpha)
+
+    @cached_property
+    def shared(self) -> Shared:
+        return Shared([self.request.method(self.setting)])
+
+    def accepts_at_once(self, at: Snapshot) -> bool:
+        """Whether it is known to accept, before ``shared`` is read."""
+        return False
+
+    def test(self, at: Snapshot, log: SolveLog) -> tuple[Verdict, Callable[[], float]]:
+        """The verdict of the first part that accepts, or else of the last; and a function that gives the p-value."""
+        verdicts = {method: method.verdict(at, log) for method in self.shared.parts}
+        method = next((each for each in verdicts if not verdicts[each].reject), self.shared.parts[-1])
+        notes = cautions.heavy_tails(method, [at], "here") + self.unsolved_notes([at], "here")
+        verdict = replace(verdicts[method], notes=verdicts[method].notes + notes)
+        return verdict, lambda: self._pvalue(at, list(verdicts.values()))
+
+    def unsolved_notes(self, points: Sequence[Snapshot], where: str) -> tuple[str, ...]:
+        """How far the draws on which solvers failed could raise the critical value at these thetas."""
+        return ()
+
+    def _pvalue(self, at: Snapshot, verdicts: list[Verdict]) -> float:
+        return verdicts[0].pvalue

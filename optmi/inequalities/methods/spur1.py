@@ -1,0 +1,97 @@
+"""The SPUR1 test, Algorithm 1 of Andrews and Kwon (2022)."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from optmi.errors import InputError
+from optmi.inequalities import reports
+from optmi.inequalities.method import IOTA, Guide, Method, Setting, Verdict
+from optmi.inequalities.methods.procedure import Procedure, Request, Shared
+from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inequalities.searches import Searches
+from optmi.inequalities.spur.branches import spread
+from optmi.inputs import checks
+from optmi.inputs.checks import Array
+from optmi.results.summary import figure
+from optmi.solvers.log import SolveLog
+
+
+class SPUR1(Method):
+    """A test of the moments once relaxed by just enough for some theta to meet them all.
+
+    ``infima`` holds A* of (4.25) for each draw, which allows for the error in that ``relaxation``.
+    """
+
+    label = "SPUR1"
+    relative = True
+
+    def __init__(self, setting: Setting, relaxation: float, infima: Array) -> None:
+        super().__init__(setting, two_sided=True)
+        self.offset, self._infima = self.sample.root_n * relaxation, infima
+
+    @classmethod
+    def check(cls, name: str, setting: Setting) -> None:
+        super().check(name, setting)
+        sample = setting.sample
+        if setting.statistic.needs_full_rank and sample.equalities:
+            raise InputError(
+                f"{name} takes the equality {checks.listing(sample.function.names[sample.inequalities :])} as two "
+                "inequalities, which are collinear, so 'qlr' cannot invert their correlations. Use statistic='aqlr'."
+            )
+
+    def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
+        guide = self.guide(at)
+        assert guide.draws is not None
+        kept = np.flatnonzero(at.t + max(-at.t.min(), 0.0) <= guide.threshold)  # (4.19)
+        draws = self.evaluate(guide.draws[kept], kept, at, log) + IOTA  # (4.15)
+        return Verdict.of(self.score(at, log), draws, self.alpha, at)
+
+    def guide(self, at: Snapshot) -> Guide:
+        resampled = at.resampled_t
+        sd1 = spread(resampled - np.minimum(resampled.min(axis=0), 0.0))
+        draws = resampled - at.t[:, None]
+        draws += self._infima
+        return Guide(self.setting.usual_kappa * sd1, draws)
+
+    def threshold_if_worst(self, at: Snapshot, worst: int) -> Array:
+        """The thresholds are then at their highest."""
+        return self.setting.usual_kappa * spread(at.resampled_t - at.resampled_t[worst])
+
+    def threshold_slopes(self, at: Snapshot) -> Array:
+        """Raising a t lowers the worst violation in the resamples where it is the worst, and so moves every sd1."""
+        resampled, draws = at.resampled_t, np.arange(at.resampled_t.shape[1])
+        worst = resampled.argmin(axis=0)
+        lowest = np.minimum(resampled[worst, draws], 0.0)
+        centred, change = resampled - lowest, np.zeros(resampled.shape)
+        change[worst, draws] = (lowest < 0) / at.resamples[1][worst, draws]
+        scale = -self.setting.usual_kappa / len(draws) / spread(centred)
+        return scale[:, None] * (centred @ change.T)
+
+
+class Spur1Procedure(Procedure):
+    robust = True
+
+    def __init__(self, request: Request, searches: Searches) -> None:
+        super().__init__(request, searches)
+        searches.refuse_without_theory(self.label)
+
+    @cached_property
+    def shared(self) -> Shared:
+        index, robust = self.searches.index, self.searches.robust
+        return Shared([self._spur1], reports.index_notes(index), robust.unsolved, index.log + robust.log)
+
+    def unsolved_notes(self, points: Sequence[Snapshot], where: str) -> tuple[str, ...]:
+        if not (points and self.shared.parts[0].relative and self.searches.robust.unsolved):
+            return ()
+        robust = self.searches.robust
+        highest = SPUR1(self.setting, self.searches.relaxation, robust.lowest)
+        pairs = [[method.compare(at, SolveLog())[1] for method in (self._spur1, highest)] for at in points]
+        now, worst = max(pairs, key=lambda pair: pair[1] - pair[0])
+        consequence = f"its critical value {where} would go from {figure(now)} to {figure(worst)} at most"
+        return reports.unsolved_note(robust.unsolved, len(robust.lowest), "SPUR1", consequence)
+
+    @cached_property
+    def _spur1(self) -> SPUR1:
+        return SPUR1(self.setting, self.searches.relaxation, self.searches.robust.values)
