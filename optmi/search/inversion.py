@@ -102,8 +102,8 @@ class Search(Generic[T]):
 
     def explore(self) -> None:
         """Cover the whole set: by grids, or with more parameters by rays from its points."""
-        self.refit()
         if self.dim in self.budget.side:
+            self.refit()
             self.scan.refine()
             return
         for number in itertools.islice(self._ray_streams, self.budget.ray_rounds):
