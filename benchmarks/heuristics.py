@@ -119,7 +119,11 @@ def on_the_bank(heuristic: Heuristic) -> tuple[bool, str]:
         if most > NOTICEABLE:
             return True, f"an end of {job} falls short by {most:.1%}"
         seconds += before["seconds"], after["seconds"]
-    time = "" if heuristic.place.startswith((ENDS, SHARED)) else "; {:.0f} s with it, {:.0f} s without".format(*seconds)
+    time = (
+        ""
+        if heuristic.place.startswith((ENDS, SHARED))
+        else "; {:.0f} s with it, {:.0f} s without".format(*seconds)
+    )
     return False, f"{len(jobs)} models lose {most:.2%} at most{time}"
 
 

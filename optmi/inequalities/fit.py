@@ -272,9 +272,8 @@ class InequalityFit:
         point, constraints = self._box.point(theta), self._searches.constraints
         if constraints is None or (constraints(point) >= 0).all():
             return point
-        if self._searches.space.shortfall(
-            point
-        ):  # the searches' own tolerance, so that every witness can be tested
+        # The searches' own tolerance, so that every witness can be tested.
+        if self._searches.space.shortfall(point):
             broken = constraints.names[int(np.argmin(np.nan_to_num(constraints(point), nan=-np.inf)))]
             raise InputError(
                 f"theta breaks the constraint {broken!r}, so it is outside the model. Choose another."

@@ -33,10 +33,8 @@ from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
-STEP, LONG_STEP = (
-    8,
-    80,
-)  # standard errors in a solver's unit step: about a set's width, and for the A* problems
+# Standard errors in a solver's unit step: about a set's width, and for the A* problems.
+STEP, LONG_STEP = 8, 80
 RUN_OFF = FAR / 3  # local units from a good fit, beyond which the index's minimiser is no home for a search
 
 

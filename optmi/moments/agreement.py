@@ -12,9 +12,8 @@ from optmi.moments.tape import Untraceable
 Evaluate = Callable[[Array], Array]  # from a point to the (n, k) values
 
 CLOSE = 1e-8  # of a column's largest value
-HARMLESS = (
-    1e-6  # likewise: a sum that passes through 1e9, as one with time stamps does, rounds by a tenth of this
-)
+# Likewise: a sum that passes through 1e9, as one with time stamps does, rounds by a tenth of this.
+HARMLESS = 1e-6
 EPSILON = float(np.finfo(float).eps)
 NOISE = 100.0  # a difference may be this many times the rounding that is seen next to the point
 SHRINK = (1e-4, 1e-8, 1e-12)
@@ -83,9 +82,8 @@ class Comparison:
             )
         step = 1e-6 * np.abs(point) + 1e3 * EPSILON * np.abs(self._origin)
         step = np.where(point + 8 * step <= self._box.upper, step, -step)
-        places = np.sqrt(
-            [0.0, 2, 3, 5, 7, 11, 13, 17]
-        )  # uneven, so that no grid of rounding lines up with them
+        # Uneven, so that no grid of rounding lines up with them.
+        places = np.sqrt([0.0, 2, 3, 5, 7, 11, 13, 17])
         near = [self._box.clip(point + place * step) for place in places]
         gaps = [traced(each) - self._plain(each) for each in near]
         rough = np.zeros(plain.shape[1])

@@ -30,9 +30,8 @@ class Layer:
         return (used, np.array([matrix[:, used].toarray() for matrix in self.arguments])) if small else None
 
     def inputs(self, f: Array) -> Any:
-        if (
-            self._dense and np.isfinite(read := f.take(self._dense[0], axis=0)).all()
-        ):  # 0 times inf would be NaN
+        # 0 times inf would be NaN.
+        if self._dense and np.isfinite(read := f.take(self._dense[0], axis=0)).all():
             return self._dense[1] @ read
         return [matrix @ f for matrix in self.arguments]
 

@@ -183,9 +183,8 @@ class Search(Generic[T]):
         for side in sides:
             point = self.trail.best(side).point
             outward = frame.local(point)
-            lengths = LEAPS[
-                LEAPS * np.abs(outward).max() < 4 * frame.span.max()
-            ]  # the last one lands on the box
+            # The last one lands on the box.
+            lengths = LEAPS[LEAPS * np.abs(outward).max() < 4 * frame.span.max()]
             leaps.append(frame.move(point, lengths[:, None] * outward))
         self.trail.judge(np.unique(np.concatenate(leaps), axis=0))
 

@@ -20,9 +20,8 @@ from optmi.search.trail import Probe
 RAY_TESTS, RAY_PRECISION = 10, 2e-3  # so many halvings reach about that share of a ray's length
 CLIMBS = 5  # steps of one size; an end that takes them all is pushed again in the next round
 
-EVOLUTION = Effort(
-    generations=60, patience=10, tolerance=1e-3
-)  # the tolerance is a share of the interval's width
+# The tolerance is a share of the interval's width.
+EVOLUTION = Effort(generations=60, patience=10, tolerance=1e-3)
 MOST_POINTS = 40  # in a generation, each a test
 MIXING = 0.3  # below 1, so that a mixture of the witnesses lies near one or two of them
 NOISE_AFRESH, NOISE = 0.1, 0.05  # of the set's size, so that the first points span every direction

@@ -30,10 +30,8 @@ DEARER = 100  # times the price, for one more try when a solve pays it and break
 MARGIN = 2e-7  # at first: just over a solver's tolerance
 FIRST_POINT_MARGIN = 0.02  # more, when any accepted point will do
 MISS_SHARE, MOST_MARGIN = 0.3, 0.03  # after a rejection: this share of the miss, up to a limit
-EASING, SMALL_MARGIN = (
-    8,
-    1e-3,
-)  # after an acceptance it is divided, and below this it no longer shortens an end
+# After an acceptance it is divided, and below this it no longer shortens an end.
+EASING, SMALL_MARGIN = 8, 1e-3
 
 # How far a solve may move, as a share of the set's size
 GROWTH = 1.3  # of a radius, while the steps keep their direction

@@ -25,10 +25,8 @@ SEEKS, SEEK_EVOLUTIONS = 6, 3  # of the index's local minima, the best ones from
 SEEK_COOLING = 1.0, 0.4, 0.15  # from a softer selection than a restart's, since the start is outside the set
 ANCHOR_WEIGHT = 3  # a separate part of the set is this much likelier than a witness to be a restart's origin
 ROUNDS_FOR_SPUR1 = 2  # at least: its many local ends make one round's agreement weak evidence
-NOISIEST, NOISE_QUANTILE = (
-    2,
-    0.01,
-)  # moments that every round tries as the worst, and the draws that rank them
+# Moments that every round tries as the worst, and the draws that rank them.
+NOISIEST, NOISE_QUANTILE = 2, 0.01
 
 
 class ConfidenceSet(Search[InequalityTest]):

@@ -19,15 +19,13 @@ from optmi.search.stencil import Stencil
 from optmi.solvers.log import SolveLog
 
 LEAD = 1.5  # temperatures: a moment right at its threshold is selected, so its sigmoid is already near 1
-LEADING_BY = (
-    1.5  # standard errors by which a moment is made the worst, so that it is so in most resamples too
-)
+# Standard errors by which a moment is made the worst, so that it is so in most resamples too.
+LEADING_BY = 1.5
 LEAST_THRESHOLD = 1.0  # standard errors, since the worst moment's own threshold would be zero
 DRIFTING = -3.0  # standard errors of room: a moment that is slacker does not come to be selected in one solve
 TAIL = 0.012  # the share of the draws, on each side of the quantile, whose mean stands in for it
-SLOPE_STEPS = (
-    3  # the width of a difference, about a standard error, so that it sees past the quantile's kinks
-)
+# The width of a difference, about a standard error, so that it sees past the quantile's kinks.
+SLOPE_STEPS = 3
 LEAST_SQUARE = 0.25  # of a critical value, below which a squared statistic is too flat to set a row's scale
 ROUNDING = 1e-6
 

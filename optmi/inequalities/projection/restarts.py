@@ -20,15 +20,12 @@ from optmi.search.trail import Probe
 # Each start is near the best point, another end's witness or the set's centre, by this share of the set's size.
 STARTS = ("best", 0.15), ("other", 0.1), ("centre", 0.3), ("best", 0.3), ("other", 0.1)
 LONGEST = 1.2  # times the set's median size: a long step along a long axis leaves a thin set
-COOLING, NOISY_COOLING = (
-    (0.6, 0.2),
-    (0.6, 0.3, 0.15),
-)  # one more solve where the first one forces the worst moment
+# One more solve where the first one forces the worst moment.
+COOLING, NOISY_COOLING = (0.6, 0.2), (0.6, 0.3, 0.15)
 SHORTFALL = 0.03  # of the width: a softened solution this far behind the best is not worth settling
 RETREATS, RETREAT = 12, 0.6  # a start that fits badly keeps this share of its distance, so many times at most
-USUAL_VIOLATION = (
-    2.0  # standard errors, as at the edge of a set. A start may have twice its origin's, or twice this
-)
+# Standard errors, as at the edge of a set. A start may have twice its origin's, or twice this.
+USUAL_VIOLATION = 2.0
 
 
 def restart(

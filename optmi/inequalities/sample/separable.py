@@ -184,9 +184,8 @@ class Separable(Sample):
         if draw is not None:
             mean, resampled = (part[..., draw] for part in self.cross_products)
             varies = resampled.trace(axis1=1, axis2=2) > CONSTANT_IN_RESAMPLE * (1 + (mean**2).sum(axis=1))
-            covariance[varies] = resampled[varies] + 1e-14 * np.eye(
-                rank
-            )  # rounding must not leave it indefinite
+            # Rounding must not leave it indefinite.
+            covariance[varies] = resampled[varies] + 1e-14 * np.eye(rank)
         params = {"shift": mean, "stretch": np.where(self._fixed, covariance[:, 0, 0], 1.0) ** -0.5}
         return params if self.additive else params | {"covariance": covariance}
 

@@ -13,9 +13,8 @@ from optmi.inputs.data import Rows
 CONSTANT = 1e-13  # a standard deviation this small beside the moment's own size is rounding
 CONSTANT_IN_RESAMPLE = 1e-12  # the same for a resample's variance, as a share of the sample's
 CELLS = 1 << 21
-CERTAIN = (
-    1e6  # stands for infinity as a constant moment's standardised mean, so that differences stay numbers
-)
+# Stands for infinity as a constant moment's standardised mean, so that differences stay numbers.
+CERTAIN = 1e6
 
 
 def standardised(level: Array, sd: Array) -> Array:

@@ -29,16 +29,12 @@ from optmi.solvers.problem import Problem
 
 Job = Callable[[Any, SolveLog], Any]
 
-DENSE = (
-    2  # parameters that the pool fills densely, so that it finds the best branch better than a local model
-)
+# Parameters that the pool fills densely, so that it finds the best branch better than a local model.
+DENSE = 2
 PILOT_DRAWS, PILOTS_PER_TASK = 40, 5  # enough for most branches to have won once
 DRAWS_PER_TASK = 25  # about a tenth of a second, far more than it costs to send
-RANKS = (
-    0,
-    1,
-    8,
-)  # of the points nearest to allowing a branch, those tried in turn: two close, and one elsewhere
+# Of the points nearest to allowing a branch, those tried in turn: two close, and one elsewhere.
+RANKS = 0, 1, 8
 
 
 class Infimum:

@@ -17,10 +17,8 @@ from optmi.transport.steps.test import TINY, TransportTest
 _ROUNDS = 8  # each fits a finer frame, so this crosses a range far wider than the set
 _ITERATIONS, _LAST_ITERATIONS = 60, 20  # of a solver in a round, and on the statistic over the critical value
 _DIFFERENCE = {False: 1e-5, True: 0.5}  # in the frame's units, by whether the statistic moves in steps
-_WORTHWHILE = {
-    False: 1.0,
-    True: 0.05,
-}  # a round's fall in the log statistic, by whether the search is thorough
+# A round's fall in the log statistic, by whether the search is thorough.
+_WORTHWHILE = {False: 1.0, True: 0.05}
 _BAND = 0.4  # of the statistic: a frame's unit is the distance over which it changes this much
 _HALVINGS = 60  # of a range, which leaves rounding error
 

@@ -19,9 +19,8 @@ from optmi.transport.steps.slsqp import Function, slsqp
 from optmi.transport.steps.test import TINY, TransportTest
 
 PROPOSALS = 5  # in one extension; it is seldom more than three
-PAST_THE_EDGE = (
-    1.02  # times the gauge there, so that a proposal is rejected and the ray to it crosses the edge
-)
+# Times the gauge there, so that a proposal is rejected and the ray to it crosses the edge.
+PAST_THE_EDGE = 1.02
 PAST_A_WALL = 1.2  # times the limit, when the box and not the test stopped the last ray
 NEAR_RAY = 9, 0.04  # the tests and the first stride of a ray whose edge is expected close to its proposal
 BENT_RAY = 4  # tests of a second ray from the best point, if the set bends away from the first
@@ -29,10 +28,8 @@ SLACK = 5e-3  # by which a solver's point may pass the limit and still be propos
 
 # Finite differences, as shares of the set: short ones follow a narrow valley, and long ones see past steps.
 SHORT, LONG = 1e-4, 0.1
-RUNS = {
-    False: ((SHORT, 15), (LONG / 3, 5)),
-    True: ((LONG, 10),),
-}  # with their iterations, by whether it steps
+# With their iterations, by whether it steps.
+RUNS = {False: ((SHORT, 15), (LONG / 3, 5)), True: ((LONG, 10),)}
 LEVEL_STEP = 0.2  # the same for the critical value, whose draws are noisy
 MOST_TILT = 2.0  # of its logarithm over that step: more is a jump, and no slope
 
@@ -87,9 +84,8 @@ def sharpen(probe: Probe[TransportTest], side: Side, best: Array, centre: Array,
         unit, before = _unit(gain, best, frame), gain(best)
         if unit > FINER * _unit(gain, best, whole):
             return True
-        inner = best + (centre - best) / max(
-            4 * np.linalg.norm(frame.local(centre)), 1.0
-        )  # a quarter unit in
+        # A quarter unit in.
+        inner = best + (centre - best) / max(4 * np.linalg.norm(frame.local(centre)), 1.0)
         extend(probe, side, best, inner if probe.accepts(inner) else best, frame)
         best = max([best, *(each.point for each in probe.verdicts if each.accepted)], key=gain)
         if gain(best) - before <= AT_REST * unit:

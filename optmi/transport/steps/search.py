@@ -20,10 +20,8 @@ from optmi.transport.critical import bounds
 from optmi.transport.steps import descent, gauge
 from optmi.transport.steps.test import TransportTest
 
-SPECKS = (
-    0.004,
-    0.2,
-)  # of the set's size: the nearest and the farthest that a speck is sought past a ragged edge
+# Of the set's size: the nearest and the farthest that a speck is sought past a ragged edge.
+SPECKS = 0.004, 0.2
 DESCENTS = 4  # from the best starts, and from the deepest hollows of a grid
 STARTS = 40  # for each parameter: points at which the statistic is compared
 SHRINK = (1, 1, 0.3, 0.1, 1, 1e-2, 1e-4, 1e-6)  # toward zero, of those points in turn
@@ -34,10 +32,8 @@ CLIMBS = {False: (0.1,), True: (0.4, 0.15, 0.05)}
 DIRECTIONS, DIRECTIONS_IN_A_RAGGED_PLANE = 6, 16
 SPECK_CLIMBS = 1.0, 0.3
 CHALLENGES = {False: 3, True: 20}  # tests in a last look past an end
-CHALLENGERS, CHALLENGE_SIZES = (
-    30,
-    (0.15, 0.4),
-)  # random steps for each of those tests, and their sizes in turn
+# Random steps for each of those tests, and their sizes in turn.
+CHALLENGERS, CHALLENGE_SIZES = 30, (0.15, 0.4)
 
 
 def budget(test: TransportTest, grid: int | None, rays: int, rounds: int) -> Budget:
@@ -109,9 +105,8 @@ class TransportSearch(Search[TransportTest]):
         self._extend_from_centre([side for side in sides if not self.confirmed(side)])
         self._challenge(sides)
         self._sharpen(sides)
-        if (
-            self.test.ragged and self.dim == 2
-        ):  # specks lie off the edge, in directions that no shape suggests
+        # Specks lie off the edge, in directions that no shape suggests.
+        if self.test.ragged and self.dim == 2:
             steps = SPECKS[1] * (2 * evenly_spread(self.budget.survey[2] ** 2 // 2, 2) - 1)
             self._climb(sides, steps, SPECK_CLIMBS)
 
