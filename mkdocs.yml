@@ -11,6 +11,8 @@ nav:
   - Methods:
       - Misspecified inequalities: inequalities.md
       - Tests of inequalities: inequality-tests.md
+      - Linear inequalities: linear.md
+      - Event studies: event-studies.md
       - Sensitivity: sensitivity.md
       - GMM: gmm.md
       - Incomplete models: transport.md
@@ -23,12 +25,14 @@ nav:
   - Formulations:
       - Index, SPUR and projection: formulations/inequalities.md
       - QLR: formulations/inequality-tests.md
+      - Linear inequalities: formulations/linear.md
       - Sensitivity: formulations/sensitivity.md
       - GMM: formulations/gmm.md
       - Transport: formulations/transport.md
   - Papers and replication:
       - Andrews and Kwon: papers/inequalities.md
       - Andrews and Jia: papers/inequality-tests.md
+      - Linear tests and event studies: papers/linear.md
       - Armstrong and Kolesár: papers/sensitivity.md
       - Lee: papers/gmm.md
       - Li and Henry: papers/transport.md

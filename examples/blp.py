@@ -7,7 +7,6 @@ The file holds the estimates of Berry, Levinsohn and Pakes's model by Andrews, G
 """
 
 import argparse
-import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from reading import read_text, run
+from reading import read_json, run
 
 import optmi
 
@@ -51,13 +50,7 @@ def study_of(given: dict[str, Any], target: str) -> Study:
 
 
 def read(path: Path) -> Study:
-    try:
-        given = json.loads(read_text(path))
-    except json.JSONDecodeError as error:
-        raise optmi.InputError(f"{path} is not JSON: {error}.") from None
-    keys = (*INPUTS, "weight", "directions", "sets")
-    if absent := [key for key in keys if not isinstance(given, dict) or key not in given]:
-        raise optmi.InputError(f"{path} needs the keys {', '.join(map(repr, absent))}.")
+    given = read_json(path, (*INPUTS, "weight", "directions", "sets"))
     if not isinstance(given["sets"], dict) or not given["sets"]:
         raise optmi.InputError(f"In {path}, 'sets' must map each set's name to a list of directions.")
     return study_of(given, "average markup")

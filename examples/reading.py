@@ -3,11 +3,13 @@
 import codecs
 import csv
 import io
+import json
 import re
 import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,6 +34,14 @@ def run(main: Callable[[], object]) -> None:
         sys.exit(f"error: {error}")
 
 
+def save(figure: Any, path: str | Path) -> None:
+    """Save a Matplotlib figure, or say that the name's ending is not a format."""
+    try:
+        figure.savefig(path, dpi=150)
+    except ValueError as error:
+        raise optmi.InputError(f"Cannot save {path}: {error}") from None
+
+
 def read_text(path: str | Path) -> str:
     """A file's text, by its byte-order mark. Only numbers and ASCII names matter here, so any code page will do."""
     raw = Path(path).read_bytes()
@@ -46,6 +56,17 @@ def read_text(path: str | Path) -> str:
         return raw.decode(encoding)
     except UnicodeDecodeError:
         return raw.decode("cp1252", errors="replace")
+
+
+def read_json(path: str | Path, keys: Sequence[str]) -> dict[str, Any]:
+    """A JSON object that has at least these keys."""
+    try:
+        given = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise optmi.InputError(f"{path} is not JSON: {error}.") from None
+    if absent := [key for key in keys if not isinstance(given, dict) or key not in given]:
+        raise optmi.InputError(f"{path} needs the keys {', '.join(map(repr, absent))}.")
+    return given
 
 
 def read_table(path: str | Path, columns: Sequence[str] | None = None) -> pd.DataFrame:

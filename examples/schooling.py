@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from reading import run
+from reading import run, save
 
 import optmi
 
@@ -50,11 +50,7 @@ def main() -> None:
     if given.latex:
         given.latex.write_text(bootstrap.summary().as_latex(), encoding="utf-8")
     if given.plot:
-        figure = bootstrap.plot(target="educ").figure
-        try:
-            figure.savefig(given.plot, dpi=150)  # type: ignore[union-attr]
-        except ValueError as error:
-            raise optmi.InputError(f"Cannot save {given.plot}: {error}") from None
+        save(bootstrap.plot(target="educ").figure, given.plot)
 
 
 if __name__ == "__main__":

@@ -3,11 +3,13 @@
 Declare a model, call its ``fit``, and ask the fit questions. ``help`` on each of these has an example.
 
 - ``MomentInequalities``: tests and intervals from moment inequalities, which may be misspecified.
+- ``LinearInequalities``: the same for one parameter among many that enter linearly. It needs no ``fit``.
 - ``GMM``: estimates, standard errors and a bootstrap that hold though the J test rejects.
 - ``Sensitivity``: the best interval when moment conditions hold only approximately. It needs no ``fit``.
 - ``IncompleteModel``: finite-sample tests of a model that predicts a set of outcomes.
 
-``optmi.models`` has ready-made models, and ``optmi.math`` has normal probabilities for moment functions.
+``optmi.models`` has ready-made models, such as ``event_study``. ``optmi.math`` has normal probabilities for moment
+functions.
 """
 
 import importlib
@@ -26,6 +28,9 @@ if TYPE_CHECKING:
     from optmi.inequalities import Misspecification as Misspecification
     from optmi.inequalities import MomentInequalities as MomentInequalities
     from optmi.inequalities.rms.asymptotic import AsymptoticTest as AsymptoticTest
+    from optmi.linear.events.curve import EventStudyCurve as EventStudyCurve
+    from optmi.linear.events.study import EventStudy as EventStudy
+    from optmi.linear.model import LinearInequalities as LinearInequalities
     from optmi.results.projection import Projection as Projection
     from optmi.results.projection import plot_intervals as plot_intervals
     from optmi.results.region import Region as Region
@@ -65,6 +70,9 @@ _HOMES = {
     "Misspecification": "inequalities",
     "MomentInequalities": "inequalities",
     "AsymptoticTest": "inequalities.rms.asymptotic",
+    "LinearInequalities": "linear.model",
+    "EventStudy": "linear.events.study",
+    "EventStudyCurve": "linear.events.curve",
     "Projection": "results.projection",
     "plot_intervals": "results.projection",
     "Region": "results.region",

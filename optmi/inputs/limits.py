@@ -37,6 +37,11 @@ MAX_SENSITIVITY_MOMENTS = 5_000  # their variance is dense, and is factorised
 MAX_DIRECTIONS = 2_000  # a path has about one knot for each
 MAX_EXACT_DIRECTIONS = 30  # under the maximum norm, the exact J test tries every pattern of signs
 
+# Linear inequalities
+MAX_LINEAR_ROWS = 2_000  # their variance is dense, and is factorised
+MAX_VERTICES = 5_000  # listing more is slower than solving a linear program wherever one is needed
+MAX_PERIODS = 200  # of an event study: each earlier one adds two polyhedra, and each later one two rows
+
 # Incomplete models
 MAX_GROUP_ROWS = 10_000  # distinct rows in a group, whose cost matrix is square
 MAX_ARCS = 1_000_000  # of a Pyomo model: building more takes minutes

@@ -29,13 +29,19 @@ def plain(text: Any) -> str:
 def intervals(tables: Mapping[str, pd.DataFrame], ax: "Axes | None" = None) -> "Axes":
     """Intervals side by side: a row for each target and a colour for each table.
 
-    Each table has the columns ``lower`` and ``upper``, and may have ``estimate``. NaN ends mean an empty set.
+    Each table has the columns ``lower`` and ``upper``, and may have ``estimate``. NaN ends mean an empty set,
+    and an infinite end runs off the picture.
     """
+    shown = [table.filter(["estimate", "lower", "upper"]).to_numpy().ravel() for table in tables.values()]
+    ends = np.concatenate(shown)
+    finite = ends[np.isfinite(ends)] if np.isfinite(ends).any() else np.zeros(1)
+    margin = 0.2 * (np.ptp(finite) or abs(finite[0]) or 1.0)
+    left, right = finite.min() - margin, finite.max() + margin
     rows = list(dict.fromkeys(row for table in tables.values() for row in table.index))
     ax = axes(ax, (6.4, 1.5 + len(rows) * (0.2 + 0.16 * len(tables))))
     step = 0.7 / len(tables)
     for at, (label, table) in enumerate(tables.items()):
-        colour = f"C{at}"
+        colour, table = f"C{at}", table.replace({-np.inf: left - margin, np.inf: right + margin})
         heights = np.array([rows.index(row) for row in table.index]) + (at - (len(tables) - 1) / 2) * step
         ax.hlines(heights, table["lower"], table["upper"], color=colour, linewidth=2.5, label=plain(label))
         for end in ("lower", "upper"):
@@ -54,6 +60,8 @@ def intervals(tables: Mapping[str, pd.DataFrame], ax: "Axes | None" = None) -> "
             )
     ax.set_yticks(range(len(rows)), [plain(row) for row in rows])
     ax.set_ylim(len(rows) - 0.5, -0.5)
+    if np.isinf(ends).any():
+        ax.set_xlim(left, right)
     ax.grid(axis="x", alpha=0.3)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax

@@ -1,6 +1,6 @@
 """Optimal intervals when the moment conditions hold only approximately: Armstrong and Kolesár (2019).
 
-Start at ``analysis``, which answers the questions. ``experiment`` whitens the inputs that ``labels`` aligns,
+Start at ``analysis``, which answers the questions. ``experiment`` whitens the inputs,
 ``criteria`` says what "optimal" means, and ``programs`` hands out the Pyomo models. Each folder uses those above it:
 
 - ``sets``: where the misspecification may lie.

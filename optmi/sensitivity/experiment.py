@@ -5,7 +5,6 @@ In standard errors of efficient GMM, its standard error is sqrt(1 + z'z) and its
 """
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,17 +14,13 @@ from scipy import linalg
 
 from optmi.errors import InputError
 from optmi.formulations.whitened import Whitened
-from optmi.inputs import checks
+from optmi.inputs import checks, labels, matrices
 from optmi.inputs.checks import Array
+from optmi.inputs.labels import Names
 from optmi.inputs.limits import MAX_SENSITIVITY_MOMENTS
-from optmi.sensitivity import labels
-from optmi.sensitivity.labels import Names
 
 NEGLIGIBLE = 1e-9
 """A part of a whitened vector this small, relative to the vector, is taken for rounding error."""
-# For a correlation matrix: its asymmetry, and its eigenvalues as shares of the largest.
-_SKEW, _NEGATIVE = 1e-6, 1e-8  # what a matrix that was printed and read back may show
-_SINGULAR, _NULL = 1e-13, 1e-14  # rounding: a variance is refused, and a weight's axis is dropped
 
 
 class Experiment:
@@ -62,7 +57,7 @@ class Experiment:
         self.estimate, self.n = checks.number("estimate", estimate), checks.positive("n", n)
         by_moment, by_parameter = ("moment", self.moments), ("parameter", self.parameters)
 
-        scale, roots, axes = self._factor(spread, definite=True)
+        scale, roots, axes = matrices.factor(spread, by_moment, definite=True)
         self.whiten = (axes / roots) @ axes.T / scale
         self._colour = scale[:, None] * (axes * roots) @ axes.T
         whitened = self.whiten @ slopes.aligned(by_moment, by_parameter)
@@ -108,7 +103,8 @@ class Experiment:
         """The z of the GMM estimator with a weight matrix, which may be singular."""
         if weight is None:
             return np.zeros(self.rest.shape[1])
-        scale, roots, axes = self._factor(labels.read("weight", weight, 2), definite=False)
+        given = labels.read("weight", weight, 2)
+        scale, roots, axes = matrices.factor(given, ("moment", self.moments), definite=False)
         factor = self._colour.T @ (scale[:, None] * axes * roots)
         factor = factor[:, np.argsort(-np.linalg.norm(factor, axis=0))]  # QR wants the heavy rows first
         seen = factor.T @ self.span
@@ -121,44 +117,12 @@ class Experiment:
         basis, triangle, order = linalg.qr(seen, mode="economic", pivoting=True)
         return -self.rest.T @ factor @ basis @ linalg.solve_triangular(triangle, self.slope[order], trans="T")
 
-    def _factor(self, given: labels.Labelled, *, definite: bool) -> tuple[Array, Array, Array]:
-        """A symmetric matrix as its diagonal's roots, and its correlation matrix's root eigenvalues and axes."""
-        if None in given.axes and given.values.shape[0] == given.values.shape[1]:
-            given = replace(given, axes=(given.axes[0] or given.axes[1],) * 2)  # a header names both axes
-        matrix = given.aligned(("moment", self.moments), ("moment", self.moments))
-        kind = f"{given.what} is not positive {'' if definite else 'semi'}definite"
-        diagonal = matrix.diagonal()
-        wrong = diagonal <= 0 if definite else diagonal < 0
-        if wrong.any():
-            at = int(wrong.argmax())
-            raise InputError(
-                f"{kind}: its diagonal is {diagonal[at]:g} for the moment {self.moments[at]!r}. "
-                "Correct it, or leave that moment out."
-            )
-        scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-        matrix = matrix / np.outer(scale, scale)
-        skew = np.abs(matrix - matrix.T)
-        if skew.max() > _SKEW:
-            pair = [self.moments[at] for at in np.unravel_index(skew.argmax(), skew.shape)]
-            raise InputError(
-                f"{given.what} is not symmetric, most of all at {checks.listing(pair)}. Correct it."
-            )
-        values, axes = np.linalg.eigh((matrix + matrix.T) / 2)
-        too_low = values[0] <= _SINGULAR * values[-1] if definite else values[0] < -_NEGATIVE * values[-1]
-        if too_low:
-            raise InputError(
-                f"{kind}: a combination of the moments {_culprits(axes[:, 0], self.moments)} gets a zero or "
-                "negative value. Leave out a moment that the others determine, or correct the matrix."
-            )
-        kept = values > _NULL * values[-1]
-        return np.where(diagonal > 0, scale, 0.0), np.sqrt(values[kept]), axes[:, kept]
-
     def _require_rank(self, triangle: Array) -> None:
         _, sizes, axes = np.linalg.svd(triangle)
         if sizes[-1] <= 1e-10 * sizes[0]:
             raise InputError(
                 "jacobian does not have full column rank: the moments do not identify the parameters "
-                f"{_culprits(axes[-1], self.parameters)}. Fix or drop one of them, or add moments."
+                f"{matrices.culprits(axes[-1], self.parameters)}. Fix or drop one of them, or add moments."
             )
 
 
@@ -207,9 +171,3 @@ class Directions:
         return Whitened(
             moments, parameters, directions, model.span, model.slope, unit, self.lengths, model.std_error
         )
-
-
-def _culprits(vector: Array, names: Names) -> str:
-    """The names that carry more than 1% of a combination's largest entry."""
-    sizes = np.abs(vector)
-    return checks.listing(name for name, size in zip(names, sizes) if size > 0.01 * sizes.max())

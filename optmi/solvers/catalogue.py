@@ -34,6 +34,10 @@ SENSITIVITY: Family = {
     "noncentrality": Entry(("ball",), ("closed-form", "enumeration")),
     "worst-bias": Entry(("ball", "weight")),
 }
+LINEAR: Family = {
+    "profiled-max": Entry(("value",), ("vertices",)),
+    "profiled-qlr": Entry(("value",), ("vertices",)),
+}
 TRANSPORT: Family = {
     "transport": Entry(("theta",), ("assignment", "network-simplex")),
     "worst-case": Entry(("theta", "draw"), ("column-generation",)),

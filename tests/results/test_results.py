@@ -39,7 +39,9 @@ def results():
     incomplete = optmi.IncompleteModel(
         {NAME: y[:8]}, box, outcome=NAME, latent=stats.norm(), interval=lambda u, x, t: (t[NAME] + u,) * 2
     ).fit(draws=4)
+    study = optmi.models.event_study([0.1, 1], np.eye(2), 1, name=NAME, draws=200)
     found = [
+        *(study, study.curve([1]), optmi.LinearInequalities(estimates={NAME: 1}, variance=1, target=1)),
         *(bounds.misspecification(0.2), bounds.test([0], method="gms", alpha=0.2)),
         *(intervals := bounds.project(method="gms", alpha=0.2), intervals.region),
         optmi.AsymptoticTest(pd.DataFrame(np.eye(2), [NAME, "b"], [NAME, "b"]), draws=200),

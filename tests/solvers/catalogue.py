@@ -7,6 +7,7 @@ import numpy as np
 
 import optmi
 from tests.gmm import plain_gmm
+from tests.linear import plain_linear
 from tests.sensitivity import problems
 from tests.transport import plain
 
@@ -62,6 +63,18 @@ def _sensitivity(unit):
     return _all(s, dict.fromkeys(s.formulations, balls + own) | {"bias-variance": balls})
 
 
+def _linear(unit):
+    given = plain_linear.model(3, "singular")
+    model = optmi.LinearInequalities(**given | {"target": given["target"] / unit})
+    study = optmi.models.event_study(
+        unit * np.array([0.1, -0.2, 0.1, 1, 2]), unit**2 * np.eye(5) / 50, 3, target=[1, 1]
+    )
+    return [
+        *_all(model, {name: [{"value": 4 * unit}] for name in model.formulations}),
+        *_all(study, {"profiled-qlr": [{"case": 2}]}),
+    ]
+
+
 def _transport(unit):
     data = plain.interval_data(9)
     model = optmi.models.interval_regressor(data * unit, scale=unit, discrepancy="oty")
@@ -83,6 +96,7 @@ FAMILIES = {
     "linear GMM": _linear_gmm,
     "curved GMM": _curved_gmm,
     "sensitivity": _sensitivity,
+    "linear inequalities": _linear,
     "transport": _transport,
 }
 CLASSES = {"curved inequalities": ["QP", "NLP"], "linear GMM": ["QP", "NLP"], "curved GMM": ["NLP"]}

@@ -4,18 +4,19 @@ import math
 import re
 from pathlib import Path
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import optmi
-from optmi.solvers.catalogue import GMM, INEQUALITIES, SENSITIVITY, TRANSPORT
+from optmi.solvers.catalogue import GMM, INEQUALITIES, LINEAR, SENSITIVITY, TRANSPORT
 from optmi.solvers.choice import BUILT_IN
 from tests.gmm import plain_gmm
 from tests.sensitivity import problems
 from tests.solvers import catalogue
 from tests.transport import plain
 
-ENTRIES = {**INEQUALITIES, **GMM, **SENSITIVITY, **TRANSPORT}
+ENTRIES = {**INEQUALITIES, **GMM, **LINEAR, **SENSITIVITY, **TRANSPORT}
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +62,7 @@ def test_auto_runs_every_special_solver_and_builds_no_model(table, monkeypatch):
     )
     results = [
         s,
+        optmi.models.event_study([0.1, 0.2, 1], np.eye(3) / 50, 2).test(0, method="rcc"),
         linear.bootstrap(draws=20, method="brown-newey"),
         optmi.GMM(plain_gmm.exponential, frame, plain_gmm.START).fit(),
         means.fit(draws=40).test([0], method="gms", statistic="qlr"),

@@ -14,21 +14,13 @@ if TYPE_CHECKING:
 
 def intervals(tables: Mapping[str, pd.DataFrame], target: str, ax: "Axes | None") -> "Axes":
     """The shared picture of intervals, with a band for the estimate plus or minus its worst-case bias."""
-    ends = np.concatenate(
-        [table[["estimate", "lower", "upper"]].to_numpy().ravel() for table in tables.values()]
-    )
-    finite = ends[np.isfinite(ends)]
-    low, high = finite.min() - 0.3 * np.ptp(finite), finite.max() + 0.3 * np.ptp(finite)
-    cut = {name: each.assign(**each[["lower", "upper"]].clip(low, high)) for name, each in tables.items()}
     before = 0 if ax is None else len(ax.collections)
-    ax = plots.intervals(cut, ax)
+    ax = plots.intervals(tables, ax)
     for at, (table, lines) in enumerate(zip(tables.values(), list(ax.collections)[before:])):
         heights = [segment[0, 1] for segment in lines.get_segments()]  # type: ignore[attr-defined]
         bias = table["bias"].where(table["bias"] < np.inf, 0.0)
         band = table["estimate"] - bias, table["estimate"] + bias
         ax.hlines(heights, *band, color=f"C{at}", linewidth=8, alpha=0.35)
-    if len(finite) < len(ends):  # an infinite end runs off the picture
-        ax.set_xlim(low + 0.1 * np.ptp(finite), high - 0.1 * np.ptp(finite))
     ax.set_xlabel(plots.plain(target))
     return ax
 

@@ -17,8 +17,8 @@ from pyomo.core.expr import numeric_expr, replace_expressions
 from optmi.errors import InputError, OptmiError
 from optmi.formulations.whitened import Restriction
 from optmi.inputs.checks import Array
+from optmi.inputs.labels import Names
 from optmi.inputs.named import Named
-from optmi.sensitivity.labels import Names
 from optmi.solvers.reading.graph import BUILDING, Walker
 
 _KINKS = (numeric_expr.AbsExpression, numeric_expr.MaxExpression, numeric_expr.MinExpression)

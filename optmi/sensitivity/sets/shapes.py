@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from optmi.errors import InputError
-from optmi.inputs import checks
+from optmi.inputs import checks, labels
 from optmi.inputs.limits import MAX_DIRECTIONS
-from optmi.sensitivity import labels
 from optmi.sensitivity.experiment import Directions, Experiment
 from optmi.sensitivity.sets.constraints import UserConstraints
 

@@ -22,8 +22,11 @@ class Labelled:
     values: Array
     axes: tuple[Names | None, ...]
 
-    def aligned(self, *wanted: tuple[str, Names] | None) -> Array:
-        """The values in the model's order. For each axis, give what it runs over and its names, or None."""
+    def aligned(self, *wanted: tuple[str, Names] | None, owner: str = "the jacobian") -> Array:
+        """The values in the model's order. For each axis, give what it runs over and its names, or None.
+
+        ``owner`` is what set those names, for a message.
+        """
         values = self.values
         for axis, (own, want) in enumerate(zip(self.axes, wanted)):
             if want is None:
@@ -34,7 +37,7 @@ class Labelled:
                 values = values.take(self._order(own, names, kind, part), axis)
             elif values.shape[axis] != len(names):
                 raise InputError(
-                    f"{self.what} has {values.shape[axis]} {part} (shape {self.values.shape}), but the jacobian "
+                    f"{self.what} has {values.shape[axis]} {part} (shape {self.values.shape}), but {owner} "
                     f"has {len(names)} {kind}s. Give one for each {kind}."
                 )
         return values
@@ -80,15 +83,17 @@ def read(what: str, source: Any, ndim: int) -> Labelled:
     return Labelled(what, values, tuple(axes))
 
 
-def names_of(kind: str, size: int, own: Names | None, *others: Names | None) -> Names:
-    """The jacobian's labels, or else those of the other inputs, or else positions."""
+def names_of(
+    kind: str, size: int, own: Names | None, *others: Names | None, owner: str = "jacobian"
+) -> Names:
+    """The owner's labels, or else those of the other inputs, or else positions."""
     if own is not None and is_named(own):
         return own
     found = [names for names in others if names is not None and len(names) == size and is_named(names)]
     if any(names != found[0] and set(names) == set(found[0]) for names in found):
         raise InputError(
-            f"jacobian has no labels for the {kind}s, and the other inputs list them in different orders. "
-            "Label the jacobian, or put them in one order."
+            f"{owner} has no labels for the {kind}s, and the other inputs list them in different orders. "
+            f"Label the {owner}, or put them in one order."
         )
     return found[0] if found else tuple(range(size))
 

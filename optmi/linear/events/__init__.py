@@ -1,0 +1,5 @@
+"""Event studies in which parallel trends may fail: Rambachan and Roth (2023).
+
+Start at ``study``, which answers the questions. ``periods`` reads the estimates, ``restrictions`` turns a bound on
+the trend into polyhedra, ``fixed_length`` hands the smooth case to ``Sensitivity``, and ``curve`` shows many bounds.
+"""
