@@ -15,6 +15,7 @@ nav:
       - Event studies: event-studies.md
       - Sensitivity: sensitivity.md
       - GMM: gmm.md
+      - GMM in panels and time series: gmm-panels.md
       - Incomplete models: transport.md
   - Using it:
       - Moment functions: moment-functions.md

@@ -3,10 +3,15 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from optmi.errors import InputError
 from optmi.gmm import sensitivity
+from optmi.gmm.bootstrap.blocks import checked_length, require_theory
 from optmi.gmm.bootstrap.result import GMMBootstrap
+from optmi.gmm.dependence.serial import Serial
+from optmi.gmm.estimation.first_stage import Strength
 from optmi.gmm.estimation.steps import Steps
 from optmi.gmm.intervals.studentised import Studentised
 from optmi.inputs import checks
@@ -56,6 +61,12 @@ class GMMFit(Studentised):
         return len(self._estimate.path.steps)
 
     @property
+    def bandwidth(self) -> float | None:
+        """The kernel's bandwidth, whether it was given or automatic. None without a kernel."""
+        dependence = self._estimate.batch.scheme.dependence
+        return dependence.bandwidth if isinstance(dependence, Serial) else None
+
+    @property
     def cov(self) -> pd.DataFrame:
         """The covariance matrix of the estimates, by name. It is Lee's Sigma over n, of the kind ``cov_type``."""
         slopes, names = self._parameters.slopes, list(self._parameters.labels)
@@ -86,12 +97,14 @@ class GMMFit(Studentised):
         draws: int = 1000,
         seed: int = 0,
         resamples: Any = None,
+        block_length: int | None = None,
         n_jobs: int = 1,
         progress: bool = True,
     ) -> GMMBootstrap:
         """The percentile-t bootstrap: estimate again in each resample, and take critical values from its t statistics.
 
-        With clusters, it resamples clusters. The source is Lee (2013), (5.1) to (5.9).
+        With clusters, it resamples clusters. With a kernel, it resamples circular blocks of one series, and each row
+        brings its own lagged products. The source is Lee (2013), (5.1) to (5.9).
 
         Args:
             method: "mr" is Lee's, which does not recentre and holds under misspecification. "hall-horowitz"
@@ -99,6 +112,8 @@ class GMMFit(Studentised):
             draws: The number of resamples.
             seed: Fixes the result, whatever ``n_jobs`` is.
             resamples: A (draws, n) array of row or cluster indices that replaces the generator.
+            block_length: For a fit with a kernel, the rows in a block. By default twice the bandwidth, or the cube
+                root of the number of rows if that is more.
             n_jobs: The number of worker processes, or -1 for every core.
             progress: Whether long work shows a progress bar.
 
@@ -107,6 +122,8 @@ class GMMFit(Studentised):
 
         Raises:
             InputError: If an argument is not valid, or if there are too many draws to keep each one's covariance.
+                Also where no resampling mimics the sample: with two-way clusters, a kernel in a panel or with absorbed
+                effects, or absorbed effects whose groups are short and cross the clusters.
 
         Examples:
             >>> import numpy as np
@@ -120,7 +137,29 @@ class GMMFit(Studentised):
         """
         units = self._lazy.model.units
         resampler = Resampler.parse(units.count, draws, seed, resamples, units.kind)
-        return GMMBootstrap(self._lazy, method, resampler, Workers(n_jobs, progress))
+        length = checked_length(self._lazy, resampler, block_length)
+        require_theory(self._lazy, method)
+        return GMMBootstrap(self._lazy, method, resampler, Workers(n_jobs, progress), length)
+
+    def first_stage(self) -> pd.DataFrame:
+        """How strongly the excluded instruments move each endogenous regressor of a formula.
+
+        With one such regressor, the statistic is Montiel Olea and Pflueger's (2013) effective F. Its threshold is their
+        simplified 5% critical value, for a bias of 2SLS of 10% of the worst case. With several, it is Sanderson and
+        Windmeijer's (2016) conditional F, and the threshold is 10. Both use the fit's weights, clusters and kernel.
+
+        Returns:
+            A row for each endogenous regressor. ``partial_r2`` is the share that the excluded instruments explain of
+            what the other regressors leave. ``weak`` says that ``statistic`` does not exceed ``threshold``.
+
+        Raises:
+            InputError: If the model has no formula.
+        """
+        if self._lazy.model.formula is None:
+            raise InputError("Only a model from a formula has a first stage. Use GMM.from_formula.")
+        strengths = self._estimate.strengths
+        table = pd.DataFrame(list(strengths.values()), list(strengths), Strength._fields, dtype=float)
+        return table.assign(weak=np.array([each.weak for each in strengths.values()], dtype=bool))
 
     def sensitivity(self, target: Any, *, solver: Any = "auto") -> "Sensitivity":
         """Hand this fit to Armstrong and Kolesár's (2019) analysis, for moments that may hold only approximately.
@@ -177,10 +216,11 @@ class GMMFit(Studentised):
         """
         draw = keywords.get("draw")
         last = 0 if draw is None else checks.integer("draw", draw, 0, MAX_DRAWS - 1)
-        return self.bootstrap(draws=max(last + 1, 2)).formulation(name, **keywords)
+        resampler = Resampler.parse(self._lazy.model.units.count, max(last + 1, 2), seed=0)
+        return GMMBootstrap(self._lazy, "mr", resampler, Workers()).formulation(name, **keywords)
 
     def summary(self, alpha: float = 0.05, *, targets: Any = None) -> Summary:
-        """The table of estimates, the J test and the notes, for reading.
+        """The table of estimates, the J test, a formula's first stage and the notes, for reading.
 
         Args:
             alpha: One minus the intervals' confidence level.

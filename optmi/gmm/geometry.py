@@ -43,10 +43,10 @@ def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
     return lengths, values, vectors.T
 
 
-def culprits(matrix: Array, names: Sequence[str]) -> list[str]:
+def culprits(matrix: Array, names: Sequence[str], tolerance: float = COLLINEAR) -> list[str]:
     """The columns that take part in a linear dependence. The list is empty at full rank."""
     _, values, vectors = spectrum(matrix)
-    share = np.linalg.norm(vectors[:, values < COLLINEAR], axis=1)
+    share = np.linalg.norm(vectors[:, values < tolerance], axis=1)
     return [name for name, part in zip(names, share) if part > INVOLVED]
 
 

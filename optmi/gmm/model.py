@@ -11,11 +11,13 @@ import numpy as np
 from optmi.errors import InputError
 from optmi.gmm.estimation import weights
 from optmi.gmm.estimation.estimate import LazyEstimate
-from optmi.gmm.estimation.specification import Options, Specification
+from optmi.gmm.estimation.specification import Options, Specification, clustering
 from optmi.gmm.estimation.variance import COV_TYPES
 from optmi.gmm.fit import GMMFit
 from optmi.gmm.formula.design import Formula
+from optmi.gmm.formula.effects import Effects
 from optmi.gmm.minimisation.starts import near_zero
+from optmi.gmm.sample.absorbed import AbsorbedMoments
 from optmi.gmm.sample.base import require_units
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.inputs import checks
@@ -23,6 +25,7 @@ from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_SLOPES, MAX_STARTS
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
+from optmi.inputs.timeline import Clock
 from optmi.moments.function import MomentFunction
 from optmi.resampling.parallel import one_thread
 from optmi.resampling.units import read_units
@@ -45,9 +48,13 @@ class GMM:
             fixes the parameter.
         start: Start values by name or in order. By default a range's centre, or near zero if the moments
             overflow there.
-        cluster: A column's name, or a label for each row. Clusters are then the independent units.
+        cluster: A column's name, or a label for each row. Clusters are then the independent units. A list of two, as
+            in ``["firm", "year"]``, clusters in two ways.
         obs_weights: A column's name, or a sampling weight for each row, as linearmodels' ``weights``.
         missing: "raise", or "drop" to leave out the rows with a missing value in a column that is used.
+        time: For ``fit(kernel=...)``: a column's name, or a period for each row, as whole numbers, dates or pandas
+            periods. By default the rows are one series, in order.
+        unit: In a panel, a column's name or a label for each row. A kernel's lags stay within their unit.
 
     Raises:
         InputError: If the data or the parameters cannot be read, there are fewer moments than free parameters or
@@ -79,12 +86,14 @@ class GMM:
         cluster: Any = None,
         obs_weights: Any = None,
         missing: str = "raise",
+        time: Any = None,
+        unit: Any = None,
     ) -> None:
         if isinstance(moments, str):
             raise InputError("For a formula, use GMM.from_formula(formula, data).")
         functions = {"moment": checks.function("moments", moments, "(w, theta)")}
         box, point = _parameters(parameters, start)
-        kept, units, left_out = read_units(
+        kept, units, left_out, clusters, _ = read_units(
             data, missing, cluster, obs_weights, lambda w: MomentFunction(functions, w, box, point)
         )
         function = MomentFunction(functions, kept, box, point)
@@ -100,7 +109,10 @@ class GMM:
                 "moment function. For a linear model, use GMM.from_formula."
             )
         require_units(units, k)
-        self._model = Specification(function, units, left_out, _usable_start(function, point, start is None))
+        point, clock = _usable_start(function, point, start is None), Clock(kept, time, unit)
+        self._model = Specification(
+            function, units, left_out, point, clustering(clusters), None if clusters else clock
+        )
 
     @classmethod
     def from_formula(
@@ -115,6 +127,7 @@ class GMM:
         missing: str = "raise",
         time: Any = None,
         unit: Any = None,
+        absorb: Any = None,
     ) -> "GMM":
         """A linear model in linearmodels' syntax, as in ``"y ~ 1 + x + C(region) + [e ~ z1 + z2]"``.
 
@@ -125,20 +138,25 @@ class GMM:
             data: A pandas or Polars frame, or a mapping of arrays or lists.
             bounds: A range ``(low, high)`` for some coefficients. An end may be None, and ``(a, a)`` fixes one.
             start: Checked, but a linear model has one minimum and needs none.
-            cluster: A column's name, or a label for each row.
+            cluster: A column's name, or a label for each row. A list of two clusters in two ways.
             obs_weights: A column's name, or a sampling weight for each row, as linearmodels' ``weights``.
             missing: "raise", or "drop" to leave out the rows with a missing value in a column that is used,
                 or without a lag or a category.
             time: A column's name, or a period for each row: whole numbers, dates or pandas periods. ``lag(x, k)``
                 is then x at k periods before. By default the rows are one series, in order.
-            unit: In a panel, a column's name or a label for each row. A lag stays within its unit.
+            unit: In a panel, a column's name or a label for each row. A lag stays within its unit, and
+                so does a kernel's.
+            absorb: Fixed effects to take out and not report: a column's name, a label for each row, or a list of
+                those. "state:year" stands for the cells of two columns. They replace the intercept. A row that is
+                alone in its group is left out, and counted.
 
         Returns:
             The model, whose parameters are named after the regressors.
 
         Raises:
             InputError: If the formula cannot be read or evaluated, a value is missing, the regressors or the
-                instruments are collinear, or the instruments do not identify the coefficients.
+                instruments are collinear, or the instruments do not identify the coefficients. Also if
+                the effects absorb a regressor, an instrument or the outcome.
 
         Examples:
             >>> import numpy as np
@@ -153,8 +171,14 @@ class GMM:
             {'Intercept': 0.98, 'e': 2.04}
         """
         caller = sys._getframe(1)
-        parsed = Formula(formula, caller.f_globals | dict(caller.f_locals), time, unit, cluster is not None)
-        kept, units, left_out = read_units(data, missing, cluster, obs_weights, parsed.values)
+        context = caller.f_globals | dict(caller.f_locals)
+        absorbs = absorb is not None and not (isinstance(absorb, list | tuple) and not absorb)
+        parsed = Formula(formula, context, time, unit, cluster is not None, absorbs)
+        kept, units, left_out, clusters, groups = read_units(
+            data, missing, cluster, obs_weights, parsed.values, absorb
+        )
+        dependence, clock = clustering(clusters), None if clusters else Clock(kept, time, unit)
+        effects = Effects(groups, clusters.values()) if groups else None
         design = parsed.design(kept)
         del kept  # a million rows are not held twice
         limits = Box.parse({} if bounds is None else bounds, infinite=True).ranges
@@ -162,9 +186,13 @@ class GMM:
             checks.choice("parameter", name, design.parameters)
         box, point = _parameters({name: limits.get(name, (None, None)) for name in design.parameters}, start)
         with one_thread():
-            moments = LinearMoments(design, box, units)
+            moments = (
+                AbsorbedMoments(design, box, units, effects) if effects else LinearMoments(design, box, units)
+            )
         self = cls.__new__(cls)
-        self._model = Specification(moments, units, left_out, point, " ".join(formula.split()))
+        self._model = Specification(
+            moments, units, left_out, point, dependence, clock, " ".join(formula.split()), effects
+        )
         return self
 
     @property
@@ -195,6 +223,9 @@ class GMM:
         cov_type: str = "mr",
         starts: int = 10,
         solver: Any = "auto",
+        kernel: str | None = None,
+        bandwidth: float | None = None,
+        center: bool = True,
     ) -> GMMFit:
         """Choose the estimator, which minimises a weighted sum of squares of the mean moments.
 
@@ -202,7 +233,7 @@ class GMM:
         a model that cannot be estimated raises its error.
 
         Args:
-            steps: 1, 2 or "iterate". Each step after the first weighs by the inverse of the centred variance.
+            steps: 1, 2 or "iterate". Each step after the first weighs by the inverse of the moments' variance.
             weight: The first step's weight matrix. By default the identity, or that of 2SLS for a formula.
             cov_type: "mr" holds under misspecification. "hall-inoue" is Lee's (4.12) to (4.14) as printed, which
                 leave out part of the weight's sampling error. "conventional" is (4.11), and assumes that the
@@ -210,12 +241,19 @@ class GMM:
             starts: The number of start values from which a non-linear criterion is searched, yours included.
             solver: "auto"; "closed-form" or "newton"; "highs", "ipopt" or any other back end; or a mapping from
                 formulation to solver.
+            kernel: For serial correlation, "bartlett", "parzen" or "qs". The weight, every ``cov_type`` and the J
+                test are then HAC, and the bootstrap draws blocks.
+            bandwidth: As in linearmodels: the last lag that has a weight, or for "qs" the kernel's scale. By default
+                Andrews' (1991) rule chooses it at the first step's estimate.
+            center: False leaves the moments' mean in the variance that the weight inverts, as in Lee's footnote 8.
+                The robust variance and the bootstrap follow it.
 
         Returns:
             The fit, with estimates, intervals, tests and a bootstrap.
 
         Raises:
-            InputError: If an option is not valid, or ``weight`` is not symmetric and positive definite.
+            InputError: If an option is not valid, or ``weight`` is not symmetric and positive definite. Also if
+                a kernel meets clusters, rows that may not be one series, or a bandwidth as long as the sample.
         """
         steps = checks.choice("steps", steps, (1, 2, "iterate"))
         options = Options(
@@ -224,6 +262,8 @@ class GMM:
             checks.choice("cov_type", cov_type, COV_TYPES),
             checks.integer("starts", starts, 1, MAX_STARTS),
             SolverChoice(solver, catalogue.GMM),
+            self._model.dependence_with(kernel, bandwidth),
+            checks.flag("center", center),
         )
         return GMMFit(LazyEstimate(self._model, options))
 

@@ -52,6 +52,12 @@ Combination = Sequence[tuple[Array, Columns]]
 """The sum of some Columns, each times a (draws, m, p) matrix."""
 
 
+def combined(parts: Combination) -> Array:
+    """A combination written out: (draws, m, units)."""
+    first, *rest = (Columns(matrix @ columns.basis, columns.scale).dense() for matrix, columns in parts)
+    return sum(rest, first)
+
+
 def cross(left: Columns, right: Columns, weights: Array) -> Array:
     """The weighted sum over units of left right': (draws, p, q)."""
     scale = left.scaled(right.scaled(weights))

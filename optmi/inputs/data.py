@@ -130,6 +130,18 @@ class Data(Mapping[str, Array]):
         except TypeError:
             return np.asarray(pd.factorize(values)[0], dtype=np.intp)
 
+    def or_level(self, column: Any) -> Any:
+        """The values of the index's level of this name, if no column has it. Otherwise ``column`` as it is."""
+        if isinstance(column, str) and column not in self and column in self.index.names:
+            return self.index.get_level_values(column)
+        return column
+
+    def only(self, keeps: Callable[[Any], bool]) -> "Data":
+        """Every row of the columns whose values pass a test, so that the others need not be held."""
+        other = self.whole()
+        other._raw = {name: values for name, values in self._raw.items() if keeps(values)}
+        return other
+
     def take(self, rows: Rows) -> "Data":
         """The same data at other rows, such as a resample's."""
         other = copy.copy(self)

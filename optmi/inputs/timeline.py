@@ -1,19 +1,32 @@
 """Where each row lies in time, and in which unit of a panel."""
 
 import itertools
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from optmi.errors import InputError
+from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, Rows
 
 _CALENDAR = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D"}  # the longest first
+_GLANCE = 1000  # rows enough to tell a measurement from labels of units or periods
 _REMEDY = (
     'For a panel, pass both, as in unit="firm", time="year". For one series, pass time= alone: '
     "time=range(len(data)) if it is in order and has no gaps."
 )
+
+
+class Chronology(NamedTuple):
+    """The rows of a sample in time."""
+
+    order: Rows  # by unit, and then by period
+    gaps: Array  # in that order, the periods since the row before. Infinite at a unit's first row
+    units: int
+    span: int  # the periods from first to last, in the longest unit
 
 
 class Timeline:
@@ -33,7 +46,7 @@ class Timeline:
         self.description = "Lags take the rows as one series, in order and with no gaps."
         if time is None:
             return
-        time, unit = _from_index(data, time), _from_index(data, unit)
+        time, unit = data.or_level(time), data.or_level(unit)
         known = ~data.gaps(time, "time")
         if unit is not None:
             known &= ~data.gaps(unit, "unit")
@@ -58,25 +71,57 @@ class Timeline:
         sources[self._rows] = np.where(found < 0, -1, self._rows[found])
         return sources
 
+    def chronology(self, rows: Rows, label: Callable[[int], Any]) -> Chronology:
+        """That of some of the user's rows. ``label`` names one of all the rows, for a message."""
+        known = np.isin(rows, self._rows)
+        if not known.all():
+            raise InputError(
+                f"time or unit has a missing value at row {label(int(rows[known.argmin()]))!r}, so a kernel cannot "
+                "place it. Fill it in, or remove the row."
+            )
+        places = np.searchsorted(self._rows, rows)
+        order = np.lexsort((self._periods[places], self._units[places]))
+        units, periods = self._units[places][order], self._periods[places][order]
+        first = np.r_[True, np.diff(units) != 0]
+        span = (periods[np.roll(first, -1)] - periods[first]).max() + 1
+        gaps = np.where(first, np.inf, np.diff(periods, prepend=0))
+        return Chronology(order, gaps, int(first.sum()), int(span))
+
     def _keys(self, back: int) -> pd.MultiIndex:
         return pd.MultiIndex.from_arrays([self._units, self._periods - back])
 
 
-def require_one_series(data: Data, clustered: bool) -> None:
+class Clock:
+    """What a model keeps of ``time`` and ``unit``, in case a fit asks for a kernel."""
+
+    def __init__(self, data: Data, time: Any, unit: Any) -> None:
+        self._timeline, self._rows = Timeline(data.whole(), time, unit), data.positions
+        self._in_order = time is None
+        self._labels = data.only(lambda values: self._in_order and _may_be_labels(values))
+
+    @cached_property
+    def chronology(self) -> Chronology:
+        if self._in_order:
+            require_one_series(self._labels, False, "kernel=")
+        return self._timeline.chronology(self._rows, self._labels.label)
+
+
+def require_one_series(data: Data, clustered: bool, user: str = "lag()") -> None:
     """Refuse to lag by the order of the rows where anything suggests that they are not one series in order."""
     sign = "the model has clusters" if clustered else _sign_of_panel(data)
     if sign:
         raise InputError(
-            f"lag() needs unit= and time= here: {sign}, so the row before may belong to another unit or to "
+            f"{user} needs unit= and time= here: {sign}, so the row before may belong to another unit or to "
             f"another period than the one before. {_REMEDY}"
         )
 
 
-def _from_index(data: Data, column: Any) -> Any:
-    """The values of the index's level of this name, if no column has it."""
-    if isinstance(column, str) and column not in data and column in data.index.names:
-        return data.index.get_level_values(column)
-    return column
+def _may_be_labels(values: Any) -> bool:
+    """False for a column of fractions that do not repeat, as far as its first rows show."""
+    if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
+        return True
+    first = values[:_GLANCE]
+    return len(np.unique(first)) < first.size or bool((first == np.rint(first)).all())
 
 
 def _sign_of_panel(data: Data) -> str:

@@ -40,6 +40,12 @@ def quantile(values: Array, alpha: float) -> float:
     return float(np.partition(values, at)[at])
 
 
+def tallies(picks: NDArray[np.intp], units: int) -> Array:
+    """How often each row of picks holds each unit."""
+    cells = picks + np.arange(len(picks))[:, None] * units
+    return np.bincount(cells.ravel(), minlength=len(picks) * units).reshape(-1, units).astype(float)
+
+
 @dataclass(frozen=True, eq=False)
 class Resampler:
     """Resamples of ``units`` rows or clusters, each of ``size`` picks with replacement.
@@ -108,8 +114,7 @@ class Resampler:
         picked, width = self.indices(draws), self.units
         if groups is not None:
             picked, width = groups[picked], int(groups.max()) + 1
-        picked += np.arange(len(draws))[:, None] * width
-        return np.bincount(picked.ravel(), minlength=len(draws) * width).reshape(-1, width).astype(float)
+        return tallies(picked, width)
 
     def _uniforms(self, purpose: str, draws: range) -> Array:
         """One uniform uses one step of the generator, so draw b owns steps b * size to (b + 1) * size."""

@@ -6,7 +6,7 @@ Once rows are summed or averaged into units, every method runs as it would on in
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,7 @@ from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, Rows, read
+from optmi.inputs.groups import read_groups, singletons
 from optmi.inputs.limits import MIN_BLOCKS
 from optmi.inputs.named import Named
 from optmi.resampling.draws import Resampler
@@ -123,32 +124,66 @@ class DrawnUnits(Units):
         return self.resampler.draws
 
 
-def read_units(
-    source: Any, missing: str, cluster: Any, obs_weights: Any, use: Callable[[Data], object]
-) -> tuple[Data, Units, Named[int]]:
-    """The rows that count, their units, and how many rows were left out, by the reason.
+class Reading(NamedTuple):
+    """The rows that count and their units. ``clusters`` and ``effects`` hold each dimension's codes by its name.
 
-    Rows of zero weight are left out. So, if ``missing`` says so, are those that lack a value that ``use`` reads.
+    With clusters in two dimensions the units are rows, which are then not independent.
     """
 
+    data: Data
+    units: Units
+    left_out: Named[int]
+    clusters: dict[str, Rows]
+    effects: dict[str, Rows]
+
+
+def read_units(
+    source: Any,
+    missing: str,
+    cluster: Any,
+    obs_weights: Any,
+    use: Callable[[Data], object],
+    absorb: Any = None,
+) -> Reading:
+    """The user's data, with the number of rows that were left out, by the reason.
+
+    Those are the rows of zero weight, and those alone in a group of ``absorb``. If ``missing`` says so, they are also
+    the rows that lack a value that ``use`` reads.
+    """
+    groups: dict[str, dict[str, Rows]] = {}
+
+    def use_groups(data: Data) -> None:
+        groups.update(
+            cluster=read_groups(data, cluster, "cluster"), absorb=read_groups(data, absorb, "absorb")
+        )
+
     def use_all(data: Data) -> None:
-        if cluster is not None:
-            data.codes(cluster)
+        use_groups(data)
         if obs_weights is not None:
             data.numbers(obs_weights, "obs_weights")
         use(data)
 
     data = read(source, missing, use_all)
-    left_out, weights = {"rows dropped": data.dropped}, None
+    left_out, kept, weights = {"rows dropped": data.dropped}, np.arange(data.n), None
     if obs_weights is not None:
         weights = _checked_weights(data, data.numbers(obs_weights, "obs_weights"))
-        left_out["rows of zero weight"] = int((weights == 0).sum())
-        if not weights.all():
-            data, weights = data.take(np.flatnonzero(weights)), weights[weights > 0]
-        weights = weights / weights.max()  # first, so that the mean cannot overflow
+        left_out["rows of zero weight"], kept = int((weights == 0).sum()), np.flatnonzero(weights)
+    if groups["absorb"]:
+        alone = singletons((codes[kept] for codes in groups["absorb"].values()), len(kept))
+        left_out["singleton rows"], kept = int(alone.sum()), kept[~alone]
+        if not len(kept):
+            raise InputError(
+                f"Every row is alone in a group of {checks.listing(groups['absorb'])}, or comes to be as such rows are "
+                "left out, so the effects fit them all. Absorb fewer or coarser effects."
+            )
+    if len(kept) < data.n:
+        data = data.take(kept)
+        use_groups(data)
+    if weights is not None:
+        weights = weights[kept] / weights[kept].max()  # first, so that the mean cannot overflow
         weights = weights / weights.mean()
-    codes = None if cluster is None else data.codes(cluster)
-    return data, Units(data.n, codes, weights), Named(left_out, "count")
+    codes = next(iter(groups["cluster"].values())) if len(groups["cluster"]) == 1 else None
+    return Reading(data, Units(data.n, codes, weights), Named(left_out, "count"), *groups.values())
 
 
 def _checked_weights(data: Data, weights: Array) -> Array:
@@ -174,7 +209,13 @@ def _block_length(rows: int, clusters: Rows | None, resampling: str, length: Any
             "block_length needs resampling='block', or 'normal' for normal draws with a HAC variance: "
             "the plain bootstrap treats rows as independent."
         )
-    length = max(round(rows ** (1 / 3)), 1) if length is None else checks.integer("block_length", length)
+    return block_length(rows, length)
+
+
+def block_length(rows: int, given: Any, least: int = 1) -> int:
+    """The user's, checked. By default the cube root of the rows, or ``least`` as far as enough blocks remain."""
+    usual = max(round(rows ** (1 / 3)), min(least, rows // MIN_BLOCKS), 1)
+    length = usual if given is None else checks.integer("block_length", given)
     if rows < MIN_BLOCKS * length:
         raise InputError(
             f"block_length={length} leaves fewer than {MIN_BLOCKS} blocks in {rows} rows. "

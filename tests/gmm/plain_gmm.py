@@ -97,11 +97,74 @@ class Plain:
                 break
         return theta, weight
 
+    def influence(self, steps, counts):
+        """The derivative of the estimate in the count of each unit that is counted."""
+        centre, nudges = self.fit(steps, counts)[0], 1e-3 * np.eye(len(counts))[counts > 0]
+        changes = [
+            self.fit(steps, counts + e, centre)[0] - self.fit(steps, counts - e, centre)[0] for e in nudges
+        ]
+        return np.array(changes) / 2e-3
+
     def perturbed_cov(self, steps, counts=None):
         """The sum over units of the squared derivative of the estimate in the unit's count."""
         counts = np.ones(len(self.sizes)) if counts is None else counts
-        centre, nudges = self.fit(steps, counts)[0], 1e-3 * np.eye(len(counts))[counts > 0]
-        slopes = np.array(
-            [self.fit(steps, counts + e, centre)[0] - self.fit(steps, counts - e, centre)[0] for e in nudges]
+        slopes = self.influence(steps, counts)
+        return slopes.T * counts[counts > 0] @ slopes
+
+
+class Paired(Plain):
+    """With a weight that sums over pairs of units. Row i of ``own`` has the pairs that are counted as unit i is."""
+
+    def __init__(self, *args, own=None, center=True, **options):
+        super().__init__(*args, **options)
+        self.own, self.center = np.eye(len(self.sizes)) / 2 if own is None else own, center
+
+    def omega(self, theta, counts):
+        u = self.units(theta) - self.center * np.outer(self.sizes, self.mean(theta, counts))
+        half = u.T * counts @ self.own @ u / (counts @ self.sizes)
+        return half + half.T
+
+    def perturbed_cov(self, steps):
+        slopes = self.influence(steps, np.ones(len(self.sizes)))
+        return slopes.T @ (self.own + self.own.T) @ slopes
+
+
+def bartlett(time, unit, bandwidth):
+    """Each row's pairs: with itself, and with the earlier rows of its unit."""
+    lag = np.subtract.outer(np.asarray(time), np.asarray(time))
+    weights = np.where(lag > 0, np.maximum(1 - lag / (bandwidth + 1), 0), (lag == 0) / 2)
+    return weights * np.equal.outer(np.asarray(unit), np.asarray(unit))
+
+
+def two_way(first, second):
+    """Half of each pair of rows that share a cluster."""
+    first, second = np.asarray(first), np.asarray(second)
+    return (np.equal.outer(first, first) | np.equal.outer(second, second)) / 2
+
+
+class Absorbed(Paired):
+    """FORMULA without its intercept. Each fit first regresses every column on the dummies, under its own counts."""
+
+    def __init__(self, frame, effects, **options):
+        super().__init__(
+            lambda w, theta: linear(w, {"Intercept": 0, **theta})[:, 1:], frame, ["x", "e"], **options
         )
-        return slopes.T * counts[counts > 0] @ slopes / 2e-3**2
+        self.raw = frame[["y", "x", "e", "z1", "z2", "z3"]]
+        self.dummies = pd.get_dummies(frame[effects].astype(str), dtype=float).to_numpy()
+
+    def fit(self, steps, counts=None, start=None):
+        counts = np.ones(len(self.sizes)) if counts is None else counts
+        root, raw = np.sqrt(counts @ self.member * self.weights)[:, None], self.raw.to_numpy()
+        residuals = raw - self.dummies @ np.linalg.lstsq(self.dummies * root, raw * root, rcond=1e-10)[0]
+        self.w |= dict(zip(self.raw, residuals.T))
+        self.z = instruments(self.w)[:, 1:]
+        return super().fit(steps, counts, start)
+
+
+def panel(firms=12, years=8, seed=0, kept=0.85):
+    """``simulated`` as an unbalanced panel in no order, with shocks to each firm and each year."""
+    rng, frame = np.random.default_rng(seed), simulated(firms * years, seed)
+    firm, year = np.divmod(np.arange(len(frame)), years)
+    for name in ("y", "x", "z1", "z3"):
+        frame[name] += 0.5 * (rng.standard_normal(firms)[firm] + rng.standard_normal(years)[year])
+    return frame.assign(firm=firm, year=2000 + year).sample(frac=kept, random_state=seed)

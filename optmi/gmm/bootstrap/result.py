@@ -8,9 +8,11 @@ import pandas as pd
 
 from optmi.errors import InputError, warn
 from optmi.gmm.bootstrap import percentile, report
+from optmi.gmm.bootstrap.blocks import Blocks, require_theory
 from optmi.gmm.bootstrap.draws import METHODS, Draws, Job
 from optmi.gmm.bootstrap.likelihood import Likelihood
 from optmi.gmm.bootstrap.percentile import BootstrapLaw
+from optmi.gmm.dependence.serial import Serial
 from optmi.gmm.estimation.estimate import LazyEstimate
 from optmi.gmm.intervals.hypothesis import GMMTest
 from optmi.gmm.intervals.studentised import Studentised
@@ -57,10 +59,17 @@ class GMMBootstrap(Studentised):
         0.76
     """
 
-    def __init__(self, lazy: LazyEstimate, method: str, resampler: Resampler, workers: Workers) -> None:
+    def __init__(
+        self,
+        lazy: LazyEstimate,
+        method: str,
+        resampler: Resampler,
+        workers: Workers,
+        block_length: int | None = None,
+    ) -> None:
         super().__init__(lazy)
         self._method = checks.choice("method", method, METHODS)
-        self._resampler, self._workers = resampler, workers
+        self._resampler, self._workers, self._block_length = resampler, workers, block_length
         parameters = len(lazy.model.source.box.free)
         if resampler.draws * parameters**2 > MAX_KEPT_VARIANCES:
             raise InputError(
@@ -77,6 +86,11 @@ class GMMBootstrap(Studentised):
     def draws(self) -> int:
         """The number of draws."""
         return self._resampler.draws
+
+    @property
+    def block_length(self) -> int | None:
+        """The rows in one block, for a fit with a kernel. None for other fits, and if ``resamples`` were given."""
+        return self._blocks.length if self._blocks and self._resampler.given is None else None
 
     @property
     def cov_type(self) -> str:
@@ -168,7 +182,8 @@ class GMMBootstrap(Studentised):
         """
         table = self.summary_frame(alpha, kind, targets=targets)
         shape = f"one-sided ({kind})" if kind in ("lower", "upper") else kind
-        how = f" The p-values and the {shape} percentile-t intervals come from {self.draws:,} resamples."
+        blocks = f" in blocks of {self.block_length:,} rows" if self.block_length else ""
+        how = f" The p-values and the {shape} percentile-t intervals come from {self.draws:,} resamples{blocks}."
         return self._summary(table, alpha, f": {METHODS[self._method]} bootstrap", how)
 
     def plot(self, ax: "Axes | None" = None, *, target: Any = None, alpha: float = 0.05) -> "Axes":
@@ -243,10 +258,16 @@ class GMMBootstrap(Studentised):
 
     @cached_property
     def _job(self) -> Job:
+        require_theory(self._lazy, self._method)
         resampler = self._resampler
         if self._method == "brown-newey":
             resampler = resampler.tilted(self.probabilities.to_numpy())
-        return Job(self._estimate, self._method, self.cov_type, resampler)
+        return Job(self._estimate, self._method, self.cov_type, resampler, self._blocks)
+
+    @cached_property
+    def _blocks(self) -> Blocks | None:
+        dependence = self._estimate.batch.scheme.dependence
+        return Blocks.of(dependence, self._block_length) if isinstance(dependence, Serial) else None
 
     @cached_property
     def _outcome(self) -> tuple[Draws, SolveLog]:
@@ -258,7 +279,9 @@ class GMMBootstrap(Studentised):
 
     @cached_property
     def _efficient(self) -> "GMMBootstrap":
-        return GMMBootstrap(self._lazy.efficient, self._method, self._resampler, self._workers)
+        return GMMBootstrap(
+            self._lazy.efficient, self._method, self._resampler, self._workers, self._block_length
+        )
 
     @cached_property
     def _parameters_law(self) -> BootstrapLaw:

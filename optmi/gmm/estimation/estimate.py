@@ -6,21 +6,24 @@ from functools import cached_property
 import numpy as np
 
 from optmi.errors import InputError, warn
+from optmi.gmm.dependence.independent import FEW
+from optmi.gmm.dependence.serial import Serial
+from optmi.gmm.dependence.two_way import REPAIRED, TwoWay
 from optmi.gmm.estimation import weights
-from optmi.gmm.estimation.specification import Options, Specification
+from optmi.gmm.estimation.first_stage import Strength, first_stage, on_weakness
+from optmi.gmm.estimation.specification import FEW_ROWS, Options, Specification
 from optmi.gmm.estimation.steps import MAX_STEPS, InSample, Steps, take_steps
-from optmi.gmm.estimation.variance import variance
+from optmi.gmm.estimation.variance import Variance, variance
 from optmi.gmm.geometry import on_bounds
 from optmi.gmm.minimisation.criterion import Criterion
 from optmi.gmm.minimisation.objective import Objective
 from optmi.gmm.minimisation.starts import start_values
 from optmi.gmm.sample import smoothness
-from optmi.gmm.sample.base import Batch, Moments
+from optmi.gmm.sample.absorbed import AbsorbedMoments
+from optmi.gmm.sample.base import Batch, Moments, Scheme
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.inputs.checks import Array, listing
 from optmi.resampling.parallel import one_thread
-
-FEW_CLUSTERS = 20  # with fewer, the normal is a poor guide to a clustered t statistic
 
 
 class Estimate:
@@ -35,34 +38,40 @@ class Estimate:
 
     def __init__(self, moments: Moments, options: Options) -> None:
         moments, starts = start_values(moments, options.starts)
-        self.moments, self.batch = moments, Batch(moments)
-        self._singular = _allowed_singular(self.batch, options.steps)
-        self.steps: Steps = 1 if self._singular else options.steps
+        self.moments, self._options, plain = moments, options, Batch(moments)
+        self._singular = _allowed_singular(plain, options.steps)
         self.two_stage = options.first_root is None and isinstance(moments, LinearMoments)
         root = moments.to_user if options.first_root is None else options.first_root @ moments.to_user
         self.stepper = InSample(Criterion(moments, options.solver), None if self.two_stage else root, starts)
-        self.path = take_steps(self.batch, self.steps, self.stepper)
+        first = self.stepper.step(plain, 1, None, np.arange(1))
+        self.batch = Batch(moments, _scheme(moments, options, first.points[0]))
+        weightless = self._singular or _needs_no_linked_weight(self.batch, first.points[0])
+        self.steps: Steps = 1 if weightless else options.steps
+        self.path = take_steps(self.batch, self.steps, self.stepper, first)
         self.point, self.metric = self.path.steps[-1].points[0], self.stepper.metric
         self.on_bound = tuple(np.array(moments.box.free)[on_bounds(moments.box, self.point)].tolist())
-        self._covariances: dict[str, Array] = {}
+        self._variances: dict[str, Variance] = {}
         if not self.path.settled[0]:
             raise self._unsettled()
         if not moments.affine:
             smoothness.require_no_jumps(moments, self.point, *self._surroundings)
         if self.steps == 1 and not isinstance(moments, LinearMoments):
-            weights.efficient(self.batch, self.point)  # refuses constant and collinear moments
+            weights.of_independent_units(moments, self.point)  # refuses constant and collinear moments
         for caution in self._cautions():
             warn(caution)
 
     def cov(self, cov_type: str) -> Array:
         """The covariance in the metric's coordinates."""
-        if cov_type not in self._covariances:
-            with one_thread():
-                found, _ = variance(self.batch, self.path, self.steps, cov_type, self.metric, self.two_stage)
-            if not np.isfinite(found).all():
-                raise InputError(f"The {cov_type!r} variance overflows at the estimate. Rescale the moments.")
-            self._covariances[cov_type] = found[0]
-        return self._covariances[cov_type]
+        return self._variance(cov_type).cov[0]
+
+    @cached_property
+    def strengths(self) -> dict[str, Strength]:
+        """The first stage of each endogenous regressor. A model without one, or without a formula, has none."""
+        moments = self.moments
+        if not isinstance(moments, LinearMoments) or set(moments.box.free) <= set(moments.names):
+            return {}
+        with one_thread():
+            return first_stage(self.batch)
 
     @property
     def objective(self) -> float:
@@ -80,14 +89,41 @@ class Estimate:
                 f"minima. The lowest, {best:.6g}, is used; the next is {second:.6g} at "
                 f"{moments.describe(minima.points[1])}. More starts= make a lower one less likely."
             )
-        if moments.units.kind == "cluster" and moments.units.count < FEW_CLUSTERS:
+        if moments.units.kind == "cluster" and moments.units.count < FEW:
             found.append(f"With only {moments.units.count} clusters, the intervals may well be too short.")
+        found += self._on_dependence() + on_weakness(self.strengths)
         if self._kinked:
             found.append(
                 "The moments have kinks, whose curvature the robust standard errors leave out. That matters if the "
                 "model is misspecified: use the bootstrap, or smooth the kinks."
             )
         return found + moments.notes
+
+    def _variance(self, cov_type: str) -> Variance:
+        if cov_type not in self._variances:
+            with one_thread():
+                found = variance(self.batch, self.path, self.steps, cov_type, self.metric, self.two_stage)
+            if not np.isfinite(found.cov).all():
+                raise InputError(f"The {cov_type!r} variance overflows at the estimate. Rescale the moments.")
+            self._variances[cov_type] = found
+        return self._variances[cov_type]
+
+    def _on_dependence(self) -> list[str]:
+        dependence, moments = self.batch.scheme.dependence, self.moments
+        found = dependence.notes()
+        if isinstance(dependence, TwoWay) and self._variance(self._options.cov_type).repaired:
+            found.append(REPAIRED)
+        reach = dependence.bandwidth + 1 if isinstance(dependence, Serial) else 1
+        if (
+            isinstance(moments, AbsorbedMoments)
+            and moments.effects.cost * reach * FEW_ROWS > moments.units.rows
+        ):
+            found.append(
+                f"The groups of {listing(moments.effects.crossing)} are short, and absorbing their effects correlates "
+                "their rows. The standard errors allow for that only by degrees of freedom, and may be too small. "
+                "Use clusters that hold those groups whole."
+            )
+        return found
 
     def _cautions(self) -> list[str]:
         """What makes the usual theory fail."""
@@ -101,6 +137,13 @@ class Estimate:
             found.append(
                 "The moments' variance is singular, which 2SLS allows. Ignore the standard error of a coefficient "
                 f"that rests on one {self.moments.units.kind}, such as that of its own dummy: it is far too small."
+            )
+        dependence, center = self.batch.scheme
+        overidentified = len(self.moments.names) > len(self.point)
+        if isinstance(dependence, Serial) and not center and self.steps != 1 and overidentified:
+            found.append(
+                "The HAC weight is not centred. If the moments do not hold, it grows with the bandwidth: the estimand "
+                "then depends on the bandwidth, and the J test loses its power. Use center=True."
             )
         if tied := [(at, each) for at, each in enumerate(self.stepper.minima, 1) if each.ties]:
             number, minima = tied[-1]
@@ -151,6 +194,21 @@ class LazyEstimate:
     def efficient(self) -> "LazyEstimate":
         """The two-step estimate, which a one-step fit needs for its J test."""
         return LazyEstimate(self.model, self.options._replace(steps=2))
+
+
+def _scheme(moments: Moments, options: Options, first: Array) -> Scheme:
+    """An automatic bandwidth is chosen at the ``first`` step's estimate, and then held in every step and draw."""
+    dependence = options.dependence
+    if isinstance(dependence, Serial) and dependence.automatic:
+        dependence = dependence.settled(weights.centred(moments, moments.at(first)))
+    return Scheme(dependence, options.center)
+
+
+def _needs_no_linked_weight(batch: Batch, first: Array) -> bool:
+    """Whether there is no two-way weight, where the ``first`` step's estimate would be the same under any."""
+    moments = batch.moments
+    solved = len(moments.names) == len(first) and not on_bounds(moments.box, first).any()
+    return solved and isinstance(batch.scheme.dependence, TwoWay) and weights.is_singular(batch, first)
 
 
 def _allowed_singular(batch: Batch, steps: Steps) -> bool:

@@ -65,11 +65,14 @@ class Path(NamedTuple):
         return batch.size * ((last.root @ batch.means(last.points)[:, :, None]) ** 2).sum(axis=(1, 2))
 
 
-def take_steps(batch: Batch, steps: Steps, stepper: "InSample | InResamples", history: bool = True) -> Path:
-    """Weigh the moments at each step's estimate, and minimise again. Without ``history``, an iteration keeps only
-    its first and last steps."""
-    moving = np.arange(len(batch))
-    path = [stepper.step(batch, 1, None, moving)]
+def take_steps(
+    batch: Batch, steps: Steps, stepper: "InSample | InResamples", first: Step, history: bool = True
+) -> Path:
+    """From the ``first`` step on, weigh the moments at each step's estimate, and minimise again.
+
+    Without ``history``, an iteration keeps only its first and last steps.
+    """
+    moving, path = np.arange(len(batch)), [first]
     if steps != 1:
         path.append(stepper.step(batch, 2, path[0], moving))
     if steps != "iterate":

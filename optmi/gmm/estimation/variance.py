@@ -6,18 +6,22 @@ A step solves G' W g = 0. Counting unit i a little more often moves its estimate
 
 where u_i is the unit's centred moment and dS_i the change in S = W^-1. Lee's (4.12) to (4.14) are the variance
 of this, with dS_i taken at a fixed first-step estimate and as zero in the first step. "mr" keeps both.
+Where units are linked, dS_i holds the products of the pairs that belong to unit i: see ``dependence.independent``.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from optmi.gmm.dependence.independent import Covariance, Linked
 from optmi.gmm.estimation.steps import Path, Step, Steps
 from optmi.gmm.geometry import Mask, Metric, exceeds, on_bounds
 from optmi.gmm.minimisation.quadratic import FLAT
+from optmi.gmm.sample.absorbed import AbsorbedMoments
 from optmi.gmm.sample.base import Batch, apply
 from optmi.gmm.sample.linear import LinearMoments
-from optmi.gmm.unit_sums import Columns, cross, gram
+from optmi.gmm.unit_sums import Columns
 from optmi.inputs.checks import Array
 
 COV_TYPES = {"mr": "misspecification-robust", "hall-inoue": "Hall-Inoue", "conventional": "conventional"}
@@ -25,26 +29,31 @@ COV_TYPES = {"mr": "misspecification-robust", "hall-inoue": "Hall-Inoue", "conve
 Parts = list[tuple[Array, Columns]]
 
 
+class Variance(NamedTuple):
+    """Each draw's covariance and the directions that it does not identify, in the metric's coordinates."""
+
+    cov: Array
+    lost: Array
+    repaired: bool  # whether a covariance was not positive definite, as a two-way one can be
+
+
 def variance(
     batch: Batch, path: Path, steps: Steps, cov_type: str, metric: Metric, two_stage: bool
-) -> tuple[Array, Array]:
-    """Each draw's covariance, and the directions that it does not identify, in the metric's coordinates.
-
-    ``two_stage`` says that the first weight is that of 2SLS, which is estimated too.
-    """
+) -> Variance:
+    """``two_stage`` says that the first weight is that of 2SLS, which is estimated too."""
     last = _Condition(batch, path.steps[-1], metric, conventional=cov_type == "conventional")
     complete = cov_type == "mr"  # "hall-inoue" leaves out what moves a weight through an earlier step
     if cov_type == "conventional" and steps == 1:  # the two forms of (4.11)
-        cov = gram(batch.centred(last.left, last.values, last.at.mean), batch.shares)
+        found = batch.covariance(batch.centred(last.left, last.values, last.at.mean))
     elif cov_type == "conventional":
-        cov = last.frame.directions @ last.frame.directions.mT
+        found = Covariance(last.frame.directions @ last.frame.directions.mT)
     elif steps == 1:
-        cov = gram(_first_step(last, two_stage and complete), batch.shares)
+        found = batch.covariance(_first_step(last, two_stage and complete))
     elif steps == 2:
-        cov = gram(_second_step(last, path.steps[0], metric, two_stage, complete), batch.shares)
+        found = batch.covariance(_second_step(last, path.steps[0], metric, two_stage, complete))
     else:
-        cov = gram(_fixed_point(last, metric, complete), batch.shares)
-    return cov / batch.size[:, None, None], last.frame.lost
+        found = batch.covariance(_fixed_point(last, metric, complete))
+    return Variance(found.matrix / batch.size[:, None, None], last.frame.lost, found.repaired)
 
 
 class _Condition:
@@ -113,37 +122,83 @@ def _fixed_point(last: _Condition, metric: Metric, complete: bool) -> Parts:
 
 def _efficient_step(condition: _Condition, before: _Condition, complete: bool) -> tuple[Parts, Array | None]:
     """The influence at a fixed earlier estimate, and the derivative of this estimate in the earlier one."""
-    batch, left, pull = condition.batch, condition.left, condition.pull_on_weight
-    sizes, shares = batch.moments.units.sizes, batch.shares
-    values, mean = before.values, before.at.mean + batch.shift
-    along = values.dot(pull) - np.outer((mean * pull).sum(axis=1), sizes)
-    # With clusters of unequal size, S also moves through the mean that is subtracted in (4.4).
-    unequal = bool(np.ptp(sizes))
-    tilt = values.total(shares * sizes) - mean * (shares @ sizes**2)[:, None] if unequal else 0 * mean
-    net = along - (tilt * pull).sum(axis=1)[:, None] if unequal else along
-    parts = condition.parts(condition.values.minus(values.times(net)))
-    parts.append((apply(left, mean)[:, :, None], Columns(sizes[None], net)))
-    if unequal:
-        parts.append((apply(left, tilt)[:, :, None], Columns(np.ones((1, len(sizes))), along)))
+    change, left = _WeightChange(before, condition.pull_on_weight), condition.left
+    parts = condition.parts(condition.values.minus(before.values.times(change.factor)))
+    parts += change.rest(left)
     if not complete:
         return parts, None
-    return parts, left @ _weight_slope(before, values, pull, along, tilt)
+    return parts + change.through_effects(left), left @ change.slope()
 
 
-def _weight_slope(before: _Condition, values: Columns, pull: Array, along: Array, tilt: Array) -> Array:
-    """The Jacobian of S(theta) a in the earlier estimate: the mean of U_i (u_i' a) + u_i a' U_i."""
-    batch, at = before.batch, before.at
-    slopes, sizes = batch.moments.slopes(before.step.points), batch.moments.units.sizes
-    pulled, mean = slopes.pulled(pull), at.mean + batch.shift
-    first = slopes.total(batch.shares * along)
-    if batch.moments.rank_one:  # then g_i a' G_i is (g_i' a) G_i
-        second = first + at.jacobian * (mean * pull).sum(axis=1)[:, None, None]
-    else:
-        second = cross(values, pulled, batch.shares)
-    return (
-        first
-        - at.jacobian * (tilt * pull).sum(axis=1)[:, None, None]
-        + second
-        - mean[:, :, None] * pulled.total(batch.shares * sizes)[:, None, :]
-        - tilt[:, :, None] * apply(at.jacobian.mT, pull)[:, None, :]
-    )
+class _WeightChange:
+    """How S a changes, where S is the sum over pairs of u_i u_j' at the estimate ``before``.
+
+    With u_i = g_i - n_i centre, and with L as in ``dependence.independent``,
+
+        dS_i a = u_i (L along)_i + (L u)_i along_i - u_i (tilt' a) - tilt along_i.
+
+    Attributes:
+        along: Each unit's u_i' a.
+        tilt: The sum over pairs of n_i u_j, through which S moves with the centre. It is zero where S is not
+            centred, and for independent units of one size.
+        factor: All that multiplies u_i. For independent units, the first two terms are one.
+    """
+
+    def __init__(self, before: _Condition, pull: Array) -> None:
+        self._before, self._batch = before, before.batch
+        (self._dependence, center), moments = self._batch.scheme, self._batch.moments
+        self._pull, self._sizes = moments.inflation * pull, moments.units.sizes
+        self._centre = (before.at.mean if center else np.zeros(pull.shape)) + self._batch.shift
+        self.along = before.values.dot(self._pull) - np.outer(
+            np.vecdot(self._centre, self._pull), self._sizes
+        )
+        linked = isinstance(self._dependence, Linked)
+        self.factor = self._dependence.own(self.along) if isinstance(self._dependence, Linked) else self.along
+        self._tilted, self.tilt = center and (linked or bool(np.ptp(self._sizes))), np.zeros(pull.shape)
+        if self._tilted:
+            paired = self._paired(self._sizes)
+            self.tilt = before.values.total(paired) - self._centre * (paired @ self._sizes)[:, None]
+            self.factor = self.factor - np.vecdot(self.tilt, self._pull)[:, None]
+
+    def rest(self, left: Array) -> Parts:
+        """Minus ``left`` times dS_i a, but for g_i times ``factor``, which joins the unit's own moments."""
+        found = [(apply(left, self._centre)[:, :, None], Columns(self._sizes[None], self.factor))]
+        if self._tilted:
+            found.append(
+                (apply(left, self.tilt)[:, :, None], Columns(np.ones((1, len(self._sizes))), self.along))
+            )
+        if isinstance(self._dependence, Linked):
+            found.append((-left, Columns(self._dependence.own(self._centred), self.along)))
+        return found
+
+    def through_effects(self, left: Array) -> Parts:
+        """Minus ``left`` times the change that comes through absorbed effects. With a = 0 there is none."""
+        batch, moments, (_, rows, columns) = self._batch, self._batch.moments, left.shape
+        if not isinstance(moments, AbsorbedMoments) or not moments.moves_with_draws or rows == columns:
+            return []
+        point, paired = self._before.step.points[0], self._paired(self._centred[0])
+        return [(np.eye(rows)[None], moments.through_effects(batch, point, self._pull[0], left[0], paired))]
+
+    def slope(self) -> Array:
+        """The Jacobian of S a in the earlier estimate: the sum over pairs of U_i (u_j' a) + u_i a' U_j."""
+        batch, before, pull, centre = self._batch, self._before, self._pull, self._centre
+        slopes, jacobian = batch.moments.slopes(before.step.points), before.at.jacobian
+        pulled, first = slopes.pulled(pull), slopes.total(self._paired(self.along))
+        if batch.moments.rank_one and not isinstance(self._dependence, Linked):  # g_i a' G_i is (g_i' a) G_i
+            second = first + jacobian * np.vecdot(centre, pull)[:, None, None]
+        else:
+            second = self._dependence.cross(before.values, pulled, batch.shares)
+        return (
+            first
+            - jacobian * np.vecdot(self.tilt, pull)[:, None, None]
+            + second
+            - centre[:, :, None] * pulled.total(self._paired(self._sizes))[:, None, :]
+            - self.tilt[:, :, None] * apply(jacobian.mT, pull)[:, None, :]
+        )
+
+    @cached_property
+    def _centred(self) -> Array:
+        return self._before.values.dense() - self._centre[:, :, None] * self._sizes
+
+    def _paired(self, values: Array) -> Array:
+        return self._dependence.paired(values, self._batch.shares)

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import linalg
 
 from optmi.errors import InputError
+from optmi.gmm.dependence.independent import Linked
 from optmi.gmm.geometry import Mask, culprits, exceeds, triangle
 from optmi.gmm.sample.base import CONSTANT, Batch, Moments, require_units
 from optmi.inputs.checks import Array, listing, unknown
@@ -58,20 +59,41 @@ def parse(weight: Any, names: tuple[str, ...]) -> Array:
 
 
 def efficient(batch: Batch, point: Array) -> Array:
-    """The root of the sample's weight (4.4) at a point."""
-    moments = batch.moments
+    """The root of the sample's efficient weight at a point: (4.4), or what the batch's scheme puts in its place."""
+    moments, (dependence, center) = batch.moments, batch.scheme
+    dependence.require_weight(len(moments.names))
+    root = of_independent_units(moments, point)
+    if center and moments.inflation == 1 and not isinstance(dependence, Linked):
+        return root
+    relative = batch.variance(point[None], root)
+    if not exceeds(relative, np.array([SINGULAR]))[0]:
+        raise InputError(
+            f"The moments' variance over pairs of rows is not positive definite at {moments.describe(point)}, so its "
+            "inverse is no weight. That comes of few clusters in one dimension, or of a long bandwidth. Use steps=1, "
+            "fewer moments, clusters in one way, or a shorter bandwidth."
+        )
+    return linalg.solve_triangular(np.linalg.cholesky(relative[0]), root, lower=True)
+
+
+def of_independent_units(moments: Moments, point: Array) -> Array:
+    """The root of (4.4) itself. It refuses moments that are constant or collinear."""
     require_units(moments.units, len(moments.names), moments.other_remedy)
     values = moments.at(point)
-    centred = values - np.outer(values @ batch.shares[0], moments.units.sizes)
-    factor = triangle(centred.T) / np.sqrt(moments.units.rows)
+    factor = triangle(centred(moments, values).T) / np.sqrt(moments.units.rows)
     _require_regular(moments, factor, moments.magnitudes(point, values), point)
     return linalg.solve_triangular(factor, np.eye(len(factor)), trans="T")
+
+
+def centred(moments: Moments, values: Array) -> Array:
+    """The sample's (k, units) values, each less its share of their mean."""
+    return values - np.outer(values.sum(axis=1) / moments.units.rows, moments.units.sizes)
 
 
 def is_singular(batch: Batch, point: Array) -> bool:
     """Whether ``efficient`` would refuse. Cross-products settle most cases far sooner than its factor does."""
     square = batch.variance(point[None], np.eye(len(batch.moments.names)))
-    if exceeds(square, SINGULAR * np.trace(square, axis1=1, axis2=2))[0]:
+    clear = exceeds(square, SINGULAR * np.trace(square, axis1=1, axis2=2))[0]
+    if clear and not isinstance(batch.scheme.dependence, Linked):
         return False
     try:
         efficient(batch, point)

@@ -54,9 +54,12 @@ class Formula:
         time: The model's ``time``, for lags.
         unit: The model's ``unit``, for lags.
         clustered: Whether the model has clusters.
+        absorbs: Whether the model absorbs effects. They span the intercept, so categories are coded as beside one.
     """
 
-    def __init__(self, text: Any, context: Mapping[str, Any], time: Any, unit: Any, clustered: bool) -> None:
+    def __init__(
+        self, text: Any, context: Mapping[str, Any], time: Any, unit: Any, clustered: bool, absorbs: bool
+    ) -> None:
         if not isinstance(text, str):
             raise InputError(f"The formula must be text, not {type(text).__name__}. {SYNTAX}")
         self._context, self._layout = context, (time, unit, clustered)
@@ -73,6 +76,8 @@ class Formula:
         ):
             if both := [term for term in first if term in second]:
                 raise InputError(f"The formula has {str(both[0])!r} as both {roles}. Remove one of the two.")
+        self._spanned = _terms("1", text) if absorbs else []
+        exogenous = [term for term in exogenous if term not in self._spanned]
         self._regressors, self._instruments = exogenous + endogenous, exogenous + excluded
         if len(self._outcome) != 1 or not self._regressors:
             raise InputError(f"The formula {text!r} needs one outcome and at least one regressor. {SYNTAX}")
@@ -91,9 +96,8 @@ class Formula:
         notes, self._factors = self._factors.notes, None  # it holds a copy of the data
         for terms in (self._regressors, self._instruments):
             _require_small(terms, values, data.n)
-        y, x, z = (
-            _matrix(each, values, data) for each in (self._outcome, self._regressors, self._instruments)
-        )
+        y = _matrix(self._outcome, [], values, data)
+        x, z = (_matrix(each, self._spanned, values, data) for each in (self._regressors, self._instruments))
         if len(y.names) > 1:
             raise InputError(f"The outcome {str(self._outcome[0])!r} must be one column of numbers.")
         if left_out := dict.fromkeys(x.left_out + z.left_out):
@@ -116,9 +120,12 @@ def _key(term: Any) -> frozenset[str]:
     return frozenset(factor.expr for factor in term.factors)
 
 
-def _matrix(terms: list[Any], values: Mapping[str, Any], data: Data) -> _Matrix:
-    """The terms' columns, less those of an interaction's cells that add nothing, which no user could remove."""
-    names, columns, places = _coded(terms, values, data.n)
+def _matrix(terms: list[Any], intercept: list[Any], values: Mapping[str, Any], data: Data) -> _Matrix:
+    """The terms' columns, less those of an interaction's cells that add nothing, which no user could remove.
+
+    An ``intercept`` comes first while the terms are coded, and is then taken away.
+    """
+    names, columns, places = _coded(intercept + terms, values, data.n)
     for name, column in zip(names, columns):
         if not np.isfinite(column).all():
             at = int(np.argmin(np.isfinite(column)))
@@ -137,12 +144,14 @@ def _matrix(terms: list[Any], values: Mapping[str, Any], data: Data) -> _Matrix:
         spanned = redundant(columns.T)
         for each in cells:
             kept[each] = ~spanned[each] | spanned[each].all()  # a whole term is the user's to remove
+    left_out, first = list(itertools.compress(names, ~kept)), len(intercept)
+    kept[:first] = False
     place = np.cumsum(kept) - 1
     return _Matrix(
         tuple(itertools.compress(names, kept)),
-        columns if kept.all() else columns[kept],
+        columns[kept] if left_out else columns[first:],
         {key: [int(place[at]) for at in each if kept[at]] for key, each in places.items()},
-        list(itertools.compress(names, ~kept)),
+        left_out,
     )
 
 
@@ -230,5 +239,5 @@ def _require_small(terms: list[Any], values: Mapping[str, Any], n: int) -> None:
         raise InputError(
             f"The formula makes {total:,} columns of {n:,} rows, {widths[widest]:,} of them for "
             f"{widest!r}. The limits are {MAX_FORMULA_COLUMNS:,} columns and {MAX_CELLS:,} numbers. Use fewer terms or "
-            "levels, or subtract the groups' means from the data first."
+            "levels, or name fixed effects in absorb=."
         )

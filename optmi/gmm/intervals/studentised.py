@@ -285,9 +285,15 @@ class Studentised(Result):
         return GMMTest(theta, name, alpha, statistic, reject, reference, *record, null, df)
 
     def _summary(self, table: pd.DataFrame, alpha: float, subtitle: str = "", how: str = "") -> Summary:
-        setting = summaries.setting(self._lazy.model, self.cov_type) + how
+        setting = summaries.setting(self._lazy.model, self._estimate, self.cov_type) + how
         j_sentence = summaries.j_sentence(Studentised(self._lazy).j_test, self.cov_type)
-        parts = [setting, summaries.for_print(table, alpha), j_sentence, *self.notes, self.solves.sentence()]
+        parts = [
+            setting,
+            summaries.for_print(table, alpha),
+            j_sentence,
+            summaries.first_stage(self._estimate),
+        ]
+        parts += [*self.notes, self.solves.sentence()]
         return Summary(summaries.title(self._estimate) + subtitle, parts)
 
     def _series(self, values: Array, name: str) -> pd.Series:

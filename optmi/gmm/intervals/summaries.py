@@ -6,6 +6,7 @@ import pandas as pd
 
 from optmi.errors import OptmiError
 from optmi.gmm.estimation.estimate import Estimate
+from optmi.gmm.estimation.first_stage import name_of
 from optmi.gmm.estimation.specification import Specification
 from optmi.gmm.estimation.variance import COV_TYPES
 from optmi.gmm.intervals.hypothesis import GMMTest
@@ -18,15 +19,32 @@ def title(estimate: Estimate) -> str:
     return "Two-step GMM" if estimate.steps == 2 else f"Iterated GMM ({len(estimate.path.steps)} steps)"
 
 
-def setting(model: Specification, cov_type: str) -> str:
+def setting(model: Specification, estimate: Estimate, cov_type: str) -> str:
     """The model, the data and the variance."""
     formula = f"{model.formula}. " if model.formula else ""
     rows = "rows" if model.units.weights is None else "weighted rows"
-    left_out = "".join(f" {name.capitalize()}: {count:,}." for name, count in model.left_out.items() if count)
-    return (
+    dependence, center = estimate.batch.scheme
+    sentences = [
         f"{formula}{model.units.rows:,} {rows}{model.in_clusters}; moments: {len(model.source.names)}; parameters: "
-        f"{len(model.source.box.free)}. The standard errors are {COV_TYPES[cov_type]}.{left_out}"
-    )
+        f"{len(model.source.box.free)}. The standard errors are {COV_TYPES[cov_type]}{dependence.words}."
+    ]
+    if not center:
+        sentences.append("The efficient weight is not centred.")
+    if model.effects:
+        absorbed = ", ".join(f"{name} ({levels:,} levels)" for name, levels in model.effects.levels.items())
+        sentences.append(f"Absorbed: {absorbed}.")
+    sentences += [f"{name.capitalize()}: {count:,}." for name, count in model.left_out.items() if count]
+    return " ".join(sentences)
+
+
+def first_stage(estimate: Estimate) -> pd.DataFrame:
+    """The first stage as it is printed, which is empty if there is none."""
+    strengths = estimate.strengths
+    rows = [
+        [each.partial_r2, f"{each.statistic:.2f}", f"{each.threshold:.2f}"] for each in strengths.values()
+    ]
+    columns = ["partial R2", name_of(strengths), "weak below"]
+    return pd.DataFrame(rows, pd.Index(list(strengths), name="First stage"), columns)
 
 
 def for_print(table: pd.DataFrame, alpha: float) -> pd.DataFrame:

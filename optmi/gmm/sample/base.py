@@ -7,8 +7,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from optmi.errors import InputError
+from optmi.gmm.dependence.independent import Covariance, Independent
 from optmi.gmm.geometry import Frame, Mask, Metric, normaliser, triangle
-from optmi.gmm.unit_sums import Columns, gram
+from optmi.gmm.unit_sums import Columns, Combination
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.inputs.parameters import Box
@@ -82,11 +83,14 @@ class Moments:
         raised: The last error of a function that does not trace.
         rank_one: Whether each unit's moments are one vector of instruments times one residual.
         tolerance: The singular value of the Jacobian that its own error could produce.
+        inflation: The factor on every variance, for the degrees of freedom that absorbed effects take.
+        moves_with_draws: Whether a unit's moments depend on how often the other units are drawn.
         notes: What a reader of the results should know about them.
     """
 
     untraced = raised = ""
-    rank_one = False
+    rank_one = moves_with_draws = False
+    inflation = 1.0
     tolerance = 1e-11
     other_remedy = ""  # for a singular variance
 
@@ -131,6 +135,10 @@ class Moments:
         """The same moments, computed most accurately near this point."""
         return self
 
+    def in_draw(self, counts: Array) -> "Moments":
+        """The moments in the resamples with these counts. If they move with the draws, there must be only one."""
+        return self
+
     def require_smooth(self, point: Array) -> None:
         """Refuse numerical derivatives that mean nothing here. Exact ones need no such check."""
 
@@ -154,6 +162,16 @@ class Moments:
         return Metric(whitener, *normaliser(whitener @ jacobian, self.tolerance), self.units.rows)
 
 
+class Scheme(NamedTuple):
+    """How variances are formed: over which pairs of units, and whether the weight's is centred as in (4.4)."""
+
+    dependence: Independent = Independent()
+    center: bool = True
+
+
+PLAIN = Scheme()
+
+
 class Batch:
     """A batch of resamples: the units, each counted as often as each draw picks it. By default, the sample itself.
 
@@ -161,10 +179,18 @@ class Batch:
         size: Each draw's number of rows.
         shares: (draws, units) weights that turn the units' sums into means over rows.
         shift: What is subtracted from every row's moments, as the Hall-Horowitz bootstrap does.
+        picks: For a time series, the row that takes each row's place in each draw.
     """
 
-    def __init__(self, moments: Moments, counts: Array | None = None, shift: Array | None = None) -> None:
-        self.moments = moments
+    def __init__(
+        self,
+        moments: Moments,
+        scheme: Scheme = PLAIN,
+        counts: Array | None = None,
+        shift: Array | None = None,
+        picks: Rows | None = None,
+    ) -> None:
+        self.moments, self.scheme, self.picks = moments, scheme, picks
         self._counts = np.ones((1, moments.units.count)) if counts is None else counts
         self.size = self._counts @ moments.units.sizes
         self.shares = self._counts / self.size[:, None]
@@ -177,7 +203,8 @@ class Batch:
     def take(self, draws: Rows) -> "Batch":
         if len(draws) == len(self):
             return self
-        other = Batch(self.moments, self._counts[draws], self.shift)
+        picks = None if self.picks is None else self.picks[draws]
+        other = Batch(self.moments, self.scheme, self._counts[draws], self.shift, picks)
         if "coefficients" in self.__dict__:
             other.coefficients = self.coefficients[draws]
         return other
@@ -223,7 +250,14 @@ class Batch:
     def variance(self, points: Array, whitener: Array) -> Array:
         """Each draw's variance of ``whitener`` times the moments, at its own point: the inverse of (5.3)."""
         matrix = np.broadcast_to(whitener, (len(self), *whitener.shape))
-        return gram(self.centred(matrix, self.moments.values(points), self.means(points)), self.shares)
+        mean = self.means(points) if self.scheme.center else np.zeros(matrix.shape[:2])
+        parts = self.centred(matrix, self.moments.values(points), mean)
+        return self.moments.inflation * self.scheme.dependence.square(parts, self.shares)
+
+    def covariance(self, parts: Combination) -> Covariance:
+        """n times each draw's covariance of an estimate, on which the units have this influence."""
+        found = self.scheme.dependence.covariance(parts, self.shares, self.picks)
+        return found._replace(matrix=self.moments.inflation * found.matrix)
 
 
 def apply(matrices: Array, vectors: Array) -> Array:

@@ -5,7 +5,7 @@ from scipy import linalg
 
 from optmi.errors import InputError
 from optmi.gmm.formula.design import Design
-from optmi.gmm.geometry import INVOLVED, culprits, normaliser, triangle
+from optmi.gmm.geometry import COLLINEAR, INVOLVED, culprits, normaliser, triangle
 from optmi.gmm.sample.base import Moments, Slopes, require_units
 from optmi.gmm.unit_sums import Columns, cross
 from optmi.inputs.checks import Array, listing
@@ -14,12 +14,14 @@ from optmi.moments.basis import Basis
 from optmi.resampling.units import Units
 
 UNCORRELATED = 1e-9  # a canonical correlation of instruments and regressors that is rounding error
-EXACT_FIT = 1e-14  # likewise, a residual beside the numbers that it is computed from
 
 
 class LinearMoments(Moments):
     """The instruments are held orthonormal, so the weight of 2SLS is the identity in the sample."""
 
+    collinear = COLLINEAR
+    exact_fit = 1e-14  # a residual this small beside the numbers that it is computed from is rounding error
+    needs_intercept = True
     other_remedy = ", or use steps=1 for 2SLS"
 
     def __init__(self, design: Design, box: Box, units: Units) -> None:
@@ -30,8 +32,8 @@ class LinearMoments(Moments):
         _require_enough(design, len(free), units)
         regressors = triangle((x * root).T)
         instruments = triangle((design.instruments * root).T)
-        _require_independent("regressors", regressors, box.free)
-        _require_independent("instruments", instruments, design.moments)
+        _require_independent("regressors", regressors, box.free, self.collinear)
+        _require_independent("instruments", instruments, design.moments, self.collinear)
         self._z = np.ascontiguousarray(linalg.solve_triangular(instruments, design.instruments, trans="T"))
         self._weighted = self._z if units.weights is None else self._z * units.weights
         estimate = _two_stage(self._weighted @ x.T, self._weighted @ y, regressors, units.rows, box.free)
@@ -42,13 +44,13 @@ class LinearMoments(Moments):
         self.to_user = instruments.T
         self.from_user = linalg.solve_triangular(instruments, np.eye(len(instruments)), trans="T")
         self._columns = np.vstack([y - origin @ x, -x])  # the residual is (1, theta - origin) times these
-        if np.linalg.norm(self._weighted.mean(axis=1)) <= 1 - 1e-6:  # it is 1 if z spans a constant
+        spans_a_constant = np.linalg.norm(self._weighted.mean(axis=1)) > 1 - 1e-6
+        if self.needs_intercept and not spans_a_constant:
             self.notes.append(
                 "The model has no intercept. As in linearmodels, write '1 +' in the formula for one."
             )
-        if np.linalg.norm(self._columns[0]) <= EXACT_FIT * np.linalg.norm(
-            np.abs(y) + np.abs(origin) @ np.abs(x)
-        ):
+        size = np.linalg.norm(np.abs(y) + np.abs(origin) @ np.abs(x))
+        if np.linalg.norm(self._columns[0]) <= self.exact_fit * size:
             raise InputError(
                 f"The regressors fit {design.outcome_name!r} exactly, so there is no sampling error to measure. "
                 "Check that the outcome varies, and that it is not among the regressors."
@@ -74,8 +76,22 @@ class LinearMoments(Moments):
     def coefficients(self, shares: Array) -> Array:
         return self._products(self._columns, shares)
 
+    def residual(self, point: Array) -> Array:
+        return np.r_[1.0, point - self.basis.origin] @ self._columns
+
+    def times_instruments(self, residual: Array) -> Columns:
+        """Each unit's moments, were this its rows' residual."""
+        return self._by_unit(self._weighted, residual[None])
+
+    def first_stage(self) -> tuple[Array, Array]:
+        """The regressors' (k, d) coefficients on the instruments as they are held, and their (d, rows) residuals."""
+        coefficients = -self._weighted @ self._columns[1:].T / self.units.rows
+        residuals = -coefficients.T @ self._z
+        residuals -= self._columns[1:]
+        return coefficients, residuals
+
     def whitener(self, point: Array) -> Array:
-        residual = np.r_[1.0, point - self.basis.origin] @ self._columns
+        residual = self.residual(point)
         return np.eye(len(self.names)) / np.sqrt(residual @ residual / len(residual))
 
     def magnitudes(self, point: Array, values: Array) -> Array:
@@ -84,9 +100,7 @@ class LinearMoments(Moments):
 
     def spreads(self, chosen: list[int]) -> Array:
         """The weighted standard deviations of some of the user's instruments."""
-        values = self.to_user[chosen] @ self._z
-        centred = values - np.average(values, axis=1, weights=self.units.weights)[:, None]
-        return np.sqrt(np.average(centred**2, axis=1, weights=self.units.weights))
+        return standard_deviations(self.to_user[chosen] @ self._z, self.units.weights)
 
     def second_moments(self, shares: Array) -> Array:
         """Each draw's mean of z z', the inverse of its 2SLS weight."""
@@ -97,8 +111,10 @@ class LinearMoments(Moments):
         return self._by_unit(self._weighted, vectors @ self._z)
 
     def _products(self, columns: Array, shares: Array) -> Array:
-        by_row = shares if self.units.codes is None else shares[:, self.units.codes]
-        return cross(Columns(self._weighted), Columns(columns), by_row)
+        return cross(Columns(self._weighted), Columns(columns), self._by_row(shares))
+
+    def _by_row(self, values: Array) -> Array:
+        return values if self.units.codes is None else values[..., self.units.codes]
 
     def _by_unit(self, basis: Array, scale: Array) -> Columns:
         if self.units.codes is None:
@@ -109,6 +125,10 @@ class LinearMoments(Moments):
             sums.data = row[sums.indices]
             found[:, at] = (sums @ flipped).T
         return Columns(found)
+
+
+def standard_deviations(columns: Array, weights: Array | None) -> Array:
+    return np.sqrt([np.cov(each, aweights=weights, bias=True) for each in columns])
 
 
 def _require_enough(design: Design, parameters: int, units: Units) -> None:
@@ -124,8 +144,8 @@ def _require_enough(design: Design, parameters: int, units: Units) -> None:
         raise InputError("There are too few clusters: all rows are in one. Use finer clusters.")
 
 
-def _require_independent(kind: str, factor: Array, names: tuple[str, ...]) -> None:
-    if dependent := culprits(factor, names):
+def _require_independent(kind: str, factor: Array, names: tuple[str, ...], tolerance: float) -> None:
+    if dependent := culprits(factor, names, tolerance):
         if len(dependent) == 1:
             raise InputError(f"Among the {kind}, {dependent[0]!r} is zero in every row. Remove it.")
         raise InputError(f"The {kind} {listing(dependent)} are collinear. Remove one of them.")

@@ -1,0 +1,115 @@
+"""A formula's moments with fixed effects absorbed: each column is its residual from the effects' dummies.
+
+The means of products of such residuals do not move with the effects, to first order. So 2SLS and its robust variance
+are those of the residuals, taken as data. The efficient weight does move with them, unless each group lies within one
+cluster. Then the robust variance has a further term, and each resample absorbs the effects again.
+"""
+
+import copy
+
+import numpy as np
+
+from optmi.errors import InputError
+from optmi.gmm.formula.design import Design
+from optmi.gmm.formula.effects import Effects, Projection
+from optmi.gmm.sample.base import Batch, Moments
+from optmi.gmm.sample.linear import LinearMoments, standard_deviations
+from optmi.gmm.unit_sums import Columns
+from optmi.inputs.checks import Array, listing
+from optmi.inputs.parameters import Box
+from optmi.resampling.units import Units
+
+ROUNDING = 1e-13  # of a column's own size, which is all that is left of a constant
+PROJECTED = 1e-8  # what is left of a column that the effects span, relative to its spread, with a wide margin
+
+
+class AbsorbedMoments(LinearMoments):
+    """It takes over the design's columns, and leaves their residuals in them."""
+
+    collinear = exact_fit = PROJECTED
+    needs_intercept = False
+
+    def __init__(self, design: Design, box: Box, units: Units, effects: Effects) -> None:
+        self.effects, moments = effects, len(design.moments)
+        if units.rows <= effects.rank + moments:
+            raise InputError(
+                f"There are too few rows: {units.rows:,} for {effects.rank:,} absorbed effects and {moments} "
+                "moments. Absorb fewer effects, or use more data."
+            )
+        self._weights = np.ones(units.rows) if units.weights is None else units.weights
+        self._spreads = standard_deviations(design.instruments, units.weights)
+        _absorb(design, Projection(effects, self._weights), list(effects.levels))
+        super().__init__(design, box, units)
+        self.inflation = units.rows / (units.rows - effects.cost)
+        self.moves_with_draws = bool(effects.crossing) or units.codes is None
+
+    def spreads(self, chosen: list[int]) -> Array:
+        """Those of the user's own columns, in which a direct effect is measured."""
+        return self._spreads[chosen]
+
+    def magnitudes(self, point: Array, values: Array) -> Array:
+        """The projection's error counts as rounding too."""
+        return super().magnitudes(point, values) * PROJECTED / ROUNDING
+
+    def in_draw(self, counts: Array) -> Moments:
+        """A cluster that is drawn twice has two sets of its own effects, which are equal. So counts act as weights."""
+        if not self.moves_with_draws:
+            return self
+        other = copy.copy(self)
+        other._z, other._columns = self._z.copy(), self._columns.copy()
+        self._projection(counts[0]).remove([*other._z, *other._columns])
+        other._weighted = other._z * self._weights
+        return other
+
+    def through_effects(self, batch: Batch, point: Array, pull: Array, left: Array, paired: Array) -> Columns:
+        """Minus ``left`` times the change in S a that comes through the effects, as each unit counts a little more.
+
+        That takes from every row its fitted value of the unit's own residuals and instruments. The projection is
+        symmetric, so it is applied once to what those changes multiply, and not once for each unit.
+
+        Args:
+            batch: One sample or resample.
+            point: The estimate at which S is taken.
+            pull: The vector a.
+            left: A (d, k) matrix.
+            paired: The (k, units) centred moments, each summed over its pairs.
+        """
+        projection, residual = self._projection(batch.shares[0]), self.residual(point)
+
+        def fitted(column: Array) -> Array:
+            return projection.fitted(self._weights * column)
+
+        pulled, along = pull @ self._z, self._by_row(pull @ paired)
+        common, found = fitted(residual * along), left @ self._z
+        for instrument, partners in zip(found, self._by_row(left @ paired)):
+            through_instruments = instrument * common + pulled * fitted(residual * partners)
+            instrument[:] = through_instruments + residual * fitted(instrument * along + pulled * partners)
+        return Columns(self.units.collect(found.T).T[None])
+
+    def _projection(self, counts: Array) -> Projection:
+        return Projection(self.effects, self._weights * self._by_row(counts))
+
+
+def _absorb(design: Design, projection: Projection, names: list[str]) -> None:
+    """Replace the design's columns by their residuals, and refuse those of which nothing is left."""
+    columns = [
+        *zip(design.parameters, design.regressors),
+        *zip(design.moments, design.instruments),
+        (design.outcome_name, design.outcome),
+    ]
+    done: dict[str, Array] = {}
+    lost = []
+    for name, column in columns:
+        if name in done:  # an exogenous regressor is an instrument too
+            column[:] = done[name]
+            continue
+        floor = PROJECTED * column.std() + ROUNDING * np.abs(column).max()
+        projection.remove([column])
+        done[name] = column
+        if column.std() <= floor:
+            lost.append(name)
+    if lost:
+        raise InputError(
+            f"The effects of {listing(names)} absorb {listing(lost)}: nothing is left once they are taken out. Remove "
+            "what they absorb from the formula, or absorb fewer effects."
+        )
