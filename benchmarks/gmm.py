@@ -54,14 +54,12 @@ def exponential(w: Mapping[str, Any], theta: Mapping[str, Any]) -> Any:
     return w["z"] * (w["y"] - np.exp(w["x"] @ np.array([theta[name] for name in NAMES])))[:, None]
 
 
-def curved(
-    rows: int = 1000, moments: int = 10, draws: int = 1000, n_jobs: int = 1, solver: str = "auto"
-) -> Run:
+def curved(rows: int = 1000, moments: int = 10, draws: int = 1000, solver: str = "auto") -> Run:
     data, model = counts(rows, moments), optmi.GMM
 
     def run() -> object:
         fit = model(exponential, data, dict.fromkeys(NAMES, 0.0)).fit(solver=solver)
-        return fit.bootstrap(draws=draws, n_jobs=n_jobs).conf_int()
+        return fit.bootstrap(draws=draws).conf_int()
 
     return run
 
@@ -85,6 +83,62 @@ def curved_loop() -> Run:
         return [two_steps({name: each[rows] for name, each in data.items()}, estimate) for rows in picks]
 
     return run
+
+
+def choices() -> dict[str, Any]:
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(1000), rng.standard_normal((1000, 4))])
+    return {"x": x, "y": 1.0 * (x @ [0.5, 1, -1, 0.5, 0] > rng.logistic(size=1000))}
+
+
+def logit() -> Run:
+    """From the data to the summary, with tracing, ten starts and the robust errors."""
+
+    def scores(w: Mapping[str, Any], theta: Mapping[str, Any]) -> Any:
+        index = w["x"] @ np.array([theta[name] for name in NAMES])
+        return w["x"] * (w["y"] - 1 / (1 + np.exp(-index)))[:, None]
+
+    data, model = choices(), optmi.GMM
+    return lambda: model(scores, data, dict.fromkeys(NAMES, 0.0)).fit().summary()
+
+
+def logit_baseline() -> Run:
+    from statsmodels.api import Logit
+
+    data = choices()
+    return lambda: Logit(data["y"], data["x"]).fit(disp=False, cov_type="HC0").summary()
+
+
+def firms(rows: int = 1_000_000) -> pd.DataFrame:
+    """An unbalanced panel: each row falls at random on one of 50,000 firms and one of 20 years."""
+    rng = np.random.default_rng(0)
+    firm, year = rng.integers(rows // 20, size=rows), rng.integers(20, size=rows)
+    effects = rng.standard_normal(rows // 20)[firm] + rng.standard_normal(20)[year]
+    x1, x2, z1, z2, u = rng.standard_normal((5, rows)) + 0.5 * effects
+    e = z1 + z2 + u + rng.standard_normal(rows)
+    columns = {"y": x1 + x2 + e + u + effects, "e": e, "x1": x1, "x2": x2, "z1": z1, "z2": z2}
+    return pd.DataFrame(columns | {"firm": firm, "year": year})
+
+
+def panel() -> Run:
+    """The default fit, in two steps with robust errors, where the peer takes one with conventional errors."""
+
+    def run(frame: pd.DataFrame) -> object:
+        formula = "y ~ x1 + x2 + [e ~ z1 + z2]"
+        return optmi.GMM.from_formula(formula, frame, absorb=["firm", "year"], cluster="firm").fit().summary()
+
+    run(firms(2000))
+    return partial(run, firms())
+
+
+def panel_baseline() -> Run:
+    import pyfixest
+
+    def run(frame: pd.DataFrame) -> object:
+        return pyfixest.feols("y ~ x1 + x2 | firm + year | e ~ z1 + z2", frame, vcov={"CRV1": "firm"}).tidy()
+
+    run(firms(2000))
+    return partial(run, firms())
 
 
 def wide(rows: int, instruments: int) -> tuple[str, pd.DataFrame]:
@@ -127,7 +181,8 @@ CASES = [
     Case(
         "1,000 draws on card", card_bootstrap, card_loop, "a loop over linearmodels", ratio=1 / 50, repeats=3
     ),
-    Case("1,000 non-linear draws", partial(curved, n_jobs=2), curved_loop, "a loop over SciPy", 20, cores=2),
+    Case("1,000 non-linear draws", curved, curved_loop, "a loop over SciPy", ratio=1 / 4, repeats=3),
+    Case("a logit by moments", logit, logit_baseline, "statsmodels", seconds=0.15, repeats=5),
     Case(
         "100 non-linear draws",
         partial(curved, draws=100),
@@ -137,6 +192,7 @@ CASES = [
     Case(
         "a linear fit on a million rows", linear, linear_baseline, "linearmodels", seconds=10, megabytes=2000
     ),
+    Case("a million rows with absorbed effects", panel, panel_baseline, "pyfixest", megabytes=1500, ratio=2),
     # The work is linear in the rows and the draws, and quadratic in the moments, whose variance is formed.
     scaling("ten times the draws on card", card_bootstrap, 12, draws=10_000),
     scaling("ten times the rows of a linear fit", partial(linear, rows=100_000), 15, 2000, rows=1_000_000),

@@ -109,9 +109,11 @@ class Basis:
                 if hessian is None:
                     continue
                 flat = hessian.reshape(self.size, d * d)
-                flat[layer.place] = sum(
-                    _chain(outer, matrix @ flat) for outer, matrix in zip(first, layer.arguments)
-                )
+                for outer, matrix in zip(first, layer.arguments):
+                    if (
+                        matrix.indices.max(initial=0) > d
+                    ):  # an argument that is linear in theta has no Hessian
+                        flat[layer.place] += _chain(outer, matrix @ flat)
                 for a, row in zip(slopes, operation.second(*inputs)):
                     for b, outer in zip(slopes, row):
                         inner = a[:, :, None] * b[:, None, :]

@@ -12,6 +12,7 @@ from optmi.gmm.estimation import weights
 from optmi.gmm.estimation.weights import Weight
 from optmi.gmm.geometry import Mask, Metric
 from optmi.gmm.minimisation.criterion import NAME, Criterion
+from optmi.gmm.minimisation.lockstep import lockstep
 from optmi.gmm.minimisation.multistart import Minima, minimise, minimise_draw
 from optmi.gmm.minimisation.newton import closed_form
 from optmi.gmm.minimisation.objective import Objective
@@ -120,7 +121,8 @@ class InSample:
             root = np.eye(len(moments.names)) if self.first_root is None else self.first_root
         objective = Objective(moments, batch.mean(0), root, f"step {number}")
         known = self.minima[-1].points if self.minima else []
-        starts = known + self.starts if number <= 2 else known
+        widely = number == 1 or (number == 2 and not self._has_root(batch))
+        starts = known + self.starts if widely else known
         # A linear model's criterion is convex, so one start will do.
         minima = minimise(self.criterion, objective, starts[:1] if moments.affine else starts, self.log)
         if number > 2 and not moments.affine and self._rests_at_a_new_place(minima):
@@ -131,6 +133,12 @@ class InSample:
         self.minima.append(minima)
         self.roots.append(root)
         return Step(best.point[None], best.start[None], *Weight.regular(root), np.zeros(1, dtype=bool))
+
+    def _has_root(self, batch: Batch) -> bool:
+        """Whether the moments vanish at the last estimate. No weight then has a lower minimum."""
+        minima = self.minima[-1]
+        mean = minima.metric.whitener @ batch.mean(0).value(minima.points[0])
+        return bool(np.sqrt(minima.metric.rows) * np.linalg.norm(mean) < SETTLED)
 
     def _rests_at_a_new_place(self, minima: Minima) -> bool:
         """An iteration follows the minima that it knows, and searches widely again only where it comes to rest."""
@@ -164,16 +172,22 @@ class InResamples:
         starts, others, metric = self._starts(len(batch), self.original.minima[at], number, previous)
         unsolved = np.zeros(len(batch), dtype=bool) if previous is None else previous.unsolved.copy()
         points, to_search = starts.copy(), np.ones(len(batch), dtype=bool)
+        # With several minima in the first step, a draw's may have ended in another basin.
+        from_previous = number == 2 and len(self.original.minima[0].points) > 1
         if criterion.closed_form:
             points = closed_form(batch, weight.root, starts, self.metric)
             to_search[:] = ((points < box.lower) | (points > box.upper)).any(axis=1)
+            self.log.record(NAME, criterion.own, int((~to_search).sum()))
+        elif criterion.in_lockstep and not others and not from_previous:
+            points, solved = lockstep(batch, weight.root, starts, metric)
+            to_search = ~solved | unsolved
             self.log.record(NAME, criterion.own, int((~to_search).sum()))
         for b in np.flatnonzero(to_search & ~unsolved).tolist():
             where = f"step {number} of draw {self.offset + draws[b]}"
             objective = Objective(batch.moments, batch.mean(b), weight.root[b], where, metric)
             tried = [starts[b].copy(), *others]
-            if previous is not None and number == 2 and len(self.original.minima[0].points) > 1:
-                tried.append(previous.points[b])  # its first step may have ended in another basin
+            if previous is not None and from_previous:
+                tried.append(previous.points[b])
             if found := minimise_draw(criterion, objective, tried, self.log):
                 points[b], starts[b] = found.point, found.start
             else:

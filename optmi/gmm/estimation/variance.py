@@ -19,7 +19,7 @@ from optmi.gmm.estimation.steps import Path, Step, Steps
 from optmi.gmm.geometry import Mask, Metric, exceeds, on_bounds
 from optmi.gmm.minimisation.quadratic import FLAT
 from optmi.gmm.sample.absorbed import AbsorbedMoments
-from optmi.gmm.sample.base import Batch, apply
+from optmi.gmm.sample.base import Batch, Slopes, apply
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.gmm.unit_sums import Columns
 from optmi.inputs.checks import Array
@@ -64,20 +64,21 @@ class _Condition:
     ) -> None:
         self.batch, self.step, self.at = batch, step, batch.expansions(step.points)
         self.frame = frame = batch.frame(self.at.jacobian, step.root, metric, held)
-        residual = apply(step.root, self.at.mean)
-        # At an interior minimum this removes only rounding error, which a stiff weight would magnify.
-        self.pull = apply(step.root.mT, residual - apply(frame.image, apply(frame.image.mT, residual)))
+        self.pull = self.at.pull(step.root, frame)
         axes, inverse = metric.axes @ frame.directions, frame.directions
-        if self.at.hessians is not None and not conventional:
-            curvature = np.einsum("bj,bjlm->blm", self.pull, self.at.hessians)
-            hessian = np.eye(axes.shape[1]) + axes.mT @ curvature @ axes
+        if self.at.curvature is not None and not conventional:
+            hessian = self.at.hessian(self.pull, axes)
             hessian[~exceeds(hessian, np.full(len(axes), FLAT))] = np.eye(axes.shape[1])  # only on a bound
-            inverse = np.linalg.solve(hessian, inverse.mT).mT
+            inverse = np.asarray(np.linalg.solve(hessian, inverse.mT), dtype=float).mT
         self.left, self.right = inverse @ frame.image.mT @ step.root, inverse @ axes.mT
 
     @cached_property
     def values(self) -> Columns:
         return self.batch.moments.values(self.step.points)
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        return self.batch.moments.slopes(self.step.points)
 
     @property
     def pull_on_weight(self) -> Array:
@@ -86,7 +87,7 @@ class _Condition:
 
     def parts(self, values: Columns) -> Parts:
         """H^-1 [G' W u_i + G_i' a], where ``values`` may already have dS_i a subtracted."""
-        pulled = self.batch.moments.slopes(self.step.points).pulled(self.pull)
+        pulled = self.slopes.pulled(self.pull)
         # Away from the bounds G' W g = 0, so u_i needs no centring.
         if not on_bounds(self.batch.moments.box, self.step.points).any():
             return [(self.left, values), (self.right, pulled)]
@@ -182,7 +183,7 @@ class _WeightChange:
     def slope(self) -> Array:
         """The Jacobian of S a in the earlier estimate: the sum over pairs of U_i (u_j' a) + u_i a' U_j."""
         batch, before, pull, centre = self._batch, self._before, self._pull, self._centre
-        slopes, jacobian = batch.moments.slopes(before.step.points), before.at.jacobian
+        slopes, jacobian = before.slopes, before.at.jacobian
         pulled, first = slopes.pulled(pull), slopes.total(self._paired(self.along))
         if batch.moments.rank_one and not isinstance(self._dependence, Linked):  # g_i a' G_i is (g_i' a) G_i
             second = first + jacobian * np.vecdot(centre, pull)[:, None, None]

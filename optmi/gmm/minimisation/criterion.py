@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from optmi.errors import InputError, SolverError
 from optmi.formulations.criterion import criterion, linear_terms
 from optmi.gmm.geometry import on_bounds
-from optmi.gmm.minimisation.newton import newton
+from optmi.gmm.minimisation.newton import Known, newton
 from optmi.gmm.minimisation.objective import Objective, Search
 from optmi.gmm.sample.base import Mean, Moments, TermMean
 from optmi.inputs.checks import Array
@@ -48,6 +48,7 @@ class Criterion:
         external: Whether the user chose a back end, which solves the Pyomo model.
         own: The name of optmi's own solver for this model. It also checks a back end's answer.
         closed_form: Whether a whole batch of draws is solved by a formula.
+        in_lockstep: Whether Newton's method runs in a whole batch at once.
     """
 
     def __init__(self, moments: Moments, choice: SolverChoice) -> None:
@@ -55,6 +56,7 @@ class Criterion:
         self.external = not isinstance(chosen, str)
         self.own = "closed-form" if moments.affine and chosen != "newton" else "newton"
         self.closed_form = self.own == "closed-form" and not self.external
+        self.in_lockstep = moments.in_lockstep and not self.external
         if chosen == "closed-form" and not moments.affine:
             raise SolverError(
                 "'closed-form' takes only moments that are linear in theta. Use 'newton' or 'ipopt'."
@@ -79,9 +81,12 @@ class Criterion:
         if self.external:
             return [self.by_backend(objective, start, log) for start in starts]
         found: list[Search] = []
+        known = None
         for start in starts:
+            if known is None and found and found[-1].regular:
+                known = Known(found[-1], objective.metric(found[-1].point))
             rival = min((each.value for each in found if not each.failure), default=np.inf)
-            found.append(newton(objective, start, rival))
+            found.append(newton(objective, start, rival, known))
             record(log, self.own, found[-1].failure, objective.where)
         return found
 

@@ -9,6 +9,7 @@ from optmi.errors import InputError
 from optmi.gmm.geometry import Metric
 from optmi.gmm.minimisation import fallbacks
 from optmi.gmm.minimisation.criterion import Criterion, record
+from optmi.gmm.minimisation.newton import DISTINCT
 from optmi.gmm.minimisation.objective import Objective, Search
 from optmi.gmm.minimisation.starts import MAGNITUDES, near_zero
 from optmi.gmm.sample.base import Moments
@@ -16,7 +17,6 @@ from optmi.gmm.sample.smoothness import require_no_jumps
 from optmi.inputs.checks import Array, listing
 from optmi.solvers.log import SolveLog
 
-DISTINCT = 1e-2  # minima are the same if they lie within this many standard errors
 AROUND = 4  # standard errors from the sample's minimum to a resample's further starts, to leave its basin
 SLOPE = 25  # a search that took this many iterations ran down a slope, and did not find a flat valley
 UNEVEN = 1e3  # the weighted moments' condition number, past which a failure is laid to the weight

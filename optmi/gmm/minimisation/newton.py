@@ -1,6 +1,6 @@
 """The solvers "closed-form" and "newton" of the criterion. Lengths of steps are in standard errors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,15 @@ STEADY = 1e-3  # the most that the Jacobian may change, relative to itself, over
 HUGE, HUGE_VALUE = 1e140, 1e250  # a derivative whose square, and a criterion, that are about to overflow
 HALVINGS = 50  # after so many, a step is lost in the point's last digit
 FAR = 10  # a step this long is far outside the region where the quadratic model holds
+DISTINCT = 1e-2  # minima are the same if they lie within this many standard errors
 STALLED = "no step lowers the criterion"
+
+
+class Known(NamedTuple):
+    """A regular minimum that another search has found, and the metric there."""
+
+    search: Search
+    metric: Metric
 
 
 class _Move(NamedTuple):
@@ -36,16 +44,18 @@ def closed_form(batch: Batch, root: Array, start: Array, metric: Metric) -> Arra
 
 
 @np.errstate(all="ignore")
-def newton(objective: Objective, start: Array, rival: float = np.inf) -> Search:
+def newton(objective: Objective, start: Array, rival: float = np.inf, known: Known | None = None) -> Search:
     """Minimise the objective in the box, by Newton's method with exact Hessians and a line search.
 
     It succeeds only where the step vanishes and the curvature is positive, so a start value that merely cannot
     be improved on, a saddle or a plateau is never taken for a minimum. A long search that is still above
-    ``rival``, a minimum found from another start, is given up.
+    ``rival``, a minimum found from another start, is given up. One that comes to the ``known`` minimum ends there.
     """
     point = checkpoint = start
     box, previous, backed_off = objective.moments.box, None, False
     for iteration in range(ITERATIONS):
+        if known and known.metric.distance(point - known.search.point) < DISTINCT:
+            return known.search._replace(start=start)
         at = objective.mean.expansion(point)
         value = square(objective.root @ at.mean)
         if _overflows(value, at):
@@ -81,6 +91,11 @@ def newton(objective: Objective, start: Array, rival: float = np.inf) -> Search:
     return Search(start, point, objective.value(point), f"it was still moving after {ITERATIONS} iterations")
 
 
+def is_no_worse(value: Any, before: Any, length: Any) -> Any:
+    """Whether a step is so short that it can lose its gain in rounding, and has lost no more than that."""
+    return (length <= 10 * ROUNDING) & (value <= before * (1 + 1e-9))
+
+
 def _overflows(value: float, at: Expansion) -> bool:
     return not (value < HUGE_VALUE and all(np.abs(part).max() < HUGE for part in at if part is not None))
 
@@ -108,8 +123,8 @@ def _line_search(objective: Objective, model: Quadratic, target: Array) -> _Move
     for halvings in range(4 if model.length <= ROUNDING else HALVINGS):
         residual = objective.residual(target)
         move = _Move(target, square(residual), whole=not halvings)
-        if model.length <= 10 * ROUNDING and move.value <= model.value * (1 + 1e-9):
-            return move  # so short a step can lose its gain in rounding
+        if is_no_worse(move.value, model.value, model.length):
+            return move
         move = _back_to_the_floor(objective, model, move, residual)
         if move.value < model.value:
             return _stride(objective, model, move)

@@ -2,5 +2,5 @@
 
 Start at ``base``, which says what the estimator needs. ``linear`` gives that for a formula, ``traced`` for a function
 that traces, and ``numerical`` for one that does not. ``absorbed`` is ``linear`` with fixed effects taken out.
-``smoothness`` finds jumps and kinks.
+``batched`` differentiates a trace in many draws at once. ``smoothness`` finds jumps and kinks.
 """

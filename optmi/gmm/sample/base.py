@@ -1,7 +1,8 @@
 """What the estimator needs of a model's moments, and a sample or a batch of resamples of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -23,9 +24,30 @@ CONSTANT = 1e-13  # a moment this small beside its ``magnitudes`` is rounding er
 class Expansion(NamedTuple):
     """The mean moments at a point, their Jacobian, and their Hessians unless they are all zero."""
 
-    mean: Array  # (..., k)
-    jacobian: Array  # (..., k, d)
-    hessians: Array | None  # (..., k, d, d)
+    mean: Array  # (k,)
+    jacobian: Array  # (k, d)
+    hessians: Array | None  # (k, d, d)
+
+
+class Expansions(NamedTuple):
+    """The same for each draw of a batch. ``curvature`` sums a draw's Hessians, with its own k weights."""
+
+    mean: Array  # (draws, k)
+    jacobian: Array  # (draws, k, d)
+    curvature: Callable[[Array], Array] | None
+
+    def pull(self, root: Array, frame: Frame) -> Array:
+        """Each draw's W g, less the part that a step can remove.
+
+        At an interior minimum that part is only rounding error, which a stiff weight would magnify.
+        """
+        residual = apply(root, self.mean)
+        return apply(root.mT, residual - apply(frame.image, apply(frame.image.mT, residual)))
+
+    def hessian(self, pull: Array, axes: Array) -> Array:
+        """Half of each draw's Hessian of the criterion, along axes in which G' W G is the identity."""
+        assert self.curvature is not None
+        return np.eye(axes.shape[2]) + axes.mT @ self.curvature(pull) @ axes
 
 
 class Mean(Protocol):
@@ -81,6 +103,7 @@ class Moments:
         to_user: Takes the moments as they are held here to the user's.
         untraced: Why the function does not trace, if it does not.
         raised: The last error of a function that does not trace.
+        in_lockstep: Whether a batch of draws is evaluated much faster than its draws one by one.
         rank_one: Whether each unit's moments are one vector of instruments times one residual.
         tolerance: The singular value of the Jacobian that its own error could produce.
         inflation: The factor on every variance, for the degrees of freedom that absorbed effects take.
@@ -89,7 +112,7 @@ class Moments:
     """
 
     untraced = raised = ""
-    rank_one = moves_with_draws = False
+    in_lockstep = rank_one = moves_with_draws = False
     inflation = 1.0
     tolerance = 1e-11
     other_remedy = ""  # for a singular variance
@@ -119,6 +142,12 @@ class Moments:
     def slopes(self, points: Array) -> Slopes:
         raise NotImplementedError
 
+    def jacobians(self, point: Array) -> Array:
+        """The units' Jacobians at one point, written out: (d, k, units)."""
+        slopes = self.slopes(point[None])
+        assert isinstance(slopes, DenseSlopes)
+        return slopes.values[0]
+
     def coefficients(self, shares: Array) -> Array:
         """The means' coefficients on the basis: (draws, k, terms)."""
         raise NotImplementedError
@@ -130,6 +159,21 @@ class Moments:
 
     def mean(self, batch: "Batch", draw: int) -> Mean:
         return TermMean(self.basis, batch.coefficients[draw])
+
+    def means(self, batch: "Batch", points: Array) -> Array:
+        """Each draw's mean moments at its own point."""
+        if self.affine:
+            return self.expansions(batch, points).mean
+        return np.array([self.mean(batch, draw).value(point) for draw, point in enumerate(points)])
+
+    def expansions(self, batch: "Batch", points: Array) -> Expansions:
+        """Each draw's expansion at its own point."""
+        if not self.affine:
+            each = [self.mean(batch, draw).expansion(point) for draw, point in enumerate(points)]
+            means, jacobians, hessians = (np.array(part) for part in zip(*each))
+            return Expansions(means, jacobians, partial(np.einsum, "bjlm,bj->blm", hessians))
+        constant, jacobian = batch.coefficients[:, :, 0], batch.coefficients[:, :, 1:]
+        return Expansions(constant + apply(jacobian, points - self.basis.origin), jacobian, None)
 
     def recentred(self, point: Array) -> "Moments":
         """The same moments, computed most accurately near this point."""
@@ -152,9 +196,7 @@ class Moments:
 
     def magnitudes(self, point: Array, values: Array) -> Array:
         """How large the numbers are that each of the user's moments is computed from, and rounds with."""
-        slopes = self.slopes(point[None])
-        assert isinstance(slopes, DenseSlopes)
-        parts = np.abs(values) + np.tensordot(np.abs(point), np.abs(slopes.values[0]), 1)
+        parts = np.abs(values) + np.tensordot(np.abs(point), np.abs(self.jacobians(point)), 1)
         return np.linalg.norm(parts, axis=1) / np.sqrt(self.units.rows)
 
     def metric(self, point: Array, jacobian: Array) -> Metric:
@@ -219,18 +261,10 @@ class Batch:
         return self.moments.mean(self, draw)
 
     def means(self, points: Array) -> Array:
-        """Each draw's mean moments at its own point."""
-        if self.moments.affine:
-            return self.expansions(points).mean
-        return np.array([self.mean(draw).value(point) for draw, point in enumerate(points)])
+        return self.moments.means(self, points)
 
-    def expansions(self, points: Array) -> Expansion:
-        """Each draw's expansion at its own point."""
-        if not self.moments.affine:
-            each = [self.mean(draw).expansion(point) for draw, point in enumerate(points)]
-            return Expansion(*(np.array(part) for part in zip(*each)))
-        constant, jacobian = self.coefficients[:, :, 0], self.coefficients[:, :, 1:]
-        return Expansion(constant + apply(jacobian, points - self.moments.basis.origin), jacobian, None)
+    def expansions(self, points: Array) -> Expansions:
+        return self.moments.expansions(self, points)
 
     def frame(self, jacobian: Array, root: Array, metric: Metric, held: Mask | None = None) -> Frame:
         """``metric.frame``. A linear model's is the same at every theta, so its solver and its variance share it."""

@@ -1,10 +1,15 @@
 """A user's moment function, traced, with exact derivatives."""
 
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from optmi.errors import warn
-from optmi.gmm.sample.base import DenseSlopes, Moments, Slopes
+from optmi.gmm.sample.base import Batch, DenseSlopes, Expansions, Moments, Slopes, apply
+from optmi.gmm.sample.batched import Layers, TermsAt, times
 from optmi.gmm.sample.numerical import NumericalMoments
 from optmi.gmm.unit_sums import Columns
 from optmi.inputs.checks import Array
@@ -71,23 +76,44 @@ class AffineMoments(_FromTrace):
 class TracedMoments(_FromTrace):
     """Non-linear moments: each unit's are a sparse combination of the trace's terms."""
 
+    in_lockstep = True
+
     def __init__(self, function: MomentFunction, units: Units, trace: Trace) -> None:
         super().__init__(function, units, trace)
         matrices = [units.collect(matrix) for matrix in trace.coefficients]
         self._by_term = sparse.vstack(matrices, format="csr")  # (k units, terms)
         self._by_unit = sparse.hstack(matrices, format="csr").T  # (k terms, units)
+        self._layers = Layers(self.basis)
 
     @property
     def cells(self) -> int:
-        return super().cells + len(self.names) * self.basis.size
+        k, d = len(self.names), len(self.box.free)
+        return (k + 2 * d) * self.basis.size + k * self.units.count + d * len(self.pairs.terms)
+
+    @cached_property
+    def pairs(self) -> "Pairs":
+        return Pairs.of(self._by_term, self.units.count)
 
     def values(self, points: Array) -> Columns:
         found = (self._by_term @ self.basis.values(points.T)).T
         return Columns(np.ascontiguousarray(found).reshape(len(points), len(self.names), -1))
 
     def slopes(self, points: Array) -> Slopes:
-        found = np.array([(self._by_term @ self.basis.derivatives(point)[1]).T for point in points])
-        return DenseSlopes(found.reshape(*points.shape, len(self.names), -1))
+        return _TermSlopes(self, TermsAt(self._layers, points).slopes)
+
+    def jacobians(self, point: Array) -> Array:
+        return (self._by_term @ self.basis.derivatives(point)[1]).T.reshape(len(point), len(self.names), -1)
+
+    def means(self, batch: Batch, points: Array) -> Array:
+        return apply(batch.coefficients, self.basis.values(points.T).T)
+
+    def expansions(self, batch: Batch, points: Array) -> Expansions:
+        terms, coefficients = TermsAt(self._layers, points), batch.coefficients
+
+        def curvature(weights: Array) -> Array:
+            return terms.hessians((weights[:, None] @ coefficients)[:, 0])
+
+        return Expansions(apply(coefficients, terms.values), coefficients @ terms.slopes.mT, curvature)
 
     def coefficients(self, shares: Array) -> Array:
         found = np.ascontiguousarray((self._by_unit @ shares.T).T)
@@ -98,3 +124,37 @@ class TracedMoments(_FromTrace):
         used[:, 0] = True
         moment, term = np.nonzero(used)
         return moment, term
+
+
+class Pairs(NamedTuple):
+    """The pairs of a unit and a term other than the constant, such that some moment of the unit has the term."""
+
+    terms: Rows
+    coefficients: sparse.csr_array  # (pairs, k)
+    collector: sparse.csr_array  # (units, pairs)
+
+    @classmethod
+    def of(cls, by_term: sparse.csr_array, units: int) -> "Pairs":
+        entries, size = by_term.tocoo(), by_term.shape[1]
+        moving = entries.col > 0
+        moment, unit = np.divmod(entries.row[moving].astype(np.intp), units)
+        keys, pair = np.unique(unit * size + entries.col[moving], return_inverse=True)
+        count, shape = len(keys), (len(keys), by_term.shape[0] // units)
+        collector = sparse.csr_array((np.ones(count), (keys // size, np.arange(count))), (units, count))
+        return cls(keys % size, sparse.csr_array((entries.data[moving], (pair, moment)), shape), collector)
+
+
+@dataclass(frozen=True, eq=False)
+class _TermSlopes:
+    """The units' Jacobians, held as those of the terms, which are fewer by a factor of the moments."""
+
+    moments: TracedMoments
+    jacobians: Array  # (draws, d, terms)
+
+    def total(self, weights: Array) -> Array:
+        return self.moments.coefficients(weights) @ self.jacobians.mT
+
+    def pulled(self, vectors: Array) -> Columns:
+        pairs = self.moments.pairs
+        by_pair = self.jacobians[:, :, pairs.terms] * times(pairs.coefficients, vectors)[:, None]
+        return Columns(times(pairs.collector, by_pair))
