@@ -11,7 +11,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from optmi.formulations.aids.elastic import elastic
+from optmi.formulations.aids.every_end import for_every_end
 from optmi.formulations.moment_model import MomentModel, param, theta_of
 from optmi.formulations.projection import TestModel, projection
 
@@ -22,10 +22,7 @@ REACH = 1.5  # standard errors: how far a change in t is trusted to move those t
 def smoothed_projection(
     moments: MomentModel, declare_targets: Callable[[Any], Any], test: TestModel, sigmoids: bool
 ) -> Any:
-    """One model serves every end, since it maximises a weighted sum of the targets.
-
-    Without ``sigmoids`` their tangent ``tilt`` stands in, so that affine moments and the max statistic give an LP.
-    """
+    """Without ``sigmoids`` their tangent ``tilt`` stands in, so that affine moments with ``max`` give an LP."""
     m = projection(moments, declare_targets, test, 0, pyo.maximize)
     m.name = "smoothed-projection"
     m.critical_slope, m.theta_start, m.t_start = param(m.parameters), param(m.parameters), param(m.moments)
@@ -40,9 +37,7 @@ def smoothed_projection(
     slope = sum(m.critical_slope[i] * (theta_of(m)[i] - m.theta_start[i]) for i in m.parameters)
     m.critical_value.set_value(m.critical_level + slope + (_sigmoids(m) if sigmoids else _tangent(m, change)))
 
-    m.weight, m.base, m.price = param(m.targets), param(m.targets), param(value=1.0)
-    m.objective.set_value(sum(m.weight[each] * (m.target[each] - m.base[each]) for each in m.targets))
-    return elastic(m, [m.kept, m.accepted], m.price)
+    return for_every_end(m, [m.kept, m.accepted])
 
 
 def _sigmoids(m: Any) -> Any:

@@ -6,7 +6,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from optmi.errors import InputError
-from optmi.formulations import projection as projection_formulation
+from optmi.formulations.node import node
+from optmi.formulations.projection import projection
 from optmi.inequalities.method import Setting
 from optmi.inequalities.methods.gms import GMS
 from optmi.inequalities.projection.climb import SPAN
@@ -24,6 +25,7 @@ from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
 SEARCHES = {"index-upper": "upper", "index-lower": "lower", "spur1": "robust"}
+ENDS = {"projection": projection, "node": node}
 
 
 def index(searches: Searches, name: str) -> Formulation:
@@ -65,8 +67,8 @@ def infimum(searches: Searches, name: str, draw: int = 0, branch: Any = None) ->
     return search.problem.formulation(solve.params, solve.start, description, searches.space.reason)
 
 
-def projection(search: ConfidenceSet, side: Side, witness: Array, label: str) -> Formulation:
-    """(4.27), with the selection and the critical value at an end's witness."""
+def end(name: str, search: ConfidenceSet, side: Side, witness: Array, label: str) -> Formulation:
+    """(4.27), with the selection and the critical value at an end's witness. A node holds the other moments out."""
     test, space, log = search.test, search.test.space, SolveLog()
     here = test.model_at(witness, log)
     assert here
@@ -74,14 +76,16 @@ def projection(search: ConfidenceSet, side: Side, witness: Array, label: str) ->
     stated, start = here.statistic_params(value)
     params |= stated | space.params(here.at, LOCAL_RADIUS * search.extent(witness) if test.local else None)
     params |= test.targets.params(space.frame, witness, space.step)
+    if name == "node":
+        params["drop_above"] = np.where(here.selected | here.at.constant, -np.inf, here.guide.threshold)
     sense, which = (pyo.maximize, "upper") if side.sign > 0 else (pyo.minimize, "lower")
 
     def build() -> Any:
-        m = projection_formulation.projection(space, test.targets.declare, test.model, side.aim, sense)
+        m = ENDS[name](space, test.targets.declare, test.model, side.aim, sense)
         m.scaling_factor[m.objective] = SPAN / search.width(side)
         return m
 
-    problem = Problem("projection", build, test.method.setting.solvers, WARM)
+    problem = Problem(name, build, test.method.setting.solvers, WARM)
     found = problem.attempt(log, params, start | space.start(witness), ("optimal",), "", np.inf, None)
     description = (
         f"The {which} end of {label!r} under {test.label}, with the selection and the critical value at its "

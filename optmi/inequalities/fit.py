@@ -13,6 +13,7 @@ from optmi.inequalities.index.misspecification import Misspecification, upper_li
 from optmi.inequalities.intervals import Intervals
 from optmi.inequalities.methods import registry
 from optmi.inequalities.methods.procedure import Procedure, Request
+from optmi.inequalities.proof.prover import Prover
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.searches import Searches
@@ -179,11 +180,14 @@ class InequalityFit:
         targets: Targets = None,
         selection: str | Callable[[Array], Array] = "t",
         alpha1: float | None = None,
+        prove: bool | str = "auto",
+        budget: int | None = None,
     ) -> Projection:
         """Confidence intervals: the least and greatest value of each target over the thetas that ``test`` accepts.
 
         This is the projection (4.27) of Andrews and Kwon (2022). The intervals hold jointly. Each end is attained by
-        a theta that the exact test accepts, and an end that the searches could not confirm is marked.
+        a theta that the exact test accepts. An end is *proved* if the test is shown to accept nothing more than 1% of
+        the interval's width beyond it. Any other end that the searches could not confirm is marked.
 
         Args:
             method: The test to invert, as in ``test``.
@@ -192,12 +196,16 @@ class InequalityFit:
             targets: Parameter names, or a mapping from a label to a function of theta. All parameters by default.
             selection: As in ``test``.
             alpha1: As in ``test``.
+            prove: "auto" proves the ends wherever that is cheap, as for linear moments or for one or two parameters.
+                True tries on any model that traces, until the budget is spent. False only searches.
+            budget: With ``prove=True``, the most cells of theta to examine. By default 50,000.
 
         Returns:
-            Each target's interval, with the theta behind each end. The set may be empty.
+            Each target's interval, with the theta behind each end and its outer bound. The set may be empty.
 
         Raises:
-            InputError: If a target is unknown or not finite, or for a reason given in ``test``.
+            InputError: If a target is unknown or not finite; if ``prove`` is True and the moments do not trace; or
+                for a reason given in ``test``.
             SolverError: If a solver that you named is missing, or cannot take the problem.
 
         Examples:
@@ -212,7 +220,7 @@ class InequalityFit:
             twice   -0.2    2.1
         """
         request = registry.request(method, statistic, alpha, selection, alpha1)
-        return self._intervals(request, targets).result(self._counts)
+        return self._intervals(request, targets, Prover.parse(prove, budget)).result(self._counts)
 
     def identified_set(self, *, targets: Targets = None) -> Projection:
         """Estimate each target's range over the thetas that fit best. These are not confidence intervals.
@@ -228,7 +236,7 @@ class InequalityFit:
         Raises:
             InputError: If a target is unknown or not finite, or a moment is constant.
         """
-        return self._intervals(None, targets).result(self._counts)
+        return self._intervals(None, targets, Prover(False)).result(self._counts)
 
     @property
     def formulations(self) -> tuple[str, ...]:
@@ -240,9 +248,10 @@ class InequalityFit:
 
         Args:
             name: "index" or "relaxation" for the estimates; "index-upper", "index-lower" or "spur1" for one draw's
-                infimum; "projection" for one end of an interval; or "qlr" for that statistic.
-            **keywords: Which one. An infimum takes ``draw`` and ``branch``. "projection" takes ``target``, ``side``
-                and the options of ``project``. "qlr" takes ``theta`` and ``statistic``.
+                infimum; "projection" for one end of an interval, or "node" for it with the unselected moments held
+                out, as in a proof; or "qlr" for that statistic.
+            **keywords: Which one. An infimum takes ``draw`` and ``branch``. An end takes ``target``, ``side``
+                and the options of ``test``. "qlr" takes ``theta`` and ``statistic``.
 
         Returns:
             The model, with the Params and the start of the solve that gave the number.
@@ -252,8 +261,8 @@ class InequalityFit:
         """
         catalogue.check(catalogue.INEQUALITIES, name, keywords)
         with one_thread():
-            if name == "projection":
-                return self._projection_formulation(**keywords)
+            if name in exports.ENDS:
+                return self._end_formulation(name, **keywords)
             if name == "qlr":
                 return exports.qlr(
                     self._searches, self._point(keywords.get("theta")), keywords.get("statistic", "qlr")
@@ -305,15 +314,19 @@ class InequalityFit:
             self._procedures[request] = request.procedure(request, self._searches)
         return self._procedures[request]
 
-    def _intervals(self, request: Request | None, targets: Targets) -> Intervals:
+    def _intervals(self, request: Request | None, targets: Targets, prover: Prover) -> Intervals:
         aims = Aims(self._box, targets)
-        if aims.key is None or (request, aims.key) not in self._projections:
+        key = request, aims.key, prover
+        if aims.key is None or key not in self._projections:
             with one_thread():
+                prover.refuse_untraced(self._searches.sample)
                 procedure = None if request is None else self._procedure(request)
-                self._projections[request, aims.key] = Intervals(self._searches, procedure, aims)
-        return self._projections[request, aims.key]
+                self._projections[key] = Intervals(self._searches, procedure, aims, prover)
+        return self._projections[key]
 
-    def _projection_formulation(self, target: Any = None, side: str = "upper", **options: Any) -> Formulation:
+    def _end_formulation(
+        self, name: str, target: Any = None, side: str = "upper", **options: Any
+    ) -> Formulation:
         sign = 1 if checks.choice("side", side, ("lower", "upper")) == "upper" else -1
         request = registry.request(**options)
         if target is None and self._box.free:
@@ -322,7 +335,8 @@ class InequalityFit:
         label, *others = self._box.targets(targets)
         if others:
             raise InputError("target must be one parameter's name, or one function of theta.")
-        for (asked, key), known in self._projections.items():
+        for (asked, key, _), known in reversed(self._projections.items()):
             if asked == request and (label, target) in (key or ()):
-                return known.formulation(label, sign)
-        return self._intervals(request, None if isinstance(target, str) else targets).formulation(label, sign)
+                return known.formulation(name, label, sign)
+        intervals = self._intervals(request, None if isinstance(target, str) else targets, Prover())
+        return intervals.formulation(name, label, sign)

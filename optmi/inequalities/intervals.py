@@ -6,13 +6,14 @@ from optmi.errors import InputError
 from optmi.inequalities import cautions, exports, reports
 from optmi.inequalities.method import Method
 from optmi.inequalities.methods.procedure import Procedure
-from optmi.inequalities.projection.confidence_set import ConfidenceSet
+from optmi.inequalities.proof.prover import Prover
 from optmi.inequalities.searches import Searches
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
-from optmi.results.projection import End, Projection
+from optmi.results.projection import End, Outer, Projection
 from optmi.results.region import Region
 from optmi.results.summary import percent
+from optmi.search.proof import Ends
 from optmi.search.test import Aims, Side
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
@@ -23,19 +24,22 @@ INWARD = 1e-3  # of the way to the box's centre: a step that shows whether a tar
 class Intervals:
     """The searches behind one call of ``project``, or of ``identified_set`` when there is no procedure."""
 
-    def __init__(self, searches: Searches, procedure: Procedure | None, aims: Aims) -> None:
+    def __init__(self, searches: Searches, procedure: Procedure | None, aims: Aims, prover: Prover) -> None:
         self._searches, self._procedure, self._box, self.aims = searches, procedure, searches.sample.box, aims
         parts = (
             procedure.shared.parts if procedure else [searches.level_set(searches.relaxation, searches.tau)]
         )
         if not parts[0].allows_constant:
             searches.refuse_constant()
-        self._sets: list[ConfidenceSet] = []
-        for part in parts:
-            outline = searches.outline(part, aims.extra, aims.wanted)
-            self._sets.append(outline.deepen(aims.wanted, self._sets[0] if self._sets else None))
+        sides = [Side(aim, sign) for aim in aims.wanted for sign in (-1, 1)]
+        self._sets = [searches.confidence_set(part, aims.extra) for part in parts]
+        for each, rival in zip(self._sets, [None, *self._sets]):
+            if not prover.solves(each, searches.seeds, sides):
+                each.outline(searches.seeds, aims.wanted).deepen(aims.wanted, rival)
+        prover.close(self._sets, sides, searches.workers.progress)
+        self._union, self._proof_notes = Ends(self._sets), prover.notes(self._sets, sides)
         self._found = [each for each in self._sets if each.trail.found]
-        sides = [Side(aim, sign) for aim in aims.wanted for sign in (-1, 1)] if self._found else []
+        sides = sides if self._found else []
         self._owners = {side: max(self._found, key=lambda each: each.trail.gain(side)) for side in sides}
         self._witnesses = {side: self._witness(side) for side in sides}
         self._ends = {side: self._end(side) for side in sides}
@@ -61,14 +65,17 @@ class Intervals:
             typical, remarks = self._at_best_fit(procedure.shared.parts[0])
             counts = reports.counts(counts | typical, procedure.shared.unsolved)
             notes = (*procedure.shared.notes, *remarks, *self._at_ends(procedure), *self._readings())
+            notes += self._proof_notes
             notes += () if procedure.robust or self._found else reports.index_notes(searches.minimum)
         notes += cautions.rare_moments(searches.sample, searches.sample.at(searches.space.origin))
         notes += reports.notes(searches.sample, counts)
         title = label if alpha is None else f"{label} {percent(alpha)}"
         region = (lambda: self._region(title)) if len(self._box.free) in (1, 2) else None
-        return Projection(label, alpha, ends, region, notes, counts, log)
+        bounded = any(each.trail.bounds for each in self._sets)
+        outer = {label: self._outer(label) for label in ends}
+        return Projection(label, alpha, ends, region, notes, counts, log, outer, bounded)
 
-    def formulation(self, label: str, sign: int) -> Formulation:
+    def formulation(self, name: str, label: str, sign: int) -> Formulation:
         if not self._found:
             raise InputError(
                 "This confidence set is empty, so it has no ends. Use method='spur2', or a lower alpha."
@@ -76,7 +83,7 @@ class Intervals:
         if not self._box.free:
             raise InputError("No search lies behind this end: the model has no free parameter to move.")
         side = Side(self.aims.numbers[label], sign)
-        return exports.projection(self._owners[side], side, self._witnesses[side], label)
+        return exports.end(name, self._owners[side], side, self._witnesses[side], label)
 
     def _witness(self, side: Side) -> Array:
         """The best point, moved onto the end of its parameter's range if a solver stopped a hair inside."""
@@ -98,7 +105,12 @@ class Intervals:
         )
         on_boundary = any(owner.test.values(point + step)[side.aim] != value for step in inward)
         confirmed = owner.confirmed(side) and self._searches.minimum.complete
-        return End(value, box.theta(point), on_boundary, not confirmed)
+        return End(value, box.theta(point), on_boundary, not (confirmed or self._union.proved(side)))
+
+    def _outer(self, label: str) -> Outer:
+        (low, high), aim = self.aims.limits[label], self.aims.numbers[label]
+        lower, upper = self._union.outer(Side(aim, -1)), self._union.outer(Side(aim, 1))
+        return Outer(max(-lower, low), min(upper, high))
 
     def _at_best_fit(self, method: Method) -> tuple[dict[str, int], tuple[str, ...]]:
         """The counts and notes of the test at the point that fits best, which stand for the whole set."""

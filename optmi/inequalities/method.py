@@ -9,6 +9,7 @@ from scipy import special
 
 from optmi.errors import InputError
 from optmi.inequalities.sample.base import Sample
+from optmi.inequalities.sample.cell import Cell
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.statistics import correlations
 from optmi.inequalities.statistics.base import Statistic
@@ -88,7 +89,8 @@ class Guide:
 class Method:
     """A test. It takes its ``statistic`` of ``t + offset`` on ``columns``, of which the last are ``equalities``.
 
-    A subclass must write ``verdict``. If its critical value selects moments, it writes ``guide`` too.
+    A subclass must write ``verdict``. If its critical value selects moments, it writes ``guide`` too. Its ends
+    can be proved once it vouches for ``ceiling``, by leaving ``unprovable`` empty.
     """
 
     label = ""
@@ -102,6 +104,7 @@ class Method:
     allows_constant = False  # whether it takes a moment that is constant at every theta
     studentizes = True  # whether each resample is divided by its own standard deviations
     one_critical_value = False  # whether additive moments have the same one at every theta
+    given = ""  # what a proof takes as given, besides the draws
 
     def __init__(self, setting: Setting, *, two_sided: bool = False) -> None:
         """With ``two_sided``, an equality enters as two inequalities."""
@@ -129,8 +132,23 @@ class Method:
         """Whether ``accepts`` costs far less than the critical value."""
         return self.statistic.correlated
 
+    @property
+    def unprovable(self) -> str:
+        """Why ``ceiling`` does not hold. Empty if it does."""
+        return "its critical value has no bound over a cell of theta"
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether, for additive moments, the critical value depends only on which are below the guide's thresholds,
+        and those do not move."""
+        return False
+
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
         raise NotImplementedError
+
+    def ceiling(self, cell: Cell, log: SolveLog) -> float:
+        """What the critical value is at most, over a cell. By default, it never falls as t or a draw falls."""
+        return self.compare(cell.worst, log)[1]
 
     def guide(self, at: Snapshot) -> Guide:
         """By default no moment ever leaves the critical value."""

@@ -1,6 +1,6 @@
 """The searches of one fit, each run once and kept."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -139,13 +139,9 @@ class Searches:
         search.log.absorb(log)
         return search
 
-    def outline(
-        self, method: Method, extra: Mapping[str, Target], wanted: Sequence[int] = ()
-    ) -> ConfidenceSet:
-        """A first search of what a method accepts. Its targets are the free parameters and then the ``extra`` ones."""
-        return ConfidenceSet(InequalityTest(method, self.space, extra), self.workers).outline(
-            self.seeds, wanted
-        )
+    def confidence_set(self, method: Method, extra: Mapping[str, Target]) -> ConfidenceSet:
+        """A search, not yet begun, whose targets are the free parameters and then the ``extra`` ones."""
+        return ConfidenceSet(InequalityTest(method, self.space, extra), self.workers)
 
     def level_set(self, level: float, allowance: float) -> Method:
         return LevelSet(self.sample, self.solvers, level, allowance)
@@ -203,7 +199,7 @@ class Searches:
         return search
 
     def _extremes(self, level: float, allowance: float) -> tuple[Array, SolveLog]:
-        trail = self.outline(self.level_set(level, allowance), {}).trail
+        trail = self.confidence_set(self.level_set(level, allowance), {}).outline(self.seeds).trail
         return np.array([each.point for each in trail.found]), trail.log
 
     def _pool(self, level: float) -> tuple[Array, SolveLog]:

@@ -13,11 +13,11 @@ DELAY = 2  # seconds before a bar shows, so that quick steps print nothing
 
 
 @contextlib.contextmanager
-def bar(total: int, label: str, wanted: bool) -> Iterator[Callable[[], Any]]:
-    """A function that counts one item done. It shows only on a terminal or in a notebook."""
+def bar(total: int, label: str, wanted: bool) -> Iterator[Callable[..., Any]]:
+    """A function that counts one item done, or several. It shows only on a terminal or in a notebook."""
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     if not (wanted and watched):
-        yield lambda: None
+        yield lambda count=1: None
         return
     with _bar_class()(total=total, desc=label, delay=DELAY, leave=False, miniters=1) as shown:
         yield shown.update

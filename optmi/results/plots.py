@@ -29,8 +29,8 @@ def plain(text: Any) -> str:
 def intervals(tables: Mapping[str, pd.DataFrame], ax: "Axes | None" = None) -> "Axes":
     """Intervals side by side: a row for each target and a colour for each table.
 
-    Each table has the columns ``lower`` and ``upper``, and may have ``estimate``. NaN ends mean an empty set,
-    and an infinite end runs off the picture.
+    Each table has the columns ``lower`` and ``upper``, and may have ``estimate``, or ``outer lower`` and
+    ``outer upper``. NaN ends mean an empty set, and an infinite end runs off the picture.
     """
     shown = [table.filter(["estimate", "lower", "upper"]).to_numpy().ravel() for table in tables.values()]
     ends = np.concatenate(shown)
@@ -46,6 +46,11 @@ def intervals(tables: Mapping[str, pd.DataFrame], ax: "Axes | None" = None) -> "
         ax.hlines(heights, table["lower"], table["upper"], color=colour, linewidth=2.5, label=plain(label))
         for end in ("lower", "upper"):
             ax.plot(table[end], heights, "|", color=colour, markersize=7)
+        if "outer lower" in table:
+            outer = table[["outer lower", "outer upper"]].replace([-np.inf, np.inf], np.nan)
+            for end in ("lower", "upper"):
+                inner = table[end].fillna(outer.mean(axis=1))
+                ax.hlines(heights, inner, outer[f"outer {end}"], color=colour, linewidth=1.2, linestyles=":")
         if "estimate" in table:
             ax.plot(table["estimate"], heights, "o", color=colour, markersize=5)
         for height in heights[table["lower"].isna().to_numpy()]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 SIDES = ("lower", "upper")
+GAP = 0.01  # of an interval's width: an end this close to its outer bound is proved
+ROUNDING = 1e-12  # of an end's own size, which is the gap of an interval that has no width
 _FLAGGED_SIDES = {(False, False): "", (True, False): "lower", (False, True): "upper", (True, True): "both"}
 _MEANINGS = {
+    "proved": "has nothing accepted beyond it, to 1% of the interval's width.",
     "on boundary": "has a parameter at the end of its range, so a wider range, if one makes sense, may move it.",
     "searches disagree": "was reached by one search only: the truth may be wider.",
 }
@@ -36,6 +39,18 @@ class End:
     searches_disagree: bool = False
 
 
+class Outer(NamedTuple):
+    """What a target's values in a set are known to lie within. The set is proved empty if ``lower > upper``."""
+
+    lower: float = -np.inf
+    upper: float = np.inf
+
+
+def allowed_gap(end: Any, width: Any, gap: float = GAP) -> Any:
+    """How far beyond an end its outer bound may lie, for the end to count as proved."""
+    return gap * width + ROUNDING * abs(end)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Projection(Result):
     """The least and greatest value of each target over a set of parameters.
@@ -45,7 +60,8 @@ class Projection(Result):
     conservative. ``fit.identified_set`` returns one for a set estimate.
 
     Each end is the value at a theta in the set. A search that stops early therefore gives an interval that is too
-    short, never one that is too long: see ``searches_disagree`` and ``on_boundary``.
+    short, never one that is too long. ``proved`` says where that is ruled out, and ``outer`` how short it can be. For
+    the other ends, see ``searches_disagree``; and for all of them, ``on_boundary``.
 
     Attributes:
         method: The test that defines the set.
@@ -62,6 +78,8 @@ class Projection(Result):
     notes: tuple[str, ...] = ()
     counts: Named[int] = field(default_factory=Named)
     solves: SolveLog = field(default_factory=SolveLog)
+    _outer: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    _bounded: bool = False  # whether those come from a proof, and not from the ranges alone
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_region": self._region and self.region}
@@ -73,7 +91,7 @@ class Projection(Result):
 
     @property
     def empty(self) -> bool:
-        """Whether the test rejects every theta that the search tried."""
+        """Whether the test rejects every theta that the search tried. ``proved`` says if it rejects all."""
         return any(ends is None for ends in self._ends.values())
 
     @property
@@ -89,6 +107,30 @@ class Projection(Result):
             A row for each target, with the columns ``lower`` and ``upper``. Both are NaN when the set is empty.
         """
         return self._table("value", np.nan)
+
+    @property
+    def outer(self) -> pd.DataFrame:
+        """Like ``conf_int()``, but the test accepts nothing beyond these bounds.
+
+        With no proof they are a parameter's own range, and infinite for a function. They are NaN if the set is
+        proved empty.
+        """
+        known, ends = [self._outer.get(name, Outer()) for name in self._ends], self.conf_int()
+        table = pd.DataFrame(known, index=ends.index, columns=ends.columns, dtype=float)
+        table["lower"], table["upper"] = (
+            np.fmin(table["lower"], ends["lower"]),
+            np.fmax(table["upper"], ends["upper"]),
+        )
+        return table * np.nan if (table["lower"] > table["upper"]).any() else table
+
+    @property
+    def proved(self) -> pd.DataFrame:
+        """Which ends are within 1% of the interval's width of ``outer``. For an empty set, whether that is proved."""
+        ends, outer = self.conf_int(), self.outer
+        if self.empty:
+            return outer.isna()
+        width = (ends["upper"] - ends["lower"]).to_numpy()[:, None]
+        return (outer == ends) | (np.isfinite(outer) & ((outer - ends).abs() <= allowed_gap(ends, width)))
 
     @property
     def on_boundary(self) -> pd.DataFrame:
@@ -114,11 +156,17 @@ class Projection(Result):
     def summary(self) -> Summary:
         """The intervals, with a mark on each end that needs care."""
         heading = self.label if self.alpha is None else f"{self.label} confidence intervals"
-        if self.empty:
-            verdict = "The confidence set is empty: the test rejects every value of the parameters tried."
-            return Summary(heading, [verdict, *self.notes, self.solves.sentence()])
         table, legend = self.conf_int(), []
+        outer, proved = self.outer, self.proved
+        if self.empty:
+            verdict = "The confidence set is empty: the test rejects every value of the parameters"
+            verdict += ". That is proved." if proved.all(axis=None) else " tried. That is not proved."
+            return Summary(heading, [verdict, *self.notes, self.solves.sentence()])
+        if self._bounded and not proved.all(axis=None):
+            table[["outer lower", "outer upper"]] = outer
+            legend.append("The test accepts nothing beyond the outer bounds.")
         for title, flags in (
+            ("proved", proved & self._bounded),
             ("on boundary", self.on_boundary),
             ("searches disagree", self.searches_disagree),
         ):
@@ -129,6 +177,8 @@ class Projection(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the intervals. ``optmi.plot_intervals`` puts several methods side by side.
+
+        After a proof, a dotted line runs from each end to its outer bound.
 
         Args:
             ax: The Matplotlib axes to draw on. New ones by default.
@@ -164,7 +214,10 @@ def plot_intervals(
     tables: dict[str, pd.DataFrame] = {}
     labelled = results.items() if isinstance(results, Mapping) else [(each.label, each) for each in results]
     for label, result in labelled:
-        tables[f"{label} ({len(tables) + 1})" if label in tables else label] = result.conf_int()
+        table = result.conf_int()
+        if getattr(result, "_bounded", False):
+            table[["outer lower", "outer upper"]] = result.outer
+        tables[f"{label} ({len(tables) + 1})" if label in tables else label] = table
     if not tables:
         raise InputError("plot_intervals needs at least one result.")
     return plots.intervals(tables, ax)

@@ -33,6 +33,7 @@ class Aims:
     Attributes:
         sources: By label, the parameter's name or the function that the user passed.
         numbers: By label, the aim's number.
+        limits: By label, a parameter's range. A function has no known limits.
         extra: The functions behind the aims that are not free parameters.
     """
 
@@ -48,6 +49,10 @@ class Aims:
                 self.numbers[label] = len(free) + len(self.extra)
                 self.extra[f"{label} (target)" if label in free else label] = functions[label]
         self.wanted = sorted(set(self.numbers.values()))
+        self.limits = {
+            label: box.ranges[source] if isinstance(source, str) else (-np.inf, np.inf)
+            for label, source in self.sources.items()
+        }
 
     @property
     def key(self) -> tuple[Any, ...] | None:

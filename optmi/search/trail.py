@@ -42,6 +42,7 @@ class Trail:
 
     Attributes:
         found: The accepted point nearest to the frame's origin, and then those that attain an end.
+        bounds: What a proof has shown that the gain toward an end is at most. -inf if the set is empty.
     """
 
     def __init__(self, test: Test, workers: Workers, batch: int) -> None:
@@ -49,6 +50,7 @@ class Trail:
         self.found: list[Witness] = []
         self._workers, self._batch, self._verdicts = workers, batch, dict[bytes, Verdict]()
         self._job, self._sent = partial(_run, test), False
+        self.bounds: dict[Side, float] = {}
 
     def run(self, task: Callable[..., Any], items: Sequence[tuple[Any, ...]], label: str) -> list[Any]:
         """``task(probe, *item)`` for each item."""
@@ -85,6 +87,15 @@ class Trail:
 
     def gain(self, side: Side) -> float:
         return side.sign * float(self.best(side).values[side.aim])
+
+    def bound(self, side: Side, gain: float) -> None:
+        self.bounds[side] = min(gain, self.outer(side))
+
+    def outer(self, side: Side) -> float:
+        """The best bound on the gain toward an end. With no proof, that is the end of a parameter's range."""
+        box = self.test.box
+        ends = box.upper if side.sign > 0 else -box.lower
+        return float(self.bounds.get(side, ends[side.aim] if side.aim < len(ends) else np.inf))
 
     def on_box(self, side: Side) -> bool:
         """Whether a parameter has reached the end of its range."""

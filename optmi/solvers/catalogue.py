@@ -15,13 +15,15 @@ class Entry(NamedTuple):
 
 Family = Mapping[str, Entry]
 
+_OF_AN_END = Entry(("target", "side", "method", "statistic", "alpha", "selection", "alpha1"))
 INEQUALITIES: Family = {
     "index": Entry(),
     "relaxation": Entry(),
     "index-upper": Entry(("draw", "branch")),
     "index-lower": Entry(("draw", "branch")),
     "spur1": Entry(("draw", "branch")),
-    "projection": Entry(("target", "side", "method", "statistic", "alpha", "selection", "alpha1")),
+    "projection": _OF_AN_END,
+    "node": _OF_AN_END,
     "qlr": Entry(("theta", "statistic"), ("pivoting",)),
 }
 GMM: Family = {

@@ -31,6 +31,16 @@ class GMS(Method):
             selection.check(setting.selection, setting.sample.inequalities)
         super().check(name, setting)
 
+    @property
+    def unprovable(self) -> str:
+        return "under selection='mmsc' it can select fewer moments as they worsen" * (
+            self.setting.selection == "mmsc"
+        )
+
+    @property
+    def stepwise(self) -> bool:
+        return self.setting.selection == "t"
+
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
         kept, draws = self._selected(at, log)
         verdict = Verdict.of(self.score(at, log), self.evaluate(draws, kept, at, log), self.alpha, at)

@@ -1,12 +1,16 @@
 """Refined moment selection, section 2.2 of Andrews and Jia (2008)."""
 
 import math
+from functools import cached_property
+
+import numpy as np
 
 from optmi.inequalities.method import Setting, Verdict
 from optmi.inequalities.methods.gms import MARGIN
 from optmi.inequalities.methods.pa import PA
 from optmi.inequalities.rms.tuning import Tuning
 from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inequalities.statistics import correlations
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import quantile
 from optmi.solvers.log import SolveLog
@@ -32,6 +36,23 @@ class RMS(PA):
             setting.alpha,
             sample.units.resampler.seed,
         )
+
+    @cached_property
+    def unprovable(self) -> str:
+        """A matrix that is adjusted or replaced is not the one that fewer moments would have had."""
+        if self.statistic.correlated and self.sample.additive:
+            k = len(self.sample.names)
+            at, draws = (
+                self.sample.with_t(np.zeros(k), np.zeros(k, dtype=bool)),
+                np.arange(self.sample.units.draws),
+            )
+            for _, matrices in at.resample_correlations(self.columns, draws):
+                if (
+                    correlations.singular(matrices).any()
+                    or (self.statistic.matrix(matrices) != matrices).any()
+                ):
+                    return "some resamples are nearly singular, so selecting more can lower its critical value"
+        return super().unprovable
 
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
         self.refuse_collinear(at)

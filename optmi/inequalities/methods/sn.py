@@ -32,6 +32,7 @@ class SN(Method):
     studentizes = False
     one_critical_value = True
     simulated = False
+    unprovable, stepwise = "", True
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting, two_sided=True)

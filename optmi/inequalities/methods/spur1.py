@@ -9,11 +9,13 @@ from optmi.errors import InputError
 from optmi.inequalities import reports
 from optmi.inequalities.method import IOTA, Guide, Method, Setting, Verdict
 from optmi.inequalities.methods.procedure import Procedure, Request, Shared
+from optmi.inequalities.sample.cell import Cell, Range
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.searches import Searches
 from optmi.inequalities.spur.branches import spread
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.resampling.draws import quantile
 from optmi.results.summary import figure
 from optmi.solvers.log import SolveLog
 
@@ -26,6 +28,8 @@ class SPUR1(Method):
 
     label = "SPUR1"
     relative = True
+    unprovable = ""
+    given = "the index and each draw's A*, which come from searches"
 
     def __init__(self, setting: Setting, relaxation: float, infima: Array) -> None:
         super().__init__(setting, two_sided=True)
@@ -48,6 +52,24 @@ class SPUR1(Method):
         draws = self.evaluate(guide.draws[kept], kept, at, log) + IOTA  # (4.15)
         return Verdict.of(self.score(at, log), draws, self.alpha, at)
 
+    def ceiling(self, cell: Cell, log: SolveLog) -> float:
+        (shift, ratio), t, kappa = cell.resamples, cell.t, self.setting.usual_kappa
+        column, one = Range(t.low[:, None], t.high[:, None]), np.ones(1)
+        noise = Range(self.sample.root_n * shift.low, self.sample.root_n * shift.high).over(ratio)
+        stretch = Range(one, one).over(ratio)
+        nu = column.times(Range(stretch.low - 1, stretch.high - 1)).plus(noise)  # (4.17)
+        lowest = Range(*(np.minimum(each.min(axis=0), 0.0) for each in column.over(ratio).plus(noise)))
+        slackness = t.low + max(-t.high.min(), 0.0)
+        dropped = slackness > kappa * _most_spread(Range(nu.low - lowest.high, nu.high - lowest.low))
+        # On a large cell it is tighter to note that sd1 grows more slowly than t does.
+        growth, rest = kappa * _most_spread(stretch), _most_spread(noise) + _most_spread(lowest)
+        dropped |= (t.low > 0) & (growth < 1) & (slackness - growth * t.low > kappa * rest)
+        kept = np.flatnonzero(~dropped)
+        draws = nu.low[kept] + self._infima
+        if not np.isfinite(draws).all():
+            return np.inf
+        return quantile(self.evaluate(draws, kept, cell.best, log), self.alpha) + IOTA
+
     def guide(self, at: Snapshot) -> Guide:
         resampled = at.resampled_t
         sd1 = spread(resampled - np.minimum(resampled.min(axis=0), 0.0))
@@ -68,6 +90,12 @@ class SPUR1(Method):
         change[worst, draws] = (lowest < 0) / at.resamples[1][worst, draws]
         scale = -self.setting.usual_kappa / len(draws) / spread(centred)
         return scale[:, None] * (centred @ change.T)
+
+
+def _most_spread(draws: Range) -> Array:
+    """What each row's standard deviation is at most, for draws anywhere in their ranges."""
+    half = np.atleast_2d(draws.high - draws.low) / 2
+    return spread(draws.low + half) + np.sqrt(np.einsum("jb,jb->j", half, half) / half.shape[1])
 
 
 class Spur1Procedure(Procedure):

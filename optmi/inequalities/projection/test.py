@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from optmi.formulations.aids.every_end import elastic_node
 from optmi.formulations.aids.smoothed_projection import smoothed_projection
 from optmi.formulations.projection import TestModel
 from optmi.inequalities.method import Method
@@ -15,10 +16,12 @@ from optmi.inequalities.space.space import WARM, Space
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Target
 from optmi.search.test import Test, Verdict
+from optmi.solvers.choice import Solver
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
 LEAST_MISFIT = 0.05  # in standard errors, so that a search prefers any accepted point to a near miss
+TIGHT = Solver("sqp", ftol=1e-8, feasibility=1e-8)  # for a node, whose value is a bound
 
 
 class InequalityTest(Test):
@@ -51,6 +54,8 @@ class InequalityTest(Test):
         )
         build = partial(smoothed_projection, space, self.targets.declare, self.model, self.sigmoids)
         self.problem = Problem("projection", build, method.setting.solvers, WARM)
+        build = partial(elastic_node, space, self.targets.declare, self.model)
+        self.node = Problem("node", build, method.setting.solvers, TIGHT)
 
     def accepts(self, point: Array, log: SolveLog) -> bool:
         at = self.look(point)

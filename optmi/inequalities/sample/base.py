@@ -49,6 +49,10 @@ class Sample:
     def at(self, point: Array) -> Snapshot:
         return self._from_rows(point)
 
+    def with_t(self, t: Array, constant: NDArray[np.bool_]) -> Snapshot:
+        """Moments that have these t values, at no theta. Only additive ones have draws and correlations there."""
+        return Snapshot(self.box.centre, self.weights, self._means(t), np.ones(len(t)), constant)
+
     def look(self, point: Array) -> Snapshot | None:
         """``at``, for a search: None where a moment has no finite value, such as on the very edge of a range."""
         try:
@@ -111,6 +115,9 @@ class Sample:
         level, sd = (np.nan_to_num(np.abs(each), posinf=0.0).max(axis=0) for each in self.summaries(near))
         size = np.where(sd > 0, sd, level / STEEP)
         return np.where(size > 0, size, 1.0), sd == 0
+
+    def _means(self, t: Array) -> Array:
+        return np.clip(t, -CERTAIN, CERTAIN) / self.root_n
 
     def _from_rows(self, point: Array) -> Snapshot:
         return RowSnapshot(point, self.weights, self._both_signs(self._rows(point)))

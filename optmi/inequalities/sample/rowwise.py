@@ -35,17 +35,17 @@ class Rowwise(Sample):
         super().__init__(function, units)
         self.weights, self.basis, self._first = weights, basis, first
         self.smooth = basis.smooth
-        self._coefficients = coefficients + [-each for each in coefficients[self.inequalities :]]
+        self.coefficients = coefficients + [-each for each in coefficients[self.inequalities :]]
 
     def cancels(self, point: Array) -> bool:
         at, f = self.at(point), np.abs(self.basis.values(point))
-        sizes = np.array([self.weights.sample @ (abs(matrix) @ f) for matrix in self._coefficients])
+        sizes = np.array([self.weights.sample @ (abs(matrix) @ f) for matrix in self.coefficients])
         return bool((sizes > CANCELLATION * (np.abs(at.level) + at.sd))[~at.constant].any())
 
     def declare(self, model: Any, frame: Frame) -> None:
         terms, shares = Terms(self.basis, model, list(theta_of(model).values())), self.weights.sample.tolist()
         scale, constant = self._scales(frame)
-        scaled = {name: matrix / size for name, matrix, size in zip(self.names, self._coefficients, scale)}
+        scaled = {name: matrix / size for name, matrix, size in zip(self.names, self.coefficients, scale)}
         level = {
             name: terms.combinations((self.weights.sample @ matrix)[None])[0]
             for name, matrix in scaled.items()

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import NDArray
 from scipy import sparse
 
 from optmi.formulations.moment_model import param, theta_of
@@ -98,6 +99,11 @@ class Separable(Sample):
         if self.additive:
             return AdditiveSnapshot(self, point, level, sd, self._constant, None)
         return SeparableSnapshot(self, point, level, sd, sd == 0, spread)
+
+    def with_t(self, t: Array, constant: NDArray[np.bool_]) -> Snapshot:
+        if not self.additive:
+            return super().with_t(t, constant)
+        return AdditiveSnapshot(self, self.box.centre, self._means(t), np.ones(len(t)), self._constant, None)
 
     def summaries(self, points: Array) -> tuple[Array, Array]:
         level, sd, _, precise = self._evaluate(points.T)

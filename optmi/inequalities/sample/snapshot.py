@@ -155,22 +155,16 @@ class RowSnapshot(Snapshot):
         return self._centred * np.where(self.constant, 0.0, 1 / self.sd)
 
     def _shift(self) -> Array:
-        return self._weighted(self.scores)
+        return self.weights.sums(self.scores)
 
     def _sums(self) -> tuple[Array, Array]:
-        shift, squares = np.split(self._weighted(np.hstack([self.scores, self.scores**2])), 2)
+        shift, squares = np.split(self.weights.sums(np.hstack([self.scores, self.scores**2])), 2)
         return shift, squares - shift * shift
 
     def _one(self, draw: int) -> tuple[Array, Array]:
         weights = self.weights.one(draw)
         shift = weights @ self.scores
         return shift, weights @ self.scores**2 - shift * shift
-
-    def _weighted(self, columns: Array) -> Array:
-        sums = np.empty((columns.shape[1], self.weights.units.draws))
-        for draws, weights in self.weights.chunks():
-            sums[:, draws] = columns.T @ weights.T
-        return sums
 
 
 def _root_mean_square(columns: Array, shares: Array) -> Array:

@@ -38,6 +38,13 @@ class Weights:
             for draws in self.units.resampler.chunks():
                 yield slice(draws.start, draws.stop), self._make(draws)
 
+    def sums(self, columns: Array) -> Array:
+        """(columns, draws): each draw's weighted sum of some (groups, columns) values."""
+        sums = np.empty((columns.shape[1], self.units.draws))
+        for draws, weights in self.chunks():
+            sums[:, draws] = columns.T @ weights.T
+        return sums
+
     def one(self, draw: int) -> Array:
         return self._kept[draw] if self.kept_in_memory else self._make(range(draw, draw + 1))[0]
 

@@ -17,6 +17,7 @@ class Statistic:
         correlated: Whether it reads the moments' correlations, as QLR does.
         ridge: The most that ``matrix`` adds to their diagonal.
         whitened: Whether its square never exceeds the squared length of the t values made independent.
+        sums_squares: Whether it is at least the sum of all the squared violations, and not of the largest alone.
         stand_in: A search softens selection in (sum of weight * violation ** stand_in) ** (power / stand_in).
             It is even, and the higher it is, the more the largest violations count.
         is_stand_in: Whether that is the statistic itself when the weights are 1.
@@ -28,6 +29,7 @@ class Statistic:
     correlated = False
     ridge = 0.0
     whitened = False
+    sums_squares = False
     stand_in = 2
     is_stand_in = False
 
