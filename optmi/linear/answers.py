@@ -101,7 +101,9 @@ def projection(
         ends = End(spans[0][0], Named({name: spans[0][0]})), End(spans[-1][1], Named({name: spans[-1][1]}))
     title = Projection(label, alpha, {}).label
     region = WholeRegion(title, (name,), points, np.arange(len(points)) < 2 * len(spans))
-    return Projection(label, alpha, {name: ends}, region, (*_shape(spans, gaps), *notes), solves=log)
+    outer = {name: (spans[0][0], spans[-1][1]) if spans else (math.inf, -math.inf)}
+    said = (*_shape(spans, gaps), *notes)
+    return Projection(label, alpha, {name: ends}, region, said, solves=log, _outer=outer)
 
 
 def formulation(polyhedron: Polyhedron, program: str, name: str, value: float) -> Formulation:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
 from optmi.resampling import progress
 from optmi.resampling.draws import chunks
 from optmi.results.projection import GAP, allowed_gap
@@ -13,9 +14,8 @@ from optmi.search.inversion import Search
 from optmi.search.test import Side
 from optmi.search.trail import Probe
 
-LEAST_WIDTH = (
-    1e-9  # in local units, at the frame's origin: a cell this small that is still undecided stays so
-)
+# In local units, at the frame's origin: a cell this small that is still undecided stays so.
+LEAST_WIDTH = 1e-9
 # Cells that an open end splits in one round: at least so many, and this share of all so far. Larger rounds waste
 # cells that a better witness would have spared, and smaller ones waste time between rounds.
 LEAST_SPLITS, SHARE_SPLIT = 4, 0.01
@@ -116,17 +116,17 @@ class Proof:
         for side in self._sides:
             self._trail.bound(side, self._cells.gains(side).max(initial=-np.inf))
 
-    def _most_urgent(self) -> Array:
+    def _most_urgent(self) -> Rows:
         """The cells that reach farthest beyond each end, the ends taking turns."""
         stuck, count = ~self._cells.splittable.any(axis=1), max(LEAST_SPLITS, int(SHARE_SPLIT * self.spent))
-        ranked = []
+        ranked: list[tuple[int, int]] = []
         for side in self._sides:
             gains = self._cells.gains(side)
             beyond = np.flatnonzero(gains > gains[stuck].max(initial=self._ends.goal(side)))
             ranked += enumerate(beyond[np.argsort(-gains[beyond], kind="stable")[:count]].tolist())
         return np.array(list(dict.fromkeys(cell for _, cell in sorted(ranked))), dtype=int)
 
-    def _split(self, chosen: Array) -> None:
+    def _split(self, chosen: Rows) -> None:
         halves = self._cells.take(chosen).halves()
         known = {side: self._ends.gain(side) for side in self._sides}
         runs = chunks(len(halves.low), CELLS_PER_TASK)

@@ -21,14 +21,19 @@ class Job:
         self.index = self.fit.misspecification() if method == "spur2" else None
         self.result = self.fit.project(method=method)
         self.ends, self.marked = self.result.conf_int().to_numpy(), self.result.searches_disagree.to_numpy()
+        self.outer, self.beyond = self.result.outer.to_numpy(), []
         self.low, self.high = np.array(list(case.model.parameters.values())).T
         self.witnesses = np.array(
             [list(end.values()) for pair in self.result.witnesses.values() for end in pair]
         )
 
     def accepts(self, theta):
+        """Also notes any accepted theta that lies beyond the outer bounds."""
         inside = (self.low <= theta).all() and (theta <= self.high).all()
-        return inside and not self.fit.test(theta, method=self.method).reject
+        accepted = inside and not self.fit.test(theta, method=self.method).reject
+        if accepted and not ((self.outer[:, 0] <= theta) & (theta <= self.outer[:, 1])).all():
+            self.beyond.append(f"the test accepts {theta}, beyond the outer bounds")
+        return accepted
 
 
 def examine(seed, method="spur2", tests=60, twin=True):
@@ -43,7 +48,8 @@ def examine(seed, method="spur2", tests=60, twin=True):
         report.others["models with unsolved draws"] = int(
             "draws finished without a solver" in job.result.counts
         )
-        report.short = short_ends(job, hints, tests, np.random.default_rng([seed, 2]))
+        report.others["ends proved"] = 0 if job.result.empty else int(job.result.proved.to_numpy().sum())
+        report.short = short_ends(job, hints, tests, np.random.default_rng([seed, 2])) + job.beyond[:1]
         report.moved = _moved_ends(job, other) if other and disguised.label.endswith("units") else []
     return report
 

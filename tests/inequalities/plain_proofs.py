@@ -19,7 +19,9 @@ def linear_model(x, slopes, equalities=0):
     names, k = [f"b{at}" for at in range(slopes.shape[1])], len(slopes) - equalities
 
     def columns(w, theta):
-        return [w["x"][:, j] + sum(a * theta[name] for a, name in zip(row, names)) for j, row in enumerate(slopes)]
+        return [
+            w["x"][:, j] + sum(a * theta[name] for a, name in zip(row, names)) for j, row in enumerate(slopes)
+        ]
 
     return optmi.MomentInequalities(
         lambda w, theta: columns(w, theta)[:k],
@@ -75,10 +77,15 @@ def enumeration_error(seed):
     """For one random model: how far the proved ends are from those, as a share of the width. 0 if both are empty."""
     rng = np.random.default_rng([seed, 1])
     d, statistic = rng.integers(1, 4), ("max", "mmm")[seed % 2]
-    x, slopes, resamples = random_linear(seed, d, rng.integers(d + 1, 7), means=(rng.choice([-0.3, 0.02]), 0.25))
+    x, slopes, resamples = random_linear(
+        seed, d, rng.integers(d + 1, 7), means=(rng.choice([-0.3, 0.02]), 0.25)
+    )
     result = linear_model(x, slopes).fit(resamples=resamples).project(method="gms", statistic=statistic)
     expected = enumerated_ends(x, slopes, resamples, statistic)
     assert result.proved.all(axis=None) and result.empty == np.isinf(expected).all()
     if result.empty:
         return 0.0
-    return max(np.abs((each.to_numpy() - expected).T / np.ptp(expected, axis=1)).max() for each in (result.conf_int(), result.outer))
+    return max(
+        np.abs((each.to_numpy() - expected).T / np.ptp(expected, axis=1)).max()
+        for each in (result.conf_int(), result.outer)
+    )

@@ -38,7 +38,8 @@ def _inequalities(link, first, unit):
         {"target": lambda theta: unit * np.exp(theta["b"] / unit), "side": "lower", "method": "gms"},
         {"target": "a", "side": "lower", "method": "spur1"},
     ]
-    return _all(fit, {"projection": ends, "qlr": [{"theta": [0.5 * unit, -0.2 * unit], "statistic": "aqlr"}]})
+    quadratic = [{"theta": [0.5 * unit, -0.2 * unit], "statistic": "aqlr"}]
+    return _all(fit, {"projection": ends, "node": ends[:2], "qlr": quadratic})
 
 
 def _linear_gmm(unit):

@@ -51,7 +51,9 @@ class RMS(PA):
                     correlations.singular(matrices).any()
                     or (self.statistic.matrix(matrices) != matrices).any()
                 ):
-                    return "some resamples are nearly singular, so selecting more can lower its critical value"
+                    return (
+                        "some resamples are nearly singular, so selecting more can lower its critical value"
+                    )
         return super().unprovable
 
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:

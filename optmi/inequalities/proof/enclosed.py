@@ -13,7 +13,6 @@ from optmi.inequalities.sample.cell import Cell, Range
 from optmi.inequalities.sample.rowwise import Rowwise
 from optmi.inequalities.sample.separable import Separable
 from optmi.inequalities.sample.snapshot import CERTAIN
-from optmi.inputs.checks import Array
 from optmi.moments.enclosure import Combinations, EnclosedBasis, Enclosure, weighted_sum
 
 

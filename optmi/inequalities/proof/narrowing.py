@@ -35,7 +35,7 @@ class _Narrower:
 
     def __call__(self, cells: Cells, log: SolveLog) -> Cells:
         theta, box = self._theta(cells), self._frame.box
-        moments, inside = self._moments(theta), (theta.low <= theta.high).all(axis=0)
+        moments, inside = self._moments(theta), np.asarray((theta.low <= theta.high).all(axis=0))
         ceilings = np.array(
             [
                 self._ceiling(moments, at, each, log) if inside[at] else np.nan
@@ -45,7 +45,10 @@ class _Narrower:
         # What must be at least zero at an accepted theta.
         room = self._room(moments.t, ceilings)
         rows = [room, moments.t.affine(1, -self._floor(ceilings)), theta.affine(1, -box.lower[:, None])]
-        rows += [theta.affine(-1, box.upper[:, None]), *([self._constraints(theta)] if self._constraints else [])]
+        rows += [
+            theta.affine(-1, box.upper[:, None]),
+            *([self._constraints(theta)] if self._constraints else []),
+        ]
         aims, count = self._targets(theta) if self._targets else theta, len(box.free)
         least, most = cells.least.copy(), cells.most.copy()
         least[:, : len(aims.low)] = np.maximum(least[:, : len(aims.low)], -aims.affine(-1).most_where(room).T)
@@ -57,7 +60,7 @@ class _Narrower:
         return cells
 
     def _room(self, t: Enclosure, ceilings: Array) -> Enclosure:
-        """The root of the ceiling, less a plane in t that lies under the statistic's root and touches it at the centre."""
+        """The root of the ceiling, less the tangent plane in t of the statistic's root, which lies under it."""
         t = t.affine(1, self._method.offset)
         weights = np.maximum(-t.centre, 0.0)
         if not self._method.statistic.sums_squares:

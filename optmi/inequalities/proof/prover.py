@@ -112,6 +112,5 @@ def _obstacle(method: Method) -> str:
 
 
 def _given(methods: Sequence[Method]) -> str:
-    given = ["these draws", "the parameters' ranges", "the solvers' tolerances"]
-    given += [each.given for each in methods if each.given]
-    return f"An outer bound is about the test as drawn. It takes as given {', '.join(given[:-1])} and {given[-1]}."
+    more = "".join(f" It also takes {each.given}." for each in methods if each.given)
+    return f"A proof takes as given these draws, the parameters' ranges and the solvers' tolerances.{more}"

@@ -122,7 +122,7 @@ class TransportSearch(Search[TransportTest]):
         title = f"{method} {percent(alpha)}"
         region = Region(title, self.test.box.free, points, accepted) if self.dim in (1, 2) else None
         counts = Named({**counts, "thetas tested": len(points)}, "count")
-        return Projection(method, alpha, ends, region, notes + self._notes(), counts, trail.log)
+        return Projection(method, alpha, ends, region, notes + self._notes(), counts, trail.log, aims.limits)
 
     def _descend(self, starts: list[Array]) -> None:
         """From ``starts``, and from the rejected points of the last grid where the statistic is locally least."""
