@@ -4,14 +4,17 @@ A benchmark file defines functions and lists them: ``main([Case("label", job, ba
 A job does its own set-up and returns the function to be timed. Run a file with words to pick cases by label.
 """
 
+import contextlib
 import itertools
 import json
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -34,6 +37,7 @@ class Case:
     ratio: float | None = None
     cores: int = 1
     repeats: int = 1  # the median is reported
+    release: str | None = None  # the commit whose library runs the baseline
 
 
 def main(cases: Sequence[Case]) -> None:
@@ -51,7 +55,8 @@ def _line(at: int, case: Case) -> str:
     line = f"{case.label} [{case.cores} core{'s' * (case.cores > 1)}]: {seconds:.3g} s, {megabytes:.0f} MB"
     goals = [(case.seconds, seconds, " s"), (case.megabytes, megabytes, " MB")]
     if case.baseline:
-        other, other_megabytes = _in_child(at, "baseline", case.cores)
+        with _library(case.release) as path:
+            other, other_megabytes = _in_child(at, "baseline", case.cores, **path)
         line += (
             f"; {case.baseline_label}: {other:.3g} s, {other_megabytes:.0f} MB; ratio {seconds / other:.3g}"
         )
@@ -60,10 +65,24 @@ def _line(at: int, case: Case) -> str:
     return line + (f"; target {', '.join(verdicts)}" if verdicts else "")
 
 
-def _in_child(at: int, which: str, cores: int) -> list[float]:
+@contextlib.contextmanager
+def _library(commit: str | None) -> Iterator[dict[str, str]]:
+    """What to add to the environment, for a child to import optmi as it was at a commit."""
+    if commit is None:
+        yield {}
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "release.zip")
+        subprocess.run(["git", "archive", "-o", archive, commit], cwd=Path(__file__).parents[1], check=True)
+        shutil.unpack_archive(archive, folder)
+        yield {"PYTHONPATH": folder}
+
+
+def _in_child(at: int, which: str, cores: int, **environment: str) -> list[float]:
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(cores))
     command = [sys.executable, sys.argv[0], "--child", str(at), which]
-    printed = subprocess.run(command, env=os.environ | threads, stdout=subprocess.PIPE, text=True, check=True)
+    environment = os.environ | threads | environment
+    printed = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(printed.stdout.splitlines()[-1])
 
 

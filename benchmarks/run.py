@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-FILES = ("solvers", "spur", "inequality_tests", "linear", "sensitivity", "gmm", "transport")
+FILES = ("solvers", "spur", "main_job", "inequality_tests", "linear", "sensitivity", "gmm", "transport")
 
 if __name__ == "__main__":
     failed = []

@@ -38,6 +38,10 @@ def rowwise_model():
     return optmi.MomentInequalities(moments, {"x": x, "y": y}, {"a": (-2, 2), "b": (-2, 2)})
 
 
+def said(result):
+    return " ".join(str(result.summary()).split())
+
+
 def accepted_on_a_grid(fit, lower, upper, count, **options):
     grid = itertools.product(*(np.linspace(low, high, count) for low, high in zip(lower, upper)))
     return np.array([theta for theta in grid if not fit.test(theta, **options).reject])
@@ -147,14 +151,14 @@ def test_an_empty_set_says_whether_it_is_proved(moments):
     fit = optmi.MomentInequalities(moments, examples.interval_data(-1), {"mu": (-5, 5)}).fit(draws=100)
     proved, searched = fit.project(method="gms"), fit.project(method="gms", prove=False)
     assert proved.empty and proved.proved.all(axis=None) and proved.outer.isna().all(axis=None)
-    assert "That is proved" in str(proved.summary()) and "not proved" in str(searched.summary())
+    assert "That is proved" in said(proved) and "That is not proved" in said(searched)
     assert searched.outer.loc["mu"].tolist() == [-5, 5] and not searched.proved.any(axis=None)
 
 
 def test_a_spent_budget_leaves_valid_open_ends():
     fit = curved_model().fit(draws=60)
     short, whole = fit.project(method="gms", prove=True, budget=20), fit.project(method="gms", prove=True)
-    assert not short.proved.all(axis=None) and "larger budget" in str(short.summary())
+    assert not short.proved.all(axis=None) and "larger budget" in said(short)
     assert ((short.outer - whole.conf_int()) * [-1, 1] >= 0).all(axis=None)
     assert "outer upper" in str(short.summary())
     assert len(short.plot().collections) == 3  # the interval, and the gap on each side
