@@ -9,7 +9,7 @@ import pandas as pd
 from optmi.errors import InputError
 from optmi.inequalities import cautions, exports, reports
 from optmi.inequalities.index.minimum import AGREEMENT
-from optmi.inequalities.index.misspecification import Misspecification, upper_limits
+from optmi.inequalities.index.misspecification import Misspecification, at_zero, upper_limits
 from optmi.inequalities.intervals import Intervals
 from optmi.inequalities.methods import registry
 from optmi.inequalities.methods.procedure import Procedure, Request
@@ -83,7 +83,8 @@ class InequalityFit:
         searches = self._searches
         with one_thread():
             searches.refuse_without_theory("The misspecification index")
-            index, upper, lower, sample = searches.index, searches.upper, searches.lower, searches.sample
+            index, lower, sample = searches.index, searches.lower, searches.sample
+            upper = searches.upper.around((alpha, alpha / 2), at_zero(index.value, sample.root_n))
             at, draws = sample.at(index.point), self._units.draws
             counts = reports.counts(self._counts | reports.repairs(at), upper.unsolved + lower.unsolved)
             highest = figure(quantile(upper_limits(index.value, upper.lowest, at.root_n), alpha))
@@ -110,6 +111,7 @@ class InequalityFit:
             _root_n=at.root_n,
             _upper=upper.values,
             _lower=lower.values,
+            _every_upper=self._every_upper,
         )
 
     def test(
@@ -276,6 +278,10 @@ class InequalityFit:
         kind = "normal" if units.normal else f"{units.kind} bootstrap"
         draws = f"{units.draws:,} {kind} draws, seed {units.resampler.seed}"
         return f"InequalityFit({draws}, parameters {list(self._box.names)})"
+
+    def _every_upper(self) -> Array:
+        with one_thread():
+            return self._searches.upper.every.values
 
     def _point(self, theta: Theta) -> Array:
         point, constraints = self._box.point(theta), self._searches.constraints

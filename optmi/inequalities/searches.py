@@ -194,9 +194,7 @@ class Searches:
 
     def _infimum(self, branches: UpperBound | Robust) -> Infimum:
         points, log = self._pool(branches.level)
-        search = Infimum(branches, points, self.solvers, self.workers)
-        search.log.absorb(log)
-        return search
+        return Infimum(branches, points, self.solvers, self.workers, log)
 
     def _extremes(self, level: float, allowance: float) -> tuple[Array, SolveLog]:
         trail = self.confidence_set(self.level_set(level, allowance), {}).outline(self.seeds).trail

@@ -19,9 +19,9 @@ _OF_AN_END = Entry(("target", "side", "method", "statistic", "alpha", "selection
 INEQUALITIES: Family = {
     "index": Entry(),
     "relaxation": Entry(),
-    "index-upper": Entry(("draw", "branch")),
+    "index-upper": Entry(("draw", "branch"), ("grid",)),
     "index-lower": Entry(("draw", "branch")),
-    "spur1": Entry(("draw", "branch")),
+    "spur1": Entry(("draw", "branch"), ("grid",)),
     "projection": _OF_AN_END,
     "node": _OF_AN_END,
     "qlr": Entry(("theta", "statistic"), ("pivoting",)),

@@ -97,7 +97,7 @@ def test_the_index_and_its_bounds(case):
 @pytest.mark.parametrize("statistic", ["mmm", "max"])
 def test_statistics_and_critical_values(case, statistic):
     fit, plain, _ = case
-    infima = fit._searches.robust.values
+    infima = fit._searches.robust.every.values
     if statistic == "mmm":
         assert_infima(infima, plain.robust())
     for theta in plain.grid[1::83]:
@@ -112,7 +112,7 @@ def test_statistics_and_critical_values(case, statistic):
 @pytest.mark.parametrize(("method", "statistic"), [("gms", "mmm"), ("spur2", "mmm"), ("spur1", "max")])
 def test_intervals_hold_every_accepted_point_of_a_grid(case, method, statistic):
     fit, plain, box = case
-    infima, in_play = fit._searches.robust.values, fit.misspecification(0.01).interval[1] > 0
+    infima, in_play = fit._searches.robust.every.values, fit.misspecification(0.01).interval[1] > 0
 
     def accepts(theta):
         alpha = 0.045 if method == "spur2" else 0.05

@@ -239,7 +239,7 @@ def reported(fit):
     for draw in (0, 7):
         yield "index-upper", {"draw": draw}, index.draws["upper"][draw]
         yield "index-lower", {"draw": draw}, index.draws["lower"][draw]
-        yield "spur1", {"draw": draw}, fit._searches.robust.values[draw]
+        yield "spur1", {"draw": draw}, fit._searches.robust.every.values[draw]
     for options in ({}, {"method": "gms", "statistic": "max"}):
         for side in ("lower", "upper"):
             yield (

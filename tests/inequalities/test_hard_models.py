@@ -157,10 +157,11 @@ def test_each_draw_finds_its_least_value_on_a_thin_ring(which):
     on_grid = np.full(40, np.inf)
     for point in directions * (rng.uniform(0.97, 1.03, 3000) / np.linalg.norm(directions, axis=1))[:, None]:
         terms = search.branches.terms(at := search.space.sample.at(point))
-        values = search.branches.objectives(terms, at.resampled_t - at.t[:, None])
+        values = search.branches.objectives(terms.levels, at.resampled_t - at.t[:, None])
         on_grid = np.minimum(on_grid, values[terms.violation == 0].min(axis=0, initial=np.inf))
     assert np.isfinite(on_grid).all()
-    assert (search.values - on_grid).max() < 0.1 and (search.values - on_grid).mean() < 0
+    above = search.every.values - on_grid
+    assert above.max() < 0.1 and above.mean() < 0
 
 
 @pytest.mark.parametrize("method", ["sn2s", "eb2s", "gms"])

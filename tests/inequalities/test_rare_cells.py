@@ -58,7 +58,7 @@ def test_draws_whose_problem_jumps_agree_with_a_fine_grid(on_grid):
     index = fit.misspecification()
     assert index.estimate == pytest.approx(on_grid[0], abs=1e-6)
     assert index.draws["upper"].to_numpy() == pytest.approx(on_grid[1], abs=0.02)
-    assert fit._searches.robust.values == pytest.approx(on_grid[2], abs=0.02)
+    assert fit._searches.robust.every.values == pytest.approx(on_grid[2], abs=0.02)
     (note,) = (note for note in index.notes if "few rows" in note)
     assert [f"'m{j}'" in note for j in range(5)] == [False, False, True, True, True]
 

@@ -1,7 +1,8 @@
 """The result of ``fit.misspecification``."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,11 @@ if TYPE_CHECKING:
 def upper_limits(estimate: float, infima: Array, root_n: float) -> Array:
     """Each draw's upper bound for the index. Their 1 - alpha quantile is (5.3)."""
     return estimate + (IOTA - infima) / root_n
+
+
+def at_zero(estimate: float, root_n: float) -> float:
+    """The A* at which a draw's upper bound is zero."""
+    return root_n * estimate + IOTA
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,8 +61,12 @@ class Misspecification(Result):
     solves: SolveLog
     _violations: pd.Series
     _root_n: float
-    _upper: Array
+    _upper: Array  # exact where the bounds and the test turn on a draw
     _lower: Array
+    _every_upper: Array | Callable[[], Array]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_every_upper": self._all_upper}
 
     @property
     def relaxation(self) -> float:
@@ -110,8 +120,9 @@ class Misspecification(Result):
         """Each bootstrap draw's version of root n times the estimate's error, which the paper calls A*.
 
         The column ``upper`` is (5.14), behind the upper bound. ``lower`` is (5.15), behind the lower.
+        Reading this searches the draws that the bounds did not need.
         """
-        return pd.DataFrame({"lower": self._lower, "upper": self._upper}, copy=True)
+        return pd.DataFrame({"lower": self._lower, "upper": self._all_upper}, copy=True)
 
     def conf_int(self) -> pd.DataFrame:
         """The two-sided interval, in the columns ``lower`` and ``upper``."""
@@ -166,7 +177,7 @@ class Misspecification(Result):
         level = percent(self.alpha)
         draws = {
             "draws for the lower bound": self._lower_limits,
-            "draws for the upper bound": self._upper_limits,
+            "draws for the upper bound": upper_limits(self.estimate, self._all_upper, self._root_n),
         }
         marks = {
             "estimate": self.estimate,
@@ -174,6 +185,10 @@ class Misspecification(Result):
             f"{level} upper bound": self.upper_bound,
         }
         return plots.distribution(draws, marks, "misspecification index (standard deviations)", ax)
+
+    @property
+    def _all_upper(self) -> Array:
+        return self._every_upper() if callable(self._every_upper) else self._every_upper
 
     @property
     def _upper_limits(self) -> Array:

@@ -107,13 +107,13 @@ class Spur1Procedure(Procedure):
 
     @cached_property
     def shared(self) -> Shared:
-        index, robust = self.searches.index, self.searches.robust
+        index, robust = self.searches.index, self.searches.robust.every
         return Shared([self._spur1], reports.index_notes(index), robust.unsolved, index.log + robust.log)
 
     def unsolved_notes(self, points: Sequence[Snapshot], where: str) -> tuple[str, ...]:
-        if not (points and self.shared.parts[0].relative and self.searches.robust.unsolved):
+        if not (points and self.shared.parts[0].relative and self.searches.robust.every.unsolved):
             return ()
-        robust = self.searches.robust
+        robust = self.searches.robust.every
         highest = SPUR1(self.setting, self.searches.relaxation, robust.lowest)
         pairs = [[method.compare(at, SolveLog())[1] for method in (self._spur1, highest)] for at in points]
         now, worst = max(pairs, key=lambda pair: pair[1] - pair[0])
@@ -122,4 +122,4 @@ class Spur1Procedure(Procedure):
 
     @cached_property
     def _spur1(self) -> SPUR1:
-        return SPUR1(self.setting, self.searches.relaxation, self.searches.robust.values)
+        return SPUR1(self.setting, self.searches.relaxation, self.searches.robust.every.values)

@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from optmi.inequalities import reports
-from optmi.inequalities.index.misspecification import upper_limits
+from optmi.inequalities.index.misspecification import at_zero, upper_limits
 from optmi.inequalities.method import Verdict
 from optmi.inequalities.methods.gms import GMS
 from optmi.inequalities.methods.procedure import Request, Shared
 from optmi.inequalities.methods.spur1 import Spur1Procedure
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.searches import Searches
+from optmi.inequalities.spur.infimum import Infima
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import quantile
 from optmi.results.summary import figure, percent
@@ -34,11 +35,11 @@ class Spur2Procedure(Spur1Procedure):
 
     @cached_property
     def shared(self) -> Shared:
-        index, upper = self.searches.index, self.searches.upper
+        index, upper = self.searches.index, self._upper
         notes, log = reports.index_notes(index) + self._bound_notes(), index.log + upper.log
         if self._bound(upper.values) <= 0:
             return Shared([self._gms], notes, upper.unsolved, log)
-        robust = self.searches.robust
+        robust = self.searches.robust.every
         return Shared([self._spur1, self._gms], notes, upper.unsolved + robust.unsolved, log + robust.log)
 
     def accepts_at_once(self, at: Snapshot) -> bool:
@@ -49,11 +50,16 @@ class Spur2Procedure(Spur1Procedure):
         """With alpha1 a fixed share of alpha: GMS must reject, and either SPUR1 rejects or is no longer in play."""
         share = self.request.alpha1 / self.alpha
         gms = verdicts[-1].pvalue / (1 - share)
-        out_of_play = float(np.mean(self._limits(self.searches.upper.values) > 0)) / share
+        upper = self.searches.upper.around((), at_zero(self.searches.index.value, at.root_n))
+        out_of_play = float(np.mean(self._limits(upper.values) > 0)) / share
         if out_of_play <= gms:
             return min(gms, 1.0)
         spur1 = self._spur1.verdict(at, SolveLog()).pvalue / (1 - share)
         return min(max(gms, min(out_of_play, spur1)), 1.0)
+
+    @cached_property
+    def _upper(self) -> Infima:
+        return self.searches.upper.around([self.request.alpha1])
 
     def _limits(self, infima: Array) -> Array:
         return upper_limits(self.searches.index.value, infima, self.searches.sample.root_n)
@@ -62,7 +68,7 @@ class Spur2Procedure(Spur1Procedure):
         return quantile(self._limits(infima), self.request.alpha1)
 
     def _bound_notes(self) -> tuple[str, ...]:
-        upper, alpha1 = self.searches.upper, self.request.alpha1
+        upper, alpha1 = self._upper, self.request.alpha1
         bound, draws = self._bound(upper.values), len(upper.values)
         finding, uses = ("does not rule", "joins SPUR1 and GMS") if bound > 0 else ("rules", "is GMS")
         notes: tuple[str, ...] = (

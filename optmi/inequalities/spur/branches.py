@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,14 @@ ROUNDING = 1e-12  # of the largest eigenvalue
 Slope = Callable[[int], tuple[Array | float, Array | float]]
 
 
+class Levels(NamedTuple):
+    """What a branch's objective reads besides nu*, as in ``Terms``. Each has a row for each moment."""
+
+    t: Array
+    allowance: Array
+    width: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Terms:
     """What a definition needs at one theta, whatever the draw.
@@ -45,6 +53,10 @@ class Terms:
     violation: Array
     width: Array
     slope: Slope = lambda branch: (0.0, 0.0)
+
+    @cached_property
+    def levels(self) -> Levels:
+        return Levels(self.at.t[:, None], self.allowance[:, None], self.width[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +77,11 @@ class Branches:
     def terms(self, at: Snapshot) -> Terms:
         raise NotImplementedError
 
-    def parts(self, terms: Terms, nu: Array) -> tuple[Array, Array]:
+    def violated(self, t: Array) -> Array:
+        """root n Delta_j, or root n r_j."""
+        raise NotImplementedError
+
+    def parts(self, levels: Levels, nu: Array) -> tuple[Array, Array]:
         """Each moment's term as the branch, and as one of the others, for nu* of shape (k, draws)."""
         raise NotImplementedError
 
@@ -92,20 +108,23 @@ class Branches:
         """Whether a solve from here would take the same piece of each min as these Params do."""
         return True
 
-    def objectives(self, terms: Terms, nu: Array) -> Array:
+    def objectives(self, levels: Levels, nu: Array) -> Array:
         """(k, draws): each branch's objective, whether or not the branch is allowed here."""
-        own, other = self.parts(terms, nu)
-        if len(other) == 1:
-            return own
-        second, first = np.partition(other, -2, axis=0)[-2:]
-        return np.maximum(own, np.where(other == first, second, first))  # the largest of the others
+        return largest_terms(*self.parts(levels, nu))
 
-    def _terms(self, at: Snapshot, violated: Array, allowance: Array, width: Array, slope: Slope) -> Terms:
-        """``violated`` is root n Delta_j, or root n r_j. The rules on j1 have the same form in both."""
-        worst = violated.max()
-        broken = np.maximum(worst - violated, violated - self.least) - allowance
-        outside = max(worst - self.least - self.tau, self.space.root_n * self.space.shortfall(at.point), 0.0)
-        return Terms(at, allowance, np.maximum(broken, outside), width, slope)
+    def violations(self, t: Array, allowance: Array, reach: Array | float = 0.0) -> Array:
+        """By how much each branch is not allowed, at least, for t values within ``reach`` of these.
+
+        The rules on j1 have the same form in (5.14) and (4.25).
+        """
+        low, high = self.violated(t + reach), self.violated(t - reach)
+        worst = low.max(axis=0)
+        broken = np.maximum(worst - high, low - self.least) - allowance
+        return np.maximum(broken, np.maximum(worst - self.least - self.tau, 0.0))
+
+    def _terms(self, at: Snapshot, allowance: Array, width: Array, slope: Slope) -> Terms:
+        outside = self.space.root_n * self.space.shortfall(at.point)
+        return Terms(at, allowance, np.maximum(self.violations(at.t, allowance), outside), width, slope)
 
     def _branch(self, terms: Terms, branch: int) -> dict[str, Any]:
         chosen = np.arange(len(terms.allowance)) == branch
@@ -139,10 +158,13 @@ class UpperBound(Branches):
             change = np.einsum("jb,jb->j", simulated * below, second) * (-0.5 / at.root_n / second.shape[1])
             return self.kappa * change / sd, 0.0
 
-        return self._terms(at, -at.t, self.kappa * sd, sd, slope)
+        return self._terms(at, self.kappa * sd, sd, slope)
 
-    def parts(self, terms: Terms, nu: Array) -> tuple[Array, Array]:
-        return -nu, (-terms.at.t - self.least - terms.allowance)[:, None] - nu  # (5.8)
+    def violated(self, t: Array) -> Array:
+        return -t
+
+    def parts(self, levels: Levels, nu: Array) -> tuple[Array, Array]:
+        return -nu, (-levels.t - self.least - levels.allowance) - nu  # (5.8)
 
     def floor(self, nu: Array) -> Array:
         return -nu
@@ -197,13 +219,17 @@ class Robust(Branches):
             cross[branch] = 0.0
             return scale * own, scale * cross
 
-        return self._terms(at, np.maximum(-at.t, 0.0), self.kappa * sd3, self.kappa * self._sd2(at), slope)
+        return self._terms(at, self.kappa * sd3, self.kappa * self._sd2(at), slope)
 
-    def parts(self, terms: Terms, nu: Array) -> tuple[Array, Array]:
-        t = terms.at.t[:, None]
-        c = t + np.where(nu >= 0, -terms.width[:, None], terms.width[:, None])
-        chi = np.minimum(c, 0.0) - np.minimum(nu + c, 0.0)  # (4.21)
-        return chi, chi + (np.maximum(-t, 0.0) - self.least - terms.allowance[:, None])  # (4.22)
+    def violated(self, t: Array) -> Array:
+        return np.maximum(-t, 0.0)
+
+    def parts(self, levels: Levels, nu: Array) -> tuple[Array, Array]:
+        """chi of (4.21) is -nu*, but no lower than min(t - width, 0), and if positive less max(t + width, 0)."""
+        t, allowance, width = levels
+        chi = np.maximum(-nu, np.minimum(t - width, 0.0))
+        chi -= np.minimum(np.maximum(chi, 0.0), np.maximum(t + width, 0.0))
+        return chi, chi + (self.violated(t) - self.least - allowance)  # (4.22)
 
     def floor(self, nu: Array) -> Array:
         return np.minimum(-nu, 0.0)
@@ -229,7 +255,7 @@ class Robust(Branches):
     def same_pieces(
         self, params: dict[str, Any], terms: Terms, nu: Array, branch: int, objective: float
     ) -> bool:
-        chi, others = self.parts(terms, nu[:, None])
+        chi, others = self.parts(terms.levels, nu[:, None])
         others[branch] = chi[branch]
         binds = others[:, 0] > objective - BINDING
         changed = self._pieces(terms, nu, branch, objective) != params["piece"]
@@ -271,6 +297,16 @@ class Robust(Branches):
         slope, level = 1 / ratio, self.space.root_n * shift / ratio
         slope, level = (x - x.mean(axis=1, keepdims=True) for x in (slope, level))
         return tuple((x * y).mean(axis=1) for x, y in ((slope, slope), (slope, level), (level, level)))
+
+
+def largest_terms(own: Array, other: Array) -> Array:
+    """For each branch, the largest of its own term and every other moment's. It overwrites ``other``."""
+    cases = np.arange(other.shape[1])
+    top = other.argmax(axis=0), cases
+    largest = np.maximum(own, other[top])
+    other[top] = -np.inf
+    largest[top] = np.maximum(own[top], other.max(axis=0))
+    return largest
 
 
 def spread(draws: Array) -> Array:

@@ -138,7 +138,7 @@ class DrawSearch:
 
     def _score(self, terms: Terms, nu: Array, branch: int) -> tuple[float, float]:
         """One branch's objective, and the least over the branches allowed here, which may become ``best``."""
-        objectives = self._branches.objectives(terms, nu[:, None])[:, 0]
+        objectives = self._branches.objectives(terms.levels, nu[:, None])[:, 0]
         allowed = np.where(terms.violation == 0, objectives, np.inf)
         winner = branch if allowed[branch] <= allowed.min() else int(allowed.argmin())
         if allowed[winner] < self.best.value:

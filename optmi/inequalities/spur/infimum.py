@@ -1,26 +1,31 @@
-"""A* of (5.14) or (4.25) for every draw. Each value is one that some theta attains.
+"""A* of (5.14) or (4.25) for each draw.
 
 1. A pool of points in the search set is scored exactly, for all draws and branches at once. It supplies starts.
-   If the moments are rough, it first breeds better points from its best ones.
+   If the moments are rough, it first breeds better points from its best ones. With one parameter a ``line`` takes
+   its place, and leaves few draws open.
 2. Each branch has a floor. A draw solves its branches in the order of their floors, until one passes the best value.
    A branch starts from the pool's best point. If the set is far from convex, such as a ring or two pieces, it also
    starts from the best point of each other region.
 3. If the moments are rough, every draw's solution joins the pool, and a draw that gains from that is solved again.
+   Otherwise a draw is solved only once a question turns on it.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from optmi.errors import SolverError
 from optmi.inequalities.space.descent import Solve, Unsolved
 from optmi.inequalities.space.space import WARM
 from optmi.inequalities.spur.branches import Branches
 from optmi.inequalities.spur.draw import RENEWAL, TOLERANCE, Attained, DrawSearch, Landscape
+from optmi.inequalities.spur.line import Line
 from optmi.inequalities.spur.pool import Pool
 from optmi.inputs.checks import Array
-from optmi.resampling.draws import chunks
+from optmi.resampling.draws import chunks, quantile
 from optmi.resampling.parallel import Workers
 from optmi.search.frame import FAR
 from optmi.solvers.choice import SolverChoice
@@ -35,83 +40,156 @@ PILOT_DRAWS, PILOTS_PER_TASK = 40, 5  # enough for most branches to have won onc
 DRAWS_PER_TASK = 25  # about a tenth of a second, far more than it costs to send
 # Of the points nearest to allowing a branch, those tried in turn: two close, and one elsewhere.
 RANKS = 0, 1, 8
+FIRST_STRADDLERS, LEAST_TASKS = (
+    32,
+    8,
+)  # the draws in a quantile's first round, and the tasks that a round is cut into
+GRID = "grid"
+_NOT_FOR_WORKERS = {"_pool", "_solved", "_workers", "every"}
+
+
+@dataclass(frozen=True, eq=False)
+class Infima:
+    """Each draw's A*, with the solves behind them.
+
+    Attributes:
+        attained: Each value with its branch and point.
+        floors: What each is at least.
+    """
+
+    attained: Sequence[Attained]
+    floors: Array
+    log: SolveLog
+
+    @cached_property
+    def values(self) -> Array:
+        return np.array([each.value for each in self.attained])
+
+    @cached_property
+    def unsolved(self) -> int:
+        """The number of draws on which the solvers failed."""
+        return sum(each.unsolved for each in self.attained)
+
+    @property
+    def lowest(self) -> Array:
+        """The values, with each such draw at its floor."""
+        failed = [each.unsolved for each in self.attained]
+        return np.where(failed, np.minimum(self.values, self.floors), self.values)
 
 
 class Infimum:
-    """The search for one A*. ``points`` lie in the search set; the first is the index's minimiser.
+    """The search for one A*. ``points`` lie in the search set; the first is the index's minimiser."""
 
-    Attributes:
-        values: Each draw's A*.
-        attained: The same, each with its branch and point.
-        unsolved: The number of draws on which the solvers failed.
-        lowest: A* with each such draw at its floor.
-    """
-
-    def __init__(self, branches: Branches, points: Array, solvers: SolverChoice, workers: Workers) -> None:
-        self.branches, self.space = branches, branches.space
+    def __init__(
+        self, branches: Branches, points: Array, solvers: SolverChoice, workers: Workers, log: SolveLog
+    ) -> None:
+        self.branches, self.space, self._workers = branches, branches.space, workers
         self.problem = Problem(branches.name, branches.model, solvers, WARM)
-        self.log = SolveLog()
+        self._log, self._solved = SolveLog() + log, dict[int, tuple[Attained, SolveLog]]()
         extent = np.clip(np.ptp(self.space.frame.local(points), axis=0), self.space.step, FAR)
         self._landscape = Landscape(branches, self.problem, extent)
+        self._gridded, dim = _takes_the_grid(branches, solvers), len(self.space.box.free)
+        if self._gridded:
+            self._leads = Line(branches, points).leads()
+            self._log.record(branches.name, GRID)
+            return
         self._pool = Pool(branches, points, extent)
-        if self.space.box.free:
-            self._reach_every_branch(workers)
+        if dim:
+            self._reach_every_branch()
             if self.space.rough:
                 self._pool.breed()
         self._add([])
-        draws = range(self.space.sample.units.draws)
-        if len(self.space.box.free) > DENSE and not self.space.affine:
+        if dim > DENSE and not self.space.affine:
             # A scan cannot fill many dimensions. Other draws' solutions are the starts that are worth having.
-            self._add(self._map(self._search, draws[:PILOT_DRAWS], PILOTS_PER_TASK, workers))
-        found = self._map(self._search, draws, DRAWS_PER_TASK, workers)
-        if self.space.rough and self.space.box.free:
-            self._share_solutions(found, workers)
-        self.attained: list[Attained] = found
-        self.values, unsolved = np.array([each.value for each in found]), [each.unsolved for each in found]
-        self.unsolved = sum(unsolved)
-        self.lowest: Array = np.where(
-            unsolved, np.minimum(self.values, self._floors.min(axis=0)), self.values
-        )
+            pilots = range(self.space.sample.units.draws)[:PILOT_DRAWS]
+            self._add(self._map(self._search, pilots, PILOTS_PER_TASK))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_pool"}
+        return {name: value for name, value in self.__dict__.items() if name not in _NOT_FOR_WORKERS}
+
+    @cached_property
+    def every(self) -> Infima:
+        """With every draw searched."""
+        found = self._with_searched(np.flatnonzero(self._leads.open).tolist() if self.space.box.free else [])
+        return self._share_solutions(found) if self._shares else found
+
+    def around(self, alphas: Sequence[float], level: float = -np.inf) -> Infima:
+        """As good as ``every`` for the quantiles of -A* at ``1 - alphas``, and for which draws are above ``level``.
+
+        Only a draw whose floor and attained value straddle one of those is searched.
+        """
+        if self._shares or not self.space.box.free:
+            return self.every
+        searched: list[int] = []
+        while True:
+            found = self._with_searched(searched)
+            cuts = np.array([level, *(-quantile(-found.values, alpha) for alpha in alphas)])[:, None]
+            straddles = self._leads.open & ((found.floors < cuts) & (cuts <= found.values)).any(axis=0)
+            straddles[searched] = False
+            if not straddles.any():
+                return found
+            # The lowest go first, since each may lower a quantile and so spare others.
+            ranked = np.flatnonzero(straddles)[np.argsort(found.values[straddles], kind="stable")]
+            searched += ranked[: max(len(searched), FIRST_STRADDLERS)].tolist()
 
     def solve_of(self, draw: int, branch: int | None) -> tuple[int, Solve | None, Attained]:
         """A solve from the point that attains a draw's value, or from another branch's best start."""
-        attained = self.attained[draw]
+        attained = self.every.attained[draw]
         branch = attained.branch if branch is None else branch
-        start = attained.point if branch == attained.branch else self._starts(draw, branch)[0]
+        start = attained.point if branch == attained.branch else self._leads.starts_of(draw, branch)[0]
         search = DrawSearch(self._landscape, draw, attained, SolveLog())
         try:
             return branch, search.solve_once(branch, start), attained
         except Unsolved as failure:
             return branch, failure.posed, attained
 
-    def _share_solutions(self, found: list[Attained], workers: Workers) -> None:
+    @property
+    def _shares(self) -> bool:
+        return bool(self.space.rough and self.space.box.free and not self._gridded)
+
+    def _with_searched(self, draws: Sequence[int]) -> Infima:
+        """These draws as their searches leave them, and the others as the leads have them."""
+        new = [draw for draw in draws if draw not in self._solved]
+        size = min(DRAWS_PER_TASK, len(new) // LEAST_TASKS + 1)
+        self._solved |= zip(new, self._map(self._search_apart, new, size))
+        attained, log = list(map(self._leads.best, range(len(self._leads.values)))), SolveLog() + self._log
+        for draw in sorted(draws):
+            attained[draw] = self._solved[draw][0]
+            log.absorb(self._solved[draw][1])
+        return Infima(attained, self._leads.floors.min(axis=0), log)
+
+    def _share_solutions(self, found: Infima) -> Infima:
         """Solve again each draw for which another's solution is better than its own."""
-        self._add(found)
-        gainers = [
-            draw for draw, each in enumerate(found) if self._from_pool(draw).value < each.value - RENEWAL
-        ]
-        for draw, better in zip(gainers, self._map(self._polish, gainers, DRAWS_PER_TASK, workers)):
-            found[draw] = replace(better, unsolved=better.unsolved or found[draw].unsolved)
+        self._add(found.attained)
+        attained, gainers = list(found.attained), np.flatnonzero(self._leads.values < found.values - RENEWAL)
+        again = in_runs(
+            self._polish, gainers.tolist(), DRAWS_PER_TASK, self._workers, self.branches.name, found.log
+        )
+        for draw, better in zip(gainers, again):
+            attained[draw] = replace(better, unsolved=better.unsolved or attained[draw].unsolved)
+        return Infima(attained, self._leads.floors.min(axis=0), found.log)
+
+    def _search_apart(self, draw: int, _: SolveLog) -> tuple[Attained, SolveLog]:
+        """``_search`` with a log of its own, which only the results that use this draw take in."""
+        log = SolveLog()
+        return self._search(draw, log), log
 
     def _search(self, draw: int, log: SolveLog) -> Attained:
-        """One draw's infimum. It depends on the pool, and on no other search that is running."""
-        if self.space.reason and 0 < len(self.space.box.free) <= DENSE:
+        """One draw's infimum. It depends on the leads, and on no other search that is running."""
+        if self.space.reason and len(self.space.box.free) <= DENSE:
             return self._polish(draw, log)
-        branches = np.argsort(self._floors[:, draw], kind="stable").tolist() if self.space.box.free else ()
-        return self._descend(draw, ((j, start) for j in branches for start in self._starts(draw, j)), log)
+        branches = np.argsort(self._leads.floors[:, draw], kind="stable").tolist()
+        return self._descend(draw, ((j, at) for j in branches for at in self._leads.starts_of(draw, j)), log)
 
     def _polish(self, draw: int, log: SolveLog) -> Attained:
-        best = self._from_pool(draw)
+        best = self._leads.best(draw)
         return self._descend(draw, [(best.branch, best.point)], log)
 
     def _descend(self, draw: int, starts: Iterable[tuple[int, Array]], log: SolveLog) -> Attained:
         """``starts`` pairs branches with points, in the order of the branches' floors."""
-        search, failed = DrawSearch(self._landscape, draw, self._from_pool(draw), log), []
+        search, failed = DrawSearch(self._landscape, draw, self._leads.best(draw), log), []
         for branch, start in starts:
-            if self._floors[branch, draw] >= search.best.value - TOLERANCE:
+            if self._leads.floors[branch, draw] >= search.best.value - TOLERANCE:
                 break
             try:
                 search.descend(branch, start)
@@ -121,35 +199,20 @@ class Infimum:
             search.evolve(np.array(failed))
         return replace(search.best, unsolved=bool(failed))
 
-    def _from_pool(self, draw: int) -> Attained:
-        values = self._value[:, :, draw].min(axis=0)
-        branch = int(values.argmin())
-        return Attained(float(values[branch]), branch, self._starts(draw, branch)[0])
-
-    def _starts(self, draw: int, branch: int) -> Array:
-        """Each region's best point, the best first. A region that does not allow the branch has none."""
-        values = self._value[:, branch, draw]
-        if len(values) == 1:
-            return self._points[self._best[:, branch, draw]]
-        regions = np.argsort(values, kind="stable")[: max(int(np.isfinite(values).sum()), 1)]
-        return self._points[self._best[regions, branch, draw]]
-
     def _add(self, found: Sequence[Attained]) -> None:
         """Put solutions in the pool, and read from it what the workers need."""
-        pool = self._pool
         for point in {each.point.tobytes(): each.point for each in found}.values():
-            pool.add(point)
-        self._points, self._value, self._best = np.array(pool.points), pool.value, pool.best
-        self._floors = pool.floors()
+            self._pool.add(point)
+        self._leads = self._pool.leads()
 
-    def _reach_every_branch(self, workers: Workers) -> None:
+    def _reach_every_branch(self) -> None:
         """Look for a point that allows each branch that the pool lacks, by solving with the sample as the resample."""
         pool = self._pool
         for rank in (0,) if self.space.affine else RANKS:
             violations = np.array(pool.violations)
             nearest = np.argsort(violations, axis=0, kind="stable")[min(rank, len(violations) - 1)]
             lacking = [(int(j), pool.points[nearest[j]]) for j in np.flatnonzero(violations.min(axis=0) > 0)]
-            for point in self._map(self._reach, lacking, 1, workers):
+            for point in self._map(self._reach, lacking, 1):
                 if point is not None:
                     pool.add(point)
 
@@ -162,8 +225,17 @@ class Infimum:
             end = search.evolve_to_allow(branch, start)
         return None if end.violation[branch] else end.at.point
 
-    def _map(self, job: Job, items: Sequence[Any], size: int, workers: Workers) -> list[Any]:
-        return in_runs(job, items, size, workers, self.branches.name, self.log)
+    def _map(self, job: Job, items: Sequence[Any], size: int) -> list[Any]:
+        return in_runs(job, items, size, self._workers, self.branches.name, self._log)
+
+
+def _takes_the_grid(branches: Branches, solvers: SolverChoice) -> bool:
+    chosen, one = solvers[branches.name], len(branches.space.box.free) == 1
+    if chosen == GRID and not one:
+        raise SolverError(
+            f"The solver {GRID!r} is for one free parameter. Use 'auto', 'highs', 'sqp' or 'ipopt'."
+        )
+    return one and chosen in ("auto", GRID)
 
 
 def in_runs(

@@ -25,7 +25,7 @@ AT_MINIMUM = 1e-3  # in standard errors: a theta this close to the least value c
 class LowerInfimum:
     """``points`` are minimisers. Missing one can only raise A*, and so only lowers the bound.
 
-    ``values`` and ``unsolved`` are as in ``Infimum``.
+    ``values`` and ``unsolved`` are as in ``Infima``.
     """
 
     def __init__(self, upper: UpperBound, points: Array, solvers: SolverChoice, workers: Workers) -> None:

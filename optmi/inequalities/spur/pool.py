@@ -1,12 +1,10 @@
 """Points of an A* problem's search set, scored exactly for every branch and draw at once."""
 
-from itertools import pairwise
-from typing import NamedTuple
-
 import numpy as np
 
-from optmi.inequalities.spur.branches import Branches, Terms
+from optmi.inequalities.spur.branches import Branches
 from optmi.inequalities.spur.fill import far_apart, wander
+from optmi.inequalities.spur.leads import Leads
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 
@@ -14,19 +12,11 @@ REGIONS = 6  # into which a set that is far from convex is cut; enough for a rin
 MIDPOINTS, OUTSIDE = 200, 0.1  # of pairs of its points, and the share that must be far out for that
 BROOD, BROODS, BRED_PARAMETERS = 100, 6, 5  # new points in a round, and rounds for each of so many parameters
 NOISE = 0.3  # of the set's size, so that breeding leaves the span of the leaders
-FINE_SCAN = 100  # points on a line: with more, the definition is close to linear between neighbours
 # In standard errors:
 NEARLY_ALLOWED = 0.5  # a point this near to allowing a branch shows where its floor may go
-OUT_OF_PLAY = 10  # a moment this much better than the worst, after its allowance, is in no objective
 PAST_THE_POOL = 0.1  # how far the highest t may lie beyond what the pool saw
 # Of a floor's range over the pool, how far below that it may go: in a dense scan, and in a sparse one.
 DIP = {True: 0.1, False: 0.5}
-
-
-class _Scored(NamedTuple):
-    terms: Terms
-    nu: Array
-    objectives: Array
 
 
 class Pool:
@@ -51,27 +41,19 @@ class Pool:
         self.best = np.zeros(self.value.shape, dtype=np.int32)
         self._lowest, self._highest = np.full(shape, np.inf), np.full(shape, -np.inf)
         self._highest_t = np.full(shape[0], -np.inf)
-        scanned = points.shape[1] == 1 and len(points) > FINE_SCAN
-        self._between = np.full(shape, np.inf if scanned else -np.inf)  # a second floor, from a fine scan
-        if not scanned:
-            for point in points:
-                self.add(point)
-            return
-        scored = filter(None, map(self.add, points[np.argsort(points[:, 0], kind="stable")]))
-        for left, right in pairwise(scored):
-            self._bound_between(left, right)
+        for point in points:
+            self.add(point)
 
-    def add(self, point: Array) -> _Scored | None:
+    def add(self, point: Array) -> None:
         branches = self._branches
         at = branches.space.sample.look(point)
         if at is None or at.impossible or -at.t.min() > branches.least + 2 * branches.tau:
-            return None
+            return
         terms = branches.terms(at)
         allowed, near = terms.violation == 0, terms.violation < NEARLY_ALLOWED
         nu = at.resampled_t - at.t[:, None]
-        objectives = branches.objectives(terms, nu)
         if allowed.any():
-            values = objectives[allowed]
+            values = branches.objectives(terms.levels, nu)[allowed]
             distances = branches.space.frame.distance(point, self._centres) / self._extent
             region = (distances**2).sum(axis=1).argmin()
             best, value = self.best[region], self.value[region]
@@ -84,7 +66,15 @@ class Pool:
             self._highest[near] = np.maximum(self._highest[near], floor)
         self.points.append(point)
         self.violations.append(terms.violation)
-        return _Scored(terms, nu, objectives)
+
+    def leads(self) -> Leads:
+        """A branch starts from each region's best point. A region that does not allow the branch has none."""
+        order = np.argsort(self.value, axis=0, kind="stable")
+        values, starts = np.take_along_axis(self.value, order, 0), np.take_along_axis(self.best, order, 0)
+        starts[1:][np.isinf(values[1:])] = -1
+        winners = values[0].argmin(axis=0), np.arange(values.shape[2])
+        points = np.array(self.points)
+        return Leads(points, values[0][winners], winners[0], starts[0][winners], self._floors(), starts)
 
     def breed(self) -> None:
         """Try steps of every length from the points that are best for some draw. Each serves every draw."""
@@ -97,19 +87,7 @@ class Pool:
             for point in wander(frame, parents, a, b, NOISE * self._extent, random):
                 self.add(point)
 
-    def _bound_between(self, left: _Scored, right: _Scored) -> None:
-        """With one parameter: no term moves, near two neighbours, by twice what its parts move between them."""
-        a, b = left.terms, right.terms
-        moved = 2 * (np.abs(a.at.t - b.at.t) + np.abs(a.allowance - b.allowance) + np.abs(a.width - b.width))
-        in_play_below = a.at.t.min() + OUT_OF_PLAY + np.maximum(a.allowance, b.allowance)
-        matters = np.minimum(a.at.t, b.at.t) - moved < in_play_below
-        moved = moved[matters].max()
-        open_ = np.minimum(a.violation, b.violation) <= 2 * moved
-        dip = moved + 2 * np.abs(left.nu - right.nu)[matters].max(axis=0)
-        least = np.minimum(left.objectives[open_], right.objectives[open_]) - dip
-        self._between[open_] = np.minimum(self._between[open_], least)
-
-    def floors(self) -> Array:
+    def _floors(self) -> Array:
         """With additive moments nu* is linear in t, so the ends of t's range bound it. Otherwise the scan does."""
         branches, sample = self._branches, self._branches.space.sample
         if sample.additive:
@@ -119,7 +97,7 @@ class Pool:
         else:
             with np.errstate(invalid="ignore"):
                 floors = self._lowest - DIP[len(sample.box.free) <= 2] * (self._highest - self._lowest)
-        return np.where(np.isfinite(self.value).any(axis=0), np.maximum(floors, self._between), np.inf)
+        return np.where(np.isfinite(self.value).any(axis=0), floors, np.inf)
 
 
 def _far_from_convex(branches: Branches, points: Array) -> bool:
