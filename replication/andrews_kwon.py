@@ -116,16 +116,22 @@ def starts(path: str, extra: str = "6") -> None:
     usual = Infimum._search
 
     def deeper(self: Infimum, draw: int, log: SolveLog) -> Attained:
-        rng, branches = np.random.default_rng(draw), np.argsort(self._floors[:, draw]).tolist()
-        more = [(branch, rng.choice(self._points)) for branch in branches for _ in range(int(extra))]
-        return min(usual(self, draw, log), self._descend(draw, more, log), key=lambda each: each.value)
+        rng, branches = np.random.default_rng(draw), np.argsort(self._leads.floors[:, draw]).tolist()
+        more = [(branch, rng.choice(self._leads.points)) for branch in branches for _ in range(int(extra))]
+        return self._descend(draw, usual(self, draw, log), more, log)
 
-    tables = []
+    tables, infima = [], []
     for label, search in (("As usual", usual), ("With more starts", deeper)):
         with mock.patch.object(Infimum, "_search", search):  # so this runs in one process
             fit = _airline(path).fit()
             print(f"{label}: upper bound {fit.misspecification().upper_bound:.4f}", flush=True)
             tables.append(fit.project().conf_int())
+            infima.append([fit.misspecification().draws["upper"], fit._searches.robust.every.values])
+    for name, before, after in zip(("the upper bound", "SPUR1"), *np.array(infima)):
+        lowered, tail = after < before - 0.03, after <= np.quantile(after, 0.1)
+        print(
+            f"Lowered by 0.03, for {name}: {lowered.mean():.1%}; of the lowest tenth, {lowered[tail].mean():.1%}"
+        )
     moved = (tables[1] - tables[0]).mul([-100, 100]).div(tables[0]["upper"] - tables[0]["lower"], axis=0)
     print(f"How far each SPUR2 end moves outward, in % of the width:\n{moved.round(1)}")
 

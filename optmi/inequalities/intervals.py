@@ -34,6 +34,8 @@ class Intervals:
         sides = [Side(aim, sign) for aim in aims.wanted for sign in (-1, 1)]
         self._sets = [searches.confidence_set(part, aims.extra) for part in parts]
         for each, rival in zip(self._sets, [None, *self._sets]):
+            if rival and rival.trail.found and all(map(rival.trail.on_box, sides)):
+                break  # the first part fills the ranges
             if not prover.solves(each, searches.seeds, sides):
                 each.outline(searches.seeds, aims.wanted).deepen(aims.wanted, rival)
         prover.close(self._sets, sides, searches.workers.progress)
@@ -147,7 +149,7 @@ class Intervals:
         points, accepted = [], []
         for each in self._sets:
             each.map_out()
-            others = [other.test for other in self._found if other is not each]
+            others = [other.test for other in self._sets if other is not each]
             for point, verdict, _ in each.trail.verdicts:
                 points.append(point)
                 accepted.append(verdict or any(other.accepts(point, SolveLog()) for other in others))

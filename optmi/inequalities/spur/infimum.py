@@ -5,9 +5,8 @@
    its place, and leaves few draws open.
 2. Each branch has a floor. A draw solves its branches in the order of their floors, until one passes the best value.
    A branch starts from the pool's best point. If the set is far from convex, such as a ring or two pieces, it also
-   starts from the best point of each other region.
-3. If the moments are rough, every draw's solution joins the pool, and a draw that gains from that is solved again.
-   Otherwise a draw is solved only once a question turns on it.
+   starts from the best point of each other region. With many parameters, the lowest draws get random starts too.
+3. A draw is searched only once a question turns on it.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -21,11 +20,11 @@ from optmi.errors import SolverError
 from optmi.inequalities.space.descent import Solve, Unsolved
 from optmi.inequalities.space.space import WARM
 from optmi.inequalities.spur.branches import Branches
-from optmi.inequalities.spur.draw import RENEWAL, TOLERANCE, Attained, DrawSearch, Landscape
+from optmi.inequalities.spur.draw import TOLERANCE, Attained, DrawSearch, Landscape
 from optmi.inequalities.spur.line import Line
 from optmi.inequalities.spur.pool import Pool
 from optmi.inputs.checks import Array
-from optmi.resampling.draws import chunks, quantile
+from optmi.resampling.draws import chunks, generator, quantile
 from optmi.resampling.parallel import Workers
 from optmi.search.frame import FAR
 from optmi.solvers.choice import SolverChoice
@@ -37,6 +36,8 @@ Job = Callable[[Any, SolveLog], Any]
 # Parameters that the pool fills densely, so that it finds the best branch better than a local model.
 DENSE = 2
 PILOT_DRAWS, PILOTS_PER_TASK = 40, 5  # enough for most branches to have won once
+# The lowest draws set every critical value. One that ends below this quantile of the pool's values gets more starts.
+TAIL = 0.05
 DRAWS_PER_TASK = 25  # about a tenth of a second, far more than it costs to send
 # Of the points nearest to allowing a branch, those tried in turn: two close, and one elsewhere.
 RANKS = 0, 1, 8
@@ -87,9 +88,9 @@ class Infimum:
         self.problem = Problem(branches.name, branches.model, solvers, WARM)
         self._log, self._solved = SolveLog() + log, dict[int, tuple[Attained, SolveLog]]()
         extent = np.clip(np.ptp(self.space.frame.local(points), axis=0), self.space.step, FAR)
-        self._landscape = Landscape(branches, self.problem, extent)
-        self._gridded, dim = _takes_the_grid(branches, solvers), len(self.space.box.free)
-        if self._gridded:
+        self._landscape, self._tail = Landscape(branches, self.problem, extent), -np.inf
+        dim = len(self.space.box.free)
+        if _takes_the_grid(branches, solvers):
             self._leads = Line(branches, points).leads()
             self._log.record(branches.name, GRID)
             return
@@ -103,6 +104,7 @@ class Infimum:
             # A scan cannot fill many dimensions. Other draws' solutions are the starts that are worth having.
             pilots = range(self.space.sample.units.draws)[:PILOT_DRAWS]
             self._add(self._map(self._search, pilots, PILOTS_PER_TASK))
+            self._tail = float(np.quantile(self._leads.values, TAIL))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name not in _NOT_FOR_WORKERS}
@@ -110,15 +112,14 @@ class Infimum:
     @cached_property
     def every(self) -> Infima:
         """With every draw searched."""
-        found = self._with_searched(np.flatnonzero(self._leads.open).tolist() if self.space.box.free else [])
-        return self._share_solutions(found) if self._shares else found
+        return self._with_searched(np.flatnonzero(self._leads.open).tolist() if self.space.box.free else [])
 
     def around(self, alphas: Sequence[float], level: float = -np.inf) -> Infima:
         """As good as ``every`` for the quantiles of -A* at ``1 - alphas``, and for which draws are above ``level``.
 
         Only a draw whose floor and attained value straddle one of those is searched.
         """
-        if self._shares or not self.space.box.free:
+        if not self.space.box.free:
             return self.every
         searched: list[int] = []
         while True:
@@ -143,10 +144,6 @@ class Infimum:
         except Unsolved as failure:
             return branch, failure.posed, attained
 
-    @property
-    def _shares(self) -> bool:
-        return bool(self.space.rough and self.space.box.free and not self._gridded)
-
     def _with_searched(self, draws: Sequence[int]) -> Infima:
         """These draws as their searches leave them, and the others as the leads have them."""
         new = [draw for draw in draws if draw not in self._solved]
@@ -158,17 +155,6 @@ class Infimum:
             log.absorb(self._solved[draw][1])
         return Infima(attained, self._leads.floors.min(axis=0), log)
 
-    def _share_solutions(self, found: Infima) -> Infima:
-        """Solve again each draw for which another's solution is better than its own."""
-        self._add(found.attained)
-        attained, gainers = list(found.attained), np.flatnonzero(self._leads.values < found.values - RENEWAL)
-        again = in_runs(
-            self._polish, gainers.tolist(), DRAWS_PER_TASK, self._workers, self.branches.name, found.log
-        )
-        for draw, better in zip(gainers, again):
-            attained[draw] = replace(better, unsolved=better.unsolved or attained[draw].unsolved)
-        return Infima(attained, self._leads.floors.min(axis=0), found.log)
-
     def _search_apart(self, draw: int, _: SolveLog) -> tuple[Attained, SolveLog]:
         """``_search`` with a log of its own, which only the results that use this draw take in."""
         log = SolveLog()
@@ -176,18 +162,23 @@ class Infimum:
 
     def _search(self, draw: int, log: SolveLog) -> Attained:
         """One draw's infimum. It depends on the leads, and on no other search that is running."""
-        if self.space.reason and len(self.space.box.free) <= DENSE:
-            return self._polish(draw, log)
-        branches = np.argsort(self._leads.floors[:, draw], kind="stable").tolist()
-        return self._descend(draw, ((j, at) for j in branches for at in self._leads.starts_of(draw, j)), log)
-
-    def _polish(self, draw: int, log: SolveLog) -> Attained:
         best = self._leads.best(draw)
-        return self._descend(draw, [(best.branch, best.point)], log)
+        if self.space.reason and len(self.space.box.free) <= DENSE:
+            return self._descend(draw, best, [(best.branch, best.point)], log)
+        branches = np.argsort(self._leads.floors[:, draw], kind="stable").tolist()
+        starts = ((j, at) for j in branches for at in self._leads.starts_of(draw, j))
+        found = self._descend(draw, best, starts, log)
+        if found.value > self._tail:
+            return found
+        random = generator(self.space.sample.units.resampler.seed, "more starts", draw)
+        more = random.choice(self._leads.points, self.branches.more_starts)
+        return self._descend(draw, found, [(found.branch, at) for at in more], log)
 
-    def _descend(self, draw: int, starts: Iterable[tuple[int, Array]], log: SolveLog) -> Attained:
+    def _descend(
+        self, draw: int, best: Attained, starts: Iterable[tuple[int, Array]], log: SolveLog
+    ) -> Attained:
         """``starts`` pairs branches with points, in the order of the branches' floors."""
-        search, failed = DrawSearch(self._landscape, draw, self._leads.best(draw), log), []
+        search, failed = DrawSearch(self._landscape, draw, best, log), []
         for branch, start in starts:
             if self._leads.floors[branch, draw] >= search.best.value - TOLERANCE:
                 break
@@ -197,7 +188,7 @@ class Infimum:
                 failed.append(start)
         if failed:
             search.evolve(np.array(failed))
-        return replace(search.best, unsolved=bool(failed))
+        return replace(search.best, unsolved=best.unsolved or bool(failed))
 
     def _add(self, found: Sequence[Attained]) -> None:
         """Put solutions in the pool, and read from it what the workers need."""
