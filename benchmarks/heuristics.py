@@ -53,23 +53,24 @@ HEURISTICS = {
     "drifting thresholds": Heuristic(ENDS + "critical_model.CriticalModel.drift", lambda self: {}),
     "near misses": Heuristic(SHARED + "scan.Scan.probe_near_misses", nothing),
     "leaps": Heuristic(SHARED + "inversion.Search.leap", nothing),
-    "a look past a line's end": Heuristic(SHARED + "scan.Scan._look_beyond", nothing),
+    "a look past a line's end": Heuristic(SHARED + "scan.Scan._look_beyond", nothing, "goes_on_past_a_gap"),
     "breeding": Heuristic(DRAWS + "pool.Pool.breed", nothing),
-    "shared solutions": Heuristic(DRAWS + "infimum.Infimum._share_solutions", nothing),
+    "more starts": Heuristic(DRAWS + "branches.Robust.more_starts", 0),
     "pilot draws": Heuristic(DRAWS + "infimum.PILOT_DRAWS", 0),
-    "regions": Heuristic(DRAWS + "pool._far_from_convex", nothing),
-    "floors from a fine scan": Heuristic(DRAWS + "pool.FINE_SCAN", np.inf),
+    "regions": Heuristic(DRAWS + "pool._far_from_convex", nothing, "on_a_thin_ring"),
     "idle rows": Heuristic(DRAWS + "branches.IDLE_BY", np.inf),
     "sweeps": Heuristic(INDEX + "starts._sweep", lambda probe, point: point),
-    "valleys": Heuristic(INDEX + "starts._valleys", none),
+    "valleys": Heuristic(
+        INDEX + "starts._valleys", none, "every_piece_of_a_periodic or more_pieces_than_starts"
+    ),
     "near starts": Heuristic(INDEX + "starts._nearby", none),
     "far starts": Heuristic(INDEX + "starts._farther", none),
     "evolution of the index": Heuristic(INDEX + "minimum.EVOLUTIONS", ()),
     "climbs": Heuristic(TRANSPORT + "search.TransportSearch._climb", nothing),
     "challenges": Heuristic(TRANSPORT + "search.TransportSearch._challenge", nothing),
-    "sharpening": Heuristic(TRANSPORT + "search.TransportSearch._sharpen", nothing),
+    "sharpening": Heuristic(TRANSPORT + "search.TransportSearch._sharpen", nothing, "near_end_of_a_set"),
     "profiles": Heuristic(TRANSPORT + "gauge._profile", lambda probe, gain, best, *rest: best),
-    "leaving a plateau": Heuristic(TRANSPORT + "descent._off_plateau", nothing),
+    "leaving a plateau": Heuristic(TRANSPORT + "descent._off_plateau", nothing, "between_two_flats"),
 }
 
 
@@ -94,6 +95,8 @@ def baseline(job: str) -> Baseline:
             if callable(off):
                 stack.enter_context(mock.patch(place, watched(place, pkgutil.resolve_name(place))))
         fit, questions = JOBS[job]()
+        if not job.startswith("transport"):  # a proof would make up for what a search loses
+            questions = [each | {"prove": False} for each in questions]
         return Baseline(measure(fit, questions), fit, questions, called)
 
 
@@ -119,12 +122,10 @@ def on_the_bank(heuristic: Heuristic) -> tuple[bool, str]:
         if most > NOTICEABLE:
             return True, f"an end of {job} falls short by {most:.1%}"
         seconds += before["seconds"], after["seconds"]
-    time = (
-        ""
-        if heuristic.place.startswith((ENDS, SHARED))
-        else "; {:.0f} s with it, {:.0f} s without".format(*seconds)
-    )
-    return False, f"{len(jobs)} models lose {most:.2%} at most{time}"
+    evidence = f"{len(jobs)} models lose {most:.2%} at most"
+    if heuristic.place.startswith((ENDS, SHARED)):  # these were timed on draws already solved
+        return False, evidence
+    return False, f"{evidence}; {seconds[0]:.0f} s with it, {seconds[1]:.0f} s without"
 
 
 def in_a_test(heuristic: Heuristic) -> str:

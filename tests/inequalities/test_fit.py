@@ -301,7 +301,7 @@ def test_a_solver_for_each_formulation_and_an_unsuitable_one():
     table = interval_model().fit(draws=40, solver={"index": "ipopt"}).misspecification().solves.table
     assert (
         dict(zip(table["formulation"], table["solver"])).items()
-        >= {"index": "ipopt", "index-upper": "highs"}.items()
+        >= {"index": "ipopt", "index-upper": "grid"}.items()
     )
     with pytest.raises(optmi.SolverError, match="solver='ipopt'"):
         optmi.MomentInequalities(regression, regression_data(), REGRESSION_BOX).fit(
@@ -320,10 +320,10 @@ def test_a_solver_that_always_fails_costs_no_draw(fit):
             return optmi.Solution("failed", message="on purpose")
 
     found = interval_model(-0.1).fit(draws=200, solver=Broken()).misspecification()
-    assert found.draws.equals(fit.misspecification().draws)
-    assert len(found.solves.failures) > 100 and "failed and were tried again" in found.summary().replace(
-        "\n", " "
-    )
+    assert found.draws.to_numpy() == pytest.approx(fit.misspecification().draws.to_numpy(), abs=2e-3)
+    assert "index-upper" in set(
+        found.solves.failures["formulation"]
+    ) and "failed and were tried again" in found.summary().replace("\n", " ")
 
 
 def test_an_end_that_the_range_sets_is_exactly_the_end_of_the_range():

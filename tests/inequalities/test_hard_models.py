@@ -77,10 +77,9 @@ def test_every_piece_of_a_periodic_set_is_found():
 
 def test_more_pieces_than_starts_is_marked():
     data = interval_data(0.0, n=20_000) + 0.3
-    found = (
-        band(lambda theta: np.sin(theta["a"]), data, {"a": (0, 3000)}).fit(draws=100).project(method="gms")
-    )
-    assert "searches disagree" in str(found.summary()).lower()
+    fit = band(lambda theta: np.sin(theta["a"]), data, {"a": (0, 3000)}).fit(draws=100)
+    assert "searches disagree" in str(fit.project(method="gms", prove=False).summary()).lower()
+    assert fit.project(method="gms").proved.all(axis=None)
 
 
 def test_a_thin_hyperbola_in_a_huge_box():

@@ -17,6 +17,9 @@ from tests.released.surface import describe_name, public_names
 RECORDS = {path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))}
 # Other machines and versions of the solvers round differently. Another random stream moves the third digit.
 ROUNDING = {"rel": 1e-6, "abs": 1e-9, "nan_ok": True}
+# These rest on each draw's A*, whose search stops at a gain of 1e-4 standard errors.
+FROM_A_STAR = {("misspecified_inequalities", label) for label in ("draws", "spur1", "spur2")}
+SEARCHED = {"rel": 1e-4, "abs": 1e-4}
 INWARD = 0.005  # of an interval's width. An end may move outward, as each is a point that the test accepts.
 
 
@@ -100,7 +103,8 @@ def test_seeded_results_stay(release, program):
     moved = {
         label: (values, new["values"][label])
         for label, values in old["values"].items()
-        if new["values"][label] != pytest.approx(values, **ROUNDING)
+        if new["values"][label]
+        != pytest.approx(values, **(SEARCHED if (program, label) in FROM_A_STAR else ROUNDING))
     }
     for label, (lower, upper) in old["intervals"].items():
         slack = INWARD * (upper - lower)
