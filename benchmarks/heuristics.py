@@ -57,7 +57,6 @@ HEURISTICS = {
     "breeding": Heuristic(DRAWS + "pool.Pool.breed", nothing),
     "more starts": Heuristic(DRAWS + "branches.Robust.more_starts", 0),
     "pilot draws": Heuristic(DRAWS + "infimum.PILOT_DRAWS", 0),
-    "regions": Heuristic(DRAWS + "pool._far_from_convex", nothing, "on_a_thin_ring"),
     "idle rows": Heuristic(DRAWS + "branches.IDLE_BY", np.inf),
     "sweeps": Heuristic(INDEX + "starts._sweep", lambda probe, point: point),
     "valleys": Heuristic(

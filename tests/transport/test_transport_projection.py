@@ -132,6 +132,9 @@ def test_a_line_search_goes_on_past_a_gap_in_a_ragged_edge():
     found = fit.project()
     assert found.conf_int().loc["rival", "lower"] <= -1.96
     assert "ragged" in found.notes[-1]
+    fit = plain.game(plain.game_data(100)).fit(draws=19, seed=1)
+    assert [fit.test(rival).reject for rival in (-0.89, -0.6554)] == [True, False]
+    assert fit.project().conf_int().loc["rival", "upper"] >= -0.6554
 
 
 def test_a_plane_search_finds_a_speck_off_a_ragged_edge(monkeypatch):

@@ -4,8 +4,7 @@
    If the moments are rough, it first breeds better points from its best ones. With one parameter a ``line`` takes
    its place, and leaves few draws open.
 2. Each branch has a floor. A draw solves its branches in the order of their floors, until one passes the best value.
-   A branch starts from the pool's best point. If the set is far from convex, such as a ring or two pieces, it also
-   starts from the best point of each other region. With many parameters, the lowest draws get random starts too.
+   A branch starts from the pool's best point. With many parameters, the lowest draws get random starts too.
 3. A draw is searched only once a question turns on it.
 """
 
@@ -137,7 +136,7 @@ class Infimum:
         """A solve from the point that attains a draw's value, or from another branch's best start."""
         attained = self.every.attained[draw]
         branch = attained.branch if branch is None else branch
-        start = attained.point if branch == attained.branch else self._leads.starts_of(draw, branch)[0]
+        start = attained.point if branch == attained.branch else self._leads.start(draw, branch)
         search = DrawSearch(self._landscape, draw, attained, SolveLog())
         try:
             return branch, search.solve_once(branch, start), attained
@@ -166,7 +165,7 @@ class Infimum:
         if self.space.reason and len(self.space.box.free) <= DENSE:
             return self._descend(draw, best, [(best.branch, best.point)], log)
         branches = np.argsort(self._leads.floors[:, draw], kind="stable").tolist()
-        starts = ((j, at) for j in branches for at in self._leads.starts_of(draw, j))
+        starts = ((branch, self._leads.start(draw, branch)) for branch in branches)
         found = self._descend(draw, best, starts, log)
         if found.value > self._tail:
             return found

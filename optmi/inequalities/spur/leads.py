@@ -19,7 +19,7 @@ class Leads:
         branches: (draws,), the branch that attains it.
         at: (draws,), the point.
         floors: (k, draws), what a solve of each branch cannot go below.
-        starts: (most, k, draws), the points from which to solve it, the best first. -1 stands for none.
+        starts: (k, draws), the point from which to solve it.
     """
 
     points: Array
@@ -37,6 +37,5 @@ class Leads:
     def best(self, draw: int) -> Attained:
         return Attained(float(self.values[draw]), int(self.branches[draw]), self.points[self.at[draw]])
 
-    def starts_of(self, draw: int, branch: int) -> Array:
-        numbers = self.starts[:, branch, draw]
-        return self.points[numbers[numbers >= 0]]
+    def start(self, draw: int, branch: int) -> Array:
+        return self.points[self.starts[branch, draw]]

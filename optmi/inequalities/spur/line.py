@@ -71,9 +71,7 @@ class Line:
         starts = np.where(np.isinf(self._floors) & (self._floors > 0), self._nearest[:, None], self._starts)
         points, numbers = np.unique(np.vstack([self._theta, starts]), return_inverse=True)
         numbers = numbers.reshape(-1, self._shape[1])
-        return Leads(
-            points[:, None], self._values, self._winners, numbers[0], self._floors, numbers[None, 1:]
-        )
+        return Leads(points[:, None], self._values, self._winners, numbers[0], self._floors, numbers[1:])
 
     def _spot(self, theta: float) -> _Spot:
         """Score a point for every draw."""
