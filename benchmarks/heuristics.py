@@ -63,7 +63,9 @@ HEURISTICS = {
         INDEX + "starts._valleys", none, "every_piece_of_a_periodic or more_pieces_than_starts"
     ),
     "near starts": Heuristic(INDEX + "starts._nearby", none),
-    "far starts": Heuristic(INDEX + "starts._farther", none),
+    "far starts": Heuristic(
+        INDEX + "starts._farther", none, "test_coordinates or flat_over_nearly_all or in_a_wide_box"
+    ),
     "evolution of the index": Heuristic(INDEX + "minimum.EVOLUTIONS", ()),
     "climbs": Heuristic(TRANSPORT + "search.TransportSearch._climb", nothing),
     "challenges": Heuristic(TRANSPORT + "search.TransportSearch._challenge", nothing),

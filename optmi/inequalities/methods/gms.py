@@ -33,9 +33,9 @@ class GMS(Method):
 
     @property
     def unprovable(self) -> str:
-        return "under selection='mmsc' it can select fewer moments as they worsen" * (
-            self.setting.selection == "mmsc"
-        )
+        if callable(self.setting.selection):
+            return "nothing shows that your selection rule never falls as a moment's slackness rises"
+        return "'mmsc' can select fewer moments as they worsen" if self.setting.selection == "mmsc" else ""
 
     @property
     def stepwise(self) -> bool:
