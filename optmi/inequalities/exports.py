@@ -1,5 +1,6 @@
 """The solves behind a fit's numbers, rebuilt as the user's own formulations."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,11 @@ from optmi.errors import InputError
 from optmi.formulations.node import node
 from optmi.formulations.projection import projection
 from optmi.inequalities.method import Setting
+from optmi.inequalities.methods import registry
+from optmi.inequalities.methods.calibrated import Calibrated
 from optmi.inequalities.methods.gms import GMS
+from optmi.inequalities.methods.procedure import Procedure
+from optmi.inequalities.methods.rcc import RCC
 from optmi.inequalities.projection.climb import SPAN
 from optmi.inequalities.projection.confidence_set import ConfidenceSet
 from optmi.inequalities.searches import Searches
@@ -18,6 +23,7 @@ from optmi.inequalities.space.space import WARM
 from optmi.inequalities.statistics.registry import STATISTICS
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.parameters import Box
 from optmi.results.summary import assignment
 from optmi.search.test import Side
 from optmi.solvers.formulation import Formulation
@@ -25,6 +31,7 @@ from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
 SEARCHES = {"index-upper": "upper", "index-lower": "lower", "spur1": "robust"}
+ANY_LEVEL = 0.5  # a program does not depend on it, and two draws suffice for this one
 ENDS = {"projection": projection, "node": node}
 
 
@@ -104,9 +111,57 @@ def qlr(searches: Searches, point: Array, statistic: str) -> Formulation:
     sample, at = searches.sample, searches.sample.at(point)
     method = GMS(Setting(sample, STATISTICS[statistic], np.nan, searches.solvers))
     method.refuse_collinear(at)
-    where = f" at {assignment(sample.box.theta(point))}" if sample.box.free else ""
-    description = f"The objective is the {statistic.upper()} statistic{where}."
+    description = f"The objective is the {statistic.upper()} statistic{_where(searches, point)}."
     return method.qlr.formulation(at.t[method.columns], method.correlation(at), description)
+
+
+def profiled_qlr(searches: Searches, point: Array) -> Formulation:
+    """The program whose objective is the statistic of ``rcc``."""
+    method, at = _procedure(searches, "rcc").shared.parts[0], searches.sample.at(point)
+    assert isinstance(method, RCC)
+    return method.formulation(
+        at, f"The objective is the RCC statistic{_where(searches, point)}. Here y is minus t."
+    )
+
+
+def calibration(
+    searches: Searches, point: Array, target: Any = None, draw: int = 0, rho: Any = None
+) -> Formulation:
+    """One draw's program in the critical value of ``calibrated``."""
+    box, draw = searches.sample.box, checks.integer("draw", draw, 0, searches.sample.units.draws - 1)
+    label, _, targets = one_target(box, target)
+    procedure = _procedure(searches, "calibrated", rho=rho).for_target(label, box.targets(targets)[label])
+    method = procedure.shared.parts[0]
+    assert isinstance(method, Calibrated)
+    description = (
+        f"Draw {draw} of the critical value for {label!r}{_where(searches, point)}. Each step is in units that move "
+        "no t value by more than 1."
+    )
+    return method.program.formulation(method.lines(searches.sample.at(point)), draw, description)
+
+
+AT_THETA: dict[str, Callable[..., Formulation]] = {"profiled-qlr": profiled_qlr, "calibration": calibration}
+
+
+def one_target(box: Box, target: Any) -> tuple[str, Any, Any]:
+    """Its label, the target, and the same as ``targets=`` takes it. By default the first free parameter."""
+    if target is None and box.free:
+        target = box.free[0]
+    targets = {"target": target} if callable(target) else target
+    label, *others = box.targets(targets)
+    if others:
+        raise InputError("target must be one parameter's name, or one function of theta.")
+    return label, target, targets
+
+
+def _procedure(searches: Searches, method: str, **options: Any) -> Procedure:
+    request = registry.request(method, alpha=ANY_LEVEL, **options)
+    return request.procedure(request, searches)
+
+
+def _where(searches: Searches, point: Array) -> str:
+    box = searches.sample.box
+    return f" at {assignment(box.theta(point))}" if box.free else ""
 
 
 def _outcome(objective: float) -> str:

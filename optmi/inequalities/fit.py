@@ -17,6 +17,7 @@ from optmi.inequalities.proof.prover import Prover
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.searches import Searches
+from optmi.inequalities.separate import SeparateIntervals
 from optmi.inequalities.settled import Settled
 from optmi.inequalities.space.scalars import Scalars
 from optmi.inputs import checks
@@ -62,7 +63,7 @@ class InequalityFit:
         self._searches = Searches(sample, constraints, solvers, workers, kappa, tau)
         self._box, self._units, self._counts = box, units, counts
         self._procedures: dict[Request, Procedure] = {}
-        self._projections: dict[Any, Intervals] = {}
+        self._projections: dict[Any, Intervals | SeparateIntervals] = {}
 
     def misspecification(self, alpha: float = 0.05) -> Misspecification:
         """How far the data are from satisfying every moment, with confidence bounds and a test in each direction.
@@ -131,13 +132,14 @@ class InequalityFit:
             method: "spur2" and "spur1" allow for misspecification (Andrews and Kwon, 2022). The others assume a
                 correct model: "gms" (Andrews and Soares, 2010), "rms" (Andrews and Jia, 2012), "pa", which takes
                 every moment to bind, and for very many moments "sn", "sn2s" and "eb2s" (Chernozhukov, Chetverikov
-                and Kato, 2019).
+                and Kato, 2019). "rcc" (Cox and Shi, 2023) needs no draws, and "rsw" (Romano, Shaikh and Wolf, 2014)
+                no threshold. A model with ``conditioning`` takes "gms" or "pa" (Andrews and Shi, 2013).
             statistic: How violations add up. "mmm" sums their squares, "max" takes the largest, and "summax" the two
                 largest. "qlr" and "aqlr" weigh them by their correlations. By default the method's own.
             alpha: The level.
             selection: For "gms" and "rms", the rule that sets slack moments aside: its name, or a function from
                 each moment's slackness to what is added to its draws.
-            alpha1: The part of the level that "spur2" spends on the index. A tenth by default.
+            alpha1: The part of the level that "spur2" spends on the index, or "rsw" on its first step. A tenth by default.
 
         Returns:
             The decision, with the statistic, the critical value and the p-value.
@@ -157,7 +159,7 @@ class InequalityFit:
             >>> fit.test({"mu": 0.5}).reject, fit.test({"mu": 1.5}, method="gms").reject
             (False, True)
         """
-        request, point = registry.request(method, statistic, alpha, selection, alpha1), self._point(theta)
+        request, point = self._request(method, statistic, alpha, selection, alpha1), self._point(theta)
         with one_thread():
             at, procedure = self._searches.sample.at(point), self._procedure(request)
             if at.degenerate and not request.method.allows_constant:
@@ -182,6 +184,7 @@ class InequalityFit:
         targets: Targets = None,
         selection: str | Callable[[Array], Array] = "t",
         alpha1: float | None = None,
+        rho: float | None = None,
         prove: bool | str = "auto",
         budget: int | None = None,
     ) -> Projection:
@@ -192,12 +195,15 @@ class InequalityFit:
         the interval's width beyond it. Any other end that the searches could not confirm is marked.
 
         Args:
-            method: The test to invert, as in ``test``.
+            method: The test to invert, as in ``test``. Or "calibrated" (Kaido, Molinari and Stoye, 2019), whose
+                intervals are shorter, but each covers only its own target, which must be linear in theta.
             statistic: As in ``test``.
             alpha: One minus the confidence level.
             targets: Parameter names, or a mapping from a label to a function of theta. All parameters by default.
             selection: As in ``test``.
             alpha1: As in ``test``.
+            rho: For "calibrated": the moments are taken to be linear within this over root n of each parameter, in
+                its own units. The default, about 3 to 7, suits parameters that move the moments on a scale of 1.
             prove: "auto" proves the ends wherever that is cheap, as for linear moments or for one or two parameters.
                 True tries on any model that traces, until the budget is spent. False only searches.
             budget: With ``prove=True``, the most cells of theta to examine. By default 50,000.
@@ -221,7 +227,7 @@ class InequalityFit:
                    lower  upper
             twice   -0.2    2.1
         """
-        request = registry.request(method, statistic, alpha, selection, alpha1)
+        request = self._request(method, statistic, alpha, selection, alpha1, rho)
         return self._intervals(request, targets, Prover.parse(prove, budget)).result(self._counts)
 
     def identified_set(self, *, targets: Targets = None) -> Projection:
@@ -251,9 +257,11 @@ class InequalityFit:
         Args:
             name: "index" or "relaxation" for the estimates; "index-upper", "index-lower" or "spur1" for one draw's
                 infimum; "projection" for one end of an interval, or "node" for it with the unselected moments held
-                out, as in a proof; or "qlr" for that statistic.
+                out, as in a proof; "qlr" for that statistic, or "profiled-qlr" for that of "rcc"; or "calibration"
+                for one draw of "calibrated".
             **keywords: Which one. An infimum takes ``draw`` and ``branch``. An end takes ``target``, ``side``
-                and the options of ``test``. "qlr" takes ``theta`` and ``statistic``.
+                and the options of ``test``. "qlr" takes ``theta`` and ``statistic``. The last two take ``theta``, by
+                default the best fit, and "calibration" also ``target``, ``draw`` and ``rho``.
 
         Returns:
             The model, with the Params and the start of the solve that gave the number.
@@ -269,6 +277,10 @@ class InequalityFit:
                 return exports.qlr(
                     self._searches, self._point(keywords.get("theta")), keywords.get("statistic", "qlr")
                 )
+            if name in exports.AT_THETA:
+                theta = keywords.pop("theta", None)
+                point = self._searches.minimum.point if theta is None else self._point(theta)
+                return exports.AT_THETA[name](self._searches, point, **keywords)
             if name in ("index", "relaxation"):
                 return exports.index(self._searches, name)
             return exports.infimum(self._searches, name, **keywords)
@@ -315,34 +327,38 @@ class InequalityFit:
             shared.log + log,
         )
 
+    def _request(self, *options: Any, **more: Any) -> Request:
+        return registry.request(*options, **more)
+
     def _procedure(self, request: Request) -> Procedure:
         if request not in self._procedures:
             self._procedures[request] = request.procedure(request, self._searches)
         return self._procedures[request]
 
-    def _intervals(self, request: Request | None, targets: Targets, prover: Prover) -> Intervals:
+    def _intervals(
+        self, request: Request | None, targets: Targets, prover: Prover
+    ) -> Intervals | SeparateIntervals:
         aims = Aims(self._box, targets)
         key = request, aims.key, prover
         if aims.key is None or key not in self._projections:
             with one_thread():
                 prover.refuse_untraced(self._searches.sample)
                 procedure = None if request is None else self._procedure(request)
-                self._projections[key] = Intervals(self._searches, procedure, aims, prover)
+                if procedure is None or procedure.joint:
+                    self._projections[key] = Intervals(self._searches, procedure, aims, prover)
+                else:
+                    self._projections[key] = SeparateIntervals(self._searches, procedure, aims, prover)
         return self._projections[key]
 
     def _end_formulation(
         self, name: str, target: Any = None, side: str = "upper", **options: Any
     ) -> Formulation:
         sign = 1 if checks.choice("side", side, ("lower", "upper")) == "upper" else -1
-        request = registry.request(**options)
-        if target is None and self._box.free:
-            target = self._box.free[0]
-        targets = {"target": target} if callable(target) else target
-        label, *others = self._box.targets(targets)
-        if others:
-            raise InputError("target must be one parameter's name, or one function of theta.")
+        request = self._request(**options)
+        label, target, targets = exports.one_target(self._box, target)
         for (asked, key, _), known in reversed(self._projections.items()):
             if asked == request and (label, target) in (key or ()):
                 return known.formulation(name, label, sign)
-        intervals = self._intervals(request, None if isinstance(target, str) else targets, Prover())
+        shared = isinstance(target, str) and request.procedure.joint
+        intervals = self._intervals(request, None if shared else targets, Prover())
         return intervals.formulation(name, label, sign)

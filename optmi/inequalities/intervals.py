@@ -46,13 +46,18 @@ class Intervals:
         self._witnesses = {side: self._witness(side) for side in sides}
         self._ends = {side: self._end(side) for side in sides}
 
+    @property
+    def log(self) -> SolveLog:
+        """The solves of these searches alone."""
+        return sum((each.trail.log for each in self._sets), SolveLog())
+
     def result(self, counts: Named[int]) -> Projection:
         searches, procedure = self._searches, self._procedure
         ends = {
             label: (self._ends[Side(aim, -1)], self._ends[Side(aim, 1)]) if self._found else None
             for label, aim in self.aims.numbers.items()
         }
-        log = sum((each.trail.log for each in self._sets), procedure.shared.log if procedure else SolveLog())
+        log = (procedure.shared.log if procedure else SolveLog()) + self.log
         if not (procedure and procedure.robust):
             log += searches.minimum.log
         notes: tuple[str, ...]
@@ -66,7 +71,7 @@ class Intervals:
             label, alpha = procedure.label, procedure.alpha
             typical, remarks = self._at_best_fit(procedure.shared.parts[0])
             counts = reports.counts(counts | typical, procedure.shared.unsolved)
-            notes = (*procedure.shared.notes, *remarks, *self._at_ends(procedure), *self._readings())
+            notes = (*procedure.shared.notes, *remarks, *self._at_ends(procedure), *self._readings(procedure))
             notes += self._proof_notes
             notes += () if procedure.robust or self._found else reports.index_notes(searches.minimum)
         notes += cautions.rare_moments(searches.sample, searches.sample.at(searches.space.origin))
@@ -134,11 +139,9 @@ class Intervals:
             notes += procedure.unsolved_notes(points, "at an end") if each is self._sets[0] else ()
         return notes
 
-    def _readings(self) -> tuple[str, ...]:
+    def _readings(self, procedure: Procedure) -> tuple[str, ...]:
         if not self._found:
-            return (
-                "An empty set is evidence that the model is misspecified. See fit.misspecification() and SPUR2.",
-            )
+            return (procedure.if_empty,)
         pieces = len(self._region("").pieces) if len(self._box.free) == 1 else 1
         return (
             (f"The set has gaps: it is {pieces} separate pieces, which .region lists.",) if pieces > 1 else ()

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,6 +11,7 @@ from scipy import special
 from optmi.errors import InputError
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.cell import Cell
+from optmi.inequalities.sample.preliminary import Preliminary
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.statistics import correlations
 from optmi.inequalities.statistics.base import Statistic
@@ -18,14 +20,16 @@ from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.inputs.limits import MAX_CORRELATED
-from optmi.resampling.draws import quantile
+from optmi.resampling.draws import quantile, rank
 from optmi.results.summary import assignment
+from optmi.search.stencil import Stencil
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 
 IOTA = 1e-6  # Andrews and Kwon's least standard deviation, and what they add to a critical value
 FAR_TAIL = 1e-3  # times alpha: the chi-squared quantile at this level is beyond any critical value of QLR
 NUDGE = 1e-6  # added to the diagonal of a matrix that is singular at a lone theta
+TAIL = 0.012  # the share of the draws, on each side of the quantile, whose mean stands in for it
 NEIGHBOUR = 1 / 50  # of the box: how far away the thetas lie that show whether one is lone
 
 
@@ -86,6 +90,13 @@ class Guide:
         return self.draws is not None or self.by_count is not None
 
 
+class Slopes(NamedTuple):
+    """A critical value's derivatives in each t, and in theta with every t held."""
+
+    in_t: Array
+    in_theta: Array
+
+
 class Method:
     """A test. It takes its ``statistic`` of ``t + offset`` on ``columns``, of which the last are ``equalities``.
 
@@ -96,6 +107,9 @@ class Method:
     label = ""
     usual_statistic = "mmm"
     fixed_selection = "has theory for its own selection only"  # why it takes no rule from the user, if so
+    only_statistic = ""  # what its usual statistic is, if it takes no other
+    needs_independence = False  # whether it refuses a time series and a preliminary estimate
+    continuous = False  # whether its critical value moves smoothly with theta, and it writes ``slopes``
     offset = 0.0
     simulated = True  # whether its critical value needs draws
     corrected = False  # whether that is more than a quantile of the statistic of the guide's draws
@@ -117,6 +131,11 @@ class Method:
     @classmethod
     def check(cls, name: str, setting: Setting) -> None:
         """Refuse options or data that the method, which the user calls ``name``, has no theory for."""
+        if cls.only_statistic and setting.statistic.name != cls.usual_statistic:
+            raise InputError(
+                f"The critical value of {name} is for {cls.only_statistic}, not for {setting.statistic.name!r}. "
+                "Leave statistic out, or use method='gms'."
+            )
         if cls.fixed_selection and setting.selection != "t":
             raise InputError(
                 f"{name} {cls.fixed_selection}. Leave selection out, or use method='gms' or 'rms' for another rule."
@@ -125,6 +144,16 @@ class Method:
             raise InputError(
                 f"{setting.sample.declared:,} moments are past the limit of {MAX_CORRELATED} for a test that forms "
                 "their correlation matrix. Use method='eb2s' or 'sn2s', or 'gms' with statistic='max' or 'mmm'."
+            )
+        if cls.needs_independence and setting.sample.units.kind == "block":
+            raise InputError(
+                f"The theory of {name} is for independent rows or clusters, so it takes neither blocks nor a HAC "
+                "variance. For a time series use method='gms', 'rms' or 'pa'."
+            )
+        if cls.needs_independence and isinstance(setting.sample, Preliminary):
+            raise InputError(
+                f"The theory of {name} does not allow for the error of a preliminary estimate. "
+                "With preliminary=, use method='gms', 'rms' or 'pa'."
             )
 
     @property
@@ -153,6 +182,10 @@ class Method:
     def guide(self, at: Snapshot) -> Guide:
         """By default no moment ever leaves the critical value."""
         return Guide(np.full(len(at.t), np.inf))
+
+    def slopes(self, at: Snapshot, stencil: Stencil) -> Slopes:
+        """For the search, how a ``continuous`` critical value moves."""
+        raise NotImplementedError
 
     def threshold_slopes(self, at: Snapshot) -> Array | None:
         """(k, k): the derivative of each of the guide's thresholds in each t, if they move with t."""
@@ -265,6 +298,12 @@ class Method:
 def usual_tuning(sample: Sample) -> float:
     """The root of log n, which Andrews and Kwon recommend for kappa and tau."""
     return float(np.sqrt(np.log(sample.units.count)))
+
+
+def around_quantile(draws: Array, alpha: float) -> Rows:
+    """The draws whose mean is a smoother stand-in for their quantile."""
+    at, half = rank(len(draws), alpha), max(round(TAIL * len(draws)), 1)
+    return np.argsort(draws)[max(at - half, 0) : at + half + 1]
 
 
 def repairs(at: Snapshot) -> dict[str, int]:

@@ -4,7 +4,7 @@ from __future__ import annotations  # so that help() shows ArrayLike by its name
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optmi.errors import InputError, warn
+from optmi.inequalities.conditional.cubes import Cubes, covariates_of
+from optmi.inequalities.conditional.fit import ConditionalFit
+from optmi.inequalities.conditional.sample import ConditionalSample
 from optmi.inequalities.fit import InequalityFit
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.preliminary import Estimator, Preliminary
@@ -49,6 +52,10 @@ class MomentInequalities:
         missing: "raise" refuses NaN in a column that is used, and "drop" leaves those rows out.
         preliminary: ``preliminary(w)`` or ``preliminary(w, theta)``: an estimate that each draw makes again.
             ``moments`` and ``equalities`` then take its result as a third argument.
+        conditioning: Columns' names. The moments then hold given those columns, and are tested within cubes of
+            them, by the method of Andrews and Shi (2013). Ask with ``method="gms"``.
+        resolution: With ``conditioning``, the finest cubes have twice this many to a side. By default a side has
+            about the 2d-th root of n, for d columns.
 
     Raises:
         InputError: If a column that is used is absent, not numeric or has missing values; if a range is not valid;
@@ -79,11 +86,19 @@ class MomentInequalities:
         cluster: Any = None,
         missing: str = "raise",
         preliminary: Callable[..., Any] | None = None,
+        conditioning: Sequence[str] | str | None = None,
+        resolution: int | None = None,
     ) -> None:
         box = Box.parse(parameters)
         if len(box.free) > MAX_PARAMETERS:
             raise InputError(
                 f"{len(box.free)} free parameters is past the limit of {MAX_PARAMETERS}. Fix some."
+            )
+        if conditioning is None and resolution is not None:
+            raise InputError("resolution sets the size of the cubes of conditioning=. Pass both, or neither.")
+        if conditioning is not None and preliminary is not None:
+            raise InputError(
+                "The tests of conditional moments have no theory for a preliminary estimate. Pass one."
             )
         functions = {}
         if moments is not None or equalities is None:
@@ -102,11 +117,16 @@ class MomentInequalities:
 
         def use(data: Data) -> None:
             self._clusters = None if cluster is None else data.codes(cluster)
+            covariates = None if conditioning is None else covariates_of(data, conditioning)
             self._function = MomentFunction(functions, data, box, self._probes[0])
             self._check_size()
             self._refuse_averages()
             for point in self._probes[:2]:
                 self._function.rows(point)
+            units = data.n if self._clusters is None else int(self._clusters.max()) + 1
+            self._cubes = (
+                Cubes.of(covariates, units, len(self.moment_names), resolution) if covariates else None
+            )
 
         self._data = read(data, missing, use)
 
@@ -168,14 +188,22 @@ class MomentInequalities:
             SolverError: If a solver that is named is not installed.
         """
         units = DrawnUnits.parse(self.n, self._clusters, resampling, block_length, draws, seed, resamples)
-        if units.draws * len(self.moment_names) > MAX_CELLS:
+        if (
+            units.draws * len(self.moment_names) * (len(self._cubes.weights) if self._cubes else 1)
+            > MAX_CELLS
+        ):
             raise InputError(f"Draws times moments is past the limit of {MAX_CELLS:,}. Use fewer draws.")
+        if self._cubes and units.kind == "block":
+            raise InputError(
+                "The tests of conditional moments are for independent rows or clusters, so they take neither blocks "
+                "nor a HAC variance."
+            )
         if self._estimator and units.normal:
             raise InputError(
                 "With preliminary=, the variance comes from making the estimate again in each resample, and normal "
                 "draws have no resamples. Use resampling='bootstrap' or 'block'."
             )
-        return InequalityFit(
+        return (ConditionalFit if self._cubes else InequalityFit)(
             functools.partial(self._sample, units),
             self._box,
             units,
@@ -219,6 +247,9 @@ class MomentInequalities:
         """``origin`` is the point to trace around, if not the centre of the box."""
         if self._estimator:
             return Preliminary(self._function, units, self._estimator)
+        if self._cubes:
+            traced = len(self.moment_names) <= MAX_TRACED_MOMENTS
+            return ConditionalSample(self._function, units, self._cubes, self._trace if traced else None)
         if len(self.moment_names) > MAX_TRACED_MOMENTS:
             return Sample(self._function, units, f"it has more than {MAX_TRACED_MOMENTS:,} moments")
         trace = self._trace if origin is None else self._trace_around(origin)

@@ -162,7 +162,7 @@ class Searches:
         constant = np.count_nonzero(sample.summaries(sample.box.probes(3))[1] > 0, axis=0) == 0
         if constant.any():
             constant &= ~self.starts.varies
-        return [name for name, flat in zip(sample.function.names, constant) if flat]
+        return [name for name, flat in zip(sample.names[: sample.declared], constant) if flat]
 
     def refuse_without_theory(self, what: str) -> None:
         """Andrews and Kwon's theory is for the plain bootstrap of independent units."""

@@ -22,6 +22,8 @@ MAX_SEPARABLE_TERMS = 128  # terms g(W) f(theta) in a moment, whose rank needs a
 MAX_SEPARABLE_RANK = 16  # independent ones: a variance is a quadratic form in them
 MAX_COVARIANCE_CELLS = 1 << 25  # of those forms over all moments and resamples, which is 0.25 GB
 MAX_ROWWISE_ENTRIES = 30_000  # coefficients over all distinct rows: past this, the numerical route is faster
+MAX_CUBE_MOMENTS = 20_000  # cubes times conditional moments: each has a number in every draw, at every theta
+MAX_CUBE_MEMBERS = 10_000_000  # rows, counted once for each cube that holds them: every draw passes over them
 MAX_ENTRY_CELLS = 64  # of the covariates in an entry game, each with its own moments
 
 # GMM

@@ -79,17 +79,25 @@ class Polyhedron:
     def reachable(self, value: float, noiseless: Pool) -> Array:
         """y at a value where the noiseless combinations hold, less whatever rounding violates them."""
         system, y = self.system, self.system.y(value)
-        noiseless.extend(y)
-        shares = noiseless.known @ system.sd
-        violation = (noiseless.known[shares > 0] @ y / shares[shares > 0]).max(initial=0.0)
         terms = np.abs(system.estimates) + np.abs(system.target * value)
-        return y - (violation + _INTERIOR) * system.sd - _ROUNDING * terms
+        return y - (self._violation(y, noiseless) + _INTERIOR) * system.sd - _ROUNDING * terms
+
+    def reachable_from(self, y: Array, log: SolveLog) -> Array | None:
+        """The same for any y, if every row has noise. None if more than rounding violates them."""
+        violation = self._violation(y, Pool(self._noiseless, self.system.estimates, self.system.target, log))
+        return None if violation > NOISELESS else y - violation - _INTERIOR - _ROUNDING * np.abs(y)
+
+    def _violation(self, y: Array, noiseless: Pool) -> float:
+        """That of the worst noiseless combination, in standard deviations of the rows."""
+        noiseless.extend(y)
+        shares = noiseless.known @ self.system.sd
+        return float((noiseless.known[shares > 0] @ y / shares[shares > 0]).max(initial=0.0))
 
     def residual(self, y: Array, pool: Pool) -> Array:
         """The solution of "profiled-qlr", which must be feasible."""
-        found = least_distance(pool, self.system.root, y) if self._distance.special else None
+        found = least_distance(pool, self.system.root, y) if self.distance.special else None
         if found is None:
-            return self._distance.solve(pool.log, {"y": y}).arrays["residual"]
+            return self.distance.solve(pool.log, {"y": y}).arrays["residual"]
         pool.log.record("profiled-qlr", SPECIAL)
         return found
 
@@ -124,10 +132,11 @@ class Polyhedron:
         y = self.system.y(value)
         if name == "profiled-max":
             return self.polytope.problem.formulation({"y": y, "sd": self.system.sd}, description=said)
-        return self._distance.formulation({"y": y}, description=said)
+        return self.distance.formulation({"y": y}, description=said)
 
     @cached_property
-    def _distance(self) -> Problem:
+    def distance(self) -> Problem:
+        """The program "profiled-qlr"."""
         system = self.system
         build = partial(profiled_qlr, system.rows, system.columns, system.nuisance, system.root)
         return Problem("profiled-qlr", build, self._choice, SPECIAL, [Special(SPECIAL, self._by_vertices)])

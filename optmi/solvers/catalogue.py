@@ -15,7 +15,7 @@ class Entry(NamedTuple):
 
 Family = Mapping[str, Entry]
 
-_OF_AN_END = Entry(("target", "side", "method", "statistic", "alpha", "selection", "alpha1"))
+_OF_AN_END = Entry(("target", "side", "method", "statistic", "alpha", "selection", "alpha1", "rho"))
 INEQUALITIES: Family = {
     "index": Entry(),
     "relaxation": Entry(),
@@ -25,6 +25,8 @@ INEQUALITIES: Family = {
     "projection": _OF_AN_END,
     "node": _OF_AN_END,
     "qlr": Entry(("theta", "statistic"), ("pivoting",)),
+    "profiled-qlr": Entry(("theta",), ("vertices",)),
+    "calibration": Entry(("theta", "target", "draw", "rho"), ("pivoting",)),
 }
 GMM: Family = {
     "criterion": Entry(("step", "draw"), ("closed-form", "newton")),

@@ -11,6 +11,7 @@ from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.searches import Searches
 from optmi.inequalities.statistics.base import Statistic
 from optmi.inputs import checks
+from optmi.inputs.parameters import Target
 from optmi.solvers.log import SolveLog
 
 
@@ -23,6 +24,7 @@ class Request:
     alpha: float
     selection: Any
     alpha1: float
+    rho: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,11 @@ class Procedure:
     """Building one checks the request. Any search that it needs runs when ``shared`` is first read."""
 
     robust = False  # whether it allows for misspecification
-    takes_alpha1 = False
+    joint = True  # whether one confidence set serves every target. If not, it writes ``for_target``
+    takes_alpha1 = takes_rho = False
+    if_empty = (
+        "An empty set is evidence that the model is misspecified. See fit.misspecification() and SPUR2."
+    )
 
     def __init__(self, request: Request, searches: Searches) -> None:
         self.request, self.searches = request, searches
@@ -59,6 +65,10 @@ class Procedure:
     @cached_property
     def shared(self) -> Shared:
         return Shared([self.request.method(self.setting)])
+
+    def for_target(self, label: str, target: Target) -> "Procedure":
+        """The procedure whose set is projected on this target."""
+        return self
 
     def accepts_at_once(self, at: Snapshot) -> bool:
         """Whether it is known to accept, before ``shared`` is read."""

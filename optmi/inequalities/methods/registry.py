@@ -4,11 +4,14 @@ from typing import Any
 
 from optmi.errors import InputError
 from optmi.inequalities.method import Method
+from optmi.inequalities.methods.calibrated import Calibrated, CalibratedProcedure
 from optmi.inequalities.methods.eb2s import EB2S
 from optmi.inequalities.methods.gms import GMS
 from optmi.inequalities.methods.pa import PA
 from optmi.inequalities.methods.procedure import Procedure, Request
+from optmi.inequalities.methods.rcc import RCC
 from optmi.inequalities.methods.rms import RMS
+from optmi.inequalities.methods.rsw import RSW, RswProcedure
 from optmi.inequalities.methods.sn import SN
 from optmi.inequalities.methods.sn2s import SN2S
 from optmi.inequalities.methods.spur1 import SPUR1, Spur1Procedure
@@ -25,23 +28,34 @@ METHODS: dict[str, tuple[type[Method], type[Procedure]]] = {
     "sn": (SN, Procedure),
     "sn2s": (SN2S, Procedure),
     "eb2s": (EB2S, Procedure),
+    "rcc": (RCC, Procedure),
+    "rsw": (RSW, RswProcedure),
+    "calibrated": (Calibrated, CalibratedProcedure),
 }
 
 
 def request(
-    method: Any = "spur2", statistic: Any = None, alpha: Any = 0.05, selection: Any = "t", alpha1: Any = None
+    method: Any = "spur2",
+    statistic: Any = None,
+    alpha: Any = 0.05,
+    selection: Any = "t",
+    alpha1: Any = None,
+    rho: Any = None,
 ) -> Request:
     """The options of ``test`` or ``project``, checked as far as they can be without the data."""
     test, procedure = METHODS[checks.choice("method", method, METHODS)]
     alpha = checks.level(alpha)
     if alpha1 is not None and not procedure.takes_alpha1:
         raise InputError(
-            f"alpha1 is the part of the level that spur2 spends on the index. {method} has none."
+            f"alpha1 is the part of the level that spur2 and rsw spend on a first step. {method} has none."
         )
     alpha1 = alpha / 10 if alpha1 is None else checks.level(alpha1, "alpha1")
     if alpha1 >= alpha:
         raise InputError(f"alpha1={alpha1:g} must be below alpha={alpha:g}. A tenth of alpha is usual.")
+    if rho is not None and not procedure.takes_rho:
+        raise InputError(f"rho bounds the step in calibrated projection. {method} has none.")
+    rho = None if rho is None else checks.non_negative("rho", rho)
     if not isinstance(selection, str):
         checks.function("selection", selection, "the slackness xi, or the name of a rule,")
     statistic = statistic_named(test.usual_statistic if statistic is None else statistic)
-    return Request(method, test, procedure, statistic, alpha, selection, alpha1)
+    return Request(method, test, procedure, statistic, alpha, selection, alpha1, rho)

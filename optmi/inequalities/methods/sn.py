@@ -13,7 +13,6 @@ import numpy as np
 
 from optmi.errors import InputError
 from optmi.inequalities.method import Method, Setting, Verdict
-from optmi.inequalities.sample.preliminary import Preliminary
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inputs.checks import Array
 from optmi.solvers.log import SolveLog
@@ -28,7 +27,8 @@ class SN(Method):
     label = "SN"
     usual_statistic = "max"
     fixed_selection = "selects no moments"
-    allows_constant = True
+    only_statistic = "the largest t value"
+    allows_constant = needs_independence = True
     studentizes = False
     one_critical_value = True
     simulated = False
@@ -36,25 +36,6 @@ class SN(Method):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting, two_sided=True)
-
-    @classmethod
-    def check(cls, name: str, setting: Setting) -> None:
-        if setting.statistic.name != cls.usual_statistic:
-            raise InputError(
-                f"The critical value of {name} is for the largest t value, not for {setting.statistic.name!r}. "
-                "Leave statistic out, or use method='gms'."
-            )
-        super().check(name, setting)
-        if setting.sample.units.kind == "block":
-            raise InputError(
-                f"The theory of {name} is for independent rows or clusters, so it takes neither blocks nor a HAC "
-                "variance. For a time series use method='gms', 'rms' or 'pa'."
-            )
-        if isinstance(setting.sample, Preliminary):
-            raise InputError(
-                f"The theory of {name} does not allow for the error of a preliminary estimate. "
-                "With preliminary=, use method='gms', 'rms' or 'pa'."
-            )
 
     def score(self, at: Snapshot, log: SolveLog) -> float:
         return np.inf if at.impossible else float(-at.t.min(where=~at.constant, initial=np.inf))

@@ -187,6 +187,7 @@ class Settling:
         """Solve once. Return whether another solve could do better."""
         margin = self._margin if self._leg.side.sign else FIRST_POINT_MARGIN + self._margin
         params, value = self._here.held(self._kept, margin)
+        params |= self._here.tangent()
         found = self._climber.solve(self._here, params, value, self._radius, self._price)
         if found is None:
             return False
@@ -195,6 +196,7 @@ class Settling:
             self._outside = found.point
             return False
         self._resize(found.point)
+        value += self._here.rise_to(there.at)
         if self._record_if_accepted(there):
             again = not self._at_rest(there, value)
             self._margin = max(self._margin / EASING, MARGIN)
@@ -214,7 +216,7 @@ class Settling:
     def _resize(self, point: Array) -> None:
         """Where the formulation is not exact, a step that turns back has overshot."""
         move = self._test.frame.inverse @ (point - self._here.at.point) / self._leg.extent
-        if self._test.local or not self._test.space.sample.additive:
+        if self._test.local or self._test.method.continuous or not self._test.space.sample.additive:
             self._radius = np.abs(move).max() / 2 if move @ self._move < 0 else self._radius * GROWTH
         self._move = move
 

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from optmi.formulations.aids.smoothed_projection import FACTORS
-from optmi.inequalities.method import Guide, Method, Verdict
+from optmi.inequalities.method import Guide, Method, Slopes, Verdict, around_quantile
 from optmi.inequalities.sample.snapshot import CERTAIN, Snapshot
 from optmi.inequalities.space.space import Space
 from optmi.inequalities.statistics.base import violations
 from optmi.inputs.checks import Array
-from optmi.resampling.draws import quantile, rank
+from optmi.resampling.draws import quantile
 from optmi.search.stencil import Stencil
 from optmi.solvers.log import SolveLog
 
@@ -23,7 +23,6 @@ LEAD = 1.5  # temperatures: a moment right at its threshold is selected, so its 
 LEADING_BY = 1.5
 LEAST_THRESHOLD = 1.0  # standard errors, since the worst moment's own threshold would be zero
 DRIFTING = -3.0  # standard errors of room: a moment that is slacker does not come to be selected in one solve
-TAIL = 0.012  # the share of the draws, on each side of the quantile, whose mean stands in for it
 # The width of a difference, about a standard error, so that it sees past the quantile's kinks.
 SLOPE_STEPS = 3
 LEAST_SQUARE = 0.25  # of a critical value, below which a squared statistic is too flat to set a row's scale
@@ -94,6 +93,26 @@ class CriticalModel:
             "keep_below": np.where(kept, self.guide.threshold - margin, np.inf),
         }
         return params, value
+
+    def tangent(self) -> dict[str, Any]:
+        """Params, on top of ``held``, that let a continuous critical value move with theta."""
+        if not self.method.continuous:
+            return {}
+        in_t, in_theta = self._slopes
+        return {"tilt": in_t, "critical_slope": in_theta, "t_start": self.at.t, "theta_start": self.at.point}
+
+    def rise_to(self, there: Snapshot) -> float:
+        """How much that tangent rises on the way to another theta."""
+        if not self.method.continuous:
+            return 0.0
+        in_t, in_theta = self._slopes
+        return float(in_t @ (there.t - self.at.t) + in_theta @ (there.point - self.at.point))
+
+    @cached_property
+    def _slopes(self) -> Slopes:
+        return self.method.slopes(
+            self.at, Stencil(self.space.frame, self.at.point, SLOPE_STEPS * self.space.step)
+        )
 
     def smoothed(self, temperature: float, sigmoids: bool) -> tuple[dict[str, Any], float]:
         """Params for the critical value with selection softened, and that value here.
@@ -182,8 +201,7 @@ class CriticalModel:
         terms *= terms
         terms = terms if power == 2 else terms ** (power // 2)
         totals = weights[columns] @ terms
-        at, half = rank(len(totals), self.method.alpha), max(round(TAIL * len(totals)), 1)
-        tail = np.argsort(totals)[max(at - half, 0) : at + half + 1]
+        tail = around_quantile(totals, self.method.alpha)
         mean, gain = max(float(totals[tail].mean()), ROUNDING), np.zeros(len(weights))
         gain[columns] = root * mean ** (root - 1) * terms[:, tail].mean(axis=1)
         return mean**root, gain

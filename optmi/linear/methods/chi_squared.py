@@ -25,10 +25,10 @@ from optmi.linear.system import NOISELESS
 from optmi.resampling.draws import generator
 from optmi.results.summary import figure
 
-_BINDING = 1e-6  # in standard deviations: a vertex with less slack binds
+BINDING = 1e-6  # in standard deviations: a vertex with less slack binds
 _RANK = 1e-7  # the least singular value that counts, among directions of length 1
 _PARALLEL = 1e-9  # one less the cosine, below which a vertex points the same way as the binding one
-_MAGNIFIED = 1e3  # lifts a difference the size of _BINDING clear of a solver's tolerances
+_MAGNIFIED = 1e3  # lifts a difference the size of BINDING clear of a solver's tolerances
 _NO_RIVALS = np.zeros(1)  # as if another inequality bound too, which leaves the level at alpha
 
 
@@ -69,13 +69,23 @@ class ChiSquared(Method):
         domain = self._noiseless[1]
         if domain is None or not domain[0] <= value <= domain[1]:
             return IMPOSSIBLE
-        near = self._nearest(value)
+        return self.verdict_at(self._nearest(value))
+
+    def nearest_to(self, y: Array) -> Nearest | None:
+        """For any y in place of the system's own. None if a combination of rows with no noise is violated."""
+        reachable = self.polyhedron.reachable_from(y, self.pool.log)
+        return None if reachable is None else self._project(reachable, math.nan)
+
+    def verdict_at(self, near: Nearest | None) -> Verdict:
+        """The test, given the nearest point of the null."""
+        if near is None:
+            return IMPOSSIBLE
         if not near.freedom:
             return Verdict(0.0, 0.0, 1.0, False, "The estimates meet every inequality.")
         tau = float(near.taus.min())
         pvalue = float(chdtrc(near.freedom, near.statistic) / (2 * ndtr(tau)))
         note = f"Degrees of freedom: {near.freedom}."
-        if tau > _BINDING:
+        if tau > BINDING:
             note += (
                 f" Slack in the other inequalities raises the level to {figure(2 * self.alpha * ndtr(tau))}."
             )
@@ -116,8 +126,10 @@ class ChiSquared(Method):
         return replace(near, taus=np.where(slopes == 0, near.taus, math.inf))
 
     def _nearest(self, value: float) -> Nearest:
+        return self._project(self.polyhedron.reachable(value, self._noiseless[0]), value)
+
+    def _project(self, y: Array, value: float) -> Nearest:
         pool, root = self.pool, self.system.root
-        y = self.polyhedron.reachable(value, self._noiseless[0])
         pool.extend(y)
         if (pool.known @ y).max(initial=0.0) <= 0:
             self._lowest = 0.0
@@ -151,14 +163,14 @@ class ChiSquared(Method):
         for near, way in ((left, 1), (right, -1)):
             binding = known[self._binding(near.mean)]
             turn = np.linalg.lstsq(binding @ root, binding @ target, _RANK)[0]
-            slack, closing = -known @ near.mean - _BINDING, way * known @ (target - root @ turn)
+            slack, closing = -known @ near.mean - BINDING, way * known @ (target - root @ turn)
             coming = (slack > 0) & (closing * self.system.unit > _PARALLEL)
             if coming.any():
                 yield near.value + way * float((slack[coming] / closing[coming]).min())
 
     def _binding(self, mean: Array) -> NDArray[np.bool_]:
         """Which of the known vertices bind, and have noise."""
-        binding = self.pool.known @ mean >= -_BINDING
+        binding = self.pool.known @ mean >= -BINDING
         binding[binding] = np.linalg.norm(self.pool.known[binding] @ self.system.root, axis=1) > SILENT
         return binding
 
@@ -178,7 +190,7 @@ class ChiSquared(Method):
             if pool.complete or len(span) == root.shape[1]:
                 return span
             outside = self._any_direction - span.T @ (span @ self._any_direction)
-            move = _BINDING / 2 * root @ outside / np.linalg.norm(outside)
+            move = BINDING / 2 * root @ outside / np.linalg.norm(outside)
             if not any(pool.extend(_MAGNIFIED * (mean + sign * move)) for sign in (1, -1)):
                 return span
 

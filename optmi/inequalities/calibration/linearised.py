@@ -1,0 +1,107 @@
+"""The moments, the ranges and the constraints as straight lines around one theta."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from optmi.inequalities.calibration.opposites import Opposites
+from optmi.inequalities.sample.snapshot import CERTAIN, Snapshot
+from optmi.inequalities.space.space import Space
+from optmi.inputs.checks import Array
+from optmi.search.stencil import Stencil
+
+CONSERVATISM = 0.01  # the extra coverage that the box on the step may cost, which sets rho
+NEARBY, PROBES = (
+    4,
+    3,
+)  # thetas near the best fit, and all over the ranges, at which opposite moments must agree
+NARROW = 1e-4  # local units: a difference that gives a smooth moment's derivative to 8 digits
+# Steps of the space, so about three standard errors. Over less, the slope of a moment with jumps is mostly noise.
+WIDE = 10
+FARTHEST = (
+    1e5  # standard errors: a longer step would lose the programs their precision. A limit is conservative
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """The Params of ``calibration``, but for ``draws``, which has a column for each resample."""
+
+    draws: Array
+    gradient: Array
+    direction: Array
+    low: Array
+    high: Array
+    room: Array
+    slope: Array
+
+    def params(self, draw: int) -> dict[str, Array]:
+        shared = {name: each for name, each in vars(self).items() if name != "draws" and each.size}
+        return shared | {"draw": self.draws[:, draw]}
+
+
+class Linearisation:
+    """What every theta and every target share. ``rho`` bounds each parameter's step, in its own units."""
+
+    def __init__(self, space: Space, kappa: float, rho: float | None) -> None:
+        self.space, self.kappa, sample = space, kappa, space.sample
+        near = space.frame.cloud(space.origin, NEARBY, space.step, 1.0) if space.box.free else ()
+        points = map(sample.look, [space.origin, *near, *space.box.probes(PROBES)])
+        self.opposites = Opposites.at([at for at in points if at is not None])
+        self.rho = usual_rho(len(space.origin), self.opposites.distinct) if rho is None else rho
+        self._width = NARROW if sample.smooth else WIDE * space.step
+        self._last: Array | None = None
+
+    def slackness(self, t: Array) -> Array:
+        """phi: the part of each t value that the critical value takes to be real."""
+        return np.where(self.opposites.equalities, 0.0, np.maximum(t, 0.0) / self.kappa)
+
+    def units(self, gradient: Array) -> Array:
+        """For each parameter, a step that moves no t value by more than 1."""
+        return 1 / np.maximum(np.abs(gradient).max(axis=0), 1 / (self.rho or 1.0))
+
+    def gradient(self, point: Array) -> Array:
+        """(moments, parameters): of the standardised means. It is 0 where a moment is constant."""
+        sample = self.space.sample
+        if not point.size:
+            return np.zeros((len(sample.names), 0))
+        if self._last is None or not sample.affine:
+            stencil = Stencil(self.space.frame, self.space.origin if sample.affine else point, self._width)
+            means = sample.means(stencil.points)
+            self._last = stencil.slope(np.where(np.abs(means) < CERTAIN, means, np.nan))
+        return self._last
+
+    def lines(self, at: Snapshot, direction: Array, slackness: Array, gradient: Array, units: Array) -> Lines:
+        """The step is in ``units``. Two bounds on one mean that both bind count as an equality."""
+        space, gradient, brackets = self.space, gradient * units, self.opposites.brackets
+        first, second = brackets[(slackness[brackets] == 0).all(axis=1)].T
+        gradient[second] = -gradient[first]
+        direction = direction * units
+        reach = self.rho if direction.any() else 0.0
+        low, high = (
+            np.clip(np.clip(at.root_n * (end - at.point), -reach, reach) / units, -FARTHEST, FARTHEST)
+            for end in (space.box.lower, space.box.upper)
+        )
+        direction = direction / (np.abs(direction).max(initial=0.0) or 1.0)
+        draws = at.centred + slackness[:, None]
+        return Lines(draws, gradient, direction, low, high, *self._constraints(at, units))
+
+    def _constraints(self, at: Snapshot, units: Array) -> tuple[Array, Array]:
+        """Each one's room and slope, on the scale of the step."""
+        constraints = self.space.constraints
+        if constraints is None or not at.point.size:
+            return np.zeros(0), np.zeros((0, len(units)))
+        stencil = Stencil(self.space.frame, at.point, NARROW)
+        slope = stencil.slope([constraints(point) for point in stencil.points]) * units
+        size = np.abs(slope).max(axis=1)
+        size[size == 0] = 1.0
+        room = np.clip(np.nan_to_num(at.root_n * constraints(at.point) / size), 0.0, FARTHEST)
+        return room, slope / size[:, None]
+
+
+def usual_rho(parameters: int, moments: int) -> float:
+    """It solves (2 Phi(rho) - 1)^d = 1 - 0.01 / choose(J, d). With fewer moments than parameters, that count is 1."""
+    share = CONSERVATISM / max(math.comb(moments, parameters), 1)
+    return float(-special.ndtri(-math.expm1(math.log1p(-share) / max(parameters, 1)) / 2))

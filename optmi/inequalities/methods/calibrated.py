@@ -1,0 +1,155 @@
+"""Calibrated projection: Kaido, Molinari and Stoye (2019).
+
+An interval need not hold the true theta, only some theta with the true value of the target. So each target has a
+critical value of its own, which is lower than that of a joint set.
+"""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from optmi.errors import InputError
+from optmi.inequalities.calibration import simplex
+from optmi.inequalities.calibration.linearised import Linearisation, Lines
+from optmi.inequalities.calibration.program import CalibrationProgram, inequalities, steps
+from optmi.inequalities.method import Method, Setting, Slopes, Verdict, around_quantile
+from optmi.inequalities.methods.procedure import Procedure, Shared
+from optmi.inequalities.sample.cell import Cell
+from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inequalities.space.scalars import Scalars
+from optmi.inputs.checks import Array
+from optmi.inputs.parameters import Target
+from optmi.resampling.draws import quantile, rank
+from optmi.search.stencil import Stencil
+from optmi.solvers.log import SolveLog
+
+
+class Calibrated(Method):
+    """The largest violation, against the quantile of the draws' ``calibration`` for the target ``direction' theta``."""
+
+    label = "Calibrated"
+    usual_statistic = "max"
+    only_statistic = "the largest t value"
+    needs_independence = correlated = continuous = screens = True
+    studentizes = False
+
+    def __init__(self, setting: Setting, linearisation: Linearisation, direction: Array) -> None:
+        super().__init__(setting)
+        self._linearisation, self._direction = linearisation, direction
+        constraints = linearisation.space.constraints
+        count = len(constraints.names) if constraints and direction.size else 0
+        self.program = CalibrationProgram(self.sample.names, self.sample.box.free, count, setting.solvers)
+
+    @property
+    def unprovable(self) -> str:
+        if len(self._direction) <= 1:
+            return ""
+        return "its critical value rests on the moments' gradients, which have no bound over a cell of theta"
+
+    def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
+        draws = self.program(self.lines(at), np.arange(self.sample.units.draws), log)
+        found = Verdict.of(self.score(at, log), draws, self.alpha, at)
+        return replace(found, counts={})  # no resample is divided by its own standard deviation
+
+    def ceiling(self, cell: Cell, log: SolveLog) -> float:
+        """With one parameter there is no step."""
+        return quantile(self._with_no_step(cell.worst), self.alpha)
+
+    def lines(self, at: Snapshot) -> Lines:
+        """The programs' Params at a theta."""
+        shared = self._linearisation
+        gradient = shared.gradient(at.point)
+        return shared.lines(at, self._direction, shared.slackness(at.t), gradient, shared.units(gradient))
+
+    def slopes(self, at: Snapshot, stencil: Stencil) -> Slopes:
+        """By the envelope theorem, from the solutions and multipliers of the draws around the quantile."""
+        shared, lines = self._linearisation, self.lines(at)
+        found = simplex.solve(*inequalities(lines, np.arange(self.sample.units.draws)))
+        solved = np.flatnonzero(np.isfinite(found.x[:, -1]))
+        draws = solved[around_quantile(found.x[solved, -1], self.alpha)]
+        x, multipliers, slackness = found.x[draws], found.multipliers[draws], shared.slackness(at.t)
+        units, held = shared.units(shared.gradient(at.point)), int(steps(lines.direction)[1].argmin())
+
+        def lagrangian(point: Array) -> list[float]:
+            there = self.sample.look(point)
+            if there is None:
+                return [np.nan]
+            moved = shared.lines(there, self._direction, slackness, shared.gradient(point), units)
+            rows, floors = inequalities(moved, draws, held)
+            return [float(np.sum(multipliers * (floors - x @ rows.T))) / len(draws)]
+
+        in_t = -multipliers[:, -len(at.t) :].mean(axis=0) * (slackness > 0) / shared.kappa
+        return Slopes(in_t, stencil.slope(list(map(lagrangian, stencil.points)))[0])
+
+    def _decide(self, at: Snapshot, log: SolveLog) -> bool:
+        """Only a draw that reaches the statistic with no step can reach it with the best one."""
+        statistic, count = self.score(at, log), self.sample.units.draws
+        needed, doubtful = (
+            count - rank(count, self.alpha),
+            np.flatnonzero(self._with_no_step(at) >= statistic),
+        )
+        if len(doubtful) < needed:
+            return False
+        return bool((self.program(self.lines(at), doubtful, log) >= statistic).sum() >= needed)
+
+    def _with_no_step(self, at: Snapshot) -> Array:
+        return np.maximum(-(at.centred + self._linearisation.slackness(at.t)[:, None]).min(axis=0), 0.0)
+
+
+class CalibratedProcedure(Procedure):
+    """``for_target`` gives the procedure that can be inverted."""
+
+    joint = False
+    takes_rho = True
+    _direction: Array | None = None
+
+    def for_target(self, label: str, target: Target) -> Procedure:
+        box = self.searches.sample.box
+        scalars = Scalars.of_targets({f"{label} (target)": target}, box)
+        if box.free and not scalars.affine:
+            raise InputError(
+                f"The target {label!r} is not linear in theta, and calibrated projection needs that. Make it a "
+                "parameter of the model, or use method='gms'."
+            )
+        corners = np.where(np.eye(len(box.free), dtype=bool), box.upper, box.lower)
+        own = copy.copy(self)
+        own._linearisation = self._linearisation
+        own._direction = (
+            np.array([scalars(each)[-1] - scalars(box.lower)[-1] for each in corners]) / box.width
+        )
+        own.__dict__.pop("shared", None)
+        return own
+
+    @cached_property
+    def shared(self) -> Shared:
+        direction, sample = self._direction, self.searches.sample
+        if direction is None and len(sample.box.free) > 1:
+            raise InputError(
+                "Calibrated projection covers one target at a time, so it has no test of the whole of theta. Use "
+                "project(method='calibrated') and see whether the interval holds your value, or test with 'gms'."
+            )
+        self.searches.refuse_constant()
+        method = Calibrated(
+            self.setting,
+            self._linearisation,
+            np.ones(len(sample.box.free)) if direction is None else direction,
+        )
+        return Shared([method], self._notes() if len(sample.box.free) > 1 else ())
+
+    @cached_property
+    def _linearisation(self) -> Linearisation:
+        return Linearisation(self.searches.space, self.setting.usual_kappa, self.request.rho)
+
+    def _notes(self) -> tuple[str, ...]:
+        notes = [
+            "Each interval covers its own target: they do not hold jointly. The moments are taken to be linear within "
+            f"rho = {self._linearisation.rho:.5g} over root n of each parameter, in its own units."
+        ]
+        if not self.searches.sample.smooth:
+            notes.append(
+                "The moments may have kinks or jumps, so their gradients are differences over about three standard "
+                "errors. The method needs their expectations to be smooth in theta."
+            )
+        return tuple(notes)
