@@ -139,7 +139,7 @@ class InequalityFit:
             alpha: The level.
             selection: For "gms" and "rms", the rule that sets slack moments aside: its name, or a function from
                 each moment's slackness to what is added to its draws.
-            alpha1: The part of the level that "spur2" spends on the index, or "rsw" on its first step. A tenth by default.
+            alpha1: The part of the level that "spur2" and "rsw" spend on their first step. A tenth by default.
 
         Returns:
             The decision, with the statistic, the critical value and the p-value.

@@ -98,7 +98,7 @@ class MomentInequalities:
             raise InputError("resolution sets the size of the cubes of conditioning=. Pass both, or neither.")
         if conditioning is not None and preliminary is not None:
             raise InputError(
-                "The tests of conditional moments have no theory for a preliminary estimate. Pass one."
+                "Conditional moments have no theory for a preliminary estimate. Leave out one of the two."
             )
         functions = {}
         if moments is not None or equalities is None:

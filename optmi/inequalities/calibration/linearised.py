@@ -13,16 +13,13 @@ from optmi.inputs.checks import Array
 from optmi.search.stencil import Stencil
 
 CONSERVATISM = 0.01  # the extra coverage that the box on the step may cost, which sets rho
-NEARBY, PROBES = (
-    4,
-    3,
-)  # thetas near the best fit, and all over the ranges, at which opposite moments must agree
+# Thetas near the best fit, and all over the ranges, at which opposite moments must agree.
+NEARBY, PROBES = 4, 3
 NARROW = 1e-4  # local units: a difference that gives a smooth moment's derivative to 8 digits
 # Steps of the space, so about three standard errors. Over less, the slope of a moment with jumps is mostly noise.
 WIDE = 10
-FARTHEST = (
-    1e5  # standard errors: a longer step would lose the programs their precision. A limit is conservative
-)
+# Standard errors: a longer step would lose the programs their precision. A limit is conservative.
+FARTHEST = 1e5
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,9 +16,8 @@ from optmi.inputs.data import Data, Rows
 from optmi.inputs.limits import MAX_CUBE_MEMBERS, MAX_CUBE_MOMENTS
 
 JOINT = 3  # with more covariates, a cube involves only two of them
-EVEN_WEIGHTS = (
-    100  # in the weight 1 / (r^2 + 100) of the cubes with 2 r to a side, so the first few sizes weigh alike
-)
+# In the weight 1 / (r^2 + 100) of the cubes with 2 r to a side, so that the first few sizes weigh alike.
+EVEN_WEIGHTS = 100
 
 
 @dataclass(frozen=True, eq=False)

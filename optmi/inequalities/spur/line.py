@@ -138,9 +138,8 @@ class Line:
 
     def _minimise(self, chords: _Chords) -> None:
         """A price on what a branch violates leads the steps to where it is allowed, however narrow that is."""
-        chords = _Chords(
-            *(each[..., chords.floors < self._values[chords.draws] - TOLERANCE] for each in chords)
-        )
+        open_ = chords.floors < self._values[chords.draws] - TOLERANCE
+        chords = _Chords._make(each[..., open_] for each in chords)
         scan = np.linspace(0, 1, CHORD_POINTS)
         merits = np.array([self._try(chords, np.full(len(chords.draws), share)) for share in scan])
         share, merit, step = scan[merits.argmin(axis=0)], merits.min(axis=0), scan[1]
