@@ -1,4 +1,4 @@
-"""Event studies. Each job starts from the estimates, so listing the vertices and making the draws are timed too."""
+"""Event studies, conditional moments and calibrated projection. Each job starts from the data or the estimates."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from harness import Case, main
+from spur import airline, markets
 
 import optmi
 
@@ -31,6 +32,26 @@ def curve(periods: int) -> Run:
     return lambda: study(periods).curve(np.linspace(0.2, 2, 10))
 
 
+def conditional_test(n: int = 1000) -> Run:
+    def run(n: int = n) -> object:
+        x, z, noise = np.random.default_rng(0).normal(size=(3, n))
+        model = optmi.MomentInequalities(
+            lambda w, theta: [theta["b"] * w["x"] - w["y"] + 0.3, w["y"] + 0.3 - theta["b"] * w["x"]],
+            {"x": x, "z": z, "y": x + noise},
+            {"b": (-3, 3)},
+            conditioning=["x", "z"],
+        )
+        return model.fit().test([0.7], method="gms").pvalue
+
+    run(50)
+    return run
+
+
+def calibrated_airline() -> Run:
+    data = markets()
+    return lambda: airline.declare(data).fit(n_jobs=2).project(method="calibrated")
+
+
 CASES = [
     Case(
         "event study, an interval, 8 periods",
@@ -44,6 +65,8 @@ CASES = [
     Case("event study, a curve of 10 bounds, 8 periods", partial(curve, 8), seconds=2, megabytes=MEGABYTES),
     Case("event study, an interval, 32 periods", partial(interval, 32), seconds=5, megabytes=MEGABYTES),
     Case("event study, an rcc interval, 32 periods", partial(interval, 32, "rcc"), megabytes=MEGABYTES),
+    Case("a conditional test, n = 1,000, 2 covariates", conditional_test, seconds=1, megabytes=MEGABYTES),
+    Case("all 9 calibrated airline intervals", calibrated_airline, seconds=60, cores=2),
 ]
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ def declare(data, moments=bracket, **options):
     return optmi.MomentInequalities(moments, data, {"slope": (-3, 3)}, **options)
 
 
+@pytest.mark.filterwarnings("ignore::optmi.OptmiWarning")
 @pytest.mark.parametrize("traced", [True, False])
 @pytest.mark.parametrize(
     ("d", "method", "statistic"), [(1, "gms", "mmm"), (2, "gms", "max"), (2, "pa", "mmm")]

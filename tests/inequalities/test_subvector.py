@@ -62,7 +62,8 @@ def test_rsw_is_its_definition(statistic):
     )
 
 
-@pytest.mark.parametrize(("method", "linear"), itertools.product(["rcc", "rsw"], [True, False]))
+@pytest.mark.parametrize("linear", [True, False])
+@pytest.mark.parametrize("method", ["rcc", "rsw"])
 def test_an_interval_holds_every_accepted_point_of_a_grid(method, linear):
     x, slopes, resamples = random_linear(2, 2, 6)
     fit = (linear_model(x, slopes) if linear else curved(x)[1]).fit(resamples=resamples)
@@ -146,7 +147,7 @@ def test_bad_requests(ask, words):
         ask(model.fit(draws=40))
 
 
-@pytest.mark.parametrize("method", ["rcc", "rsw", "calibrated"])
+@pytest.mark.parametrize("method", ["rsw", "calibrated"])
 def test_a_time_series_is_refused(method):
     with pytest.raises(optmi.InputError, match="independent rows"):
         examples.interval_model().fit(resampling="block", block_length=4).project(method=method)

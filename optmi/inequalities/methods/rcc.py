@@ -18,6 +18,8 @@ from optmi.inputs.data import Rows
 from optmi.linear.methods.chi_squared import BINDING, Nearest, RefinedChiSquared
 from optmi.linear.polyhedron import Normals, Polyhedron
 from optmi.linear.system import NOISELESS, System
+from optmi.solvers import catalogue
+from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
 
@@ -36,6 +38,7 @@ class RCC(Method):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
+        self._solvers = SolverChoice({"profiled-qlr": setting.solvers["profiled-qlr"]}, catalogue.LINEAR)
         self._kept: tuple[Array, Polyhedron] | None = None
 
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
@@ -114,7 +117,7 @@ class RCC(Method):
             noisy, zeros = values > NOISELESS**2, np.zeros(len(values))
             root = axes[:, noisy] * np.sqrt(values[noisy])
             system = System(self.sample.names, (), zeros, zeros, np.zeros((len(values), 0)), zeros + 1, root)
-            self._kept = kept = at.correlation, Polyhedron(system, self.setting.solvers, self._no_draws)
+            self._kept = kept = at.correlation, Polyhedron(system, self._solvers, self._no_draws)
         return kept[1]
 
     @cached_property
