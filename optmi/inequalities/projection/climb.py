@@ -25,6 +25,7 @@ Selection = NDArray[np.bool_]
 
 SPAN = 10.0  # the objective's change over an interval's width, which puts it on the scale of the rows
 DEARER = 100  # times the price, for one more try when a solve pays it and breaks the rows
+FAR_OUT = 0.25  # standard errors of excess, beyond the start's: that try is then from the same start
 
 # How far inside the set a solve aims, in standard errors
 MARGIN = 2e-7  # at first: just over a solver's tolerance
@@ -89,7 +90,7 @@ def climb(probe: Probe[InequalityTest], leg: Leg, plan: Plan) -> list[Outcome]:
     climber = Climber(probe, leg)
     with contextlib.suppress(Unsolved):
         here = climber.anneal(plan)
-        if here is not None and climber.gain(here.at.point) >= plan.worthwhile:
+        if here is not None and (not probe.test.selects or climber.gain(here.at.point) >= plan.worthwhile):
             selected = here.room >= -LEAD * min(plan.temperatures, default=0.0)
             Settling(climber, here, selected if plan.held is None else plan.held, plan.polish).run()
         if plan.polish and climber.found and probe.test.selects:
@@ -187,16 +188,21 @@ class Settling:
         """Solve once. Return whether another solve could do better."""
         margin = self._margin if self._leg.side.sign else FIRST_POINT_MARGIN + self._margin
         params, value = self._here.held(self._kept, margin)
-        params |= self._here.tangent()
+        # Far off, where the moments are flat, a tangent would accept anything. So it needs a radius.
+        sloped = self._test.method.continuous and np.isfinite(self._radius)
+        params |= self._here.tangent() if sloped else {}
         found = self._climber.solve(self._here, params, value, self._radius, self._price)
         if found is None:
             return False
+        if self._outbid(found, value):
+            self._price *= DEARER
+            return True
         there = self._test.model_at(found.point, self._climber.log)
         if there is None:
             self._outside = found.point
             return False
         self._resize(found.point)
-        value += self._here.rise_to(there.at)
+        value += self._here.rise_to(there.at) if sloped else 0.0
         if self._record_if_accepted(there):
             again = not self._at_rest(there, value)
             self._margin = max(self._margin / EASING, MARGIN)
@@ -205,6 +211,10 @@ class Settling:
             again = self._back_off(there, value, found)
         self._here, self._kept = there, self._kept | there.selected
         return again
+
+    def _outbid(self, found: Solve, value: float) -> bool:
+        """Whether the objective paid the price to leave the set. Out there the moments may be too flat to lead back."""
+        return self._price == PRICE and found.excess > self._here.excess(value) + FAR_OUT
 
     def _record_if_accepted(self, model: CriticalModel) -> bool:
         accepted = not self._test.space.shortfall(model.at.point) and not model.verdict.reject
@@ -218,6 +228,8 @@ class Settling:
         move = self._test.frame.inverse @ (point - self._here.at.point) / self._leg.extent
         if self._test.local or self._test.method.continuous or not self._test.space.sample.additive:
             self._radius = np.abs(move).max() / 2 if move @ self._move < 0 else self._radius * GROWTH
+        if self._test.method.continuous:
+            self._radius = min(self._radius, LOCAL_RADIUS)
         self._move = move
 
     def _at_rest(self, there: CriticalModel, value: float) -> bool:

@@ -96,15 +96,11 @@ class CriticalModel:
 
     def tangent(self) -> dict[str, Any]:
         """Params, on top of ``held``, that let a continuous critical value move with theta."""
-        if not self.method.continuous:
-            return {}
         in_t, in_theta = self._slopes
         return {"tilt": in_t, "critical_slope": in_theta, "t_start": self.at.t, "theta_start": self.at.point}
 
     def rise_to(self, there: Snapshot) -> float:
         """How much that tangent rises on the way to another theta."""
-        if not self.method.continuous:
-            return 0.0
         in_t, in_theta = self._slopes
         return float(in_t @ (there.t - self.at.t) + in_theta @ (there.point - self.at.point))
 
