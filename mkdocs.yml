@@ -11,6 +11,7 @@ nav:
   - Methods:
       - Misspecified inequalities: inequalities.md
       - Tests of inequalities: inequality-tests.md
+      - Subvectors and covariates: subvector.md
       - Proved intervals: proofs.md
       - Linear inequalities: linear.md
       - Event studies: event-studies.md

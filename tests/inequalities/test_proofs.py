@@ -186,7 +186,11 @@ def test_a_test_with_no_proof_says_why():
     result = curved_model().fit(draws=60).project(method="gms", statistic="aqlr", targets=["a"], prove=True)
     assert result.outer.loc["a"].tolist() == [-2, 2] and not result.proved.any(axis=None)
     assert any("correlations" in note for note in result.notes)
-    own = examples.interval_model().fit(draws=60).project(method="gms", selection=np.abs, prove=True)
+    own = (
+        examples.interval_model()
+        .fit(draws=60)
+        .project(method="gms", selection=lambda xi: np.maximum(xi, 0), prove=True)
+    )
     assert not own.proved.any(axis=None) and "your selection rule" in said(own)
 
 

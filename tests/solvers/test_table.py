@@ -72,4 +72,5 @@ def test_auto_runs_every_special_solver_and_builds_no_model(table, monkeypatch):
     assert all(0 < test.pvalue <= 1 for test in results[-2:])  # reading it solves the draws
     ran = {tuple(row) for each in results for row in each.solves.table[["formulation", "solver"]].to_numpy()}
     specials = {(name, solver) for name, (_, specials) in table.items() for solver in specials}
-    assert ran == {each for each in specials if each[1] != "grid"}  # which needs the index, and so a model
+    # Those two need the best fit first, which is a Pyomo model.
+    assert ran == {each for each in specials if each[1] != "grid" and each[0] != "calibration"}
