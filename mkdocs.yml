@@ -19,6 +19,7 @@ nav:
       - GMM: gmm.md
       - GMM in panels and time series: gmm-panels.md
       - Incomplete models: transport.md
+      - Entry and prices: pricing-game.md
   - Using it:
       - Moment functions: moment-functions.md
       - Input and limits: input.md

@@ -1,7 +1,10 @@
 """Incomplete models with 999 draws. A baseline solves every draw to the end, or scans a grid, as the paper does."""
 
+import subprocess
+import sys
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +12,8 @@ import pandas as pd
 from harness import DATA, Case, Job, main
 
 import optmi
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
 
 Run = Callable[[], object]
 AIRLINE = DATA / "airline.csv"
@@ -46,6 +51,30 @@ def airline() -> optmi.IncompleteModel:
     )
 
 
+def pricing(markets: int, splits: int) -> optmi.IncompleteModel:
+    """The example's game. Each of its four sets of potential entrants is split into ``splits`` groups."""
+    import pricing as example
+
+    return example.game(
+        example.simulate(markets).assign(part=np.arange(markets) // 4 % splits), groups="part"
+    )
+
+
+def price_coefficient(rho: float) -> Callable[[Any], object]:
+    def question(fit: Any) -> object:
+        from pricing import TRUTH
+
+        return fit.test(TRUTH | {"rho": rho}).reject
+
+    return question
+
+
+def pricing_example() -> Run:
+    """As a user runs it, from the start of Python."""
+    script = Path(__file__).parents[1] / "examples" / "pricing.py"
+    return partial(subprocess.run, [sys.executable, script], check=True, stdout=subprocess.DEVNULL)
+
+
 def asking(
     build: Callable[[], optmi.IncompleteModel], question: Callable[[Any], object], **options: Any
 ) -> Run:
@@ -79,6 +108,7 @@ def job(*arguments: Any, **options: Any) -> Job:
 
 
 small, large, narrow = partial(regression, 100), partial(regression, 500), partial(regression, 100, 0.2)
+few_markets, many_markets = partial(pricing, 400, 1), partial(pricing, 8163, 20)
 LIMITS: dict[str, Any] = {"megabytes": 2000, "cores": 2}
 SOLVED = "every draw solved"
 
@@ -91,7 +121,24 @@ CASES = [
     Case("first test, n = 100", job(small, decision(1)), seconds=1.5, **LIMITS),
     Case("first test near the boundary, n = 100", job(small, decision(0.2)), seconds=1.5, **LIMITS),
     Case("first test with its p-value and critical value, n = 100", job(small, pvalue(1)), **LIMITS),
-    Case("first test, n = 500", job(large, decision(1), n_jobs=2), seconds=30, **LIMITS),
+    # Half of the 8.6 s that it takes to find every draw's parameter-free value first.
+    Case("first test, n = 500", job(large, decision(1), n_jobs=2), seconds=4.3, **LIMITS),
+    Case("first test that rejects, n = 500", job(large, decision(-1), n_jobs=2), seconds=30, **LIMITS),
+    # The truth is accepted after a few draws. A rejection needs nearly all of them.
+    *(
+        Case(
+            f"pricing game, {size}, {verdict}",
+            job(model, price_coefficient(rho), **options),
+            seconds=most,
+            **LIMITS,
+        )
+        for size, model, options, most in (
+            ("400 markets, 199 draws", few_markets, {"draws": 199}, 1),
+            ("8,163 markets, 80 groups", many_markets, {"n_jobs": 2}, 60),
+        )
+        for verdict, rho in (("accepted", 1.52), ("rejected", 2.5))
+    ),
+    Case("pricing game, the example", pricing_example, seconds=90, **LIMITS),
     Case("interval, n = 100", job(small, project, n_jobs=2), seconds=15, **LIMITS),
     Case("interval with two ends, n = 100", job(narrow, project, n_jobs=2), seconds=15, **LIMITS),
     # The baselines are slow, so these two have fewer draws.

@@ -49,4 +49,5 @@ MAX_GROUP_ROWS = 10_000  # distinct rows in a group, whose cost matrix is square
 MAX_ARCS = 1_000_000  # of a Pyomo model: building more takes minutes
 MAX_SUPPORT = 256  # outcomes, each with a cost matrix of its own
 MAX_EXACT_ROWS = 100  # for critical="exact", which solves an integer program in every draw
+MAX_CORRELATED_LATENTS = 8  # for OTW, which tries every face of a box
 MAX_FIRMS = 8  # their outcomes fill MAX_SUPPORT

@@ -1,13 +1,16 @@
 """Ready-made models. Each function takes data and returns a model to ``fit``.
 
-``entry_game`` gives moment inequalities, and ``incomplete_entry_game`` and ``interval_regressor`` give incomplete
-models. ``interval.py`` is the shortest, and the one to copy for a model of your own. ``firms.py`` reads the
-arguments that the two games share. ``event_study`` takes estimates in place of data, and needs no ``fit``.
+``entry_game`` gives moment inequalities, and ``incomplete_entry_game``, ``entry_pricing_game`` and
+``interval_regressor`` give incomplete models. ``event_study`` takes estimates in place of data, and needs no ``fit``.
+
+``interval.py`` is the shortest, and the one to copy for a model of your own. ``firms.py`` reads the arguments that the
+games share. ``pricing.py`` has its columns in ``markets.py``, and its equilibria in ``oligopoly.py``.
 """
 
 from optmi.models.entry import entry_game
 from optmi.models.events import event_study
 from optmi.models.incomplete_entry import incomplete_entry_game
 from optmi.models.interval import interval_regressor
+from optmi.models.pricing import entry_pricing_game
 
-__all__ = ["entry_game", "event_study", "incomplete_entry_game", "interval_regressor"]
+__all__ = ["entry_game", "entry_pricing_game", "event_study", "incomplete_entry_game", "interval_regressor"]

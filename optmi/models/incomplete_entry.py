@@ -37,8 +37,8 @@ def incomplete_entry_game(
         covariates: For each firm, a mapping from a label to a column.
         parameters: Ranges that replace the defaults, by name. The names are "<firm> constant" and
             "<firm> <label>" (-10 to 10), "<firm> rival" (-10 to 0) and "rho" (0 to 0.85).
-        discrepancy: How far an outcome is from a prediction. "oty" measures it in outcomes. With "rho" fixed at 0,
-            "otw" and "ote" measure it in shocks, with weights and without.
+        discrepancy: How far an outcome is from a prediction. "oty" measures it in outcomes. "otw" and "ote"
+            measure it in shocks, and "otw" also weighs the covariates by their covariance.
         groups: Labels between which nothing is transported.
         missing: "raise", or "drop" to leave out markets with a missing value.
 
@@ -47,7 +47,7 @@ def incomplete_entry_game(
 
     Raises:
         InputError: If there are fewer than two firms or more than eight, a name is unknown, the rivals' effects may
-            have both signs, "rho" may take an impossible value, or "otw" or "ote" is asked for with "rho" free.
+            have both signs, or "rho" may take an impossible value.
 
     Examples:
         >>> import numpy as np
@@ -69,10 +69,6 @@ def incomplete_entry_game(
     if not isinstance(discrepancy, str):
         raise optmi.InputError(
             "discrepancy must be 'otw', 'ote' or 'oty'. For your own, use IncompleteModel."
-        )
-    if discrepancy.lower() in ("otw", "ote") and ranges["rho"] != (0, 0):
-        raise optmi.InputError(
-            "OTW and OTE need independent shocks. Pass parameters={'rho': (0, 0)}, or use 'oty'."
         )
     return optmi.IncompleteModel(
         data,

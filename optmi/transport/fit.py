@@ -1,6 +1,6 @@
 """The questions that a fitted incomplete model answers."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -106,14 +106,15 @@ class IncompleteFit(Result):
         alpha, point = checks.level(alpha), self._box.point(theta)
         need = needed(self._procedure.draws.count, alpha)
         comparison = self._compare(point)
-        reject = comparison.rejects(need)
+        plain = self._procedure.declared.in_latent_space and comparison.plainly_accepts(need)
+        reject = not plain and self._capped(comparison).rejects(need)
         notes = self.notes + bounds.caution(comparison.log)
         if comparison.unexplained is not None:
             row = self._sample.labels[comparison.unexplained]
             notes += (f"No latent explains row {row!r} at this theta.",)
         return TestResult(
             self._box.theta(point), self._procedure.declared.method, alpha, comparison.statistic, reject,
-            partial(comparison.reference, need), notes, self.counts, comparison.log,
+            lambda: self._capped(comparison).reference(need), notes, self.counts, comparison.log,
         )  # fmt: skip
 
     def project(
@@ -263,10 +264,16 @@ class IncompleteFit(Result):
         if key in self._compared:
             comparison = self._compared.pop(key).copy()
         else:
-            ceiling, log = self._ceiling
-            comparison = Comparison(self._procedure, self._box.theta(point), ceiling, self._workers)
-            comparison.log.absorb(log)
+            comparison = Comparison(self._procedure, self._box.theta(point), None, self._workers)
         self._compared = dict(list(self._compared.items())[1 - _REMEMBERED :]) | {key: comparison}
+        return comparison
+
+    def _capped(self, comparison: Comparison) -> Comparison:
+        """The comparison with the parameter-free values, where they apply. They cost a solve for every draw."""
+        ceiling, log = self._ceiling
+        if ceiling is not None and not comparison.capped:
+            comparison.cap(ceiling)
+            comparison.log.absorb(log)
         return comparison
 
     def _theta(self, theta: Any) -> Named[float]:

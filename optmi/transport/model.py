@@ -15,7 +15,7 @@ from optmi.transport.declaration import latent as laws
 from optmi.transport.declaration import validity
 from optmi.transport.declaration.draws import Draws
 from optmi.transport.declaration.observations import Observations
-from optmi.transport.declaration.rules import Declaration, Rules
+from optmi.transport.declaration.rules import Declaration, Rules, moved_law
 from optmi.transport.fit import IncompleteFit
 from optmi.transport.solving.programs import Programs
 
@@ -30,8 +30,8 @@ class IncompleteModel:
     the observations, and its critical value is simulated.
 
     Given the covariates, the latents are independent across rows. Nothing is assumed about how an
-    outcome is selected from its set. Say what the model predicts in one of three ways: ``interval``; ``support``
-    with ``allowed``, ``masses``, ``latent_bounds`` or a ``discrepancy``; or ``latent_bounds`` alone.
+    outcome is selected from its set. Say what the model predicts in one of four ways: ``interval``; ``support``
+    with ``allowed``, ``masses``, ``latent_bounds`` or a ``discrepancy``; ``predict``; or ``latent_bounds`` alone.
 
     Every function works row by row on arrays. ``y`` and ``x`` map column names to arrays, ``theta`` maps names
     to numbers, and ``u`` has shape (rows,) for one distribution and (rows, d) for several.
@@ -48,12 +48,16 @@ class IncompleteModel:
         allowed: ``allowed(y, u, x, theta)`` is true where the model allows the outcome ``y``.
         masses: ``masses(x, theta)`` maps each set that the model can predict, a tuple of outcomes, to its
             probability. It lists the same sets at every theta. No points then approximate the latents.
+        predict: ``predict(u, x, theta)`` lists the outcomes, where each latent allows finitely many that no
+            ``support`` can hold, such as equilibria with prices. It returns ``(rows, y)``: each outcome's position
+            in ``u``, and a mapping from each outcome column to its values. Every row needs an outcome. The arrays
+            may hold several simulated samples, one below another.
         latent_bounds: ``latent_bounds(y, x, theta)`` gives the pair of the least and the greatest latent that
             explain ``y``, each shaped like ``u``. OTW and OTE need it, unless ``interval`` is monotone in one
             latent.
         discrepancy: "otw", "ote", "oty", or ``discrepancy(u, x, y, x_observed, theta)``, the cost of explaining
-            the observation ``(y, x_observed)`` by ``(u, x)``. By default OTW where it can be computed, and
-            otherwise OTY.
+            the observation ``(y, x_observed)`` by ``(u, x)``. By default OTW where it can be computed and
+            the latents are independent, and otherwise OTY.
         convex: Declares that every cost is convex in an interval's outcome, which the relaxation needs. It holds
             for OTW and OTE when both ends are linear in the latent or, if ``latent`` is a function, in the normal
             that it transforms. OTY needs no declaration.
@@ -95,6 +99,7 @@ class IncompleteModel:
         support: Iterable[Any] | None = None,
         allowed: Callable[..., Any] | None = None,
         masses: Callable[..., Any] | None = None,
+        predict: Callable[..., Any] | None = None,
         latent_bounds: Callable[..., Any] | None = None,
         discrepancy: str | Callable[..., Any] | None = None,
         convex: bool = False,
@@ -106,6 +111,7 @@ class IncompleteModel:
             ("interval", interval, "(u, x, theta)"),
             ("allowed", allowed, "(y, u, x, theta)"),
             ("masses", masses, "(x, theta)"),
+            ("predict", predict, "(u, x, theta)"),
             ("latent_bounds", latent_bounds, "(y, x, theta)"),
         ):
             if given is not None:
@@ -115,16 +121,16 @@ class IncompleteModel:
             discrepancy = checks.choice("discrepancy", folded, DISCREPANCIES)
         sample = Observations(data, outcome, covariates, groups, missing, weighted=discrepancy != "ote")
         law, moved, independent = _latent(latent, sample, box)
-        invertible = independent and (latent_bounds is not None or bool(interval and law and law.dim == 1))
+        invertible = latent_bounds is not None or bool(interval and law and law.dim == 1)
         if discrepancy is None:
-            discrepancy = "otw" if invertible and masses is None else "oty"
+            discrepancy = "otw" if invertible and independent and masses is None else "oty"
         values = None if support is None else validity.parse_support(support, len(sample.outcomes))
         self._declared = Declaration(
             sample, law, moved, interval, values, allowed, masses, latent_bounds, discrepancy,
-            checks.flag("convex", convex),
+            checks.flag("convex", convex), predict,
         )  # fmt: skip
         validity.check_combination(self._declared, invertible)
-        sample.limit_rows(merged=values is not None and discrepancy == "oty")
+        sample.limit_rows(merged=self._declared.merges)
         self._outcomes = validity.check_outcomes(Rules(self._declared, box.theta(box.centre)))
 
     @property
@@ -193,7 +199,9 @@ class IncompleteModel:
 
     def __repr__(self) -> str:
         declared, names = self._declared, checks.listing(self._box.names) or "none"
-        kind = "a continuous outcome" if declared.support is None else f"{len(declared.support)} outcomes"
+        kind = "a continuous outcome" if declared.predict is None else "predicted outcomes"
+        if declared.support is not None:
+            kind = f"{len(declared.support)} outcomes"
         return (
             f"IncompleteModel({declared.sample}, {kind}, discrepancy {declared.method}, parameters {names})"
         )
@@ -207,5 +215,5 @@ def _latent(latent: Any, sample: Observations, box: Box) -> tuple[laws.Law | Non
         law = laws.parse(latent)
         return law, None, law.root is None
     probes = [box.theta(point) for point in box.spread(2)]
-    found = [laws.parse(latent(sample.covariates_at(), theta), sample.n) for theta in probes]
+    found = [moved_law(latent, sample.covariates_at(), theta, sample.n) for theta in probes]
     return found[0].standard(), latent, all(each.root is None for each in found)

@@ -185,7 +185,6 @@ WRONG = {
     r"Did you mean 'a rival'": lambda: plain.ready_game(GAME, {"a rivals": (-1, 0)}),
     r"both signs": lambda: plain.ready_game(GAME, {"a rival": (-1, 1)}),
     r"'rho' must lie strictly between -1 and 1": lambda: plain.ready_game(GAME, {"rho": (0, 1)}),
-    r"independent shocks": lambda: plain.ready_game(GAME, {"rho": (0, 0.5)}, discrepancy="otw"),
 }
 
 

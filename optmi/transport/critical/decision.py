@@ -25,6 +25,7 @@ from optmi.transport.declaration.draws import Draws
 from optmi.transport.declaration.rules import Declaration, Rules, Sets
 from optmi.transport.outcomes.continuous import ContinuousCosts, latent_blocks
 from optmi.transport.outcomes.finite import FiniteCosts
+from optmi.transport.outcomes.predicted import PredictedCosts
 from optmi.transport.solving.blocks import RANGE, Block, Costs
 from optmi.transport.solving.programs import Programs
 
@@ -32,6 +33,7 @@ TIE = 1e-6  # a draw this close below the statistic, relative to it, is a tie: s
 _TASK_COSTS = 400_000  # entries of cost matrices in one task for a worker
 # Draws in one wave, so that workers have something to share: a first glance, a full solve, and for the critical value.
 _GLANCED, _SOLVED, _RANKED = 8, 4, 16
+_GLANCE_COST = 4  # transport problems, where a parameter-free value is one
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,8 @@ class Procedure:
 
     def costs(self, theta: Named[float]) -> Costs:
         rules = Rules(self.declared, theta)
+        if self.declared.predict is not None:
+            return PredictedCosts(rules, self.draws)
         if self.outcomes is None:
             return ContinuousCosts(rules, self.draws)
         return FiniteCosts(rules, self.draws, self.outcomes)
@@ -60,8 +64,8 @@ class Procedure:
     def free_blocks(self, draw: int) -> list[Block]:
         """The problem of section 2.2.2."""
         assert self.draws.points is not None
-        latents = self.draws.latents(draw)
-        return latent_blocks(self.declared, self.draws.points, [(latents, latents)])
+        points, latents = map(self.declared.uncorrelated, (self.draws.points, self.draws.latents(draw)))
+        return latent_blocks(self.declared, points, [(latents, latents)])
 
     def parameter_free(self, workers: Workers, log: SolveLog) -> Array:
         """Each draw's parameter-free statistic, which bounds it from above at every theta."""
@@ -113,8 +117,9 @@ class Comparison:
             rounding = sum(_rounding(block, self.statistic, procedure.usual_cost) for block in blocks)
             self._threshold = self.statistic * (1 - TIE) - rounding
             self._size = sum(block.cost.size for block in blocks)
-        self.upper = np.full(count, np.inf) if ceiling is None else ceiling.copy()
-        self.lower = self.upper.copy() if procedure.critical == "parameter-free" else np.zeros(count)
+        self.lower, self.upper, self.capped = np.zeros(count), np.full(count, np.inf), False
+        if ceiling is not None:
+            self.cap(ceiling)
         self._glanced = np.zeros(count, dtype=bool)
         self._to_check = procedure.critical == "relaxation" and procedure.declared.discrepancy != "oty"
 
@@ -124,6 +129,32 @@ class Comparison:
         other.lower, other.upper, other._glanced = self.lower.copy(), self.upper.copy(), self._glanced.copy()
         other.log = self.log + SolveLog()
         return other
+
+    def cap(self, ceiling: Array) -> None:
+        """Bound the draws by their parameter-free values."""
+        self.upper, self.capped = np.clip(ceiling, self.lower, self.upper), True
+        if self._procedure.critical == "parameter-free":
+            self.lower = self.upper.copy()
+
+    def plainly_accepts(self, need: int) -> bool:
+        """Whether the first draws accept, at less cost than the parameter-free values of all of them.
+
+        It gives up as soon as too few of them reach the statistic for that. False is no rejection.
+        """
+        count, threshold = len(self.lower), self._threshold
+        if self._procedure.critical == "parameter-free" or self.unexplained is not None:
+            return False
+        self._check_convex()
+        seen, wave = 0, _GLANCED
+        while _GLANCE_COST * (seen + wave) <= count:
+            draws = np.arange(seen, seen + wave)
+            self._tighten(draws[~self._glanced[draws]], False, threshold, threshold)
+            seen += wave
+            reached = int((self.lower[:seen] >= threshold).sum())
+            if not 0 < reached < need:
+                return reached > 0
+            wave = max(math.ceil((need - reached) * seen / reached), _GLANCED)
+        return False
 
     def rejects(self, need: int) -> bool:
         """Whether fewer than ``need`` draws reach the statistic."""

@@ -20,6 +20,7 @@ from optmi.transport.declaration.observations import Observations
 
 SEQUENCES = ("sobol", "halton", "golden", "random")
 COVARIANCE_ROWS = 2_000  # simulated rows, which give a standard deviation to about 2%
+COVARIANCE_SAMPLES = 20  # more only cost time
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +81,11 @@ class Draws:
     @cached_property
     def for_covariance(self) -> list[Array]:
         """Samples for the simulated covariance of (2.7), independent of those behind the critical value."""
-        # Two samples give a variance, and more than 20 only cost time.
-        count = min(max(COVARIANCE_ROWS // self.n, 2), 20)
-        return [self.fresh("covariance", at) for at in range(count)]
+        count = min(max(COVARIANCE_ROWS // self.n, 2), COVARIANCE_SAMPLES)  # two give a variance
+        return [self.covariance_sample(at) for at in range(count)]
+
+    def covariance_sample(self, number: int) -> Array:
+        return self.fresh("covariance", number)
 
     def counts(self, draws: Sequence[int], sizes: Array, masses: Array) -> Array:
         """For each draw and cell, how many of the cell's rows fall in each predicted set (section 3.2).

@@ -29,12 +29,21 @@ class Law:
     def dim(self) -> int:
         return len(self.components)
 
+    @property
+    def correlation(self) -> Array | None:
+        """None for independent components."""
+        return None if self.root is None else self.root @ self.root.T
+
+    def mixed(self, z: Array) -> Array:
+        """Independent standard normals, given the law's correlation."""
+        return z if self.root is None else z @ self.root.T
+
     def standard(self) -> "Law":
         """Independent standard normals of the same shape."""
         return Law(((0.0, 1.0),) * self.dim, self.scalar)
 
     def from_normal(self, z: Array) -> Array:
-        z = z if self.root is None else z @ self.root.T
+        z = self.mixed(z)
         u = np.empty(z.shape)
         for at, each in enumerate(self.components):
             if isinstance(each, tuple):
@@ -46,7 +55,7 @@ class Law:
         return u
 
     def to_normal(self, u: Array, lowest: bool) -> Array:
-        """The least or the greatest normal that maps to ``u``. They differ where the law has an atom."""
+        """The least or the greatest ``mixed`` normal that maps to ``u``. They differ where the law has an atom."""
         z = np.empty(u.shape)
         for at, each in enumerate(self.components):
             if isinstance(each, tuple):

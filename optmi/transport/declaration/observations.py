@@ -12,7 +12,7 @@ from optmi.errors import InputError
 from optmi.inputs import data as inputs
 from optmi.inputs.checks import Array, listing
 from optmi.inputs.data import Data, Rows
-from optmi.inputs.limits import MAX_GROUP_ROWS
+from optmi.inputs.limits import MAX_CELLS, MAX_GROUP_ROWS
 from optmi.inputs.named import Named
 
 REDUNDANT = 1e-12  # an eigenvalue of the covariates' correlations below this is an exact relation
@@ -98,6 +98,17 @@ class Observations:
                     f"of {MAX_GROUP_ROWS:,}.{why} Split the rows with groups="
                     f"{', or coarsen the covariates' if merged else ''}."
                 )
+
+    def limit_costs(self, options: int) -> None:
+        """Refuse a draw whose costs are too many over all groups, if no rows merge and each has ``options``."""
+        if options * self.pairs > MAX_CELLS:
+            largest = max(len(group.rows) for group in self.groups)
+            raise InputError(
+                f"One draw could need {options * self.pairs:,} costs, past the limit of {MAX_CELLS:,}: the largest "
+                f"group has {largest:,} rows, and a row may have {options} outcomes. Split the rows with groups=, "
+                f"by labels that do not depend on the outcomes, into groups of at most "
+                f"{max(MAX_CELLS // (options * self.n), 1):,} rows. Groups of about 100 are much faster."
+            )
 
 
 def _names(option: str, given: Any) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """What the user declared, and their functions at one theta, with every answer checked."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,17 +11,21 @@ from numpy.typing import NDArray
 from optmi.errors import InputError
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
+from optmi.inputs.limits import MAX_CORRELATED_LATENTS
 from optmi.inputs.named import Named
 from optmi.results.summary import assignment
 from optmi.transport.declaration import latent as laws
 from optmi.transport.declaration.latent import Law
 from optmi.transport.declaration.observations import Observations
+from optmi.transport.declaration.prediction import Prediction, read_prediction
 
 Sets = NDArray[np.bool_]  # a row for each set, and a column for each outcome of the support
 Function = Callable[..., Any]
 
 MASS_ROUNDING = 1e-6  # a user's probabilities may come from numerical integration
 ZERO_COST = 1e-14  # a smaller discrepancy is rounding, so the outcome is allowed
+SINGULAR = 1e-8  # an eigenvalue of the latents' correlations below this leaves the costs half their digits
+NO_OUTCOME = "Say what may happen there, for example any outcome, or narrow the parameters' ranges."
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,17 @@ class Declaration:
     latent_bounds: Function | None
     discrepancy: str | Function
     convex: bool
+    predict: Function | None
+
+    @property
+    def finite(self) -> bool:
+        """Whether a latent allows finitely many outcomes."""
+        return self.support is not None or self.predict is not None
+
+    @property
+    def merges(self) -> bool:
+        """Whether equal rows have equal costs, so that one can stand for all."""
+        return self.support is not None and self.discrepancy == "oty"
 
     @property
     def in_latent_space(self) -> bool:
@@ -53,6 +68,13 @@ class Declaration:
         """What (2.5) divides each latent by."""
         assert self.law is not None
         return self.law.sd() if self.discrepancy == "otw" else np.ones(self.law.dim)
+
+    def uncorrelated(self, base: Array) -> Array:
+        """Latents whose distance in ``units`` is the one that (2.5) weighs, in the bound of section 2.2.2."""
+        assert self.law is not None
+        if self.law.root is None or self.discrepancy != "otw":
+            return base
+        return np.linalg.solve(self.law.root, (base / self.units).T).T * self.units
 
     @cached_property
     def x(self) -> Named[Array]:
@@ -72,21 +94,39 @@ class Rules:
         assert declared.law is not None
         if declared.moved is None:
             return declared.law
-        try:
-            law = laws.parse(declared.moved(declared.x, self.theta), self.sample.n)
-        except (ValueError, np.linalg.LinAlgError) as error:
-            raise InputError(f"latent fails{self._at}: {error}") from error
-        if law.dim != declared.law.dim or (declared.in_latent_space and law.root is not None):
-            raise InputError(
-                f"latent changes its dimension or becomes correlated{self._at}. Keep one dimension, and use "
-                "discrepancy='oty' for correlated latents."
-            )
+        law = moved_law(declared.moved, declared.x, self.theta, self.sample.n)
+        if law.dim != declared.law.dim:
+            raise InputError(f"latent changes its dimension{_at(self.theta)}. Keep one dimension.")
         return law
+
+    @cached_property
+    def correlation(self) -> Array | None:
+        """What (2.5) weighs the latents by, beyond their units. OTE weighs only a function's standard normals."""
+        unweighted = self.declared.discrepancy == "ote" and self.declared.moved is None
+        correlation = None if unweighted else self.law.correlation
+        if correlation is None:
+            return None
+        if len(correlation) > MAX_CORRELATED_LATENTS:
+            raise InputError(
+                f"OTW and OTE take at most {MAX_CORRELATED_LATENTS} correlated latents, and latent has "
+                f"{len(correlation)}. Use discrepancy='oty'."
+            )
+        if np.linalg.eigvalsh(correlation)[0] < SINGULAR:
+            raise InputError(
+                f"The covariance of latent is not positive definite{_at(self.theta)}, and the discrepancy needs "
+                "its inverse. Remove the redundant latent, narrow the ranges, or use discrepancy='oty'."
+            )
+        return correlation
 
     def moved(self, base: Array) -> Array:
         return base if self.declared.moved is None else self.law.from_normal(base)
 
+    def mixed(self, base: Array) -> Array:
+        """Latents on the scale of ``unmoved``, where those that explain an outcome are still a box."""
+        return base if self.declared.moved is None else self.law.mixed(base)
+
     def unmoved(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """A box in the user's units, on a scale that is free of x and theta but for the correlation."""
         if self.declared.moved is None:
             return low, high
         return self.law.to_normal(low, lowest=True), self.law.to_normal(high, lowest=False)
@@ -128,9 +168,23 @@ class Rules:
                 sets[:, at] = ((low <= u) & (u <= high)).all(axis=1)
             else:
                 sets[:, at] = self.discrepancy(u, x, y, x, None) <= ZERO_COST
-        remedy = "Say what may happen there, for example any outcome, or narrow the parameters' ranges."
-        self.refuse(~sets.any(axis=1), "The model allows no outcome for a latent", remedy)
+        self.refuse(~sets.any(axis=1), "The model allows no outcome for a latent", NO_OUTCOME)
         return sets
+
+    def predictions(self, bases: Sequence[Array]) -> list[Prediction]:
+        """What the model predicts for each of some latent samples. They are stacked, for one call of ``predict``."""
+        assert self.declared.predict is not None
+        u = np.concatenate([self.moved(base) for base in bases])
+        behind = np.tile(np.arange(self.sample.n), len(bases))
+        x = self.declared.x if len(bases) == 1 else self.sample.covariates_at(behind)
+        found = self.declared.predict(self._shown(u), x, self.theta)
+        rows, y = read_prediction(found, self.sample.outcomes, len(u))
+        for name, values in zip(self.sample.outcomes, y):
+            fault = f"predict gives NaN or an infinite value for {name!r}"
+            self.refuse(~np.isfinite(values), fault, "Correct it, or narrow the ranges.", behind[rows])
+        choices = np.bincount(rows, minlength=len(u))
+        self.refuse(choices == 0, "predict gives no outcome", NO_OUTCOME, behind)
+        return Prediction(y.T[np.argsort(rows, kind="stable")], choices).split(len(bases))
 
     def discrepancy(
         self, u: Array, x: Named[Array], y: Named[Array], other: Named[Array], rows: Rows | None
@@ -167,11 +221,7 @@ class Rules:
         if marked.any():
             at = int(np.argwhere(marked)[0][0])
             label = self.sample.labels[at if rows is None else rows[at]]
-            raise InputError(f"{fault} at row {label!r}{self._at}. {remedy}")
-
-    @property
-    def _at(self) -> str:
-        return f" with {assignment(self.theta)}" if self.theta else ""
+            raise InputError(f"{fault} at row {label!r}{_at(self.theta)}. {remedy}")
 
     @cached_property
     def _each_outcome(self) -> list[Named[Array]]:
@@ -222,3 +272,20 @@ class Rules:
         if (low > high).any():
             ends = f"The lower end of {name}, {low[low > high][0]:g}, is above the upper, {high[low > high][0]:g},"
             self.refuse(low > high, ends, "Swap them, or correct the data.")
+
+
+def moved_law(latent: Function, x: Named[Array], theta: Named[float], rows: int) -> Law:
+    """The distribution that a user's function gives at one theta."""
+    try:
+        return laws.parse(latent(x, theta), rows)
+    except (ValueError, np.linalg.LinAlgError) as error:
+        if "definite" in str(error):  # SciPy's words for it vary, and speak of "the input matrix"
+            raise InputError(
+                f"The covariance of latent is not positive definite{_at(theta)}. Narrow the ranges, or build it "
+                "from standard deviations and partial correlations."
+            ) from error
+        raise InputError(f"latent fails{_at(theta)}: {error}") from error
+
+
+def _at(theta: Named[float]) -> str:
+    return f" with {assignment(theta)}" if theta else ""

@@ -30,17 +30,21 @@ def parse_support(given: Any, width: int) -> Array:
 
 def check_combination(d: Declaration, invertible: bool) -> None:
     """Refuse a declaration that is contradictory, or for which no upper bound on (2.11) is known."""
-    own, finite = callable(d.discrepancy), d.support is not None
+    own, finite = callable(d.discrepancy), d.finite
+    if d.predict:
+        _check_predict(d)
     if finite and d.interval:
         raise InputError("Declare interval or support, not both.")
     if not finite and (d.allowed or d.masses):
         raise InputError("allowed and masses need support, the list of possible outcomes.")
-    if finite and not (d.allowed or d.masses or d.latent_bounds or own):
+    if finite and not (d.predict or d.allowed or d.masses or d.latent_bounds or own):
         raise InputError(
             "Say which outcomes the model allows, with allowed, masses, latent_bounds or your own discrepancy."
         )
     if not (finite or d.interval or d.latent_bounds or own):
-        raise InputError("Say what the model predicts, with interval, or with support and allowed.")
+        raise InputError(
+            "Say what the model predicts, with interval, with predict, or with support and allowed."
+        )
     if d.law is None and (d.allowed or not d.masses):
         raise InputError("Declare latent, as in latent=scipy.stats.norm().")
     if d.interval and len(d.sample.outcomes) > 1:
@@ -53,13 +57,13 @@ def check_combination(d: Declaration, invertible: bool) -> None:
         )
     if d.in_latent_space and not invertible:
         raise InputError(
-            "OTW and OTE need the latents that explain an outcome, as a box of independent latents. Declare "
-            "latent_bounds with independent latents, or use discrepancy='oty'."
+            "OTW and OTE need the latents that explain an outcome, as a box. Declare latent_bounds, or use "
+            "discrepancy='oty'."
         )
     if not (finite or d.interval or d.in_latent_space):
         raise InputError(
-            "No valid critical value is known for this model: the relaxation needs interval or support, and the "
-            "parameter-free one needs OTW or OTE, with latent_bounds and independent latents. Declare one of these."
+            "No valid critical value is known for this model: the relaxation needs interval, support or predict, "
+            "and the parameter-free one needs latent_bounds with discrepancy='otw' or 'ote'. Declare one of these."
         )
     if own and d.interval and not d.convex:
         raise InputError(
@@ -73,12 +77,40 @@ def check_combination(d: Declaration, invertible: bool) -> None:
         )
 
 
+def _check_predict(d: Declaration) -> None:
+    for name in ("interval", "support", "allowed", "masses", "latent_bounds"):
+        if getattr(d, name) is not None:
+            raise InputError(f"Declare predict or {name}, not both.")
+    if d.in_latent_space:
+        raise InputError(
+            "OTW and OTE need the latents that explain an outcome, which predict does not give. Use "
+            "discrepancy='oty' or your own."
+        )
+
+
+def _try_predict(rules: Rules, latents: Array) -> None:
+    """On one sample, and then on two at once, as the draws will."""
+    (prediction,) = rules.predictions([latents])
+    rules.sample.limit_costs(int(prediction.choices.max()))
+    try:
+        rules.predictions([latents, latents])
+    except (ValueError, IndexError) as error:
+        raise InputError(
+            f"predict works on the data's {len(latents):,} rows, but fails on two copies of them: {error} "
+            "Several draws are stacked in one call. Read every column from x, and the number of rows from u."
+        ) from error
+
+
 def check_outcomes(rules: Rules) -> Sets | None:
     """Try the user's functions once, and find each row's outcome in the support."""
     declared, sample = rules.declared, rules.sample
     if declared.law is not None:
         middle = declared.law.from_normal(np.full((sample.n, declared.law.dim), 0.1))
-        if declared.interval is not None:
+        if declared.in_latent_space:
+            _ = rules.correlation
+        if declared.predict is not None:
+            _try_predict(rules, middle)
+        elif declared.interval is not None:
             rules.interval(rules.moved(middle))
         elif declared.support is None:
             rules.latent_bounds(sample.y)
@@ -109,9 +141,9 @@ def valid_critical(declared: Declaration, asked: str) -> tuple[str, tuple[str, .
             "or your own discrepancy. Use critical='relaxation'."
         )
     if asked == "exact":
-        if declared.support is None:
+        if not declared.finite:
             raise InputError("critical='exact' needs finitely many outcomes. Use critical='relaxation'.")
-        merged = declared.discrepancy == "oty"
+        merged = declared.merges
         size = max(len(group.first if merged else group.rows) for group in declared.sample.groups)
         if size > MAX_EXACT_ROWS:
             what = "distinct values of the covariates" if merged else "rows"
@@ -119,7 +151,7 @@ def valid_critical(declared: Declaration, asked: str) -> tuple[str, tuple[str, .
                 f"critical='exact' takes at most {MAX_EXACT_ROWS} {what}"
                 f" in a group, and one has {size:,}. Use critical='relaxation'."
             )
-    relaxation_holds = declared.support is not None or declared.convex or not declared.in_latent_space
+    relaxation_holds = declared.finite or declared.convex or not declared.in_latent_space
     if asked == "relaxation" and not relaxation_holds:
         why = "the cost is not declared convex" if declared.interval else "the model declares no interval"
         return "parameter-free", (

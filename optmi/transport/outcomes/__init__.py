@@ -1,5 +1,5 @@
 """From a model at one theta to cost matrices.
 
-Start at ``continuous`` or ``finite``, by the kind of outcome. ``metrics`` has the discrepancies, and ``explaining``
-finds the latents that explain an outcome.
+Start at ``continuous``, ``finite`` or ``predicted``, by the kind of outcome. ``metrics`` has the discrepancies, and
+``explaining`` finds the latents that explain an outcome.
 """

@@ -19,7 +19,9 @@ ROUNDING = 1e-14  # of the largest outcome
 Bounds = tuple[Array, Array]
 
 
-def latent_blocks(declared: Declaration, points: Array, boxes: Sequence[Bounds]) -> list[Block]:
+def latent_blocks(
+    declared: Declaration, points: Array, boxes: Sequence[Bounds], correlation: Array | None = None
+) -> list[Block]:
     """(2.5), where each option of a sink is a box of latents. A box that is one latent gives section 2.2.2."""
     blocks, units = [], declared.units
     for group in declared.sample.groups:
@@ -27,7 +29,7 @@ def latent_blocks(declared: Declaration, points: Array, boxes: Sequence[Bounds])
         affordable(len(boxes), len(rows), len(rows))
         cost = np.repeat(group.row_costs[None], len(boxes), axis=0)
         for each, (low, high) in zip(cost, boxes):
-            add_gaps(each, points[rows] / units, low[rows] / units, high[rows] / units)
+            add_gaps(each, points[rows] / units, low[rows] / units, high[rows] / units, correlation)
         blocks.append(Block.of_rows(rows, declared.sample.n, cost))
     return blocks
 
@@ -38,7 +40,7 @@ def check_holds(rules: Rules, base: Array, bounds: Bounds, rows: np.ndarray | No
     if rules.declared.latent_bounds:
         remedy = "Make latent_bounds agree with the model."
     fault = "A latent is not among those that explain its own outcome"
-    rules.refuse(_outside(base, bounds), fault, remedy, rows)
+    rules.refuse(_outside(rules.mixed(base), bounds), fault, remedy, rows)
 
 
 def _outside(base: Array, bounds: Bounds) -> Any:
@@ -69,7 +71,7 @@ class ContinuousCosts:
             for end, other in ((low, high), (high, low)):
                 y = np.where(np.isfinite(end), end, np.where(np.isfinite(other), other, 0.0))
                 self._check_holds(self._points, y[:, None], self._box(y[:, None]))
-        return latent_blocks(self._declared, self._points, [self._observed_box])
+        return self._latent_blocks([self._observed_box])
 
     def simulated(self, draws: Sequence[int]) -> Iterator[list[Block]]:
         for draw in draws:
@@ -106,7 +108,7 @@ class ContinuousCosts:
             if base is not None:
                 for y, box in zip(options, boxes):
                     self._check_holds(base, y, box)
-            return latent_blocks(self._declared, self._points, boxes)
+            return self._latent_blocks(boxes)
         blocks = []
         for at, group in enumerate(self._sample.groups):
             rows = group.rows
@@ -122,9 +124,12 @@ class ContinuousCosts:
             blocks.append(Block.of_rows(rows, self._sample.n, cost))
         return blocks
 
+    def _latent_blocks(self, boxes: Sequence[Bounds]) -> list[Block]:
+        return latent_blocks(self._declared, self._rules.mixed(self._points), boxes, self._rules.correlation)
+
     def _check_holds(self, base: Array, y: Array, box: Bounds) -> None:
         """Far out in a wide range an outcome is so large that it rounds its latent away. That is no fault."""
-        if _outside(base, box).any():
+        if _outside(self._rules.mixed(base), box).any():
             rounding = ROUNDING * np.abs(y).max(axis=0)
             lows, highs = zip(box, self._box(y - rounding), self._box(y + rounding))
             check_holds(self._rules, base, (np.min(lows, axis=0), np.max(highs, axis=0)))

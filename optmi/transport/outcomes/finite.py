@@ -129,7 +129,8 @@ class FiniteCosts:
         cost = group.apart(sources.cells, cells)
         if self._declared.in_latent_space:
             low, high = (end[outcomes, rows] / self._declared.units for end in self._boxes)
-            return add_gaps(cost, self._points[sources.rows] / self._declared.units, low, high)
+            points = self._rules.mixed(self._points[sources.rows]) / self._declared.units
+            return add_gaps(cost, points, low, high, self._rules.correlation)
         metric, nearest = self._metrics[at], np.full(cost.shape, np.inf)
         for member in sources.options()[0]:
             gaps = cdist(metric(self._support[member], sources.cells), metric(y, cells), "sqeuclidean")

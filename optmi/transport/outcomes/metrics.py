@@ -1,5 +1,6 @@
 """The discrepancies: the distances behind (2.5) and (2.7), and a user's own."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +14,16 @@ from optmi.transport.declaration.rules import Rules
 RIDGE = 1e-5  # footnote 24, here relative to each outcome's scale
 
 
-def add_gaps(cost: Array, points: Array, low: Array, high: Array) -> Array:
-    """Add the squared distance from each point, a row of ``cost``, to each box, a column."""
+def add_gaps(cost: Array, points: Array, low: Array, high: Array, correlation: Array | None = None) -> Array:
+    """Add the squared distance from each point, a row of ``cost``, to each box, a column.
+
+    With a ``correlation`` the distance is Mahalanobis's.
+    """
+    if correlation is not None:
+        for part in chunks(len(points), max(CHUNK_CELLS // low.size, 1)):
+            run = slice(part.start, part.stop)
+            cost[run] += _correlated_gaps(points[run], low, high, correlation)
+        return cost
     for point, lower, upper in zip(points.T, low.T, high.T):
         gap = np.maximum(point[:, None], lower)
         np.minimum(gap, upper, out=gap)
@@ -22,6 +31,33 @@ def add_gaps(cost: Array, points: Array, low: Array, high: Array) -> Array:
         gap *= gap
         cost += gap
     return cost
+
+
+def _correlated_gaps(points: Array, low: Array, high: Array, correlation: Array) -> Array:
+    """The nearest point of a box holds some coordinates at an end, and leaves the others free.
+
+    Each such face has a closed form. Where its multipliers all push into the box, that is a lower bound on the
+    distance by duality, and the right face attains it. So the distance is the largest of them.
+    """
+    best = np.zeros((len(points), len(low)))
+    for face in itertools.product(*([None, *_ends(*each)] for each in zip(low.T, high.T))):
+        held = [at for at, end in enumerate(face) if end is not None]
+        if not held:
+            continue
+        ends, inward = np.array([face[at] for at in held]).transpose(1, 0, 2)
+        gaps = ends[:, None] - points.T[held, :, None]
+        multipliers = np.tensordot(np.linalg.inv(correlation[np.ix_(held, held)]), gaps, axes=1)
+        pushing = (multipliers * inward[:, None] > 0).all(axis=0)
+        np.maximum(best, np.einsum("kij,kij->ij", multipliers, gaps), out=best, where=pushing)
+    return best
+
+
+def _ends(low: Array, high: Array) -> list[Array]:
+    """Along one axis, each box's first finite end and then its second: where it is, and which way is in, or 0."""
+    below, above = np.isfinite(low), np.isfinite(high)
+    from_above = np.array([np.where(above, high, 0), np.where(above, -1, 0)])
+    first = np.where(below, [low, np.ones(len(low))], from_above)
+    return [each for each in (first, np.where(below, from_above, 0)) if each[1].any()]
 
 
 @dataclass(frozen=True, eq=False)

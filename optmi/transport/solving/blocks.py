@@ -37,10 +37,11 @@ class Block:
     grain: float = 0.0
 
     @classmethod
-    def of_rows(cls, rows: Rows, n: int, cost: Array) -> "Block":
-        """One source and one sink for each row, as in (2.4)."""
+    def of_rows(cls, rows: Rows, n: int, cost: Array, choices: Rows | None = None) -> "Block":
+        """One source and one sink for each row, as in (2.4). By default each sink has every option."""
         mass = np.full(len(rows), 1 / n)
-        return cls(mass, mass, cost, np.full(len(rows), len(cost)), rows, rows, 1 / n)
+        choices = np.full(len(rows), len(cost)) if choices is None else choices
+        return cls(mass, mass, cost, choices, rows, rows, 1 / n)
 
     def capped(self, value: float) -> "Block":
         """The same problem without costs so large that they drown the rest. ``value`` is what some plan costs at most.

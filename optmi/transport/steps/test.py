@@ -30,7 +30,7 @@ class TransportTest(Test):
         declared, draws = procedure.declared, procedure.draws
         super().__init__(declared.method, Frame.of_box(box, box.centre), extra, draws.seed)
         self.procedure, self.ceiling, self.need = procedure, ceiling, need
-        self.ragged = procedure.outcomes is not None
+        self.ragged = declared.finite
         self.stepped = self.ragged and draws.points is not None and declared.discrepancy == "oty"
 
     def accepts(self, point: Array, log: SolveLog) -> bool:
