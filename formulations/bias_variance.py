@@ -27,12 +27,9 @@ def bias_variance(data: Whitened, p: float, bias_unit: float | None = None, bias
     """
     m = _unbiased_when_correct(data)
     m.penalty = pyo.Param(initialize=0.0, mutable=True)
-    m.loading = pyo.Var(m.directions, initialize=0.0)  # B'k
+    m.loading = pyo.Var(m.directions, initialize=0.0)  # B'(k - d)
     lengths = dict(zip(data.directions, data.lengths / (data.lengths.max() or 1.0)))
-    columns = dict(zip(data.directions, data.B.T))
-    m.loads = pyo.Constraint(
-        m.directions, rule=lambda m, j: m.loading[j] == combination(lengths[j] * columns[j], m.u)
-    )
+    m.loads = pyo.Constraint(m.directions, rule=lambda m, j: m.loading[j] == _bias(m, data, j, lengths[j]))
     if p == 2:
         size = sum(m.loading[j] ** 2 for j in m.directions)  # the norm, squared
     elif p == 1:
@@ -55,8 +52,7 @@ def bias_variance(data: Whitened, p: float, bias_unit: float | None = None, bias
 def unbiased(data: Whitened, directions: Sequence[str]) -> Any:
     """The least variance with no bias at all in some directions: the case of an infinite bound, equation (16)."""
     m = _unbiased_when_correct(data)
-    columns = dict(zip(data.directions, data.B.T))
-    m.worst_case = pyo.Constraint(list(directions), rule=lambda m, j: combination(columns[j], m.u) == 0)
+    m.worst_case = pyo.Constraint(list(directions), rule=lambda m, j: _bias(m, data, j, 1.0) == 0)
     return _minimize(m, data, 0.0)
 
 
@@ -71,6 +67,11 @@ def with_sensitivity(m: Any, data: Whitened, of_u: Array) -> Any:
     for i in m.moments:
         m.scaling_factor[m.k[i]] = 1 / sizes[i]
     return m
+
+
+def _bias(m: Any, data: Whitened, direction: str, length: float) -> Any:
+    at = data.directions.index(direction)
+    return combination(length * data.B[:, at], m.u) - float(length * data.direct[at])
 
 
 def _under(m: Any, ceiling: Any) -> None:

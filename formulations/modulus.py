@@ -2,7 +2,8 @@
 
     omega(delta) = max  H s   subject to   c0, c1 in C   and   || Sigma^(-1/2) (c1 - c0 - Gamma s) || <= delta
 
-with ``c = bound * B gamma``. Over a centrosymmetric set c0 = -c1, which gives twice the value of (11).
+with ``c = bound * B gamma``. Over a centrosymmetric set c0 = -c1, which gives twice the value of (11). A target
+that depends on c adds ``d'(c1 - c0)``.
 """
 
 from typing import Any
@@ -31,7 +32,8 @@ def modulus(data: Whitened, restrict: Restriction, symmetric: bool) -> Any:
         rule=lambda m, i: m.residual[i] == combination(B[i], m.difference) - combination(Gamma[i], m.s),
     )
     m.distance = pyo.Constraint(expr=sum(m.residual[i] ** 2 for i in m.moments) / m.delta**2 <= 1)
-    m.omega = pyo.Objective(expr=data.std_error * combination(data.H, m.s), sense=pyo.maximize)
+    change = combination(data.H, m.s) + combination(data.direct, m.difference)
+    m.omega = pyo.Objective(expr=data.std_error * change, sense=pyo.maximize)
     return scaled(m, m.omega, data.std_error)
 
 

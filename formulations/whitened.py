@@ -24,6 +24,7 @@ class Whitened:
         B: The directions of misspecification, each of length 1 or 0.
         lengths: Their lengths before that.
         std_error: The standard error of efficient GMM, which brings an objective back to the estimate's scale.
+        direct: The target's own slope along each column of B. It is zero unless the target depends on c.
     """
 
     moments: tuple[str, ...]
@@ -34,6 +35,7 @@ class Whitened:
     B: Array
     lengths: Array
     std_error: float
+    direct: Array
 
 
 def named_model(name: str, data: Whitened) -> Any:

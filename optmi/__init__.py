@@ -24,10 +24,12 @@ if TYPE_CHECKING:
     from optmi.gmm import GMMBootstrap as GMMBootstrap
     from optmi.gmm import GMMFit as GMMFit
     from optmi.gmm import GMMTest as GMMTest
+    from optmi.gmm.table import compare_fits as compare_fits
     from optmi.inequalities import InequalityFit as InequalityFit
     from optmi.inequalities import Misspecification as Misspecification
     from optmi.inequalities import MomentInequalities as MomentInequalities
     from optmi.inequalities.rms.asymptotic import AsymptoticTest as AsymptoticTest
+    from optmi.inputs.vectors import Vector as Vector
     from optmi.linear.events.curve import EventStudyCurve as EventStudyCurve
     from optmi.linear.events.study import EventStudy as EventStudy
     from optmi.linear.model import LinearInequalities as LinearInequalities
@@ -66,6 +68,8 @@ _HOMES = {
     "GMMBootstrap": "gmm",
     "GMMFit": "gmm",
     "GMMTest": "gmm",
+    "compare_fits": "gmm.table",
+    "Vector": "inputs.vectors",
     "InequalityFit": "inequalities",
     "Misspecification": "inequalities",
     "MomentInequalities": "inequalities",

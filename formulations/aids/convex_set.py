@@ -23,7 +23,10 @@ def lagrangian_modulus(data: Whitened, restrict: Restriction) -> Any:
     m.means = pyo.Constraint(
         m.moments, rule=lambda m, i: m.root_step * m.residual[i] == combination(rest[i], m.difference)
     )
-    gain = combination(data.H @ absorbed, m.difference) - sum(m.residual[i] ** 2 for i in m.moments) / 2
+    gain = (
+        combination(data.H @ absorbed + data.direct, m.difference)
+        - sum(m.residual[i] ** 2 for i in m.moments) / 2
+    )
     m.omega = pyo.Objective(expr=data.std_error * gain, sense=pyo.maximize)
     return scaled(m, m.omega, data.std_error)
 

@@ -4,11 +4,12 @@ import html
 import numbers
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from optmi.errors import InputError
+from optmi.gmm import inequalities
 from optmi.gmm.estimation import weights
 from optmi.gmm.estimation.estimate import LazyEstimate
 from optmi.gmm.estimation.specification import Options, Specification, clustering
@@ -20,7 +21,7 @@ from optmi.gmm.minimisation.starts import near_zero
 from optmi.gmm.sample.absorbed import AbsorbedMoments
 from optmi.gmm.sample.base import require_units
 from optmi.gmm.sample.linear import LinearMoments
-from optmi.inputs import checks
+from optmi.inputs import checks, vectors
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_SLOPES, MAX_STARTS
 from optmi.inputs.named import Named
@@ -31,6 +32,9 @@ from optmi.resampling.parallel import one_thread
 from optmi.resampling.units import read_units
 from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
+
+if TYPE_CHECKING:
+    from optmi.inequalities import MomentInequalities
 
 
 class GMM:
@@ -45,7 +49,7 @@ class GMM:
             It returns a mapping of names to columns, a list of columns, or an (n, k) array.
         data: A pandas or Polars frame, or a mapping of arrays or lists.
         parameters: For each name, a start value or a range ``(low, high)``. An end may be None, and ``(a, a)``
-            fixes the parameter.
+            fixes the parameter. An ``optmi.Vector`` stands for several.
         start: Start values by name or in order. By default a range's centre, or near zero if the moments
             overflow there.
         cluster: A column's name, or a label for each row. Clusters are then the independent units. A list of two, as
@@ -267,6 +271,23 @@ class GMM:
         )
         return GMMFit(LazyEstimate(self._model, options))
 
+    def as_inequalities(self, parameters: Mapping[str, Any] | None = None) -> "MomentInequalities":
+        """The same equalities and clusters as a ``MomentInequalities`` model.
+
+        The J test says whether the moments are wrong. That model's ``fit().misspecification()`` says by how much, as in
+        section 1 of Andrews and Kwon (2022). It takes the rows or the clusters to be independent.
+
+        Args:
+            parameters: A finite range for each free parameter that has none.
+
+        Returns:
+            The model, whose index is 0 if the moments identify the parameters exactly.
+
+        Raises:
+            InputError: If a range is not finite, or the model has ``obs_weights``, two-way clusters or absorbed effects.
+        """
+        return inequalities.convert(self._model, parameters)
+
     def __repr__(self) -> str:
         formula = f"{self.formula}; " if self.formula else ""
         sizes = f"{len(self.moment_names)} moments; parameters {checks.listing(self.parameters)}"
@@ -296,6 +317,7 @@ def _parameters(parameters: Any, start: Any) -> tuple[Box, Array]:
             "parameters must map each name to a start value or a range, as in {'a': 0, 'b': (0, 1)}, "
             f"not {parameters!r}."
         )
+    parameters, starts = vectors.spelt_out(parameters)
     given = {
         name: checks.number(f"The start value of {name!r}", each)
         for name, each in parameters.items()
@@ -311,7 +333,7 @@ def _parameters(parameters: Any, start: Any) -> tuple[Box, Array]:
             raise InputError(f"Parameter {name!r} is fixed at {low}. Give it a finite value.")
     with np.errstate(invalid="ignore"):
         inside = np.where(np.isfinite(box.width), box.centre, near_zero(box))
-    defaults = dict(zip(box.free, inside.tolist())) | given
+    defaults = dict(zip(box.free, inside.tolist())) | given | starts
     if hasattr(start, "items") and all(isinstance(name, str) for name, _ in start.items()):
-        start = defaults | dict(start.items())
+        start = defaults | vectors.by_element(start, box.names)
     return box, box.point(defaults if start is None else start, "start")

@@ -58,10 +58,12 @@ class InequalityFit:
         kappa: float | None,
         tau: float | None,
         counts: Named[int],
+        eta: float | str | None = None,
+        without: Callable[..., "InequalityFit"] | None = None,
     ) -> None:
         solvers = SolverChoice(solver, catalogue.INEQUALITIES)
-        self._searches = Searches(sample, constraints, solvers, workers, kappa, tau)
-        self._box, self._units, self._counts = box, units, counts
+        self._searches = Searches(sample, constraints, solvers, workers, kappa, tau, eta)
+        self._box, self._units, self._counts, self._without = box, units, counts, without
         self._procedures: dict[Request, Procedure] = {}
         self._projections: dict[Any, Intervals | SeparateIntervals] = {}
 
@@ -115,6 +117,45 @@ class InequalityFit:
             _every_upper=self._every_upper,
         )
 
+    def influence(self, groups: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """The misspecification index without each of some sets of moments. It needs no draws.
+
+        It shows which moments the data are at odds with. If you then drop them, by ``model.select``, later tests
+        reject too seldom, since the data chose the model.
+
+        Args:
+            groups: For each label, the moments to leave out: their names, or a function that says of a name whether it
+                is one of them. By default each moment that binds, alone.
+
+        Returns:
+            A row for each group, with the ``index`` without it, its ``change``, which is never positive, and whether the
+            ``searches disagree``.
+
+        Raises:
+            InputError: If a name or a function matches no moment, or a group holds them all.
+        """
+        assert self._without
+        with one_thread():
+            index, sample = self._searches.index, self._searches.sample
+            names = [*sample.function.names, *sample.function.names[sample.inequalities :]]
+            violations = pd.Series(-sample.at(index.point).mean, names)
+            if groups is None:
+                groups = {
+                    name: name
+                    for name in violations.index[violations >= index.value - AGREEMENT / sample.root_n]
+                }
+            if not isinstance(groups, Mapping):
+                raise InputError("groups must map each label to some moments, as in {'label': ['a', 'b']}.")
+            rows = []
+            for each in groups.values():
+                dropped = checks.matching("moment", each, sample.function.names)
+                without = self._without(drop=dropped)._searches.index
+                value = min(
+                    without.value, violations.drop(dropped).max()
+                )  # the whole model's best fit is a start too
+                rows.append((value, value - index.value, not without.confirmed))
+        return pd.DataFrame(rows, list(groups), ["index", "change", "searches disagree"])
+
     def test(
         self,
         theta: Theta = None,
@@ -124,6 +165,8 @@ class InequalityFit:
         alpha: float = 0.05,
         selection: str | Callable[[Array], Array] = "t",
         alpha1: float | None = None,
+        second: str = "gms",
+        terms: int = 2,
     ) -> TestResult:
         """Test that ``theta`` satisfies the moments or, under SPUR, that it is among the values that come closest.
 
@@ -134,12 +177,15 @@ class InequalityFit:
                 every moment to bind, and for very many moments "sn", "sn2s" and "eb2s" (Chernozhukov, Chetverikov
                 and Kato, 2019). "rcc" (Cox and Shi, 2023) needs no draws, and "rsw" (Romano, Shaikh and Wolf, 2014)
                 no threshold. A model with ``conditioning`` takes "gms" or "pa" (Andrews and Shi, 2013).
-            statistic: How violations add up. "mmm" sums their squares, "max" takes the largest, and "summax" the two
+            statistic: How violations add up. "mmm" sums their squares, "max" takes the largest, and "summax" the few
                 largest. "qlr" and "aqlr" weigh them by their correlations. By default the method's own.
             alpha: The level.
             selection: For "gms" and "rms", the rule that sets slack moments aside: its name, or a function from
                 each moment's slackness to what is added to its draws.
             alpha1: The part of the level that "spur2" and "rsw" spend on their first step. A tenth by default.
+            second: The test that "spur2" joins with SPUR1, at the level that is left. In place of "gms" it may be "pa",
+                "rms", "sn", "sn2s" or "eb2s", each with its own statistic.
+            terms: The number of violations that "summax" adds up.
 
         Returns:
             The decision, with the statistic, the critical value and the p-value.
@@ -159,7 +205,8 @@ class InequalityFit:
             >>> fit.test({"mu": 0.5}).reject, fit.test({"mu": 1.5}, method="gms").reject
             (False, True)
         """
-        request, point = self._request(method, statistic, alpha, selection, alpha1), self._point(theta)
+        request = self._request(method, statistic, alpha, selection, alpha1, terms=terms, second=second)
+        point = self._point(theta)
         with one_thread():
             at, procedure = self._searches.sample.at(point), self._procedure(request)
             if at.degenerate and not request.method.allows_constant:
@@ -184,6 +231,8 @@ class InequalityFit:
         targets: Targets = None,
         selection: str | Callable[[Array], Array] = "t",
         alpha1: float | None = None,
+        second: str = "gms",
+        terms: int = 2,
         rho: float | None = None,
         prove: bool | str = "auto",
         budget: int | None = None,
@@ -202,6 +251,8 @@ class InequalityFit:
             targets: Parameter names, or a mapping from a label to a function of theta. All parameters by default.
             selection: As in ``test``.
             alpha1: As in ``test``.
+            second: As in ``test``.
+            terms: As in ``test``.
             rho: For "calibrated": the moments are taken to be linear within this over root n of each parameter, in
                 its own units. The default, about 3 to 7, suits parameters that move the moments on a scale of 1.
             prove: "auto" proves the ends wherever that is cheap, as for linear moments or for one or two parameters.
@@ -227,7 +278,7 @@ class InequalityFit:
                    lower  upper
             twice   -0.2    2.1
         """
-        request = self._request(method, statistic, alpha, selection, alpha1, rho)
+        request = self._request(method, statistic, alpha, selection, alpha1, rho, terms, second)
         return self._intervals(request, targets, Prover.parse(prove, budget)).result(self._counts)
 
     def identified_set(self, *, targets: Targets = None) -> Projection:

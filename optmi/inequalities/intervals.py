@@ -32,7 +32,12 @@ class Intervals:
         if not parts[0].allows_constant:
             searches.refuse_constant()
         sides = [Side(aim, sign) for aim in aims.wanted for sign in (-1, 1)]
-        self._sets = [searches.confidence_set(part, aims.extra) for part in parts]
+        question = (
+            (procedure and procedure.request.outline, aims.outline()) if searches.workers.checkpoint else ()
+        )
+        self._sets = [
+            searches.confidence_set(part, aims.extra, at, question) for at, part in enumerate(parts)
+        ]
         for each, rival in zip(self._sets, [None, *self._sets]):
             if rival and rival.trail.found and all(map(rival.trail.on_box, sides)):
                 break  # the first part fills the ranges

@@ -35,7 +35,7 @@ NEIGHBOUR = 1 / 50  # of the box: how far away the thetas lie that show whether 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """The options of one test. ``kappa`` is None unless the user set it."""
+    """The options of one test. ``kappa`` and ``eta`` are None unless the user set them."""
 
     sample: Sample
     statistic: Statistic
@@ -43,6 +43,7 @@ class Setting:
     solvers: SolverChoice
     kappa: float | None = None
     selection: str | Callable[[Array], Array] = "t"
+    eta: float | str | None = None
 
     @property
     def usual_kappa(self) -> float:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations  # so that help() shows ArrayLike by its name
 
+import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +18,7 @@ from optmi.inequalities.conditional.cubes import Cubes, covariates_of
 from optmi.inequalities.conditional.fit import ConditionalFit
 from optmi.inequalities.conditional.sample import ConditionalSample
 from optmi.inequalities.fit import InequalityFit
+from optmi.inequalities.rms.tuning import SEARCH
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.preliminary import Estimator, Preliminary
 from optmi.inequalities.sample.structure import represent
@@ -29,8 +32,12 @@ from optmi.inputs.parameters import Box
 from optmi.moments.function import MomentFunction, plain_theta
 from optmi.moments.tape import Untraceable
 from optmi.moments.trace import Trace, trace_moments
+from optmi.resampling.checkpoint import Checkpoint
 from optmi.resampling.parallel import Workers
 from optmi.resampling.units import DrawnUnits
+from optmi.solvers.choice import solver_names
+
+Names = str | Iterable[str] | Callable[[str], bool]
 
 
 class MomentInequalities:
@@ -45,7 +52,8 @@ class MomentInequalities:
             parameter names to numbers. It returns a mapping of names to columns, a list of columns, or an (n, k)
             array. None if there are only equalities.
         data: A pandas or Polars frame, or a mapping of arrays or lists.
-        parameters: Each parameter's range, ``{name: (low, high)}``. Equal ends fix a parameter.
+        parameters: Each parameter's range, ``{name: (low, high)}``. Equal ends fix a parameter. An
+            ``optmi.Vector`` stands for several.
         equalities: A second function like ``moments``, whose expectations are zero.
         constraints: ``constraints(theta)``: further restrictions on theta, each at least zero.
         cluster: A column's name, or a label for each row. Clusters are then the independent units.
@@ -129,6 +137,7 @@ class MomentInequalities:
             )
 
         self._data = read(data, missing, use)
+        self._left_out = 0
 
     @property
     def parameters(self) -> Mapping[str, tuple[float, float]]:
@@ -150,6 +159,32 @@ class MomentInequalities:
         """What tracing found: "affine", "additive", "separable", "row-wise", or "numerical" if it failed."""
         return self._sample(DrawnUnits.parse(self.n, self._clusters, "bootstrap", None, 2, 0, None)).structure
 
+    def select(self, keep: Names | None = None, *, drop: Names | None = None) -> MomentInequalities:
+        """The same model with some of its moments, as Andrews and Kwon (2022) suggest after (5.5).
+
+        Moments that are chosen by looking at the data, as with ``fit.influence``, make later tests reject too seldom.
+
+        Args:
+            keep: The moments' names, or a function that says of a name whether it is one of them. By default all.
+            drop: The same, for those to leave out.
+
+        Returns:
+            A new model. Its results count the moments that were left out.
+
+        Raises:
+            InputError: If a name or a function matches no moment, or none would be left.
+        """
+        names = self.moment_names
+        kept = set(names if keep is None else checks.matching("moment", keep, names))
+        kept -= set(() if drop is None else checks.matching("moment", drop, names))
+        if not kept:
+            raise InputError("No moment would be left. Keep at least one.")
+        other = copy.copy(self)
+        other.__dict__.pop("_trace", None)
+        other._function = self._function.only(kept, self._probes[0])
+        other._left_out += len(names) - len(kept)
+        return other
+
     def fit(
         self,
         *,
@@ -163,6 +198,8 @@ class MomentInequalities:
         block_length: int | None = None,
         kappa: float | None = None,
         tau: float | None = None,
+        eta: float | str | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> InequalityFit:
         """Choose the draws and the solvers. Nothing is computed until a question is asked.
 
@@ -178,6 +215,10 @@ class MomentInequalities:
             kappa: The t value above which a moment counts as slack, and is left out of the critical value. The
                 root of log n by default. For "rms" it is from Table I of Andrews and Jia (2008).
             tau: How far the set estimate reaches, in standard errors. The root of log n by default.
+            eta: For "rms", a size correction of your own; or "search" for one from a search over the nulls, which
+                serves at any level with more than 10 inequalities, but can fall short.
+            checkpoint: A folder, in which finished work is written as it goes. The same calls then resume a job that
+                was stopped, and give the result of an unbroken one. A folder from another job is refused.
 
         Returns:
             The fit, whose ``misspecification``, ``test``, ``project`` and ``identified_set`` share these draws. An
@@ -203,17 +244,25 @@ class MomentInequalities:
                 "With preliminary=, the variance comes from making the estimate again in each resample, and normal "
                 "draws have no resamples. Use resampling='bootstrap' or 'block'."
             )
-        return (ConditionalFit if self._cubes else InequalityFit)(
-            functools.partial(self._sample, units),
-            self._box,
-            units,
-            self._constraints,
-            solver,
-            Workers(n_jobs, progress),
-            None if kappa is None else checks.positive("kappa", kappa),
-            None if tau is None else checks.positive("tau", tau),
-            Named({"rows dropped": self._data.dropped}, "count"),
-        )
+        kappa = None if kappa is None else checks.positive("kappa", kappa)
+        tau = None if tau is None else checks.positive("tau", tau)
+        if eta is not None:
+            eta = (
+                checks.choice("eta", eta, (SEARCH,))
+                if isinstance(eta, str)
+                else checks.non_negative("eta", eta)
+            )
+        workers = Workers(n_jobs, progress)
+        if checkpoint is not None:
+            options = self._options(units) | {
+                "solver": solver_names(solver),
+                "kappa": kappa,
+                "tau": tau,
+                "eta": eta,
+            }
+            folder = Checkpoint.open(checkpoint, options, self._columns, self._box.landmarks())
+            workers = Workers(n_jobs, progress, folder)
+        return self._fit(units, solver, workers, kappa, tau, eta)
 
     def __repr__(self) -> str:
         sizes = self._function.sizes
@@ -221,6 +270,46 @@ class MomentInequalities:
             f"MomentInequalities({sizes.get('moment', 0)} inequalities, {sizes.get('equality', 0)} equalities, "
             f"{self.n:,} rows, parameters {dict(self.parameters)})"
         )
+
+    def _fit(
+        self, units: DrawnUnits, solver: Any, workers: Workers, kappa: Any, tau: Any, eta: Any
+    ) -> InequalityFit:
+        counts = {"rows dropped": self._data.dropped} | (
+            {"moments left out": self._left_out} if self._left_out else {}
+        )
+        alone = Workers(workers.n_jobs, workers.progress)  # the checkpoint is of this model only
+        return (ConditionalFit if self._cubes else InequalityFit)(
+            functools.partial(self._sample, units),
+            self._box,
+            units,
+            self._constraints,
+            solver,
+            workers,
+            kappa,
+            tau,
+            Named(counts, "count"),
+            eta,
+            functools.partial(self._fit_without, units, solver, alone, kappa, tau, eta),
+        )
+
+    def _fit_without(self, *options: Any, drop: Iterable[str]) -> InequalityFit:
+        return self.select(drop=drop)._fit(*options)
+
+    def _options(self, units: DrawnUnits) -> dict[str, Any]:
+        """With ``_columns``, what a checkpoint knows its job by."""
+        resampler, cubes = units.resampler, self._cubes
+        return {
+            "parameters": self._box,
+            "moments": (self.moment_names, self._function.sizes, self._estimator is not None),
+            "clusters": units.codes,
+            "conditioning": cubes and (cubes.members.indices, cubes.weights),
+            "seed": resampler.seed,
+            "draws": (units.draws, units.normal, units.block_length, resampler.given),
+        }
+
+    def _columns(self, point: Array) -> Iterator[Array]:
+        yield from self._function.rows(point, finite=False).T
+        yield from () if self._constraints is None else self._constraints(point)
 
     def _check_size(self) -> None:
         n, k = self._function.n, len(self._function.names)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -49,10 +50,11 @@ class Searches:
         workers: Workers,
         kappa: float | None,
         tau: float | None,
+        eta: float | str | None,
     ) -> None:
         self._make_sample, self.constraints = sample, constraints
         self.solvers, self.workers = solvers, workers
-        self.kappa, self._given_tau = kappa, tau  # None unless the user set them
+        self.kappa, self._given_tau, self.eta = kappa, tau, eta  # None unless the user set them
         self._pools: dict[float, tuple[Array, SolveLog]] = {}
 
     @cached_property
@@ -139,9 +141,12 @@ class Searches:
         search.log.absorb(log)
         return search
 
-    def confidence_set(self, method: Method, extra: Mapping[str, Target]) -> ConfidenceSet:
-        """A search, not yet begun, whose targets are the free parameters and then the ``extra`` ones."""
-        return ConfidenceSet(InequalityTest(method, self.space, extra), self.workers)
+    def confidence_set(self, method: Method, extra: Mapping[str, Target], *question: Any) -> ConfidenceSet:
+        """A search, not yet begun, whose targets are the free parameters and then the ``extra`` ones.
+
+        ``question`` tells it from every other in a checkpoint.
+        """
+        return ConfidenceSet(InequalityTest(method, self.space, extra), self.workers.within(*question))
 
     def level_set(self, level: float, allowance: float) -> Method:
         return LevelSet(self.sample, self.solvers, level, allowance)
@@ -197,7 +202,11 @@ class Searches:
         return Infimum(branches, points, self.solvers, self.workers, log)
 
     def _extremes(self, level: float, allowance: float) -> tuple[Array, SolveLog]:
-        trail = self.confidence_set(self.level_set(level, allowance), {}).outline(self.seeds).trail
+        trail = (
+            self.confidence_set(self.level_set(level, allowance), {}, level, allowance)
+            .outline(self.seeds)
+            .trail
+        )
         return np.array([each.point for each in trail.found]), trail.log
 
     def _pool(self, level: float) -> tuple[Array, SolveLog]:

@@ -1,4 +1,4 @@
-"""The result of a SPUR2 test that its GMS half has settled. The rest of it waits until it is read."""
+"""The result of a SPUR2 test that its second test has settled. The rest of it waits until it is read."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -44,7 +44,7 @@ class Settled(TestResult):
             "SPUR2 test",
             [
                 self._decision(),
-                "The GMS half of SPUR2 accepts, so SPUR2 does whatever the misspecification index is. The statistic "
+                "SPUR2's second test accepts, so SPUR2 does whatever the misspecification index is. The statistic "
                 "and the p-value need a search in every draw, which is slow for moments that are solved numerically. "
                 "Reading .pvalue runs it.",
             ],

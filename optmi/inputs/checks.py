@@ -102,3 +102,14 @@ def enough_draws(draws: int, alpha: float) -> None:
             f"{draws} draws are too few for a tail probability of {alpha:g}. "
             f"Use draws={math.ceil(1 / alpha - 1e-9)} or more."
         )
+
+
+def matching(kind: str, chosen: Any, names: Iterable[str]) -> list[str]:
+    """The names that the user chose: by one name, by several, or by a function that says so of each."""
+    names = list(names)
+    if not callable(chosen):
+        several = chosen if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]
+        return [choice(kind, name, names) for name in several]
+    if not (found := list(filter(chosen, names))):
+        raise InputError(f"The function matches no {kind}. The names are {listing(names)}.")
+    return found

@@ -17,11 +17,11 @@ class Named(dict[str, V]):
         super().__init__(items)
         self._kind = kind
 
-    def __missing__(self, key: str) -> NoReturn:
+    def __missing__(self, key: str) -> V:
         raise unknown(self._kind, key, self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Named, (dict(self), self._kind)
+        return type(self), (dict(self), self._kind)
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise TypeError("This mapping is read-only. Edit a copy: dict(mapping).")

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from optmi.errors import InputError
-from optmi.inputs import checks
+from optmi.inputs import checks, vectors
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
+from optmi.inputs.vectors import Theta
 
 Target = Callable[[Mapping[str, Any]], Any]
 
@@ -36,7 +37,8 @@ class Box:
             raise InputError(
                 f"parameters must map each name to its range, as in {{'mu': (-10, 10)}}, not {parameters!r}."
             )
-        return cls(Named((name, _range(name, ends, infinite)) for name, ends in parameters.items()))
+        ranges = vectors.spelt_out(parameters)[0]
+        return cls(Named((name, _range(name, ends, infinite)) for name, ends in ranges.items()))
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -65,11 +67,11 @@ class Box:
     def theta(self, point: Iterable[Any]) -> Named[Any]:
         """Every parameter by name, from the free ones' values or symbols."""
         values = dict(zip(self.free, point.tolist() if isinstance(point, np.ndarray) else point, strict=True))
-        return Named((name, values.get(name, low)) for name, (low, _) in self.ranges.items())
+        return Theta((name, values.get(name, low)) for name, (low, _) in self.ranges.items())
 
     def point(self, theta: Any, what: str = "theta") -> Array:
         """The free parameters' values, from a mapping by name or a sequence in order."""
-        given = self._by_name(theta, what)
+        given = vectors.by_element(self._by_name(theta, what), self.names)
         for name, value in given.items():
             if name not in self.ranges:
                 raise checks.unknown("parameter", name, self.names)
@@ -102,6 +104,15 @@ class Box:
         met = list(itertools.islice((point for point in points if not self.excludes(point)), count))
         return np.array(met) if met else points[:count]
 
+    def landmarks(self) -> Array:
+        """Points at which two functions of theta are likely to differ, if they do anywhere: all over the box, and at
+        several distances from zero, since a very wide box may be flat nearly everywhere."""
+        around = 2 * evenly_spread(5, len(self.free))[1:] - 1
+        near = [
+            point for size in (0.01, 1, 100) for point in self.clip(size * around) if not self.excludes(point)
+        ]
+        return np.array([*self.probes(4), *near])
+
     def targets(self, targets: Any) -> Named[Target]:
         """Functions of theta by label, from None (all parameters), names, or a mapping to functions."""
         if targets is None:
@@ -113,7 +124,9 @@ class Box:
                 "targets must be a list of parameter names, or a mapping from a label to a function of theta, "
                 "as in {'sum': lambda theta: theta['a'] + theta['b']}."
             )
-        pairs = targets.items() if isinstance(targets, Mapping) else [(name, name) for name in targets]
+        if not isinstance(targets, Mapping):
+            targets = vectors.expanded(targets, self.names)
+        pairs = targets.items() if isinstance(targets, Mapping) else zip(targets, targets)
         found: Named[Target] = Named(((label, self._target(label, each)) for label, each in pairs), "target")
         if not found:
             raise InputError("There is nothing to report: name a target, or declare a parameter.")
@@ -161,7 +174,7 @@ def target_value(label: str, target: Target, theta: Mapping[str, float]) -> floa
     """A target at one theta, checked to be one finite number."""
     with np.errstate(all="ignore"):
         try:
-            value = np.squeeze(np.asarray(target(Named((name, np.float64(v)) for name, v in theta.items()))))
+            value = np.squeeze(np.asarray(target(Theta((name, np.float64(v)) for name, v in theta.items()))))
         except ArithmeticError:
             value = np.array(np.nan)
     if value.ndim or value.dtype.kind not in "biuf" or not np.isfinite(value):
@@ -180,6 +193,8 @@ def _range(name: Any, ends: Any, infinite: bool) -> tuple[float, float]:
             f"Parameter {name!r} needs a range (low, high), not {ends!r}. To fix it, use (a, a)."
         )
     low, high = ends
+    if not infinite and (low is None or high is None):
+        raise InputError(f"Parameter {name!r} needs a finite range (low, high), not {ends!r}.")
     if infinite:
         low, high = -np.inf if low is None else low, np.inf if high is None else high
     low = checks.number(f"The lower bound of {name!r}", low, infinite=infinite)

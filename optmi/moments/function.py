@@ -1,6 +1,7 @@
 """A user's function of the data and theta, called plainly, with its output named and checked."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, to_floats
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
+from optmi.inputs.vectors import Theta
 from optmi.moments.symbolic.symbols import Traced
 
 
@@ -47,7 +49,7 @@ def columns(output: Any, n: int, prefix: str) -> tuple[list[str], list[Any]]:
 
 def plain_theta(box: Box, point: Array) -> Named[Any]:
     """Theta as NumPy scalars, so that a division by zero gives inf and a root of a negative gives NaN."""
-    return Named((name, np.float64(value)) for name, value in box.theta(point).items())
+    return Theta((name, np.float64(value)) for name, value in box.theta(point).items())
 
 
 @np.errstate(all="ignore")
@@ -83,6 +85,17 @@ class MomentFunction:
         if len(set(self.names)) < len(self.names):
             twice = pd.Index(self.names)[pd.Index(self.names).duplicated()]
             raise InputError(f"Two moments are named {checks.listing(twice)}. Give each its own name.")
+
+    def only(self, names: Collection[str], point: Array) -> "MomentFunction":
+        """The same with some of the columns."""
+        kinds = [kind for kind, size in self.sizes.items() for _ in range(size)]
+        left = {kind for kind, name in zip(kinds, self.names) if name in names}
+        functions = {
+            kind: partial(_chosen, f, self.n, kind, frozenset(names))
+            for kind, f in self._functions.items()
+            if kind in left
+        }
+        return MomentFunction(functions, self.data, self.box, point)
 
     def outputs(self, theta: Mapping[str, Any], *extra: Any, data: Data | None = None) -> list[Any]:
         """Each function's raw output. ``theta`` may hold symbols."""
@@ -133,6 +146,10 @@ class MomentFunction:
                 f"{dict(self.box.theta(point))}. Narrow the parameters' ranges to where it is finite."
             )
         return values
+
+
+def _chosen(function: Callable[..., Any], n: int, kind: str, names: frozenset[str], *given: Any) -> Any:
+    return {name: column for name, column in zip(*columns(function(*given), n, kind)) if name in names}
 
 
 def _numbered(prefix: str, count: int) -> list[str]:

@@ -12,7 +12,7 @@ import traceback
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -23,6 +23,8 @@ from optmi.errors import InputError, OptmiError, ignoring_warnings
 from optmi.inputs import checks
 from optmi.resampling import cluster, progress
 from optmi.resampling.blas import one_thread
+from optmi.resampling.checkpoint import Checkpoint
+from optmi.resampling.stored import digest
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -35,10 +37,12 @@ _worker = threading.local()  # compiled problems hold buffers, so no two threads
 
 @dataclass(frozen=True)
 class Workers:
-    """Where work runs, and whether it shows a progress bar."""
+    """Where work runs, whether it shows a progress bar, and where finished tasks are kept."""
 
     n_jobs: int = 1
     progress: bool = True
+    checkpoint: Checkpoint | None = None
+    scope: str = ""
 
     def __post_init__(self) -> None:
         if isinstance(self.n_jobs, bool) or not isinstance(self.n_jobs, numbers.Integral) or self.n_jobs == 0:
@@ -46,6 +50,10 @@ class Workers:
                 f"n_jobs must be a number of workers, or -1 for every core, not {self.n_jobs!r}."
             )
         checks.flag("progress", self.progress)
+
+    def within(self, *question: Any) -> "Workers":
+        """For a job whose outcomes depend on more than the fit, the label and the item: ``question`` is that more."""
+        return replace(self, scope=digest(self.scope, question)) if self.checkpoint else self
 
     def map(
         self, job: Callable[[Item], Outcome], items: Sequence[Item], label: str, again: bool = False
@@ -56,7 +64,30 @@ class Workers:
         lazily is kept between items. An item should be small, and worth 20 ms of work or more. For one seed
         to fix the result, the items must not depend on ``n_jobs``, nor an outcome on the items before it.
         A single item stays in this process, unless ``again`` says that the workers have this job already.
+        With a checkpoint, an item that has been done is read from there.
         """
+        folder = self.checkpoint
+        if folder is None:
+            return self._map(job, items, label, again, lambda at, outcome: None)
+        names = [digest(self.scope, label, item) for item in items]
+        done = list(map(folder.load, names))
+        left = [at for at, found in enumerate(done) if not found]
+
+        def keep(at: int, outcome: Outcome) -> None:
+            folder.save(names[left[at]], outcome)
+            done[left[at]] = [outcome]
+
+        self._map(job, [items[at] for at in left], label, again, keep)
+        return [outcome for (outcome,) in done]
+
+    def _map(
+        self,
+        job: Callable[[Item], Outcome],
+        items: Sequence[Item],
+        label: str,
+        again: bool,
+        finished: Callable[[int, Outcome], None],
+    ) -> list[Outcome]:
         done: dict[int, Outcome] = {}
         bar = progress.bar(len(items), label, self.progress)
         with bar as advance, one_thread(), _interrupts_noted() as pressed:
@@ -70,6 +101,7 @@ class Workers:
                     if pressed:
                         raise KeyboardInterrupt
                     done[at] = outcome
+                    finished(at, outcome)
                     advance()
         return [done[at] for at in range(len(items))]
 

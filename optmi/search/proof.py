@@ -9,6 +9,7 @@ from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.resampling import progress
 from optmi.resampling.draws import chunks
+from optmi.resampling.stored import storable
 from optmi.results.projection import GAP, allowed_gap
 from optmi.search.inversion import Search
 from optmi.search.test import Side
@@ -22,6 +23,7 @@ LEAST_SPLITS, SHARE_SPLIT = 4, 0.01
 CELLS_PER_TASK = 64
 
 
+@storable
 class Cells(NamedTuple):
     """Boxes in the coordinates of the test's frame, a row for each.
 

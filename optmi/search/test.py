@@ -8,6 +8,8 @@ import numpy as np
 
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box, Target, target_value
+from optmi.moments.function import plain_scalars
+from optmi.resampling.stored import storable
 from optmi.search.frame import Frame
 from optmi.solvers.log import SolveLog
 
@@ -19,6 +21,7 @@ class Side(NamedTuple):
     sign: int
 
 
+@storable
 class Verdict(NamedTuple):
     """``misfit`` falls toward the confidence set, so that a search can follow it down."""
 
@@ -38,7 +41,7 @@ class Aims:
     """
 
     def __init__(self, box: Box, targets: Any) -> None:
-        functions, free = box.targets(targets), box.free
+        functions, free, self._box = box.targets(targets), box.free, box
         self.sources = dict(targets) if isinstance(targets, Mapping) else {name: name for name in functions}
         self.numbers: dict[str, int] = {}
         self.extra: dict[str, Target] = {}
@@ -59,6 +62,15 @@ class Aims:
         """Identifies a search for these. None if one is a function, which may read a variable that changes."""
         named = all(isinstance(source, str) for source in self.sources.values())
         return tuple(self.sources.items()) if named else None
+
+    def outline(self) -> list[Any]:
+        """What tells these from any others in a checkpoint. A function counts by some of its values."""
+        box = self._box
+        values = [
+            [f"{plain_scalars(each, box, at).item():.10g}" for at in box.landmarks()]
+            for each in self.extra.values()
+        ]
+        return [self.numbers, values]
 
 
 class Test:

@@ -11,7 +11,7 @@ import pandas as pd
 from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.results.summary import Result, Summary
-from optmi.sensitivity import criteria, programs
+from optmi.sensitivity import criteria, programs, pyblp
 from optmi.sensitivity.bounds.breakdown import breakdown
 from optmi.sensitivity.bounds.efficiency import Efficiency, efficiency
 from optmi.sensitivity.bounds.noncentrality import Noncentrality
@@ -23,6 +23,7 @@ from optmi.sensitivity.intervals.tables import BiasVariancePath, BoundCurve, Set
 from optmi.sensitivity.paths.ball import Ball
 from optmi.sensitivity.paths.convex import Convex
 from optmi.sensitivity.paths.frontier import BOTH, Frontier
+from optmi.sensitivity.sets.linear import invalid_instruments
 from optmi.sensitivity.sets.shapes import ConvexSet, MisspecificationSet
 from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
@@ -53,6 +54,8 @@ class Sensitivity(Result):
         solver: A solver, or a mapping from formulation to solver. The special-purpose ones are "closed-form",
             "homotopy" and "enumeration".
         target: The target's name in tables and plots. By default the name of a ``gradient`` that is a Series.
+        direct: For a target that itself depends on c, as when a functional form is in doubt: a vector d by moment. The
+            target is then ``h(theta) + d'c / sqrt(n)``, and an estimator's bias ``(k - d)'c / sqrt(n)``.
 
     Raises:
         InputError: If the inputs' shapes or names disagree, the variance is not positive definite, or the
@@ -84,15 +87,71 @@ class Sensitivity(Result):
         n: float,
         solver: Any = "auto",
         target: str | None = None,
+        direct: Any = None,
     ) -> None:
-        self._model = Experiment(jacobian, variance, gradient, moments, estimate, n)
+        self._model = Experiment(jacobian, variance, gradient, moments, estimate, n, direct)
         self._choice = SolverChoice(solver, catalogue.SENSITIVITY)
         self._target = str(target or getattr(gradient, "name", None) or "target")
         self._known: dict[object, Estimators] = {}
         self._log = SolveLog()
+        self._instruments: pd.DataFrame | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_known": {}}
+
+    @classmethod
+    def from_pyblp(cls, results: Any, target: Any, *, solver: Any = "auto") -> "Sensitivity":
+        """The analysis of a demand model that pyblp has estimated.
+
+        With a bound of zero, ``evaluate(ball, results.W)`` gives pyblp's estimate and standard error. ``optimal`` takes
+        one more efficient step. The moments are named ``demand_instruments0`` and so on, and then after the exogenous
+        regressors. ``invalid_instruments`` says which are suspect.
+
+        Args:
+            results: What a pyblp ``Problem.solve`` returns, with no supply side and no micro moments.
+            target: One of its ``theta_labels`` or ``beta_labels``, such as "prices"; or a smooth function of a mapping
+                from those labels to the parameters.
+            solver: A solver, or a mapping from formulation to solver.
+
+        Returns:
+            The analysis of that target.
+
+        Raises:
+            InputError: If the target is unknown, the result has other moments, or a linear GMM step does not reproduce
+                the estimate, as when a sigma has collapsed to zero.
+        """
+        inputs, instruments = pyblp.inputs(results, target)
+        self = cls(**inputs, solver=solver)
+        self._instruments = instruments
+        return self
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """Labelled copies of the arguments, to report as Remark 2.3 suggests. ``Sensitivity(**s.inputs)`` is the same."""
+        return self._model.inputs() | {"target": self._target}
+
+    def invalid_instruments(self, suspect: str | Iterable[str], *, standardize: bool = False) -> pd.DataFrame:
+        """After ``from_pyblp``: the matrix B for instruments that may enter mean utility.
+
+        Args:
+            suspect: Those instruments, by their moments' names.
+            standardize: Bound the effect of one standard deviation of each, net of any absorbed effects, in place of
+                one unit.
+
+        Returns:
+            B, with root n inside it, so that a set's bound is in utility for each unit of the instrument.
+
+        Raises:
+            InputError: If a name is unknown, or this analysis is not from pyblp.
+        """
+        if self._instruments is None:
+            raise InputError(
+                "Only an analysis from pyblp knows its instruments. Use fit.invalid_instruments(suspect) on a GMM "
+                "fit, or optmi.invalid_instruments(data, instruments, suspect)."
+            )
+        return invalid_instruments(
+            self._instruments, list(self._instruments), suspect, standardize=standardize
+        )
 
     def optimal(
         self,

@@ -33,11 +33,19 @@ class Experiment:
         slope: The target's gradient in the basis ``span``, of length 1.
         efficient: The whitened weights of efficient GMM.
         std_error: Its standard error.
+        direct: The target's own slope in the whitened c, in those standard errors.
         overidentifying: The restrictions' observed values, whose squares add up to the J statistic.
     """
 
     def __init__(
-        self, jacobian: Any, variance: Any, gradient: Any, moments: Any, estimate: Any, n: Any
+        self,
+        jacobian: Any,
+        variance: Any,
+        gradient: Any,
+        moments: Any,
+        estimate: Any,
+        n: Any,
+        direct: Any = None,
     ) -> None:
         slopes = labels.read("jacobian", jacobian, 2)
         rows, columns = slopes.values.shape
@@ -74,6 +82,26 @@ class Experiment:
         self.std_error = self._sd / math.sqrt(self.n)
         observed = math.sqrt(self.n) * self.whiten @ means.aligned(by_moment)
         self._step, self.overidentifying = float(self.efficient @ observed), self.rest.T @ observed
+        self._given = {"jacobian": slopes, "variance": spread, "gradient": target, "moments": means}
+        self.direct = np.zeros(rows)
+        if direct is not None:
+            self._given["direct"] = labels.read("direct", direct, 1)
+            self.direct = self._given["direct"].aligned(by_moment) @ self._colour / self._sd
+
+    def inputs(self) -> dict[str, Any]:
+        """Copies of the arguments, in the model's order and with its labels."""
+        moments, parameters = ("moment", self.moments), ("parameter", self.parameters)
+        layouts = {
+            "jacobian": (moments, parameters),
+            "variance": (moments, moments),
+            "gradient": (parameters,),
+        }
+        found: dict[str, Any] = {}
+        for name, given in self._given.items():
+            axes = layouts.get(name, (moments,))
+            indexes = [pd.Index(names, tupleize_cols=False) for _, names in axes]
+            found[name] = (pd.Series, pd.DataFrame)[len(axes) - 1](given.aligned(*axes).copy(), *indexes)
+        return found | {"estimate": self.estimate, "n": self.n}
 
     @cached_property
     def index(self) -> pd.Index:
@@ -140,7 +168,7 @@ class Directions:
         self.experiment, self.names, self._whitened = experiment, names, whitened
         self.lengths = np.linalg.norm(whitened, axis=0)
         self.units = np.where(self.lengths > 0, self.lengths, 1.0)
-        self.b, self.A = experiment.efficient @ whitened, experiment.rest.T @ whitened
+        self.b, self.A = (experiment.efficient - experiment.direct) @ whitened, experiment.rest.T @ whitened
         unit = self.A / self.units
         unit[:, np.linalg.norm(unit, axis=0) <= NEGLIGIBLE] = 0.0
         left, sizes, _ = np.linalg.svd(unit, full_matrices=False)
@@ -168,6 +196,5 @@ class Directions:
         names = (tuple(map(str, each)) for each in (model.moments, model.parameters, self.names))
         moments, parameters, directions = names
         unit = self._whitened / self.units
-        return Whitened(
-            moments, parameters, directions, model.span, model.slope, unit, self.lengths, model.std_error
-        )
+        sizes = self.lengths, model.std_error, model.direct @ unit
+        return Whitened(moments, parameters, directions, model.span, model.slope, unit, *sizes)

@@ -15,7 +15,9 @@ class Entry(NamedTuple):
 
 Family = Mapping[str, Entry]
 
-_OF_AN_END = Entry(("target", "side", "method", "statistic", "alpha", "selection", "alpha1", "rho"))
+_OF_AN_END = Entry(
+    ("target", "side", "method", "statistic", "alpha", "selection", "alpha1", "rho", "second", "terms")
+)
 INEQUALITIES: Family = {
     "index": Entry(),
     "relaxation": Entry(),

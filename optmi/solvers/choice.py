@@ -94,6 +94,15 @@ def resolve(solver: Any, specials: Iterable[str] = ()) -> Backend | str:
     return solver if isinstance(solver, Backend) else Solver(solver)
 
 
+def solver_names(solver: Any) -> Any:
+    """The user's ``solver=`` in words that are the same in every process."""
+    if isinstance(solver, Mapping):
+        return sorted((name, solver_names(each)) for name, each in solver.items())
+    return (
+        repr(solver) if isinstance(solver, str | Solver) else getattr(solver, "name", type(solver).__name__)
+    )
+
+
 def _require_known(solver: str, others: Iterable[str]) -> None:
     if solver not in BUILT_IN and not external.known(solver):
         raise SolverError(str(checks.unknown("solver", solver, (*others, *BUILT_IN, *external.INSTALL))))

@@ -164,7 +164,10 @@ class IncompleteFit(Result):
             ceiling, log = self._ceiling
             test = TransportTest(self._procedure, box, aims.extra, ceiling, need)
             test.values(box.spread(2)[1])  # finds a faulty target before the search, not after it
-            search = TransportSearch(test, self._workers, budget(test, *effort))
+            workers = (
+                self._workers.within(need, aims.outline()) if self._workers.checkpoint else self._workers
+            )
+            search = TransportSearch(test, workers, budget(test, *effort))
             search.trail.log.absorb(log)
             search.outline(seeds, aims.wanted).deepen(aims.wanted)
             self._projected[key] = search.result(aims, alpha, self.notes, self.counts)

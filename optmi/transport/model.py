@@ -1,6 +1,8 @@
 """Declaring an incomplete model."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,9 @@ import pandas as pd
 from optmi.inputs import checks
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
+from optmi.resampling.checkpoint import Checkpoint
 from optmi.resampling.parallel import Workers
+from optmi.solvers.choice import solver_names
 from optmi.transport.critical.decision import Procedure
 from optmi.transport.declaration import latent as laws
 from optmi.transport.declaration import validity
@@ -38,7 +42,8 @@ class IncompleteModel:
 
     Args:
         data: A pandas or Polars frame, or a mapping of arrays or lists.
-        parameters: Each parameter's range, as ``{name: (low, high)}``. Equal ends fix it.
+        parameters: Each parameter's range, as ``{name: (low, high)}``. Equal ends fix it. An ``optmi.Vector`` stands
+            for several.
         outcome: The outcome's column, or a list of them.
         covariates: The exogenous columns. Rows are matched on them.
         latent: A ``scipy.stats`` distribution, a list of independent ones, a ``multivariate_normal``, or a
@@ -161,6 +166,7 @@ class IncompleteModel:
         solver: Any = "auto",
         n_jobs: int = 1,
         progress: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> IncompleteFit:
         """Fix the points and the draws. Nothing is solved until a question is asked.
 
@@ -179,6 +185,8 @@ class IncompleteModel:
             solver: A solver, or a mapping from "transport" and "worst-case" to one.
             n_jobs: The number of workers, or -1 for every core.
             progress: Whether long work shows a progress bar.
+            checkpoint: A folder, in which finished work is written as it goes. The same calls then resume a job that
+                was stopped, and give the result of an unbroken one. A folder from another job is refused.
 
         Returns:
             The fit, to ask for ``test``, ``project`` or ``plan``.
@@ -195,7 +203,19 @@ class IncompleteModel:
         drawn = Draws.parse(declared.sample, law, declared.masses is not None, draws, seed, points, latents)
         programs = Programs(solver, exact=critical == "exact")
         procedure = Procedure(declared, self._outcomes, drawn, programs, critical)
-        return IncompleteFit(procedure, self._box, Workers(n_jobs, progress), notes)
+        workers, box = Workers(n_jobs, progress), self._box
+        if checkpoint is not None:
+            options = {
+                "parameters": box,
+                "data": (declared.sample.y, declared.sample.x),
+                "seed": drawn.seed,
+                "draws": (drawn.count, drawn.given),
+                "critical value": (critical, declared.method),
+                "solver": solver_names(solver),
+            }
+            model = partial(procedure.some_costs, box)
+            workers = Workers(n_jobs, progress, Checkpoint.open(checkpoint, options, model, box.landmarks()))
+        return IncompleteFit(procedure, box, workers, notes)
 
     def __repr__(self) -> str:
         declared, names = self._declared, checks.listing(self._box.names) or "none"

@@ -13,7 +13,7 @@ from optmi.gmm.intervals import summaries
 from optmi.gmm.intervals.hypothesis import GMMTest
 from optmi.gmm.intervals.laws import SIDES, Law, chi_square, signed, wald
 from optmi.gmm.intervals.targets import Targets
-from optmi.inputs import checks
+from optmi.inputs import checks, vectors
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
 from optmi.results.summary import Result, Summary
@@ -259,7 +259,7 @@ class Studentised(Result):
         known = {name: name for name in box.names} | (dict(targets) if isinstance(targets, Mapping) else {})
         null: Named[float] = Named(
             (checks.choice("parameter or target", label, known), checks.number(f"theta[{label!r}]", value))
-            for label, value in theta.items()
+            for label, value in vectors.by_element(theta, known).items()
         )
         found = Targets(self._estimate, {label: known[label] for label in null})
         if found.constant.any():

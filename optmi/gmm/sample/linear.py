@@ -79,6 +79,10 @@ class LinearMoments(Moments):
     def residual(self, point: Array) -> Array:
         return np.r_[1.0, point - self.basis.origin] @ self._columns
 
+    def in_users_units(self) -> tuple[Array, Array, Array]:
+        """The instruments, the outcome less the fixed parameters' part, and the free parameters' regressors."""
+        return self.to_user @ self._z, self.residual(np.zeros(len(self.box.free))), -self._columns[1:]
+
     def times_instruments(self, residual: Array) -> Columns:
         """Each unit's moments, were this its rows' residual."""
         return self._by_unit(self._weighted, residual[None])

@@ -28,6 +28,10 @@ class ConditionalFit(InequalityFit):
         """Refused: the index has no theory for conditional moments."""
         _refuse("The misspecification index")
 
+    def influence(self, groups: Any = None) -> NoReturn:
+        """Refused: the index has no theory for conditional moments."""
+        _refuse("The misspecification index")
+
     def identified_set(self, *, targets: Targets = None) -> Projection:
         """Refused: the estimate has no theory for conditional moments."""
         _refuse("The estimate of the identified set")

@@ -17,6 +17,7 @@ from optmi.inequalities.space.space import Space, apart
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 from optmi.resampling.parallel import Workers
+from optmi.resampling.stored import storable
 from optmi.search.evolution import Effort, evolve, population
 from optmi.search.frame import FAR
 from optmi.search.stencil import Stencil
@@ -46,6 +47,7 @@ RADII, LOCAL_SOLVES, LEAST_GAIN = (0.25, 1e-2, 1e-4), 60, 1e-10
 PER_REACH, PER_STEP = 8, 30  # a difference is that part of a solve's reach, and at least this part of a step
 
 
+@storable
 @dataclass(frozen=True, eq=False)
 class Local:
     """Where one start ended."""
@@ -123,6 +125,7 @@ def _solve_from(
     kinked = space.sample.exact and not space.sample.smooth
     problem = Problem("index", partial(formulation.index, space), solvers, AT_KINKS if kinked else None)
     points = [space.origin] if space.affine else [space.origin, *starts.points[1:]]
+    workers = workers.within(space.origin)
     found = workers.map(partial(_from_start, space, problem), list(enumerate(points)), "index")
     log = sum((log for _, log, _ in found), SolveLog())
     ends = [end for end, _, _ in found if end]

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from optmi.inequalities import cautions
 from optmi.inequalities.method import Method, Setting, Verdict
 from optmi.inequalities.sample.snapshot import Snapshot
@@ -25,6 +27,18 @@ class Request:
     selection: Any
     alpha1: float
     rho: float | None
+    second: "Request | None"  # SPUR2's second test, unless that is GMS with the same statistic
+
+    @property
+    def outline(self) -> dict[str, Any]:
+        """What tells it from any other in a checkpoint."""
+        rule = self.selection(np.linspace(-2, 10, 49)) if callable(self.selection) else self.selection
+        statistic = self.statistic.name, vars(self.statistic)
+        return vars(self) | {
+            "statistic": statistic,
+            "selection": rule,
+            "second": self.second and self.second.name,
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +71,7 @@ class Procedure:
             searches.solvers,
             searches.kappa,
             request.selection,
+            searches.eta,
         )
         request.method.check(request.name, self.setting)
         if request.method.simulated:

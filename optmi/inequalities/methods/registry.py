@@ -33,6 +33,8 @@ METHODS: dict[str, tuple[type[Method], type[Procedure]]] = {
     "calibrated": (Calibrated, CalibratedProcedure),
 }
 
+SECOND = "gms", "pa", "rms", "sn", "sn2s", "eb2s"  # what SPUR2 may join with SPUR1
+
 
 def request(
     method: Any = "spur2",
@@ -41,6 +43,8 @@ def request(
     selection: Any = "t",
     alpha1: Any = None,
     rho: Any = None,
+    terms: Any = 2,
+    second: Any = "gms",
 ) -> Request:
     """The options of ``test`` or ``project``, checked as far as they can be without the data."""
     test, procedure = METHODS[checks.choice("method", method, METHODS)]
@@ -57,5 +61,8 @@ def request(
     rho = None if rho is None else checks.non_negative("rho", rho)
     if not isinstance(selection, str):
         checks.function("selection", selection, "the slackness xi, or the name of a rule,")
-    statistic = statistic_named(test.usual_statistic if statistic is None else statistic)
-    return Request(method, test, procedure, statistic, alpha, selection, alpha1, rho)
+    statistic = statistic_named(test.usual_statistic if statistic is None else statistic, terms)
+    if checks.choice("second", second, SECOND) != "gms" and procedure is not Spur2Procedure:
+        raise InputError(f"second is the test that spur2 joins with spur1. {method} has none.")
+    other = None if second == "gms" else request(second, alpha=alpha - alpha1)
+    return Request(method, test, procedure, statistic, alpha, selection, alpha1, rho, other)

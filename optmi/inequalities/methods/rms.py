@@ -35,6 +35,7 @@ class RMS(PA):
             setting.kappa,
             setting.alpha,
             sample.units.resampler.seed,
+            setting.eta,
         )
 
     @cached_property

@@ -23,7 +23,8 @@ from optmi.solvers.log import SolveLog
 class Spur2Procedure(Spur1Procedure):
     """GMS if an upper bound on the index rules out misspecification, and otherwise GMS joined with SPUR1.
 
-    The bound takes ``alpha1`` of the level, and the tests take the rest.
+    The bound takes ``alpha1`` of the level, and the tests take the rest. After (4.11), any test that is valid under
+    correct specification may stand for GMS.
     """
 
     takes_alpha1 = True
@@ -31,26 +32,29 @@ class Spur2Procedure(Spur1Procedure):
     def __init__(self, request: Request, searches: Searches) -> None:
         super().__init__(request, searches)
         self.setting = replace(self.setting, alpha=request.alpha - request.alpha1)
-        self._gms = GMS(self.setting)
+        second = request.second
+        self._second = second.procedure(second, searches).shared.parts[0] if second else GMS(self.setting)
 
     @cached_property
     def shared(self) -> Shared:
         index, upper = self.searches.index, self._upper
         notes, log = reports.index_notes(index) + self._bound_notes(), index.log + upper.log
         if self._bound(upper.values) <= 0:
-            return Shared([self._gms], notes, upper.unsolved, log)
+            return Shared([self._second], notes, upper.unsolved, log)
         robust = self.searches.robust.every
-        return Shared([self._spur1, self._gms], notes, upper.unsolved + robust.unsolved, log + robust.log)
+        return Shared([self._spur1, self._second], notes, upper.unsolved + robust.unsolved, log + robust.log)
 
     def accepts_at_once(self, at: Snapshot) -> bool:
-        """What GMS accepts, SPUR2 accepts whatever the index is."""
-        return self._gms.accepts(at, SolveLog())
+        """What the second test accepts, SPUR2 accepts whatever the index is."""
+        return self._second.accepts(at, SolveLog())
 
     def _pvalue(self, at: Snapshot, verdicts: list[Verdict]) -> float:
         """With alpha1 a fixed share of alpha: GMS must reject, and either SPUR1 rejects or is no longer in play."""
         share = self.request.alpha1 / self.alpha
         gms = verdicts[-1].pvalue / (1 - share)
         upper = self.searches.upper.around((), at_zero(self.searches.index.value, at.root_n))
+        if np.isnan(gms):  # as under rms
+            return gms
         out_of_play = float(np.mean(self._limits(upper.values) > 0)) / share
         if out_of_play <= gms:
             return min(gms, 1.0)
@@ -70,10 +74,10 @@ class Spur2Procedure(Spur1Procedure):
     def _bound_notes(self) -> tuple[str, ...]:
         upper, alpha1 = self._upper, self.request.alpha1
         bound, draws = self._bound(upper.values), len(upper.values)
-        finding, uses = ("does not rule", "joins SPUR1 and GMS") if bound > 0 else ("rules", "is GMS")
+        finding, uses = ("does not rule", "joins SPUR1 and") if bound > 0 else ("rules", "is")
         notes: tuple[str, ...] = (
             f"The {percent(alpha1)} upper bound of the misspecification index is {figure(bound)}, which {finding} "
-            f"out misspecification. So SPUR2 {uses} at {percent(self.setting.alpha)}.",
+            f"out misspecification. So SPUR2 {uses} {self._second.label} at {percent(self.setting.alpha)}.",
         )
         if draws * alpha1 < 1 - 1e-9:
             notes += (f"That bound is the largest draw. Use at least {1 / alpha1:.0f} draws.",)

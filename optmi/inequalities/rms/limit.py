@@ -9,6 +9,7 @@ same draws for the two cancels most of the simulation error in eta.
 import functools
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,8 +28,8 @@ from optmi.solvers.log import SolveLog
 _FAR = 1e3  # a phi at which a moment no longer counts
 
 
-class Limit:
-    """Statistics and critical values are on the squared scale, ``max`` too. ``kappa`` = inf selects nothing."""
+class Normal:
+    """The normal draws. Statistics and critical values are on the squared scale, ``max`` too. ``kappa`` = inf selects nothing."""
 
     def __init__(
         self,
@@ -44,16 +45,35 @@ class Limit:
         self.correlation, self.k, self.p = correlation, len(correlation), len(correlation) - equalities
         self.statistic, self.rule, self.kappa, self.alpha = statistic, rule, kappa, alpha
         self.draws, self.log = draws, SolveLog()
-        if draws << self.p > MAX_SIMULATED_CELLS:
-            raise InputError(
-                f"{draws:,} draws for each of the {1 << self.p:,} sets of binding inequalities are past the limit "
-                f"of {MAX_SIMULATED_CELLS:,} in all. Use fewer draws or inequalities, or a larger alpha."
-            )
         values, vectors = np.linalg.eigh(correlation)
         self._z = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T @ _normals(self.k, draws, seed)
-        self._equalities, self._sets = equalities, selection.subsets(self.p, equalities)
+        self._equalities = equalities
         self._form = statistic.matrix(correlation)
         self._qlr = QLRProgram([f"moment {j}" for j in range(self.k)], equalities)
+
+    def _statistic(self, t: Array, columns: Rows, form: Array) -> Array:
+        if not self.statistic.correlated:
+            return self.statistic.value(t, self._equalities) ** (2 / self.statistic.power)
+        return self._qlr(t, form[np.ix_(columns, columns)][None], columns, self.log)
+
+    def _selected_form(self, columns: Rows) -> Array:
+        """As in (2.10), the critical value of ``aqlr`` adjusts the selected moments' matrix, not the whole one."""
+        form, block = self.correlation.copy(), np.ix_(columns, columns)
+        form[block] = self.statistic.matrix(form[block])
+        return form
+
+
+class Limit(Normal):
+    """With a table of every null."""
+
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
+        if self.draws << self.p > MAX_SIMULATED_CELLS:
+            raise InputError(
+                f"{self.draws:,} draws for each of the {1 << self.p:,} sets of binding inequalities are past the limit "
+                f"of {MAX_SIMULATED_CELLS:,} in all. Use fewer draws or inequalities, or a larger alpha."
+            )
+        self._sets = selection.subsets(self.p, self._equalities)
 
     @cached_property
     def eta(self) -> float:
@@ -175,12 +195,6 @@ class Limit:
         values[high] = self._statistic(self._z[np.ix_(columns, high)], columns, form)
         return values
 
-    def _selected_form(self, columns: Rows) -> Array:
-        """As in (2.10), the critical value of ``aqlr`` adjusts the selected moments' matrix, not the whole one."""
-        form, block = self.correlation.copy(), np.ix_(columns, columns)
-        form[block] = self.statistic.matrix(form[block])
-        return form
-
     @cached_property
     def _mmsc_of_nulls(self) -> Rows:
         """(nulls, draws): the best selection among each null's binding inequalities."""
@@ -202,11 +216,6 @@ class Limit:
             self._statistic(np.where(row[:, None], -t / self.kappa, 0.0), np.arange(self.k), self._form)
             - row.sum()
         )
-
-    def _statistic(self, t: Array, columns: Rows, form: Array) -> Array:
-        if not self.statistic.correlated:
-            return self.statistic.value(t, self._equalities) ** (2 / self.statistic.power)
-        return self._qlr(t, form[np.ix_(columns, columns)][None], columns, self.log)
 
     def _bits(self, kept: NDArray[np.bool_]) -> Rows:
         return (1 << np.arange(self.p)) @ kept

@@ -6,16 +6,18 @@ import numpy as np
 
 from optmi.errors import InputError
 from optmi.inequalities.rms import limit, selection, table
+from optmi.inequalities.rms.search import Searched
 from optmi.inequalities.statistics.base import Statistic
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_SIMULATED_INEQUALITIES
 
+SEARCH = "search"
 GRID = 100  # eta is simulated at correlations rounded to 1 / GRID, so that nearby thetas share one simulation
 LEAST_EIGENVALUE = 1e-4  # of a rounded matrix: far less than the rounding itself
 
 
 class Tuning:
-    """``kappa`` is None unless the user set it. Each method takes the correlation matrix of all the moments."""
+    """``kappa`` and ``eta`` are None unless the user set them. Each method takes the correlation matrix of all the moments."""
 
     def __init__(
         self,
@@ -26,11 +28,16 @@ class Tuning:
         kappa: float | None,
         alpha: float,
         seed: int,
+        eta: float | str | None = None,
     ) -> None:
         self._p, self._equalities, self._statistic, self._rule = inequalities, equalities, statistic, rule
-        self._kappa, self._alpha, self._seed = kappa, alpha, seed
+        self._kappa, self._alpha, self._seed, self._eta = kappa, alpha, seed, eta
         self._selects = inequalities > (1 if kappa is None else 0)
         self._simulated: dict[bytes, float] = {}
+        if eta == SEARCH and rule != "t":
+            raise InputError(
+                "eta='search' is for selection='t'. Leave one of them out, or give eta as a number."
+            )
         self.refuse_beyond_table(None)
 
     def kappa(self, correlation: Array) -> float:
@@ -41,6 +48,8 @@ class Tuning:
     def eta(self, correlation: Array) -> float:
         if not self._selects:
             return 0.0
+        if isinstance(self._eta, float):
+            return self._eta
         if not self.departures(correlation):
             return table.eta(table.delta(correlation, self._p), self._p)
         self.refuse_beyond_table(correlation)
@@ -48,12 +57,13 @@ class Tuning:
         key = np.float64(kappa).tobytes() + steps.tobytes()
         if key not in self._simulated:
             test = self._equalities, self._statistic, self._rule, kappa, self._alpha
-            self._simulated[key] = limit.Limit(_definite(steps / GRID), *test, self._draws, self._seed).eta
+            kind = Searched if self._eta == SEARCH else limit.Limit
+            self._simulated[key] = kind(_definite(steps / GRID), *test, self._draws, self._seed).eta
         return self._simulated[key]
 
     def eta_bound(self, correlation: Array) -> float:
         """At least eta, with no simulation for this matrix."""
-        if not (self._selects and self.departures(correlation)):
+        if isinstance(self._eta, float) or not (self._selects and self.departures(correlation)):
             return self.eta(correlation)
         k = len(correlation)
         stretch = 1 if self._statistic.whitened else np.linalg.eigvalsh(correlation)[-1] + k / GRID
@@ -69,16 +79,18 @@ class Tuning:
             "statistic='aqlr' where it adjusts the matrix": adjusts,
             selection.describe(self._rule): self._rule != "t",
             "a kappa of your own": self._kappa is not None,
+            "an eta of your own": self._eta is not None,
             f"more than {table.MAX_INEQUALITIES} inequalities": self._p > table.MAX_INEQUALITIES,
         }
         return [reason for reason, holds in reasons.items() if holds]
 
     def refuse_beyond_table(self, correlation: Array | None) -> None:
-        if self._p > MAX_SIMULATED_INEQUALITIES and (reasons := self.departures(correlation)):
+        too_many = self._eta is None and self._p > MAX_SIMULATED_INEQUALITIES
+        if too_many and (reasons := self.departures(correlation)):
             raise InputError(
                 f"Table I of Andrews and Jia has no size correction eta for {' or '.join(reasons)}, and simulating "
                 f"eta is limited to {MAX_SIMULATED_INEQUALITIES} inequalities, not {self._p:,}. "
-                "Use method='gms' or 'pa', which need none."
+                "Use method='gms' or 'pa', which need none, or pass eta='search' or a number to fit."
             )
 
     def notes(self, correlation: Array) -> tuple[str, ...]:
@@ -93,7 +105,14 @@ class Tuning:
             notes.append(
                 f"Kappa is Table I's for the least correlation, delta = {table.delta(correlation, self._p):.3f}."
             )
-        if reasons:
+        if self._eta == SEARCH:
+            notes.append(
+                f"The size correction eta = {eta:.3f} is from a search over the nulls, with {self._draws:,} draws. A "
+                "search can fall short, and the test would then reject too often."
+            )
+        elif self._eta is not None:
+            notes.append(f"The size correction eta = {eta:.3f} is yours, and the test's level rests on it.")
+        elif reasons:
             notes.append(
                 f"The size correction eta = {eta:.3f} is simulated, with {self._draws:,} draws, because Table I "
                 f"does not cover {' or '.join(reasons)}."
@@ -102,14 +121,14 @@ class Tuning:
             notes.append(f"The size correction eta = {eta:.3f} is Table I's for {self._p} inequalities.")
         if self._statistic.power == 1:
             notes.append("It is added to the square of the critical value.")
-        if self._equalities:
+        if self._equalities and not isinstance(self._eta, float):
             role = "are part of that simulation" if reasons else "do not enter delta or eta"
             notes.append(f"Equalities are always kept, and {role}.")
         return (" ".join(notes),)
 
     @property
     def _draws(self) -> int:
-        return limit.usual_draws(self._p, self._rule, self._alpha)
+        return limit.usual_draws(min(self._p, MAX_SIMULATED_INEQUALITIES), self._rule, self._alpha)
 
 
 def _definite(matrix: Array) -> Array:

@@ -16,6 +16,7 @@ from optmi.inequalities.space.descent import LOCAL_RADIUS, Solve, descend, solve
 from optmi.inequalities.spur.branches import Branches, Terms
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
+from optmi.resampling.stored import storable
 from optmi.search.evolution import Effort, each_of, evolve, population
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
@@ -33,6 +34,7 @@ FALLBACK = Effort(generations=40, patience=8, tolerance=RENEWAL / 2)
 SCATTER = -2, -0.5  # an evolution begins from a hundredth to a third of the set's size away, in powers of ten
 
 
+@storable
 @dataclass(frozen=True, eq=False)
 class Attained:
     """One draw's value, with the branch and the point that attain it, and whether solvers failed on the way."""

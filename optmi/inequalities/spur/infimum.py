@@ -237,7 +237,8 @@ def in_runs(
         own = SolveLog()
         return [job(item, own) for item in some], own
 
-    found = workers.map(run, [items[at.start : at.stop] for at in chunks(len(items), size)], label)
+    runs = [items[at.start : at.stop] for at in chunks(len(items), size)]
+    found = workers.within(job).map(run, runs, label)
     for _, own in found:
         log.absorb(own)
     return [each for part, _ in found for each in part]

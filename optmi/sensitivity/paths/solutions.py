@@ -63,7 +63,8 @@ def of_modulus(ball: Ball, unbounded: bool, params: Mapping[str, Any]) -> Soluti
     arrays = {"c1.gamma": gamma, "s": s, "difference": difference, "residual": residual}
     if ball.p == 1 and bound < math.inf:
         arrays["c1.size"] = np.abs(gamma)
-    return Solution("optimal", model.std_error * float(model.slope @ s), arrays, message="exact")
+    change = float(model.slope @ s + directions.data.direct @ difference)
+    return Solution("optimal", model.std_error * change, arrays, message="exact")
 
 
 def _by_path(ball: Ball) -> Ball:

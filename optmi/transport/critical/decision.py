@@ -5,8 +5,9 @@ the one that solving every draw to the end would give.
 """
 
 import copy
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -16,6 +17,7 @@ from optmi.errors import InputError
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.inputs.named import Named
+from optmi.inputs.parameters import Box
 from optmi.resampling.draws import chunks
 from optmi.resampling.parallel import Workers
 from optmi.results.tests import Reference
@@ -75,6 +77,13 @@ class Procedure:
             log.absorb(part)
         return np.concatenate([values for values, _ in done])
 
+    def some_costs(self, box: Box, point: Array) -> Iterator[Array]:
+        """The masses and costs of the statistic and of one draw, by which a checkpoint knows its model."""
+        costs = self.costs(box.theta(point))
+        if costs.unexplained() is None:
+            for block in itertools.chain(costs.observed(), next(costs.simulated([0]))):
+                yield from (block.supply, block.demand, block.cost)
+
     def value(self, blocks: Sequence[Block], log: SolveLog, where: str) -> float:
         """The transport cost, summed over groups."""
         return sum(self.programs.transport(block, block.cost[0], log, where).value for block in blocks)
@@ -106,7 +115,7 @@ class Comparison:
     def __init__(
         self, procedure: Procedure, theta: Named[float], ceiling: Array | None, workers: Workers | None
     ) -> None:
-        self._procedure, self._workers, self.log = procedure, workers, SolveLog()
+        self._procedure, self._workers, self.log = procedure, workers and workers.within(theta), SolveLog()
         self._costs, count = procedure.costs(theta), procedure.draws.count
         self.unexplained = self._costs.unexplained()
         self.statistic = self._threshold = np.inf
@@ -223,7 +232,8 @@ class Comparison:
         step = min(max(_TASK_COSTS // (self._size * (4 if deep and low < np.inf else 1)), 1), 64)
         runs = [draws[at : at + step] for at in range(0, len(draws), step)]
         job = partial(_bracket, self._costs, self._procedure.programs, deep, low, high)
-        done = map(job, runs) if self._workers is None else self._workers.map(job, runs, "draws")
+        workers = self._workers and self._workers.within(deep, low, high)
+        done = workers.map(job, runs, "draws") if workers else map(job, runs)
         for run, (found, log) in zip(runs, done):
             self.log.absorb(log)
             # What was settled stays settled, whatever rounding does to a later bound.

@@ -3,7 +3,6 @@
 Random rays seldom reach an extreme point. The gauge is the statistic over a smooth stand-in for the critical value.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -40,11 +39,11 @@ AT_REST = 0.01  # of that scale
 SIFTED = 4  # points that are gauged for each one that is tested
 
 
-def first_frame(probe: Probe[TransportTest], centre: Array) -> Frame:
-    """A guess at the set's shape around an accepted point, from the statistic alone."""
+def first_axes(probe: Probe[TransportTest], centre: Array) -> Array:
+    """The axes of a guess at the set's shape around an accepted point, from the statistic alone."""
     lowest, start = Lowest(partial(statistic, probe), centre), Frame.of_box(probe.test.box, centre)
     frame = fitted_frame(lowest, start, probe.test.level(centre, probe.log)(centre))
-    return replace(frame, axes=2 * frame.axes)
+    return 2 * frame.axes
 
 
 def extend(probe: Probe[TransportTest], side: Side, best: Array, centre: Array, frame: Frame) -> float:

@@ -73,7 +73,7 @@ class TransportSearch(Search[TransportTest]):
         self._descend([*seeds, zero, *spread[np.argsort(statistics, kind="stable")[:count]]])
 
     def first_frame(self, centre: Array) -> Frame:
-        return self.trail.run(gauge.first_frame, [(centre,)], "shape")[0]
+        return Frame(self.test.box, centre, self.trail.run(gauge.first_axes, [(centre,)], "shape")[0])
 
     def reach(self, wanted: Sequence[int]) -> None:
         super().reach(wanted)
