@@ -60,9 +60,19 @@ def _airline(path: str, **options: Any) -> optmi.MomentInequalities:
 
 
 def index(path: str) -> None:
+    def fewer(model: optmi.MomentInequalities) -> optmi.MomentInequalities:
+        return model.select(drop=lambda name: name.startswith("only OA enters, at least"))
+
     for rho, printed in PAPER_INDEX.items():
-        found = _airline(path, rho=(rho, rho)).fit().formulation("index").solve().objective
-        print(f"rho = {rho}: index {found:.4f}, paper {printed}")
+        model = _airline(path, rho=(rho, rho))
+        found = [each.fit().formulation("index").solve().objective for each in (model, fewer(model))]
+        print(f"rho = {rho}: index {found[0]:.4f}, with 40 moments {found[1]:.4f}, paper {printed}")
+    fit = fewer(_airline(path)).fit(n_jobs=-1)
+    print(
+        "With 40 moments:",
+        *(fit.project(method=each).conf_int().round(3) for each in ("gms", "spur2")),
+        sep="\n",
+    )
     for seed in range(4):
         bounds = _airline(path).fit(seed=seed, n_jobs=-1).misspecification()
         print(

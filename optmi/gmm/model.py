@@ -284,7 +284,7 @@ class GMM:
             The model, whose index is 0 if the moments identify the parameters exactly.
 
         Raises:
-            InputError: If a range is not finite, or the model has ``obs_weights``, two-way clusters or absorbed effects.
+            InputError: If a range is not finite, or there are ``obs_weights``, two-way clusters or absorbed effects.
         """
         return inequalities.convert(self._model, parameters)
 

@@ -50,7 +50,7 @@ def compare_fits(
     """
     named = _named(fits)
     frames = {label: fit.summary_frame(alpha) for label, fit in named.items()}
-    rows = []
+    rows: list[tuple[str, tuple[str, ...]]] = []
     for name in _shown(
         parameters, list(dict.fromkeys(name for each in frames.values() for name in each.index))
     ):

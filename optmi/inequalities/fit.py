@@ -128,8 +128,8 @@ class InequalityFit:
                 is one of them. By default each moment that binds, alone.
 
         Returns:
-            A row for each group, with the ``index`` without it, its ``change``, which is never positive, and whether the
-            ``searches disagree``.
+            A row for each group, with the ``index`` without it, its ``change``, which is never positive, and whether
+            the ``searches disagree``.
 
         Raises:
             InputError: If a name or a function matches no moment, or a group holds them all.
@@ -140,10 +140,8 @@ class InequalityFit:
             names = [*sample.function.names, *sample.function.names[sample.inequalities :]]
             violations = pd.Series(-sample.at(index.point).mean, names)
             if groups is None:
-                groups = {
-                    name: name
-                    for name in violations.index[violations >= index.value - AGREEMENT / sample.root_n]
-                }
+                binding = violations.index[violations >= index.value - AGREEMENT / sample.root_n]
+                groups = dict(zip(binding, binding))
             if not isinstance(groups, Mapping):
                 raise InputError("groups must map each label to some moments, as in {'label': ['a', 'b']}.")
             rows = []

@@ -24,7 +24,7 @@ class Vector:
     Args:
         labels: The number of elements, or a label for each.
         start: For GMM, one start value for all the elements, or one for each. The other families need none.
-        range: ``(low, high)``. Each end is one number for all the elements, or one for each. For GMM an end may be None.
+        range: ``(low, high)``. Each end is one number for all the elements, or one for each. For GMM it may be None.
 
     Raises:
         InputError: If there are no labels, two are the same, or ``start`` or an end has the wrong length.
@@ -78,7 +78,7 @@ def elements(vector: Any, names: Iterable[str]) -> list[str]:
 
 def spelt_out(parameters: Mapping[Any, Any]) -> tuple[dict[Any, Any], dict[str, Any]]:
     """The user's ``parameters`` with a range for each element in place of a Vector, and the elements' start values."""
-    found, starts = {}, {}
+    found, starts = dict[Any, Any](), dict[str, Any]()
     for name, each in parameters.items():
         if not (isinstance(each, Vector) and isinstance(name, str)):
             found[name] = each
@@ -93,7 +93,7 @@ def spelt_out(parameters: Mapping[Any, Any]) -> tuple[dict[Any, Any], dict[str, 
 
 def by_element(values: Mapping[Any, Any], names: Iterable[str]) -> dict[Any, Any]:
     """Values by name, with each vector's handed out to its elements among ``names``."""
-    found, names = {}, list(names)
+    found, names = dict[Any, Any](), list(names)
     for name, value in values.items():
         own = [] if name in names else elements(name, names)
         labels = [element[len(str(name)) + 1 : -1] for element in own]

@@ -106,8 +106,8 @@ class Checkpoint:
 
     def _refusal(self, why: str) -> InputError:
         return InputError(
-            f"The checkpoint {str(self.folder)!r} {why}. It is left as it was. Name a new folder, or make the same call "
-            "as before."
+            f"The checkpoint {str(self.folder)!r} {why}. It is left as it was. Name a new folder, or make the same "
+            "call as before."
         )
 
     def _unusable(self, error: OSError) -> InputError:

@@ -127,7 +127,7 @@ class Sensitivity(Result):
 
     @property
     def inputs(self) -> dict[str, Any]:
-        """Labelled copies of the arguments, to report as Remark 2.3 suggests. ``Sensitivity(**s.inputs)`` is the same."""
+        """Labelled copies of the arguments, to report as in Remark 2.3. ``Sensitivity(**s.inputs)`` is the same."""
         return self._model.inputs() | {"target": self._target}
 
     def invalid_instruments(self, suspect: str | Iterable[str], *, standardize: bool = False) -> pd.DataFrame:

@@ -51,6 +51,13 @@ def test_the_back_ends_agree_on_the_index_and_on_draws(fit, name, keywords, need
     assert found["objective"].to_numpy() == pytest.approx(found["objective"].iloc[0], abs=1e-6)
 
 
+@pytest.mark.parametrize(("rho", "printed"), [(0, 0.023), (0.2, 0.021), (0.85, 0.018)])
+def test_with_40_moments_the_index_is_the_papers(airline, shared, rho, printed):
+    model = airline.declare(airline.read_airline(shared("airline.csv")), rho=(rho, rho))
+    found = model.fit().influence({"line 3": lambda name: name.startswith("only OA enters, at least")})
+    assert found.loc["line 3", "index"] == pytest.approx(printed, abs=5e-4)
+
+
 def test_the_entry_game_holds_at_the_truth_for_any_rule_of_selection():
     rng = np.random.default_rng(0)
     x, shocks = rng.integers(2, size=40_000), rng.multivariate_normal([0, 0], [[1, 0.4], [0.4, 1]], 40_000).T

@@ -69,7 +69,8 @@ def test_incomplete_models():
 
     def fit(line, parameters):
         def interval(u, x, theta):
-            return line(theta)[0] + line(theta)[1] * x["w"] + u + np.array([[-0.5], [0.5]])
+            mean = line(theta)[0] + line(theta)[1] * x["w"] + u
+            return mean - 0.5, mean + 0.5
 
         options = {"outcome": "y", "covariates": "w", "latent": stats.norm(), "convex": True}
         return optmi.IncompleteModel({"y": w + u, "w": w}, parameters, interval=interval, **options).fit(

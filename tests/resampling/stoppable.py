@@ -23,7 +23,7 @@ def inequalities(folder=None, shift=0.0, link=np.exp, top=2, **options):
 
 
 def transport(folder=None, shift=0.0, **options):
-    w, u = np.cos(np.arange(30) ** 2) * 2, np.sin(np.arange(30) ** 3) * 1.4
+    w, u = np.round([np.cos(np.arange(30) ** 2) * 2, np.sin(np.arange(30) ** 3) * 1.4], 4)  # on any machine
     data = {"y": w + u + shift * (np.arange(30) == 7), "lo": np.floor(w), "hi": np.floor(w) + 1}
     return optmi.models.interval_regressor(data).fit(
         checkpoint=folder, progress=False, **{"draws": 19} | options

@@ -37,7 +37,7 @@ def test_the_least_mean_squared_error_is_that_of_a_plain_search(p, solver):
         return k @ V @ k + (0.4 * np.linalg.norm(B.T @ (k - d), DUAL[p])) ** 2
 
     k, regular = found.weights.to_numpy(), {"type": "eq", "fun": lambda k: k @ G + H}
-    assert (found.max_bias**2 + found.std_error**2) * given["n"] == pytest.approx(risk(k))
+    assert (found.bias**2 + found.std_error**2) * given["n"] == pytest.approx(risk(k))
     assert risk(k) <= optimize.minimize(
         risk, -np.linalg.pinv(G).T @ H, constraints=regular, tol=1e-12
     ).fun * (1 + 1e-5)

@@ -44,7 +44,7 @@ def test_the_bias_is_what_an_instrument_in_mean_utility_does_to_the_estimate(pro
     ball = optmi.NormBall(analysis.invalid_instruments("demand_instruments0"), 1)
     z, x = results.problem.products.ZD, results.problem.products.X1[:, 0]
     shift = (x @ z @ results.W @ z.T @ z[:, 0]) / (x @ z @ results.W @ z.T @ x)
-    assert analysis.evaluate(ball, results.W).max_bias == pytest.approx(abs(shift))
+    assert analysis.evaluate(ball, results.W).bias == pytest.approx(abs(shift))
 
 
 def test_a_function_of_a_random_coefficient_model_with_named_moments(products):

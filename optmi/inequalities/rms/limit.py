@@ -29,7 +29,7 @@ _FAR = 1e3  # a phi at which a moment no longer counts
 
 
 class Normal:
-    """The normal draws. Statistics and critical values are on the squared scale, ``max`` too. ``kappa`` = inf selects nothing."""
+    """The draws. Statistics and critical values are squared, ``max`` too. ``kappa`` = inf selects nothing."""
 
     def __init__(
         self,

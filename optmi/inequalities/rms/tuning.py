@@ -17,7 +17,7 @@ LEAST_EIGENVALUE = 1e-4  # of a rounded matrix: far less than the rounding itsel
 
 
 class Tuning:
-    """``kappa`` and ``eta`` are None unless the user set them. Each method takes the correlation matrix of all the moments."""
+    """``kappa`` and ``eta`` are None unless the user set them. Each method takes all the moments' correlations."""
 
     def __init__(
         self,

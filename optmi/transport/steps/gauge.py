@@ -79,7 +79,7 @@ def sharpen(probe: Probe[TransportTest], side: Side, best: Array, centre: Array,
     """
     gain = partial(probe.test.gain, side)
     for _ in range(ZOOMS):
-        frame = first_frame(probe, best)
+        frame = Frame(probe.test.box, best, first_axes(probe, best))
         unit, before = _unit(gain, best, frame), gain(best)
         if unit > FINER * _unit(gain, best, whole):
             return True
