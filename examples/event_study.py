@@ -18,10 +18,8 @@ from reading import read_json, run, save
 import optmi
 
 KEYS = ("estimates", "variance", "pre_periods")
-EFFECT, DRIFT = (
-    0.3,
-    0.03,
-)  # of the simulation: in each period after treatment, and from one period to the next
+# Of the simulation: in each period after treatment, and from one period to the next.
+EFFECT, DRIFT = 0.3, 0.03
 
 
 def simulated(units: int = 1000) -> dict[str, Any]:
