@@ -40,10 +40,8 @@ TAIL = 0.05
 DRAWS_PER_TASK = 25  # about a tenth of a second, far more than it costs to send
 # Of the points nearest to allowing a branch, those tried in turn: two close, and one elsewhere.
 RANKS = 0, 1, 8
-FIRST_STRADDLERS, LEAST_TASKS = (
-    32,
-    8,
-)  # the draws in a quantile's first round, and the tasks that a round is cut into
+# The draws in a quantile's first round, and the tasks that a round is cut into.
+FIRST_STRADDLERS, LEAST_TASKS = 32, 8
 GRID = "grid"
 _NOT_FOR_WORKERS = {"_pool", "_solved", "_workers", "every"}
 
