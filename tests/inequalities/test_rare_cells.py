@@ -133,7 +133,7 @@ def test_spur2_asks_its_gms_half_first():
     model = optmi.MomentInequalities(untraceable(moments), interval_data(), {"mu": (-5, 5)})
     fit, middle = model.fit(draws=200), float(interval_data()[["low", "high"]].mean().mean())
     result = fit.test([middle])
-    assert not result.reject and "GMS half" in str(result)
+    assert not result.reject and "second test accepts" in str(result)
     assert len(calls) < 30
     copy = pickle.loads(pickle.dumps(result))
     assert len(calls) > 1000 and "upper bound of the misspecification index" in " ".join(result.notes)

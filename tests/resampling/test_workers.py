@@ -59,7 +59,7 @@ def inequalities(n_jobs):
         DATA,
         {"mu": (-2, 2)},
     )
-    fit = model.fit(draws=40, seed=5, n_jobs=n_jobs)
+    fit = model.fit(draws=40, seed=5, n_jobs=n_jobs, solver={"spur1": "sqp"})
     intervals = fit.project(method="spur1", alpha=0.2, targets={"e": lambda theta: np.exp(theta["mu"])})
     critical = [fit.test([0], method="spur1", alpha=alpha).critical_value for alpha in (0.05, 0.2, 0.4)]
     return [critical, intervals.conf_int(), intervals.solves.table]
@@ -70,7 +70,7 @@ def gmm(n_jobs):
         residual = w["y"] - np.sinh(theta["b"] * w["x"])
         return [residual * w["x"], residual * w["z"]]
 
-    found = optmi.GMM(moments, DATA, {"b": 0.5}).fit(starts=1).bootstrap(draws=40, seed=5, n_jobs=n_jobs)
+    found = optmi.GMM(moments, DATA, {"b": 0.5}).fit(starts=1).bootstrap(draws=300, seed=5, n_jobs=n_jobs)
     return [found.conf_int(0.1), found.conf_int(0.5, kind="equal-tailed"), found.solves.table]
 
 
@@ -90,9 +90,9 @@ def alone(family):
 @pytest.mark.parametrize(
     ("family", "steps"),
     [
-        (inequalities, {"index", "spur1", "scan", "SPUR1 intervals"}),
+        (inequalities, {"index", "spur1", "SPUR1 scan", "SPUR1 intervals"}),
         (gmm, {"bootstrap"}),
-        (transport, {"scan", "parameter-free draws", "draws"}),
+        (transport, {"OTW scan", "parameter-free draws", "draws"}),
     ],
     ids=["inequalities", "gmm", "transport"],
 )

@@ -38,8 +38,13 @@ def _inequalities(link, first, unit):
         {"target": lambda theta: unit * np.exp(theta["b"] / unit), "side": "lower", "method": "gms"},
         {"target": "a", "side": "lower", "method": "spur1"},
     ]
-    quadratic = [{"theta": [0.5 * unit, -0.2 * unit], "statistic": "aqlr"}]
-    return _all(fit, {"projection": ends, "node": ends[:2], "qlr": quadratic})
+    rejected = {"theta": [0.5 * unit, -0.2 * unit]}
+    at_theta = {
+        "qlr": [rejected | {"statistic": "aqlr"}],
+        "profiled-qlr": [rejected],
+        "calibration": [{"rho": unit / (1 + first), "draw": 1}],
+    }
+    return _all(fit, {"projection": ends, "node": ends[:2]} | at_theta)
 
 
 def _linear_gmm(unit):
