@@ -17,4 +17,4 @@ if __name__ == "__main__":
     print(
         f"{len(errors)} models, {errors.count(0.0)} empty; the largest error is {max(errors):.1e} of the width"
     )
-    sys.exit(max(errors) > TOLERANCE)
+    sys.exit(int(max(errors) > TOLERANCE))

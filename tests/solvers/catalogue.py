@@ -42,7 +42,7 @@ def _inequalities(link, first, unit):
     at_theta = {
         "qlr": [rejected | {"statistic": "aqlr"}],
         "profiled-qlr": [rejected],
-        "calibration": [{"rho": unit / (1 + first), "draw": 1}],
+        "calibration": [{"rho": unit / (1 + first), "draw": 2}],
     }
     return _all(fit, {"projection": ends, "node": ends[:2]} | at_theta)
 
