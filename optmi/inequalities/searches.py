@@ -55,6 +55,7 @@ class Searches:
         self._make_sample, self.constraints = sample, constraints
         self.solvers, self.workers = solvers, workers
         self.kappa, self._given_tau, self.eta = kappa, tau, eta  # None unless the user set them
+        self._programs: dict[Any, Problem] = {}
         self._pools: dict[float, tuple[Array, SolveLog]] = {}
 
     @cached_property
@@ -146,7 +147,9 @@ class Searches:
 
         ``question`` tells it from every other in a checkpoint.
         """
-        return ConfidenceSet(InequalityTest(method, self.space, extra), self.workers.within(*question))
+        return ConfidenceSet(
+            InequalityTest(method, self.space, extra, self._programs), self.workers.within(*question)
+        )
 
     def level_set(self, level: float, allowance: float) -> Method:
         return LevelSet(self.sample, self.solvers, level, allowance)

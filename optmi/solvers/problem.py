@@ -24,7 +24,7 @@ RETRIES: dict[str, tuple[tuple[str, dict[str, Any]], ...]] = {
 }
 """By class of model, the back ends that ``auto`` tries in order, and that retry another's failure."""
 
-PROBLEMS_KEPT = 3  # by each worker: a compiled problem can be large
+PROBLEMS_KEPT = 5  # by each worker, about half of them never compiled: one that is can be large
 _worker = threading.local()  # a compiled problem holds buffers, so no two threads share one
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from optmi.inequalities.method import Method, Setting, Verdict
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.statistics.largest import Largest
+from optmi.inequalities.statistics.registry import STATISTICS
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 
@@ -17,7 +17,7 @@ class LevelSet(Method):
     one_critical_value = True
 
     def __init__(self, sample: Sample, solvers: SolverChoice, level: float, allowance: float) -> None:
-        super().__init__(Setting(sample, Largest(), np.nan, solvers), two_sided=True)
+        super().__init__(Setting(sample, STATISTICS["max"], np.nan, solvers), two_sided=True)
         self.offset, self._allowance = sample.root_n * level, allowance
 
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:

@@ -80,7 +80,9 @@ class ConfidenceSet(Search[InequalityTest]):
 
     def rounds(self, wanted: Sequence[int], sides: list[Side], active: list[Side]) -> None:
         if active and self.test.selects:
-            far = find_far_moments(self._probe, self._seeking(self.trail.found[0].point))
+            (far,) = self.trail.run(
+                find_far_moments, [(self._seeking(self.trail.found[0].point),)], "intervals"
+            )
             self._climb(
                 [item for side in active for item in toward_far_moments(self._probe, self.leg(side), far)]
             )

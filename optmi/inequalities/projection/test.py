@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,10 @@ class InequalityTest(Test):
         sigmoids: Whether a search softens that selection by sigmoids, and not by their tangent.
     """
 
-    def __init__(self, method: Method, space: Space, extra: Mapping[str, Target]) -> None:
+    def __init__(
+        self, method: Method, space: Space, extra: Mapping[str, Target], built: dict[Any, Problem]
+    ) -> None:
+        """``built`` holds the programs of a fit's earlier tests, since compiling one takes longer than many solves."""
         frame, sample = space.frame, space.sample
         super().__init__(method.label, frame, extra, sample.units.resampler.seed)
         self.method, self.space, self.targets = method, space, Scalars.of_targets(extra, space.box)
@@ -54,6 +58,9 @@ class InequalityTest(Test):
         )
         build = partial(smoothed_projection, space, self.targets.declare, self.model, self.sigmoids)
         self.problem = Problem("projection", build, method.setting.solvers, WARM)
+        if not extra:
+            shape = method.statistic, len(names), split, method.offset, method.relative, self.sigmoids
+            self.problem = built.setdefault(shape, self.problem)
         build = partial(elastic_node, space, self.targets.declare, self.model)
         self.node = Problem("node", build, method.setting.solvers, TIGHT)
 

@@ -205,7 +205,7 @@ class Robust(Branches):
     """(4.25)."""
 
     name = "spur1"
-    more_starts = 3  # its pieces and allowances give a branch far more local minima than (5.14) has
+    more_starts = 2  # its pieces and allowances give a branch far more local minima than (5.14) has
 
     def terms(self, at: Snapshot) -> Terms:
         violations = np.minimum(at.resampled_t, 0.0)

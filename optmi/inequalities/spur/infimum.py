@@ -35,8 +35,8 @@ Job = Callable[[Any, SolveLog], Any]
 # Parameters that the pool fills densely, so that it finds the best branch better than a local model.
 DENSE = 2
 PILOT_DRAWS, PILOTS_PER_TASK = 40, 5  # enough for most branches to have won once
-# The lowest draws set every critical value. One that ends below this quantile of the pool's values gets more starts.
-TAIL = 0.05
+# The lowest draws set every critical value. One that ends below this quantile of the pilots' gets more starts.
+TAIL = 0.1
 DRAWS_PER_TASK = 25  # about a tenth of a second, far more than it costs to send
 # Of the points nearest to allowing a branch, those tried in turn: two close, and one elsewhere.
 RANKS = 0, 1, 8
@@ -100,8 +100,9 @@ class Infimum:
         if dim > DENSE and not self.space.affine:
             # A scan cannot fill many dimensions. Other draws' solutions are the starts that are worth having.
             pilots = range(self.space.sample.units.draws)[:PILOT_DRAWS]
-            self._add(self._map(self._search, pilots, PILOTS_PER_TASK))
-            self._tail = float(np.quantile(self._leads.values, TAIL))
+            found = self._map(self._search, pilots, PILOTS_PER_TASK)
+            self._add(found)
+            self._tail = float(np.quantile([each.value for each in found], TAIL)) if found else -np.inf
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name not in _NOT_FOR_WORKERS}
