@@ -7,12 +7,14 @@ import hashlib
 import multiprocessing
 import numbers
 import signal
+import tempfile
 import threading
 import traceback
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -31,6 +33,7 @@ Outcome = TypeVar("Outcome")
 Runner = Callable[[Callable[..., Any], Any, Iterable[tuple[Any, ...]]], Generator[Any, None, None]]
 
 ATTEMPTS = 3
+MAPPED_BYTES = 1 << 18  # a smaller job is sent with each task
 JOBS_KEPT = 2  # in each worker, so that a job mapped again is not compiled again
 _worker = threading.local()  # compiled problems hold buffers, so no two threads share a job
 
@@ -141,7 +144,6 @@ def _in_workers(
 ) -> Generator[tuple[int, Outcome], None, None]:
     """Yield each outcome once, doing again the work of a worker that dies."""
     try:
-        # As an array, a job of over a megabyte is shared by local workers through a memory map.
         payload = np.frombuffer(cloudpickle.dumps(job), dtype=np.uint8)
     except (TypeError, AttributeError, cloudpickle.pickle.PicklingError) as error:
         raise InputError(
@@ -172,13 +174,28 @@ def _from_joblib(
     n_jobs: int, function: Callable[..., Any], shared: Any, tasks: Iterable[tuple[Any, ...]]
 ) -> Generator[Any, None, None]:
     parallel = joblib.Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator_unordered")
-    outcomes = parallel([joblib.delayed(function)(shared, *task) for task in tasks])
-    try:
-        for outcome in outcomes:  # noqa: UP028  (yield from would close it, outside the filter below)
-            yield outcome
-    finally:
-        with ignoring_warnings():  # joblib warns of the tasks that an interruption cancels
-            outcomes.close()
+    with _mapped(shared) as payload:
+        outcomes = parallel([joblib.delayed(function)(payload, *task) for task in tasks])
+        try:
+            for outcome in outcomes:  # noqa: UP028  (yield from would close it, outside the filter below)
+                yield outcome
+        finally:
+            with ignoring_warnings():  # joblib warns of the tasks that an interruption cancels
+                outcomes.close()
+
+
+@contextlib.contextmanager
+def _mapped(payload: np.ndarray) -> Generator[np.ndarray, None, None]:
+    """A large payload as a memory map, which joblib passes to local workers by its path.
+
+    joblib would make one itself, but then waits a tenth of a second to remove it, at the end of every step.
+    """
+    if payload.nbytes < MAPPED_BYTES:
+        yield payload
+        return
+    with tempfile.TemporaryDirectory(prefix="optmi-", ignore_cleanup_errors=True) as folder:
+        payload.tofile(path := Path(folder, "job"))
+        yield np.memmap(path, mode="r")
 
 
 def _from_plain_pool(
