@@ -18,6 +18,7 @@ GAP_PRECISION = 1e-6  # an edge that is no end of an interval needs no more
 BETWEEN = 63  # places between two accepted neighbours at which the targets are compared
 NEAR_MISS = 1.0  # a misfit, in standard errors
 PROBE_ROUNDS, PROBES = 6, 128  # each round gathers closer round the least misfits
+LINE_PROBES = 12  # which lie as densely on a line as those do in a plane
 
 
 class Scan:
@@ -74,7 +75,8 @@ class Scan:
             if not near.size:
                 return
             odds = misfits[near] ** -2
-            centres = points[random.choice(near, PROBES, p=odds / odds.sum())]
+            count = LINE_PROBES if local.shape[1] == 1 else PROBES
+            centres = points[random.choice(near, count, p=odds / odds.sum())]
             trail.judge(frame.move(centres, step * random.standard_normal(centres.shape)))
 
     def _cover(self, within: float) -> None:
