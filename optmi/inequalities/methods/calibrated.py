@@ -38,6 +38,7 @@ class Calibrated(Method):
     def __init__(self, setting: Setting, linearisation: Linearisation, direction: Array) -> None:
         super().__init__(setting)
         self._linearisation, self._direction = linearisation, direction
+        self._latest = np.empty(0), np.empty(0)  # a theta and its draws, since slopes follow a verdict there
         constraints = linearisation.space.constraints
         count = len(constraints.names) if constraints and direction.size else 0
         self.program = CalibrationProgram(self.sample.names, self.sample.box.free, count, setting.solvers)
@@ -50,7 +51,7 @@ class Calibrated(Method):
 
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
         draws = self.program(self.lines(at), np.arange(self.sample.units.draws), log)
-        found = Verdict.of(self.score(at, log), draws, self.alpha, at)
+        found, self._latest = Verdict.of(self.score(at, log), draws, self.alpha, at), (at.point, draws)
         return replace(found, counts={})  # no resample is divided by its own standard deviation
 
     def ceiling(self, cell: Cell, log: SolveLog) -> float:
@@ -66,10 +67,14 @@ class Calibrated(Method):
     def slopes(self, at: Snapshot, stencil: Stencil) -> Slopes:
         """By the envelope theorem, from the solutions and multipliers of the draws around the quantile."""
         shared, lines = self._linearisation, self.lines(at)
-        found = simplex.solve(*inequalities(lines, np.arange(self.sample.units.draws)))
-        solved = np.flatnonzero(np.isfinite(found.x[:, -1]))
-        draws = solved[around_quantile(found.x[solved, -1], self.alpha)]
-        x, multipliers, slackness = found.x[draws], found.multipliers[draws], shared.slackness(at.t)
+        if self._latest[0] is not at.point:
+            self.verdict(at, SolveLog())
+        draws = around_quantile(self._latest[1], self.alpha)
+        found = simplex.solve(*inequalities(lines, draws))
+        solved, slackness = np.isfinite(found.x[:, -1]), shared.slackness(at.t)
+        if not solved.any():
+            return Slopes(np.zeros(len(at.t)), np.zeros(len(at.point)))
+        draws, x, multipliers = draws[solved], found.x[solved], found.multipliers[solved]
         units, held = shared.units(shared.gradient(at.point)), int(steps(lines.direction)[1].argmin())
 
         def lagrangian(point: Array) -> list[float]:
