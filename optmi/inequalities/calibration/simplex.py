@@ -25,28 +25,41 @@ class Vertices(NamedTuple):
     multipliers: Array
 
 
+class _Basis(NamedTuple):
+    """Some rows, their inverse, and multipliers that are all at least zero."""
+
+    rows: Rows
+    inverse: Array
+    duals: Array
+
+
 def solve(rows: Array, floors: Array) -> Vertices:
     """``floors`` has a row for each program. The first of ``rows`` must be the identity: a floor under each x."""
     size, found = rows.shape[1], []
     step = max(CELLS // size**2, 1)
-    for start in range(0, max(len(floors), 1), step):
-        found.append(_pivot(rows, floors[start : start + step]))
+    cost = np.append(TIE_BREAK * np.sqrt(np.arange(2, size + 1)), 1.0)
+    start = _Basis(np.arange(size), np.eye(size), cost)
+    if len(floors) > 1:  # the basis of the average program suits them all, and is nearer to most
+        start = _pivot(rows, floors.mean(axis=0, keepdims=True), start)[1]
+    for first in range(0, max(len(floors), 1), step):
+        found.append(_pivot(rows, floors[first : first + step], start)[0])
     return Vertices(*map(np.concatenate, zip(*found)))
 
 
-def _pivot(rows: Array, floors: Array) -> Vertices:
+def _pivot(rows: Array, floors: Array, start: _Basis) -> tuple[Vertices, _Basis]:
+    """Also gives the optimal basis of some program, if any finished."""
     count, size = len(floors), rows.shape[1]
     found = Vertices(np.full((count, size), np.nan), np.zeros(floors.shape))
-    cost = np.append(TIE_BREAK * np.sqrt(np.arange(2, size + 1)), 1.0)
     left: Rows = np.arange(count)
-    basis, inverse = np.tile(np.arange(size), (count, 1)), np.tile(np.eye(size), (count, 1, 1))
-    duals = np.tile(cost, (count, 1))
+    basis, inverse, duals = (np.repeat(each[None], count, axis=0) for each in start)
     for _ in range(PIVOTS * size):
-        x = np.einsum("bij,bj->bi", inverse, np.take_along_axis(floors, basis, 1))
+        x = np.einsum("bij,bj->bi", inverse, floors[np.arange(len(left))[:, None], basis])
         violations = floors - x @ rows.T
         entering = violations.argmax(axis=1)
         done = violations[np.arange(len(left)), entering] <= MET
         found.x[left[done]], found.multipliers[left[done, None], basis[done]] = x[done], duals[done]
+        if done[:1].any():
+            start = _Basis(basis[0].copy(), inverse[0].copy(), duals[0].copy())
         # The entering row as a sum of the basis. Only one with a positive share can make way for it.
         shares = np.einsum("bi,bij->bj", rows[entering], inverse)
         going = ~done & (shares.max(axis=1) > LEAST_PIVOT)
@@ -62,4 +75,4 @@ def _pivot(rows: Array, floors: Array) -> Vertices:
         duals = np.maximum(duals - gained[:, None] * shares, 0.0)
         inverse -= column[:, :, None] * shares[:, None, :]
         duals[each, leaving], inverse[each, :, leaving], basis[each, leaving] = gained, column, entering
-    return found
+    return found, start

@@ -25,6 +25,8 @@ from optmi.resampling.draws import quantile, rank
 from optmi.search.stencil import Stencil
 from optmi.solvers.log import SolveLog
 
+FIRST_SOLVED = 0.4  # of the draws, the highest with no step: enough for their quantile to be near that of all
+
 
 class Calibrated(Method):
     """The largest violation, against the quantile of the draws' ``calibration`` for the target ``direction' theta``."""
@@ -38,7 +40,10 @@ class Calibrated(Method):
     def __init__(self, setting: Setting, linearisation: Linearisation, direction: Array) -> None:
         super().__init__(setting)
         self._linearisation, self._direction = linearisation, direction
-        self._latest = np.empty(0), np.empty(0)  # a theta and its draws, since slopes follow a verdict there
+        self._latest = (
+            np.empty(0),
+            np.empty(0),
+        )  # a theta and its draws, since slopes follow a comparison there
         constraints = linearisation.space.constraints
         count = len(constraints.names) if constraints and direction.size else 0
         self.program = CalibrationProgram(self.sample.names, self.sample.box.free, count, setting.solvers)
@@ -51,8 +56,19 @@ class Calibrated(Method):
 
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
         draws = self.program(self.lines(at), np.arange(self.sample.units.draws), log)
-        found, self._latest = Verdict.of(self.score(at, log), draws, self.alpha, at), (at.point, draws)
+        found = Verdict.of(self.score(at, log), draws, self.alpha, at)
         return replace(found, counts={})  # no resample is divided by its own standard deviation
+
+    def compare(self, at: Snapshot, log: SolveLog) -> tuple[float, float]:
+        """A draw whose level with no step is below the quantile need not be solved. It counts as 0."""
+        lines, most = self.lines(at), self._with_no_step(at)
+        draws, order = np.zeros(len(most)), np.argsort(-most, kind="stable")
+        first, rest = np.split(order, [int(FIRST_SOLVED * len(most))])
+        draws[first] = self.program(lines, first, log)
+        rest = rest[most[rest] > quantile(draws, self.alpha)]
+        draws[rest] = self.program(lines, rest, log)
+        self._latest = at.point, draws
+        return self.score(at, log), quantile(draws, self.alpha)
 
     def ceiling(self, cell: Cell, log: SolveLog) -> float:
         """With one parameter there is no step."""
@@ -68,7 +84,7 @@ class Calibrated(Method):
         """By the envelope theorem, from the solutions and multipliers of the draws around the quantile."""
         shared, lines = self._linearisation, self.lines(at)
         if self._latest[0] is not at.point:
-            self.verdict(at, SolveLog())
+            self.compare(at, SolveLog())
         draws = around_quantile(self._latest[1], self.alpha)
         found = simplex.solve(*inequalities(lines, draws))
         solved, slackness = np.isfinite(found.x[:, -1]), shared.slackness(at.t)
