@@ -13,6 +13,8 @@ from optmi.gmm.sample.base import Batch, Expansions, apply
 from optmi.inputs.checks import Array
 
 ITERATIONS = 10  # each doubles the digits, so a draw that needs more is not near a regular minimum
+# The error after a step is about its square, times the last ratio of that kind. This little needs no further look.
+LEFT_OVER = TOLERANCE / 100
 
 
 @np.errstate(all="ignore")
@@ -26,9 +28,9 @@ def lockstep(batch: Batch, root: Array, starts: Array, metric: Metric) -> tuple[
         values = (apply(root[moving], at.mean) ** 2).sum(axis=1)
         steps, plain = _steps(at, root[moving], metric)
         plain &= (values < before) | is_no_worse(values, before, lengths)
-        targets, lengths = points + steps, metric.distance(steps)
+        targets, earlier, lengths = points + steps, lengths, metric.distance(steps)
         plain &= (lengths <= FAR) & ~on_bounds(batch.moments.box, targets).any(axis=1)
-        done = plain & (lengths <= TOLERANCE)
+        done = plain & ((lengths <= TOLERANCE) | (lengths**3 <= LEFT_OVER * earlier**2))
         found[moving[done]], solved[moving[done]] = targets[done], True
         going = np.flatnonzero(plain & ~done)
         if not len(going):

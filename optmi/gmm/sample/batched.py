@@ -22,11 +22,13 @@ class Layers:
 
     Attributes:
         shared: For each layer and argument, its (d, rows) slopes if it is linear in theta, as an index x' beta is.
+        levels: The same for its (rows,) value at the basis's origin.
     """
 
     def __init__(self, basis: Basis) -> None:
         self.basis, self.linear = basis, slice(1, 1 + len(basis.origin))
         self.shared = [[self._slopes_if_linear(each) for each in layer.arguments] for layer in basis.layers]
+        self.levels = [[each[:, [0]].toarray()[:, 0] for each in layer.arguments] for layer in basis.layers]
 
     def _slopes_if_linear(self, argument: sparse.csr_array) -> Array | None:
         if argument.indices.max(initial=0) >= self.linear.stop:
@@ -59,17 +61,23 @@ class TermsAt:
         (draws, d), basis = points.shape, layers.basis
         self.values, self.slopes = np.ones((draws, basis.size)), np.zeros((draws, d, basis.size))
         self.values[:, layers.linear], self.slopes[:, :, layers.linear] = points - basis.origin, np.eye(d)
-        for layer, shared in zip(basis.layers, layers.shared):
+        for layer, shared, levels in zip(basis.layers, layers.shared, layers.levels):
             operation = OPERATIONS[layer.operation]
-            inputs = [times(matrix, self.values) for matrix in layer.arguments]
+            inputs = [
+                times(matrix, self.values) if known is None else self.values[:, layers.linear] @ known + level
+                for matrix, known, level in zip(layer.arguments, shared, levels)
+            ]
             inner = [
                 times(matrix, self.slopes) if known is None else known
                 for matrix, known in zip(layer.arguments, shared)
             ]
             first, self.values[:, layer.place] = operation.first(*inputs), operation.value(*inputs)
-            for outer, each in zip(first, inner):
-                if _moves(outer, each):
-                    self.slopes[:, :, layer.place] += np.atleast_1d(outer)[..., None, :] * each
+            own = self.slopes[:, :, layer.place]
+            parts = [(np.atleast_1d(a)[..., None, :], b) for a, b in zip(first, inner) if _moves(a, b)]
+            if parts:
+                np.multiply(*parts[0], out=own)  # a temporary array would cost as much again
+            for outer, each in parts[1:]:
+                own += outer * each
             self._passes.append(_Pass(inputs, first, inner))
         for draw in _not_finite(self.slopes):
             self.slopes[draw] = basis.derivatives(points[draw])[1].T
@@ -83,7 +91,7 @@ class TermsAt:
             own, second = through[:, layer.place], OPERATIONS[layer.operation].second(*forwards.inputs)
             for (a, left), (b, right) in itertools.product(enumerate(forwards.slopes), repeat=2):
                 if _moves(second[a][b], left) and _moves(second[a][b], right):
-                    found += left * (own * second[a][b])[:, None] @ right.mT
+                    found += _sandwich(left, own * second[a][b], right)
             for matrix, known, outer in zip(layer.arguments, shared, forwards.first):
                 if known is None:
                     through += times(matrix.T, own * outer)
@@ -97,6 +105,14 @@ def times(matrix: Any, values: Array) -> Array:
     """A sparse matrix times the last axis."""
     found = matrix @ values.reshape(-1, values.shape[-1]).T
     return np.ascontiguousarray(found.T).reshape(*values.shape[:-1], -1)
+
+
+def _sandwich(left: Array, weights: Array, right: Array) -> Array:
+    """Each draw's ``left diag(weights) right'``. Slopes that the draws share make that one matrix product."""
+    d = left.shape[-2]
+    if left.ndim == right.ndim == 2 and d < len(weights):
+        return (weights @ (left[:, None] * right).reshape(d * d, -1).T).reshape(-1, d, d)
+    return left * weights[:, None] @ right.mT
 
 
 def _moves(factor: Any, slopes: Array) -> bool:
