@@ -66,7 +66,7 @@ HEURISTICS = {
     "far starts": Heuristic(
         INDEX + "starts._farther", none, "test_coordinates or flat_over_nearly_all or in_a_wide_box"
     ),
-    "evolution of the index": Heuristic(INDEX + "minimum.EVOLUTIONS", ()),
+    "evolution of the index": Heuristic(INDEX + "minimum.EVOLUTIONS", (), "no_working_solver_at_all"),
     "climbs": Heuristic(TRANSPORT + "search.TransportSearch._climb", nothing),
     "challenges": Heuristic(TRANSPORT + "search.TransportSearch._challenge", nothing),
     "sharpening": Heuristic(TRANSPORT + "search.TransportSearch._sharpen", nothing, "near_end_of_a_set"),
