@@ -63,9 +63,7 @@ HEURISTICS = {
         INDEX + "starts._valleys", none, "every_piece_of_a_periodic or more_pieces_than_starts"
     ),
     "near starts": Heuristic(INDEX + "starts._nearby", none),
-    "far starts": Heuristic(
-        INDEX + "starts._farther", none, "test_coordinates or flat_over_nearly_all or in_a_wide_box"
-    ),
+    "far starts": Heuristic(INDEX + "starts._farther", none, "a_second_root_far"),
     "evolution of the index": Heuristic(INDEX + "minimum.EVOLUTIONS", (), "no_working_solver_at_all"),
     "climbs": Heuristic(TRANSPORT + "search.TransportSearch._climb", nothing),
     "challenges": Heuristic(TRANSPORT + "search.TransportSearch._challenge", nothing),

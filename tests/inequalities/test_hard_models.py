@@ -182,3 +182,21 @@ def test_an_end_is_found_where_far_moments_raise_the_critical_value(method):
 
     assert least(2.85) < least(-3) - 0.02
     assert fit.project(method=method, targets=["a"]).conf_int().loc["a", "lower"] <= least(2.85)
+
+
+@pytest.mark.parametrize("second, reach", [(30, 100), (30, 1e6), (2000, 1e4)])
+def test_a_second_root_far_from_the_first_is_in_the_interval(second, reach):
+    """With three parameters no scan or default proof covers the box, so a start must reach the second piece."""
+    data = {"x": np.random.default_rng(3).normal(size=(400, 3))}
+
+    def moments(w, theta):
+        levels = [(theta["a"] - 2) * (theta["a"] - second) * 3 / second, theta["b"] - 1, theta["c"] - 1]
+        return [0.3 + sign * (w["x"][:, at] - level) for at, level in enumerate(levels) for sign in (1, -1)]
+
+    def interval(ranges):
+        fit = optmi.MomentInequalities(moments, data, ranges).fit(draws=100)
+        return fit.project(method="gms", prove=False).conf_int().loc["a"].to_numpy()
+
+    low, high = (interval({"a": (root - 1, root + 1), "b": (0, 2), "c": (0, 2)}) for root in (2, second))
+    found = interval(dict.fromkeys("abc", (-reach, reach)))
+    assert found == pytest.approx([low[0], high[1]], abs=0.005 * second)

@@ -1,6 +1,7 @@
 """Where the searches for the index start. No solver runs here."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +33,8 @@ HUGE = 1e100  # stands for infinity in a sum of squares
 # Around the best fit
 CLOUD_POINTS, NEARBY = 64, 3.0  # for each parameter, and out to how many local units
 NEAR_STARTS, NEAR_APART = 5, 3  # of those, and the standard errors between them
-FAR_FITS, FAR_STARTS, FAR_APART = 32, 8, 0.5  # farther out: tried, kept, and the local units between them
+FAR_FITS, FAR_STARTS = 32, 8  # in each ring farther out: tried, and kept
+FAR_APART = 1 / 6  # between those, as a share of the ring's inner radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,14 +152,16 @@ def _nearby(probe: _Probe, space: Space) -> Array:
 
 
 def _farther(probe: _Probe, space: Space) -> list[Array]:
-    """Fits from starts between that neighbourhood and the reach of the frame, if the scan was too coarse there."""
-    frame = space.frame
+    """Other fits, where the scan was too coarse: from starts within the frame's reach, and from there to the box."""
+    frame, found = space.frame, []
     if frame.span.max() <= FAR:
         return []
-    fits = other_fits(space.sample, frame, frame.cloud(frame.origin, FAR_FITS, NEARBY, FAR))
-    values = probe.worst(fits)
-    ranked = fits[np.argsort(values, kind="stable")[: np.isfinite(values).sum()]]
-    return apart(frame, [frame.origin, *ranked], FAR_APART)[1 : 1 + FAR_STARTS]
+    for nearest, farthest in pairwise([NEARBY, FAR, frame.span.max()]):
+        fits = other_fits(space.sample, frame, frame.cloud(frame.origin, FAR_FITS, nearest, farthest))
+        values = probe.worst(fits)
+        ranked = fits[np.argsort(values, kind="stable")[: np.isfinite(values).sum()]]
+        found += apart(frame, [frame.origin, *ranked], FAR_APART * nearest)[1 : 1 + FAR_STARTS]
+    return found
 
 
 def _valleys(points: Array, values: Array) -> list[int]:
