@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -49,7 +50,6 @@ class Linearisation:
         self.opposites = Opposites.at([at for at in points if at is not None])
         self.rho = usual_rho(len(space.origin), self.opposites.distinct) if rho is None else rho
         self._width = NARROW if sample.smooth else WIDE * space.step
-        self._last: Array | None = None
 
     def slackness(self, t: Array) -> Array:
         """phi: the part of each t value that the critical value takes to be real."""
@@ -59,16 +59,11 @@ class Linearisation:
         """For each parameter, a step that moves no t value by more than 1."""
         return 1 / np.maximum(np.abs(gradient).max(axis=0), 1 / (self.rho or 1.0))
 
-    def gradient(self, point: Array) -> Array:
-        """(moments, parameters): of the standardised means. It is 0 where a moment is constant."""
-        sample = self.space.sample
-        if not point.size:
-            return np.zeros((len(sample.names), 0))
-        if self._last is None or not sample.affine:
-            stencil = Stencil(self.space.frame, self.space.origin if sample.affine else point, self._width)
-            means = sample.means(stencil.points)
-            self._last = stencil.slope(np.where(np.abs(means) < CERTAIN, means, np.nan))
-        return self._last
+    def gradients(self, points: Array) -> list[Array]:
+        """(moments, parameters) at each point: of the standardised means. It is 0 where a moment is constant."""
+        if not points.size:
+            return [np.zeros((len(self.space.sample.names), 0))] * len(points)
+        return self._everywhere * len(points) if self.space.sample.affine else self._differences(points)
 
     def lines(self, at: Snapshot, direction: Array, slackness: Array, gradient: Array, units: Array) -> Lines:
         """The step is in ``units``. Two bounds on one mean that both bind count as an equality."""
@@ -84,6 +79,16 @@ class Linearisation:
         direction = direction / (np.abs(direction).max(initial=0.0) or 1.0)
         draws = at.centred + slackness[:, None]
         return Lines(draws, gradient, direction, low, high, *self._constraints(at, units))
+
+    @cached_property
+    def _everywhere(self) -> list[Array]:
+        return self._differences(self.space.origin[None])
+
+    def _differences(self, points: Array) -> list[Array]:
+        stencils = [Stencil(self.space.frame, point, self._width) for point in points]
+        means = self.space.sample.means(np.concatenate([stencil.points for stencil in stencils]))
+        varying = np.split(np.where(np.abs(means) < CERTAIN, means, np.nan), len(points))
+        return [stencil.slope(values) for stencil, values in zip(stencils, varying)]
 
     def _constraints(self, at: Snapshot, units: Array) -> tuple[Array, Array]:
         """Each one's room and slope, on the scale of the step."""

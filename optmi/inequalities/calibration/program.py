@@ -46,16 +46,14 @@ def inequalities(lines: Lines, draws: Rows, held: int | None = None) -> tuple[Ar
     """The rows and floors that ``simplex`` takes, with the moments last. ``held`` is as in ``steps``."""
     to_steps, others = steps(lines.direction, held)
     fixed = ~others
-    hard = np.vstack([to_steps[fixed], -to_steps, lines.slope @ to_steps])
-    rows = np.block(
-        [
-            [np.eye(to_steps.shape[1] + 1)],
-            [hard, np.zeros((len(hard), 1))],
-            [lines.gradient @ to_steps, np.ones((len(lines.gradient), 1))],
-        ]
-    )
+    size, moments = to_steps.shape[1] + 1, len(lines.gradient)
+    in_steps = np.concatenate([to_steps[fixed], -to_steps, lines.slope @ to_steps, lines.gradient @ to_steps])
+    rows = np.eye(size + len(in_steps), size)
+    rows[size:, :-1], rows[-moments:, -1] = in_steps, 1.0
     limits = np.concatenate([lines.low[others], [0.0], lines.low[fixed], -lines.high, -lines.room])
-    return rows, np.hstack([np.tile(limits, (len(draws), 1)), -lines.draws[:, draws].T])
+    floors = np.empty((len(draws), len(rows)))
+    floors[:, :-moments], floors[:, -moments:] = limits, -lines.draws[:, draws].T
+    return rows, floors
 
 
 def steps(direction: Array, held: int | None = None) -> tuple[Array, Any]:

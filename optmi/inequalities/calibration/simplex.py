@@ -3,7 +3,7 @@
 Each minimises the last coordinate of x subject to ``rows @ x >= floors``. A basis is as many rows as coordinates.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from optmi.inputs.data import Rows
 
 CELLS = 1 << 20  # of the inverses handled together
 MET = 1e-8  # a row that is violated by less is met
-LEAST_PIVOT = 1e-9
+LEAST_PIVOT = 1e-7  # gradients have 8 digits, so a smaller share may be noise
 # A cost on the other coordinates, too small to matter, that breaks every tie. Ties could make the pivots cycle.
 TIE_BREAK = 1e-11
 PIVOTS = 30  # for each coordinate. About two are usual
@@ -47,32 +47,40 @@ def solve(rows: Array, floors: Array) -> Vertices:
 
 
 def _pivot(rows: Array, floors: Array, start: _Basis) -> tuple[Vertices, _Basis]:
-    """Also gives the optimal basis of some program, if any finished."""
+    """Also gives the optimal basis of some program, if any finished.
+
+    The programs run along the last axis of the state, since NumPy is several times faster on long inner loops.
+    """
     count, size = len(floors), rows.shape[1]
     found = Vertices(np.full((count, size), np.nan), np.zeros(floors.shape))
-    left: Rows = np.arange(count)
-    basis, inverse, duals = (np.repeat(each[None], count, axis=0) for each in start)
+    left: Any = np.arange(count)
+    basis, inverse, duals = (np.repeat(each[..., None], count, axis=-1) for each in start)
+    tight = floors.T[start.rows]  # the floors of the basis
     for _ in range(PIVOTS * size):
-        x = np.einsum("bij,bj->bi", inverse, floors[np.arange(len(left))[:, None], basis])
-        violations = floors - x @ rows.T
+        x = np.einsum("ijb,jb->bi", inverse, tight)  # afresh, or it would keep a small pivot's rounding
+        violations = x @ rows.T
+        np.subtract(floors, violations, out=violations)
         entering = violations.argmax(axis=1)
-        done = violations[np.arange(len(left)), entering] <= MET
-        found.x[left[done]], found.multipliers[left[done, None], basis[done]] = x[done], duals[done]
-        if done[:1].any():
-            start = _Basis(basis[0].copy(), inverse[0].copy(), duals[0].copy())
+        violation = violations[np.arange(len(left)), entering]
         # The entering row as a sum of the basis. Only one with a positive share can make way for it.
-        shares = np.einsum("bi,bij->bj", rows[entering], inverse)
-        going = ~done & (shares.max(axis=1) > LEAST_PIVOT)
-        if not going.all():
-            left, floors, basis, inverse, duals, entering, shares = (
-                each[going] for each in (left, floors, basis, inverse, duals, entering, shares)
+        shares = np.einsum("ib,ijb->jb", rows.T.take(entering, axis=1), inverse)
+        going = np.flatnonzero((violation > MET) & (shares > LEAST_PIVOT).any(axis=0))
+        if len(going) < len(left):
+            done = np.flatnonzero(violation <= MET)
+            found.x[left[done]], found.multipliers[left[done], basis[:, done]] = x[done], duals[:, done]
+            if done.size:
+                start = _Basis(basis[:, done[0]], inverse[..., done[0]], duals[:, done[0]])
+            floors = floors[going]
+            left, tight, basis, inverse, duals, entering, shares = (
+                each.take(going, axis=-1) for each in (left, tight, basis, inverse, duals, entering, shares)
             )
         if not left.size:
             break
         ratios = np.divide(duals, shares, np.full(shares.shape, np.inf), where=shares > LEAST_PIVOT)
-        each, leaving = np.arange(len(left)), ratios.argmin(axis=1)
-        gained, column = ratios[each, leaving], inverse[each, :, leaving] / shares[each, leaving, None]
-        duals = np.maximum(duals - gained[:, None] * shares, 0.0)
-        inverse -= column[:, :, None] * shares[:, None, :]
-        duals[each, leaving], inverse[each, :, leaving], basis[each, leaving] = gained, column, entering
+        each, leaving = np.arange(len(left)), ratios.argmin(axis=0)
+        gained, column = ratios[leaving, each], inverse[:, leaving, each] / shares[leaving, each]
+        duals = np.maximum(duals - gained * shares, 0.0)
+        inverse -= np.ascontiguousarray(column)[:, None] * shares
+        duals[leaving, each], inverse[:, leaving, each], basis[leaving, each] = gained, column, entering
+        tight[leaving, each] = floors[each, entering]
     return found, start

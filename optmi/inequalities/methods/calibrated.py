@@ -40,10 +40,8 @@ class Calibrated(Method):
     def __init__(self, setting: Setting, linearisation: Linearisation, direction: Array) -> None:
         super().__init__(setting)
         self._linearisation, self._direction = linearisation, direction
-        self._latest = (
-            np.empty(0),
-            np.empty(0),
-        )  # a theta and its draws, since slopes follow a comparison there
+        # A theta and its draws, since slopes follow a comparison there.
+        self._latest = np.empty(0), np.empty(0)
         constraints = linearisation.space.constraints
         count = len(constraints.names) if constraints and direction.size else 0
         self.program = CalibrationProgram(self.sample.names, self.sample.box.free, count, setting.solvers)
@@ -77,7 +75,7 @@ class Calibrated(Method):
     def lines(self, at: Snapshot) -> Lines:
         """The programs' Params at a theta."""
         shared = self._linearisation
-        gradient = shared.gradient(at.point)
+        (gradient,) = shared.gradients(at.point[None])
         return shared.lines(at, self._direction, shared.slackness(at.t), gradient, shared.units(gradient))
 
     def slopes(self, at: Snapshot, stencil: Stencil) -> Slopes:
@@ -91,18 +89,19 @@ class Calibrated(Method):
         if not solved.any():
             return Slopes(np.zeros(len(at.t)), np.zeros(len(at.point)))
         draws, x, multipliers = draws[solved], found.x[solved], found.multipliers[solved]
-        units, held = shared.units(shared.gradient(at.point)), int(steps(lines.direction)[1].argmin())
+        here, *around = shared.gradients(np.vstack([at.point, stencil.points]))
+        units, held = shared.units(here), int(steps(lines.direction)[1].argmin())
 
-        def lagrangian(point: Array) -> list[float]:
+        def lagrangian(point: Array, gradient: Array) -> list[float]:
             there = self.sample.look(point)
             if there is None:
                 return [np.nan]
-            moved = shared.lines(there, self._direction, slackness, shared.gradient(point), units)
+            moved = shared.lines(there, self._direction, slackness, gradient, units)
             rows, floors = inequalities(moved, draws, held)
             return [float(np.sum(multipliers * (floors - x @ rows.T))) / len(draws)]
 
         in_t = -multipliers[:, -len(at.t) :].mean(axis=0) * (slackness > 0) / shared.kappa
-        return Slopes(in_t, stencil.slope(list(map(lagrangian, stencil.points)))[0])
+        return Slopes(in_t, stencil.slope(list(map(lagrangian, stencil.points, around)))[0])
 
     def _decide(self, at: Snapshot, log: SolveLog) -> bool:
         """Only a draw that reaches the statistic with no step can reach it with the best one."""
