@@ -3,7 +3,7 @@
 Each minimises the last coordinate of x subject to ``rows @ x >= floors``. A basis is as many rows as coordinates.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,8 +53,9 @@ def _pivot(rows: Array, floors: Array, start: _Basis) -> tuple[Vertices, _Basis]
     """
     count, size = len(floors), rows.shape[1]
     found = Vertices(np.full((count, size), np.nan), np.zeros(floors.shape))
-    left: Any = np.arange(count)
-    basis, inverse, duals = (np.repeat(each[..., None], count, axis=-1) for each in start)
+    left: Rows = np.arange(count)
+    basis: Rows = np.repeat(start.rows[:, None], count, axis=-1)
+    inverse, duals = (np.repeat(each[..., None], count, axis=-1) for each in (start.inverse, start.duals))
     tight = floors.T[start.rows]  # the floors of the basis
     for _ in range(PIVOTS * size):
         x = np.einsum("ijb,jb->bi", inverse, tight)  # afresh, or it would keep a small pivot's rounding
@@ -70,10 +71,8 @@ def _pivot(rows: Array, floors: Array, start: _Basis) -> tuple[Vertices, _Basis]
             found.x[left[done]], found.multipliers[left[done], basis[:, done]] = x[done], duals[:, done]
             if done.size:
                 start = _Basis(basis[:, done[0]], inverse[..., done[0]], duals[:, done[0]])
-            floors = floors[going]
-            left, tight, basis, inverse, duals, entering, shares = (
-                each.take(going, axis=-1) for each in (left, tight, basis, inverse, duals, entering, shares)
-            )
+            left, floors, entering, basis = left[going], floors[going], entering[going], basis[:, going]
+            tight, inverse, duals, shares = (each.take(going, -1) for each in (tight, inverse, duals, shares))
         if not left.size:
             break
         ratios = np.divide(duals, shares, np.full(shares.shape, np.inf), where=shares > LEAST_PIVOT)

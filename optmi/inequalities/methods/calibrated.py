@@ -12,6 +12,7 @@ import numpy as np
 
 from optmi.errors import InputError
 from optmi.inequalities.calibration import simplex
+from optmi.inequalities.calibration.ceilings import ceilings
 from optmi.inequalities.calibration.linearised import Linearisation, Lines
 from optmi.inequalities.calibration.program import CalibrationProgram, inequalities, steps
 from optmi.inequalities.method import Method, Setting, Slopes, Verdict, around_quantile
@@ -25,7 +26,7 @@ from optmi.resampling.draws import quantile, rank
 from optmi.search.stencil import Stencil
 from optmi.solvers.log import SolveLog
 
-FIRST_SOLVED = 0.4  # of the draws, the highest with no step: enough for their quantile to be near that of all
+FIRST_SOLVED = 4  # times alpha: the share of the draws, by their ceilings, that usually settles the quantile
 
 
 class Calibrated(Method):
@@ -58,12 +59,13 @@ class Calibrated(Method):
         return replace(found, counts={})  # no resample is divided by its own standard deviation
 
     def compare(self, at: Snapshot, log: SolveLog) -> tuple[float, float]:
-        """A draw whose level with no step is below the quantile need not be solved. It counts as 0."""
-        lines, most = self.lines(at), self._with_no_step(at)
+        """A draw whose ceiling is below those around the quantile need not be solved. It counts as 0."""
+        lines = self.lines(at)
+        most = ceilings(lines, np.arange(self.sample.units.draws))
         draws, order = np.zeros(len(most)), np.argsort(-most, kind="stable")
-        first, rest = np.split(order, [int(FIRST_SOLVED * len(most))])
+        first, rest = np.split(order, [int(FIRST_SOLVED * self.alpha * len(most))])
         draws[first] = self.program(lines, first, log)
-        rest = rest[most[rest] > quantile(draws, self.alpha)]
+        rest = rest[most[rest] > draws[around_quantile(draws, self.alpha)[0]]]
         draws[rest] = self.program(lines, rest, log)
         self._latest = at.point, draws
         return self.score(at, log), quantile(draws, self.alpha)
@@ -104,15 +106,17 @@ class Calibrated(Method):
         return Slopes(in_t, stencil.slope(list(map(lagrangian, stencil.points, around)))[0])
 
     def _decide(self, at: Snapshot, log: SolveLog) -> bool:
-        """Only a draw that reaches the statistic with no step can reach it with the best one."""
+        """A draw is solved only if it reaches the statistic with no step, and at its ceiling."""
         statistic, count = self.score(at, log), self.sample.units.draws
-        needed, doubtful = (
-            count - rank(count, self.alpha),
-            np.flatnonzero(self._with_no_step(at) >= statistic),
-        )
+        needed = count - rank(count, self.alpha)
+        doubtful = np.flatnonzero(self._with_no_step(at) >= statistic)
         if len(doubtful) < needed:
             return False
-        return bool((self.program(self.lines(at), doubtful, log) >= statistic).sum() >= needed)
+        lines = self.lines(at)
+        doubtful = doubtful[ceilings(lines, doubtful) >= statistic]
+        if len(doubtful) < needed:
+            return False
+        return bool((self.program(lines, doubtful, log) >= statistic).sum() >= needed)
 
     def _with_no_step(self, at: Snapshot) -> Array:
         return np.maximum(-(at.centred + self._linearisation.slackness(at.t)[:, None]).min(axis=0), 0.0)
