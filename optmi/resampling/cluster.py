@@ -6,6 +6,7 @@ given up, and cancels nothing when it is interrupted.
 
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import BrokenExecutor, CancelledError
+from functools import partial
 from typing import Any
 
 import joblib
@@ -31,6 +32,13 @@ def inside_task() -> bool:
     return True
 
 
+def _call(function: Callable[..., Any], task: tuple[Any, ...], shared: Any) -> Any:
+    """One task, bound to this before it is sent. Dask reads the arguments that it is given as parts of a
+    graph, and some versions call a tuple that starts with a function.
+    """
+    return function(shared, *task)
+
+
 def outcomes(
     function: Callable[..., Any], shared: Any, tasks: Iterable[tuple[Any, ...]]
 ) -> Generator[Any, None, None]:
@@ -49,7 +57,7 @@ def outcomes(
         raise BrokenExecutor("The worker that was to take the data is gone.") from error
     try:
         for task in tasks:
-            futures.append(client.submit(function, sent, *task, **options))
+            futures.append(client.submit(partial(_call, function, task), sent, **options))
         for future in as_completed(futures, loop=client.loop):
             yield future.result()
     except KilledWorker as error:
