@@ -1,9 +1,11 @@
 """The tests rcc and rsw, and calibrated projection."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import optmi
 from tests.inequalities import examples, plain_subvector
@@ -51,6 +53,37 @@ def test_rcc_takes_a_repeated_moment_and_an_equality():
     t = plain_subvector.t_values(x)
     assert equal.statistic == pytest.approx(t @ np.linalg.solve(np.corrcoef(x.T), t), rel=1e-5)
     assert equal.critical_value == pytest.approx(7.814728)
+
+
+@pytest.mark.parametrize(
+    "ask", [lambda fit: fit.test([0], method="rcc"), lambda fit: fit.project(method="rcc")]
+)
+def test_rcc_refuses_a_variance_that_is_singular_for_lack_of_clusters(ask):
+    data = {"x": np.random.default_rng(0).normal(size=(60, 12))}
+    model = optmi.MomentInequalities(
+        lambda w, theta: w["x"] - theta["a"], data, {"a": (-1, 1)}, cluster=np.arange(60) // 6
+    )
+    with pytest.raises(optmi.InputError, match="10 clusters are too few for rcc with 12 moments"):
+        ask(model.fit())
+
+
+def test_rcc_warns_of_its_simulated_size_with_few_rows_for_each_moment():
+    samples = np.random.default_rng(0).normal(size=(4000, 30, 8))
+    means = samples.mean(axis=1, keepdims=True)
+    variances = (samples - means).transpose(0, 2, 1) @ (samples - means) / 30
+    size = np.mean(
+        30 * means @ np.linalg.solve(variances, means.transpose(0, 2, 1)) > stats.chi2.isf(0.05, 8)
+    )
+    with pytest.warns(optmi.OptmiWarning, match="rank 8 and come from 30 rows") as caught:
+        columns(samples[0]).fit().test(method="rcc")
+    assert int(re.search(r"(\d+)%", str(caught[0].message))[1]) / 100 == pytest.approx(size, abs=0.025)
+
+
+@pytest.mark.filterwarnings("error")
+def test_repeated_moments_do_not_count_against_the_rows_of_rcc():
+    x = np.random.default_rng(0).normal(size=(30, 1))
+    once, often = (columns(np.tile(x, count)).fit().test(method="rcc") for count in (1, 40))
+    assert often.pvalue == pytest.approx(once.pvalue)
 
 
 @pytest.mark.parametrize("statistic", ["max", "mmm"])

@@ -7,10 +7,12 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtri, ndtr
+from scipy.special import chdtri, fdtrc, ndtr
 
+from optmi.errors import InputError, warn
 from optmi.inequalities.calibration.opposites import Opposites
 from optmi.inequalities.method import Guide, Method, Setting, Verdict
+from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.cell import Cell
 from optmi.inequalities.sample.snapshot import CERTAIN, Snapshot
 from optmi.inputs.checks import Array
@@ -22,6 +24,9 @@ from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
+
+PROBES = 3  # thetas, all over the ranges, at which the rank of the correlations is taken
+TOLERATED = 2.0  # times alpha: the size that error in the correlations may cause without a warning
 
 
 class RCC(Method):
@@ -40,6 +45,29 @@ class RCC(Method):
         super().__init__(setting)
         self._solvers = SolverChoice({"profiled-qlr": setting.solvers["profiled-qlr"]}, catalogue.LINEAR)
         self._kept: tuple[Array, Polyhedron] | None = None
+
+    @classmethod
+    def check(cls, name: str, setting: Setting) -> None:
+        """The chi-squared takes the correlations as known, which needs many units for each moment."""
+        super().check(name, setting)
+        units, alpha = setting.sample.units, setting.alpha
+        if _size(setting.sample.declared, units.n, alpha) <= TOLERATED * alpha:
+            return
+        rank, remedy = (
+            _rank(setting.sample),
+            "Use method='gms' or 'rsw' with statistic='max', or fewer moments.",
+        )
+        if rank >= units.count - 1:
+            raise InputError(
+                f"{units.count:,} {units.kind}s are too few for {name} with {setting.sample.declared:,} moments: "
+                f"some combinations of the moments would seem to have no noise. {remedy}"
+            )
+        if (size := _size(rank, units.n, alpha)) > TOLERATED * alpha:
+            warn(
+                f"{name} takes the moments' correlations as known, but they have rank {rank:,} and come from "
+                f"{units.count:,} {units.kind}s. If the moments were normal equalities, it would reject the truth "
+                f"{size:.0%} of the time, so an interval may be too short. {remedy}"
+            )
 
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
         found = self._test(at, log).verdict_at(self._nearest(at, at.t, log))
@@ -123,3 +151,17 @@ class RCC(Method):
     @cached_property
     def _no_draws(self) -> Normals:
         return Normals(None, 0)
+
+
+def _rank(sample: Sample) -> int:
+    """The most linearly independent moments at any of a few thetas. A constant moment is not one."""
+    points = [at for at in map(sample.look, sample.box.probes(PROBES)) if at is not None]
+    varying = (at.correlation[np.ix_(~at.constant, ~at.constant)] for at in points)
+    return max((int((np.linalg.eigvalsh(each) > NOISELESS**2).sum()) for each in varying), default=0)
+
+
+def _size(rank: int, n: float, alpha: float) -> float:
+    """The test's size for this many equalities in n normal units, from the F law of Hotelling's statistic."""
+    if not 0 < rank < n:
+        return float(rank > 0)
+    return float(fdtrc(rank, n - rank, chdtri(rank, alpha) * (n - rank) / (n * rank)))
