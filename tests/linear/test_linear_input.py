@@ -1,5 +1,7 @@
 """Bad input to the linear tests and to event studies names its cause."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,6 +67,56 @@ def test_a_study(change, said):
 def test_a_question(ask, said):
     with pytest.raises(optmi.InputError, match=said):
         ask(optmi.models.event_study(**STUDY))
+
+
+def labelled(times, pre_periods=2):
+    return optmi.models.event_study(pd.Series([0.1, 0.2, 1, 1.1], times), np.eye(4), pre_periods)
+
+
+@pytest.mark.parametrize(
+    "calendar",
+    [
+        pd.period_range("2004Q3", periods=5, freq="Q"),
+        pd.date_range("2004-01-01", periods=5, freq="MS"),
+        pd.date_range("2004-11-30", periods=5, freq="ME"),
+        pd.date_range("2004-03-14", periods=5, freq="W", tz="Europe/Paris"),
+        pd.Index(pd.date_range("2003-01-01", periods=5, freq="YS").date),
+    ],
+)
+def test_dates_are_held_to_their_order_and_to_pre_periods(calendar):
+    times = calendar.delete(2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        labelled(times)
+    with pytest.raises(optmi.InputError, match="out of order"):
+        labelled(times[::-1])
+    with pytest.raises(optmi.InputError, match="use pre_periods=2"):
+        labelled(times, 1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "times",
+    [
+        ["year-2004", "year-2005", "year-2007", "year-2008"],
+        ["2004-01", "2004-02", "2004-04", "2004-05"],
+        ["time-3", "time-2", "time0", "time1"],
+        ["x1", "x2", "x3", "x4"],
+    ],
+)
+def test_names_in_order_get_no_warning(times):
+    labelled(times)
+
+
+@pytest.mark.parametrize("times", [[2004, 2005, 2006, 2007], [f"C(time)[T.{at}]:d" for at in range(-2, 2)]])
+def test_labels_with_no_room_for_the_reference_period_get_a_warning(times):
+    with pytest.warns(optmi.OptmiWarning, match="skip no period"):
+        labelled(times)
+
+
+def test_a_coefficient_that_the_regression_omitted_gets_a_warning():
+    with pytest.warns(optmi.OptmiWarning, match="period 0 .* omitted"):
+        optmi.models.event_study([0, 0.2, 1], np.diag([0, 1, 1]), 2)
 
 
 def test_only_the_fixed_length_interval_refuses_a_singular_variance():

@@ -1,11 +1,14 @@
 """An event study's estimates, checked: the earlier periods, oldest first, then the later ones."""
 
+import datetime
 import numbers
 import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from optmi.errors import InputError, warn
@@ -51,12 +54,7 @@ class Periods:
         spread = labels.read("variance", variance, 2)
         names = labels.names_of("period", size, means.axes[0], *spread.axes, owner="estimates")
         root, values = root_of(spread, ("period", names)), means.aligned(("period", names))
-        for at in (before - 1, before):
-            if values[at] == 0 and not root[at].any():
-                raise InputError(
-                    f"The period {names[at]!r} has an estimate of 0 and no variance, as the reference period would. "
-                    "Leave that period out of estimates, variance and pre_periods."
-                )
+        _check_omitted(names, (values == 0) & ~root.any(axis=1), before)
         if labels.is_named(names):
             _check_times(names, before)
         later = names[before:] if labels.is_named(names) else tuple(range(size - before))
@@ -111,10 +109,26 @@ def _weights(target: Any, later: Names) -> Array:
     return weights
 
 
+def _check_omitted(names: Names, omitted: NDArray[np.bool_], before: int) -> None:
+    """A regression reports its reference period, and any that it dropped as collinear, as 0 with no variance."""
+    for at in (before - 1, before):
+        if omitted[at]:
+            raise InputError(
+                f"The period {names[at]!r} has an estimate of 0 and no variance, as the reference period would. "
+                "Leave that period out of estimates, variance and pre_periods."
+            )
+    if omitted.any():
+        warn(
+            f"The period {names[omitted.argmax()]!r} has an estimate of 0 and no variance, so it is taken to be "
+            "exactly 0. If the regression omitted it, the interval is wrong: the only omitted period must be the "
+            "last before treatment."
+        )
+
+
 def _check_times(names: Names, before: int) -> None:
     """Where the labels tell the time, hold them to the order and the spacing that the restrictions assume."""
-    numeric = all(isinstance(name, numbers.Real) for name in names)
-    times = np.array(names, float) if numeric else _times_in(names)
+    certain = _times_of(names)
+    times = _times_in(names) if certain is None else certain
     if times is None:
         return
     steps = np.diff(times)
@@ -134,10 +148,31 @@ def _check_times(names: Names, before: int) -> None:
     else:
         if not even:
             warn("The periods' labels are not evenly spaced. The restriction treats each step as one period.")
+        elif not doubled.any() and len(steps) > 1 and times[0] not in (0, 1):  # from there, they only count
+            warn(
+                f"The labels skip no period between {names[before - 1]!r} and {names[before]!r}, where the reference "
+                "period should be. If the regression's reference is another, such as its first period, the interval "
+                "is wrong: refit with the last period before treatment as the reference."
+            )
         return
-    if numeric:
+    if certain is not None:
         raise InputError(fault)
     warn(fault)  # a number inside a name may be something other than a time
+
+
+def _times_of(names: Names) -> Array | None:
+    """Numbers, dates or pandas periods, on a scale where equal steps are equal. None for any other labels."""
+    if all(isinstance(name, numbers.Real) for name in names):
+        return np.array(names, float)
+    if all(isinstance(name, pd.Period) and name.freq == names[0].freq for name in names):
+        return np.array([name.ordinal for name in names], float)
+    if not all(isinstance(name, datetime.date | np.datetime64) for name in names):
+        return None
+    dates = pd.DatetimeIndex([pd.Timestamp(name).tz_localize(None) for name in names])
+    months = 12 * dates.year + dates.month
+    if months.is_unique and (dates.day.nunique() == 1 or dates.is_month_end.all()):
+        return np.array(months, float)
+    return np.array((dates - pd.Timestamp(0)) / pd.Timedelta(days=1), float)
 
 
 def _times_in(names: Names) -> Array | None:
@@ -147,4 +182,7 @@ def _times_in(names: Names) -> Array | None:
         return None
     found = np.array([_NUMBER.findall(text) for text in texts], float)
     varying = found[:, np.ptp(found, axis=0) > 0]
-    return varying[:, 0] if varying.shape[1] == 1 else None
+    if varying.shape[1] != 1:
+        return None
+    # A dash in every name, as in "year-2004", is a hyphen.
+    return -varying[:, 0] if np.signbit(varying).all() else varying[:, 0]
