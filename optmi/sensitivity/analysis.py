@@ -110,7 +110,8 @@ class Sensitivity(Result):
         Args:
             results: What a pyblp ``Problem.solve`` returns, with no supply side and no micro moments.
             target: One of its ``theta_labels`` or ``beta_labels``, such as "prices"; or a smooth function of a mapping
-                from those labels to the parameters.
+                from those labels to the parameters. A label that pyblp gives twice follows its kind, as in "rho 1"
+                and "beta 1".
             solver: A solver, or a mapping from formulation to solver.
 
         Returns:
@@ -142,12 +143,13 @@ class Sensitivity(Result):
             B, with root n inside it, so that a set's bound is in utility for each unit of the instrument.
 
         Raises:
-            InputError: If a name is unknown, or this analysis is not from pyblp.
+            InputError: If a name is unknown, or this analysis is not from pyblp's moments in levels.
         """
         if self._instruments is None:
             raise InputError(
-                "Only an analysis from pyblp knows its instruments. Use fit.invalid_instruments(suspect) on a GMM "
-                "fit, or optmi.invalid_instruments(data, instruments, suspect)."
+                "Only an analysis from pyblp knows its instruments, and only if its moments are in levels: for "
+                "innovations in xi, write B yourself. For a linear model, use fit.invalid_instruments(suspect) on a "
+                "GMM fit, or optmi.invalid_instruments(data, instruments, suspect)."
             )
         return invalid_instruments(
             self._instruments, list(self._instruments), suspect, standardize=standardize

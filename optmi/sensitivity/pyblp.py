@@ -12,20 +12,18 @@ from optmi.inputs.parameters import Box, target_value
 from optmi.moments.function import plain_scalars
 from optmi.search.stencil import central_slope
 
+KINDS = ("sigma", "pi", "rho", "phi", "beta")  # the arrays that hold a result's parameters
+
 # In standard errors:
 AT_OPTIMUM = 0.01  # the longest linear step that still reproduces an estimate
 STEP = 1e-3  # of a central difference
 
 
-def inputs(results: Any, target: Any) -> tuple[dict[str, Any], pd.DataFrame]:
-    """The arguments of ``Sensitivity``, and the instruments by their moments' names."""
+def inputs(results: Any, target: Any) -> tuple[dict[str, Any], pd.DataFrame | None]:
+    """The arguments of ``Sensitivity``; and the instruments by their moments' names, if they multiply xi itself."""
     _require_demand_only(results)
-    instruments, labels = _instruments(results), [*results.theta_labels, *results.beta_labels]
+    instruments, labels = _instruments(results), _labels(results)
     point, names = np.ravel(results.parameters), list(instruments)
-    if len(set(labels)) != len(point):
-        raise InputError(
-            "Some of beta is not concentrated out. Solve the problem without beta or beta_bounds."
-        )
     errors = _errors_at_optimum(results, labels)
     box = Box.parse(dict.fromkeys(labels, (None, None)), infinite=True)
     (label, function), *others = box.targets({"target": target} if callable(target) else target).items()
@@ -43,7 +41,30 @@ def inputs(results: Any, target: Any) -> tuple[dict[str, Any], pd.DataFrame]:
         "moments": pd.Series(np.ravel(results.moments), names),
         "estimate": estimate,
         "n": int(results.problem.N),
-    }, instruments
+    }, instruments if _in_levels(results) else None
+
+
+def _labels(results: Any) -> list[str]:
+    """Those of ``results.parameters``: theta, and then the part of beta that is concentrated out.
+
+    pyblp can give one label twice, as to the intercept and to the rho of a nest called 1. Each then says its kind.
+    """
+    point, beta = np.ravel(results.parameters), zip(results.beta_labels, np.ravel(results.beta))
+    labels = list(map(str, results.theta_labels))
+    labels += [next(label for label, each in beta if each == value) for value in point[len(labels) :]]
+    return [
+        f"{next(kind for kind in KINDS if value in getattr(results, kind))} {label}"
+        if labels.count(label) > 1
+        else label
+        for label, value in zip(labels, point)
+    ]
+
+
+def _in_levels(results: Any) -> bool:
+    """Whether the moments are Z'xi / N. With other ``demand_moment_types`` they hold innovations in xi."""
+    n = results.problem.N
+    gaps = np.ravel(results.problem.products.ZD.T @ results.xi / n - results.moments)
+    return bool((np.abs(gaps) <= AT_OPTIMUM * np.sqrt(np.diag(results.moments_covariances) / n)).all())
 
 
 def _value(function: Any, box: Box, point: Array) -> float:

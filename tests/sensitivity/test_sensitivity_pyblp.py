@@ -62,6 +62,50 @@ def test_a_function_of_a_random_coefficient_model_with_named_moments(products):
     assert list(found.weights.index[-4:]) == ["demand_instruments19", "1", "sugar", "mushy"]
 
 
+@pytest.fixture(scope="module")
+def cars():
+    frame = pd.read_csv(pyblp.data.BLP_PRODUCTS_LOCATION)
+    return frame.drop(columns=frame.filter(like="supply").columns)
+
+
+def assert_own_numbers(results, target, estimate, error):
+    analysis = optmi.Sensitivity.from_pyblp(results, target)
+    found = analysis.evaluate(no_doubt(analysis), results.W)
+    assert (found.estimate, found.std_error) == pytest.approx((estimate.item(), error.item()), rel=1e-5)
+
+
+def test_a_nest_may_have_the_intercepts_label(cars):
+    problem = pyblp.Problem(pyblp.Formulation("1 + prices + hpwt + air"), cars.assign(nesting_ids=1))
+    results = problem.solve(rho=0.5)
+    assert_own_numbers(results, "prices", results.beta[1], results.beta_se[1])
+    assert_own_numbers(results, "rho 1", results.rho, results.rho_se)
+    assert_own_numbers(results, "beta 1", results.beta[0], results.beta_se[0])
+    with pytest.raises(optmi.InputError, match="'rho 1', 'beta 1'"):
+        optmi.Sensitivity.from_pyblp(results, "1")
+
+
+@pytest.mark.parametrize("ends", [(-1, 0), (-0.1, -0.1)])
+def test_a_coefficient_may_be_searched_for_or_fixed(cars, ends):
+    beta, *bounds = ([np.nan, each, np.nan, np.nan] for each in (-0.1, *ends))
+    problem = pyblp.Problem(pyblp.Formulation("1 + prices + hpwt + air"), cars)
+    results = problem.solve(beta=beta, beta_bounds=tuple(bounds))
+    assert_own_numbers(results, "hpwt", results.beta[2], results.beta_se[2])
+    if ends[0] < ends[1]:
+        assert_own_numbers(results, "prices", results.beta[1], results.beta_se[1])
+
+
+def test_moments_in_innovations_have_no_matrix_for_instruments_in_mean_utility(products):
+    rows = pd.Series(range(len(products)))
+    lags = rows.groupby([products["product_ids"], products["city_ids"]]).shift().fillna(rows).astype(int)
+    problem = pyblp.Problem(pyblp.Formulation("1 + prices"), products.assign(lag_indices=lags))
+    results = problem.solve(phi=0.5, demand_moment_types="innovations", method="1s")
+    analysis = optmi.Sensitivity.from_pyblp(results, "prices")
+    found = analysis.evaluate(optmi.CressieReadBall(0), results.W)
+    assert found.std_error == pytest.approx(results.beta_se[1].item())
+    with pytest.raises(optmi.InputError, match="in levels"):
+        analysis.invalid_instruments("demand_instruments0")
+
+
 def test_what_is_refused(products):
     with pytest.raises(optmi.InputError, match="does not reproduce"):
         optmi.Sensitivity.from_pyblp(
