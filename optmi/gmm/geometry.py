@@ -50,14 +50,14 @@ def culprits(matrix: Array, names: Sequence[str], tolerance: float = COLLINEAR) 
     return [name for name, part in zip(names, share) if part > INVOLVED]
 
 
-def redundant(columns: Array) -> Mask:
+def redundant(columns: Array, tolerance: float = COLLINEAR) -> Mask:
     """Which columns are combinations of those before them."""
     factor = triangle(columns)
     basis, found = np.zeros(factor.shape), np.ones(len(factor), dtype=bool)
     for at, column in enumerate(factor.T):
         rest = column - (basis @ column) @ basis
         rest -= (basis @ rest) @ basis  # Gram-Schmidt needs a second pass to stay orthogonal
-        if np.linalg.norm(rest) > COLLINEAR * np.linalg.norm(column):
+        if np.linalg.norm(rest) > tolerance * np.linalg.norm(column):
             basis[at], found[at] = rest / np.linalg.norm(rest), False
     return found
 

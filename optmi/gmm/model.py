@@ -18,7 +18,7 @@ from optmi.gmm.fit import GMMFit
 from optmi.gmm.formula.design import Formula
 from optmi.gmm.formula.effects import Effects
 from optmi.gmm.minimisation.starts import near_zero
-from optmi.gmm.sample.absorbed import AbsorbedMoments
+from optmi.gmm.sample.absorbed import Absorbed, AbsorbedMoments
 from optmi.gmm.sample.base import require_units
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.inputs import checks, vectors
@@ -185,14 +185,15 @@ class GMM:
         effects = Effects(groups, clusters.values()) if groups else None
         design = parsed.design(kept)
         del kept  # a million rows are not held twice
+        with one_thread():
+            absorbed = Absorbed.of(design, units, effects) if effects else None
+        design = absorbed.design if absorbed else design
         limits = Box.parse({} if bounds is None else bounds, infinite=True).ranges
         for name in limits:
             checks.choice("parameter", name, design.parameters)
         box, point = _parameters({name: limits.get(name, (None, None)) for name in design.parameters}, start)
         with one_thread():
-            moments = (
-                AbsorbedMoments(design, box, units, effects) if effects else LinearMoments(design, box, units)
-            )
+            moments = AbsorbedMoments(absorbed, box, units) if absorbed else LinearMoments(design, box, units)
         self = cls.__new__(cls)
         self._model = Specification(
             moments, units, left_out, point, dependence, clock, " ".join(formula.split()), effects

@@ -206,6 +206,7 @@ def test_categories_cells_lags_and_far_origins():
         ("y ~ x + I(year - firm)", ["firm", "year"], r"absorb 'I\(year - firm\)'"),
         ("y ~ x + I(0 * x + 0.1)", "firm", r"absorb 'I\(0 \* x \+ 0.1\)'"),
         ("y ~ [e ~ z1 + year]", "year", "absorb 'year'"),
+        ("y ~ x + C(firm % 2):firm", "firm", r"absorb 'C\(firm % 2\)\[0.0\]:firm', "),
         ("firm ~ x", "firm", "absorb 'firm'"),
         ("y ~ x + I(x + year - firm)", ["firm", "year"], "regressors 'x', .* are collinear"),
         ("I(x + year * 0.1 - firm) ~ x", ["firm", "year"], "exactly"),
@@ -229,3 +230,23 @@ def test_refusals(formula, absorb, message):
 def test_no_bootstrap_breaks_up_short_groups():
     with pytest.raises(InputError, match="break up the groups of 'firm'"):
         GMM.from_formula(FORMULA, plain_gmm.panel(), absorb="firm").fit().bootstrap()
+
+
+def test_an_interaction_loses_the_cells_that_the_effects_span():
+    """Exposure by year, as in an event study. The firms' effects span the sum of its columns."""
+    frame = plain_gmm.panel(40, 4).assign(exposure=lambda rows: np.cos(rows["firm"]))
+    frame["shift"] = np.where(frame["firm"] % 2, frame["z2"], frame["firm"])  # constant within even firms
+    formula = "y ~ C(year):exposure + [e ~ z1 + C(firm % 2):shift + z3]"
+    fit = GMM.from_formula(formula, frame, absorb=["firm", "year"], cluster="firm").fit(steps=1)
+    *years, last = sorted(set(frame["year"]))
+    cells = [(frame["year"] == year) * frame["exposure"] for year in years]
+    dummies = [pd.get_dummies(frame[name], dtype=float) for name in ("firm", "year")]
+    x = np.column_stack([*cells, frame["e"], *dummies])
+    z = np.column_stack([*cells, frame[["z1", "z3"]], frame["firm"] % 2 * frame["z2"], *dummies])
+    expected = np.linalg.lstsq(z @ np.linalg.lstsq(z, x)[0], frame["y"], rcond=1e-10)[0]
+    assert_allclose(fit.params, expected[: len(years) + 1], rtol=1e-7)
+    assert any(f"'C(year)[{last}]:exposure', 'C(firm % 2)[0.0]:shift'" in note for note in fit.notes)
+    plain = fit.invalid_instruments(["C(firm % 2):shift", "z3"])
+    scaled = fit.invalid_instruments("z3", standardize=True)
+    assert list(plain) == ["C(firm % 2)[1.0]:shift", "z3"]
+    assert_allclose(scaled["z3"], plain["z3"] / frame["z3"].std(ddof=0), atol=1e-10)

@@ -2,8 +2,8 @@
 
 import itertools
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from optmi.errors import InputError, treating_warnings
 from optmi.gmm.formula.factors import Factors, is_categorical
-from optmi.gmm.geometry import redundant
+from optmi.gmm.geometry import COLLINEAR, Mask, redundant
 from optmi.inputs.checks import Array, listing
 from optmi.inputs.data import Data, to_floats
 from optmi.inputs.limits import MAX_CELLS, MAX_FORMULA_COLUMNS
@@ -26,6 +26,7 @@ class Design:
 
     Attributes:
         terms: For each term among the instruments, by ``term_key``, the places of its moments.
+        cells: For each interaction with a category, the names of its columns.
     """
 
     outcome_name: str
@@ -36,6 +37,25 @@ class Design:
     instruments: Array
     terms: Mapping[frozenset[str], list[int]]
     notes: tuple[str, ...]
+    cells: tuple[tuple[str, ...], ...]
+
+    def without_spanned_cells(self, tolerance: float) -> "Design":
+        """Once effects are absorbed, more of an interaction's cells can add nothing."""
+        x = _needed(self.parameters, self.regressors, self.cells, tolerance)
+        z = _needed(self.moments, self.instruments, self.cells, tolerance)
+        left_out = [*itertools.compress(self.parameters, ~x), *itertools.compress(self.moments, ~z)]
+        if not left_out:
+            return self
+        note = f"Left out, as the effects and the columns before them span them: {listing(dict.fromkeys(left_out))}."
+        return replace(
+            self,
+            parameters=tuple(itertools.compress(self.parameters, x)),
+            moments=tuple(itertools.compress(self.moments, z)),
+            regressors=self.regressors[x],
+            instruments=self.instruments[z],
+            terms=_renumbered(self.terms, z),
+            notes=(*self.notes, note),
+        )
 
 
 class _Matrix(NamedTuple):
@@ -43,6 +63,7 @@ class _Matrix(NamedTuple):
     values: Array
     terms: dict[frozenset[str], list[int]]
     left_out: list[str]
+    cells: list[tuple[str, ...]]
 
 
 class Formula:
@@ -104,7 +125,10 @@ class Formula:
             notes.append(
                 f"Left out, as their cells are empty or the columns before them span them: {listing(left_out)}."
             )
-        return Design(y.names[0], x.names, z.names, y.values[0], x.values, z.values, z.terms, tuple(notes))
+        cells = tuple(dict.fromkeys(x.cells + z.cells))
+        return Design(
+            y.names[0], x.names, z.names, y.values[0], x.values, z.values, z.terms, tuple(notes), cells
+        )
 
 
 def term_key(text: str) -> frozenset[str] | None:
@@ -135,24 +159,37 @@ def _matrix(terms: list[Any], intercept: list[Any], values: Mapping[str, Any], d
                 f"out.{shifted}"
             )
     cells = [
-        each
+        tuple(names[at] for at in each)
         for key, each in places.items()
         if len(key) > 1 and any(is_categorical(values.get(f)) for f in key)
     ]
-    kept = np.ones(len(names), dtype=bool)
-    if cells:
-        spanned = redundant(columns.T)
-        for each in cells:
-            kept[each] = ~spanned[each] | spanned[each].all()  # a whole term is the user's to remove
+    kept = _needed(names, columns, cells, COLLINEAR)
     left_out, first = list(itertools.compress(names, ~kept)), len(intercept)
     kept[:first] = False
-    place = np.cumsum(kept) - 1
     return _Matrix(
         tuple(itertools.compress(names, kept)),
         columns[kept] if left_out else columns[first:],
-        {key: [int(place[at]) for at in each if kept[at]] for key, each in places.items()},
+        _renumbered(places, kept),
         left_out,
+        cells,
     )
+
+
+def _needed(
+    names: tuple[str, ...], columns: Array, cells: Iterable[tuple[str, ...]], tolerance: float
+) -> Mask:
+    """All the columns but those ``cells`` that the columns before them span."""
+    kept = np.ones(len(names), dtype=bool)
+    if terms := [each for term in cells if (each := np.isin(names, term)).any()]:
+        spanned = redundant(columns.T, tolerance)
+        for each in terms:
+            kept[each] = ~spanned[each] | spanned[each].all()  # a whole term is the user's to remove
+    return kept
+
+
+def _renumbered(places: Mapping[frozenset[str], list[int]], kept: Mask) -> dict[frozenset[str], list[int]]:
+    place = np.cumsum(kept) - 1
+    return {key: [int(place[at]) for at in each if kept[at]] for key, each in places.items()}
 
 
 def _coded(

@@ -6,6 +6,7 @@ cluster. Then the robust variance has a further term, and each resample absorbs 
 """
 
 import copy
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,22 +24,43 @@ ROUNDING = 1e-13  # of a column's own size, which is all that is left of a const
 PROJECTED = 1e-8  # what is left of a column that the effects span, relative to its spread, with a wide margin
 
 
+class Absorbed(NamedTuple):
+    """A design whose columns are residuals, and the standard deviations that its instruments had before."""
+
+    design: Design
+    effects: Effects
+    spreads: Array
+
+    @classmethod
+    def of(cls, design: Design, units: Units, effects: Effects) -> "Absorbed":
+        """Take over the design's columns, and refuse those of which nothing is left, but for an interaction's cells."""
+        if units.rows <= effects.rank + len(design.moments):
+            raise InputError(
+                f"There are too few rows: {units.rows:,} for {effects.rank:,} absorbed effects and "
+                f"{len(design.moments)} moments. Absorb fewer effects, or use more data."
+            )
+        spreads = dict(zip(design.moments, standard_deviations(design.instruments, units.weights)))
+        lost = _absorb(design, Projection(effects, _row_weights(units)))
+        design = design.without_spanned_cells(PROJECTED)
+        if lost := [
+            name for name in lost if name in (design.outcome_name, *design.parameters, *design.moments)
+        ]:
+            raise InputError(
+                f"The effects of {listing(effects.levels)} absorb {listing(lost)}: nothing is left once they are taken "
+                "out. Remove what they absorb from the formula, or absorb fewer effects."
+            )
+        return cls(design, effects, np.array([spreads[name] for name in design.moments]))
+
+
 class AbsorbedMoments(LinearMoments):
-    """It takes over the design's columns, and leaves their residuals in them."""
+    """The moments of the residuals, and what the effects add to their variance and their draws."""
 
     collinear = exact_fit = PROJECTED
     needs_intercept = False
 
-    def __init__(self, design: Design, box: Box, units: Units, effects: Effects) -> None:
-        self.effects, moments = effects, len(design.moments)
-        if units.rows <= effects.rank + moments:
-            raise InputError(
-                f"There are too few rows: {units.rows:,} for {effects.rank:,} absorbed effects and {moments} "
-                "moments. Absorb fewer effects, or use more data."
-            )
-        self._weights = np.ones(units.rows) if units.weights is None else units.weights
-        self._spreads = standard_deviations(design.instruments, units.weights)
-        _absorb(design, Projection(effects, self._weights), list(effects.levels))
+    def __init__(self, absorbed: Absorbed, box: Box, units: Units) -> None:
+        design, effects, self._spreads = absorbed
+        self.effects, self._weights = effects, _row_weights(units)
         super().__init__(design, box, units)
         self.inflation = units.rows / (units.rows - effects.cost)
         self.moves_with_draws = bool(effects.crossing) or units.codes is None
@@ -90,8 +112,12 @@ class AbsorbedMoments(LinearMoments):
         return Projection(self.effects, self._weights * self._by_row(counts))
 
 
-def _absorb(design: Design, projection: Projection, names: list[str]) -> None:
-    """Replace the design's columns by their residuals, and refuse those of which nothing is left."""
+def _row_weights(units: Units) -> Array:
+    return np.ones(units.rows) if units.weights is None else units.weights
+
+
+def _absorb(design: Design, projection: Projection) -> list[str]:
+    """Replace the design's columns by their residuals, and name those of which nothing is left."""
     columns = [
         *zip(design.parameters, design.regressors),
         *zip(design.moments, design.instruments),
@@ -107,9 +133,6 @@ def _absorb(design: Design, projection: Projection, names: list[str]) -> None:
         projection.remove([column])
         done[name] = column
         if column.std() <= floor:
+            column[:] = 0  # its rounding errors would pass for a direction of their own
             lost.append(name)
-    if lost:
-        raise InputError(
-            f"The effects of {listing(names)} absorb {listing(lost)}: nothing is left once they are taken out. Remove "
-            "what they absorb from the formula, or absorb fewer effects."
-        )
+    return lost
