@@ -303,6 +303,19 @@ def test_a_negative_two_way_variance_is_repaired_and_is_no_weight(chequered):
     assert "There is no J test" in model.fit(steps=1).summary()
 
 
+@pytest.mark.parametrize("cov_type", ["mr", "conventional"])
+@pytest.mark.parametrize("share", [0.01, 0.4, 0.6, 2.0])
+def test_a_two_way_variance_that_is_barely_positive_gets_a_note(cov_type, share):
+    """With a chequered part of size 1 and firm effects of size a, the variance is 30 a^2 - (1 + a^2) over the rows."""
+    firm, year = np.divmod(np.arange(900), 30)
+    size = np.sqrt((1 + share) / (29 - share))
+    data = {"y": 1e6 * (-1.0) ** firm * ((-1.0) ** year + size), "firm": firm, "year": year}
+    fit = GMM.from_formula("y ~ 1", data, cluster=["firm", "year"]).fit(cov_type=cov_type)
+    assert fit.std_errors.iloc[0] == pytest.approx(np.sqrt(share * data["y"].var() / 900))
+    words = f"'Intercept', the two-way standard error is as little as {np.sqrt(share):.2g} times"
+    assert [words in note for note in fit.notes] == [True] * (share < 0.5)
+
+
 def test_the_repair_ignores_units_and_only_adds_variance(linearmodels):
     frame, formula = plain_gmm.panel(20, 6), "y ~ 1 + x + C(year)"
     fit, other = (

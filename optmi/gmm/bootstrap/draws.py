@@ -80,7 +80,7 @@ class Job:
     def _outcome(self, draws: range, log: SolveLog) -> Draws:
         original = self.original
         batch, path = self.steps(draws, log, history=False)
-        cov, lost, _ = variance(
+        cov, lost, *_ = variance(
             batch, path, original.steps, self.cov_type, original.metric, original.two_stage
         )
         last, objectives = path.steps[-1], path.objectives(batch)

@@ -17,6 +17,11 @@ FEW = 20  # with fewer clusters, or stretches of a bandwidth's length, the norma
 class Covariance(NamedTuple):
     matrix: Array
     repaired: bool = False
+    of_cells: Array | None = None  # with two-way clusters, the same with each of their cells as a cluster
+
+    def times(self, factor: float | Array) -> "Covariance":
+        of_cells = None if self.of_cells is None else factor * self.of_cells
+        return Covariance(factor * self.matrix, self.repaired, of_cells)
 
 
 class Independent:

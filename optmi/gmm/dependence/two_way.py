@@ -1,6 +1,6 @@
 """Clusters in two dimensions, after Cameron, Gelbach and Miller (2011)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,11 +8,12 @@ from optmi.errors import InputError
 from optmi.gmm.dependence.independent import FEW, Covariance, Linked
 from optmi.gmm.geometry import normaliser, triangle
 from optmi.gmm.unit_sums import Combination, combined
-from optmi.inputs.checks import Array
+from optmi.inputs.checks import Array, listing
 from optmi.inputs.data import Rows
 from optmi.inputs.groups import crossed, group_sums
 
 POSITIVE = 1e-8  # a two-way variance that is a smaller share of the cells' own is zero but for rounding
+SHRUNK = 0.5  # below this share of the cells' own variance, a 95% interval covers under 84% if they are right
 REPAIRED = (
     "The two-way variance is not positive definite, as happens with few clusters or with dummies for them. In each "
     "direction where it is not positive, it was replaced by the variance that takes each cell of the two dimensions as "
@@ -49,7 +50,7 @@ class TwoWay(Linked):
         failed = ratios <= POSITIVE * by_cell
         factor = inverse.T @ directions
         matrix = factor * np.where(failed, by_cell, ratios) @ factor.T
-        return Covariance(matrix[None], bool((failed & (by_cell > 0.5)).any()))
+        return Covariance(matrix[None], bool((failed & (by_cell > 0.5)).any()), (sums[2] @ sums[2].T)[None])
 
     def require_weight(self, moments: int) -> None:
         for name, count in self.counts.items():
@@ -65,3 +66,20 @@ class TwoWay(Linked):
             for name, count in self.counts.items()
             if count < FEW
         ]
+
+
+def on_shrinkage(names: Sequence[str], variances: Array, of_cells: Array) -> list[str]:
+    """A variance that is barely positive needs no repair, but gives an interval that is far too short."""
+    shrunk = np.flatnonzero(variances < SHRUNK * of_cells)
+    if not len(shrunk):
+        return []
+    named, least = (
+        listing(np.take(names, shrunk).tolist()),
+        np.sqrt(variances[shrunk] / of_cells[shrunk]).min(),
+    )
+    return [
+        f"For {named}, the two-way standard error is as little as {least:.2g} times that "
+        "which takes each cell of the two dimensions as a cluster. Unless rows in one cluster are negatively "
+        "correlated, that is noise and the interval is too short. Compare the standard errors with those of each "
+        "dimension alone."
+    ]

@@ -8,7 +8,7 @@ import numpy as np
 from optmi.errors import InputError, warn
 from optmi.gmm.dependence.independent import FEW
 from optmi.gmm.dependence.serial import Serial
-from optmi.gmm.dependence.two_way import REPAIRED, TwoWay
+from optmi.gmm.dependence.two_way import REPAIRED, TwoWay, on_shrinkage
 from optmi.gmm.estimation import weights
 from optmi.gmm.estimation.first_stage import Strength, first_stage, on_weakness
 from optmi.gmm.estimation.specification import FEW_ROWS, Options, Specification
@@ -111,8 +111,8 @@ class Estimate:
     def _on_dependence(self) -> list[str]:
         dependence, moments = self.batch.scheme.dependence, self.moments
         found = dependence.notes()
-        if isinstance(dependence, TwoWay) and self._variance(self._options.cov_type).repaired:
-            found.append(REPAIRED)
+        if isinstance(dependence, TwoWay):
+            found += self._on_two_way(self._variance(self._options.cov_type))
         reach = dependence.bandwidth + 1 if isinstance(dependence, Serial) else 1
         if (
             isinstance(moments, AbsorbedMoments)
@@ -124,6 +124,12 @@ class Estimate:
                 "Use clusters that hold those groups whole."
             )
         return found
+
+    def _on_two_way(self, found: Variance) -> list[str]:
+        assert found.of_cells is not None
+        axes = self.metric.axes
+        own, of_cells = ((axes @ each[0] * axes).sum(axis=1) for each in (found.cov, found.of_cells))
+        return [REPAIRED] * found.repaired + on_shrinkage(self.moments.box.free, own, of_cells)
 
     def _cautions(self) -> list[str]:
         """What makes the usual theory fail."""

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optmi.gmm.dependence.independent import Covariance, Linked
+from optmi.gmm.dependence.two_way import TwoWay
 from optmi.gmm.estimation.steps import Path, Step, Steps
 from optmi.gmm.geometry import Mask, Metric, exceeds, on_bounds
 from optmi.gmm.minimisation.quadratic import FLAT
@@ -35,6 +36,7 @@ class Variance(NamedTuple):
     cov: Array
     lost: Array
     repaired: bool  # whether a covariance was not positive definite, as a two-way one can be
+    of_cells: Array | None  # as in Covariance
 
 
 def variance(
@@ -47,13 +49,18 @@ def variance(
         found = batch.covariance(batch.centred(last.left, last.values, last.at.mean))
     elif cov_type == "conventional":
         found = Covariance(last.frame.directions @ last.frame.directions.mT)
+        if isinstance(batch.scheme.dependence, TwoWay):
+            sandwich = batch.covariance(batch.centred(last.left, last.values, last.at.mean))
+            found = found._replace(of_cells=sandwich.of_cells)
     elif steps == 1:
         found = batch.covariance(_first_step(last, two_stage and complete))
     elif steps == 2:
         found = batch.covariance(_second_step(last, path.steps[0], metric, two_stage, complete))
     else:
         found = batch.covariance(_fixed_point(last, metric, complete))
-    return Variance(found.matrix / batch.size[:, None, None], last.frame.lost, found.repaired)
+    size = batch.size[:, None, None]
+    of_cells = None if found.of_cells is None else found.of_cells / size
+    return Variance(found.matrix / size, last.frame.lost, found.repaired, of_cells)
 
 
 class _Condition:
