@@ -10,7 +10,7 @@ from optmi.errors import InputError
 from optmi.gmm.dependence.two_way import TwoWay
 from optmi.gmm.estimation.specification import Specification
 from optmi.gmm.sample.linear import LinearMoments
-from optmi.inputs import checks
+from optmi.inputs import checks, vectors
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box
 from optmi.moments.function import MomentFunction
@@ -30,10 +30,11 @@ def convert(model: Specification, parameters: Any) -> "MomentInequalities":
     ):
         if refused:
             raise InputError(f"The index has no theory for {what}. Declare the model without them.")
-    for name, ends in Box.parse({} if parameters is None else parameters).ranges.items():
-        if checks.choice("parameter", name, ranges) not in source.box.free:
-            raise InputError(f"{name!r} is fixed in the GMM model. Give it a range there.")
-        ranges[name] = ends
+    for given, ends in Box.parse({} if parameters is None else parameters).ranges.items():
+        for name in vectors.expanded([given], ranges):
+            if checks.choice("parameter", name, ranges) not in source.box.free:
+                raise InputError(f"{name!r} is fixed in the GMM model. Give it a range there.")
+            ranges[name] = ends
     if endless := [name for name, ends in ranges.items() if not np.isfinite(ends).all()]:
         raise InputError(
             f"The index needs a finite range for {checks.listing(endless)}, since the moments' standard deviations "

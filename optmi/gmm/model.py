@@ -279,7 +279,7 @@ class GMM:
         section 1 of Andrews and Kwon (2022). It takes the rows or the clusters to be independent.
 
         Args:
-            parameters: A finite range for each free parameter that has none.
+            parameters: A finite range for each free parameter that has none. A vector's name sets all its elements'.
 
         Returns:
             The model, whose index is 0 if the moments identify the parameters exactly.

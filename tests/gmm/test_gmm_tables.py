@@ -83,3 +83,12 @@ def test_as_inequalities_is_the_model_declared_by_hand(data):
 def test_what_as_inequalities_refuses(data, options, ranges, words):
     with pytest.raises(optmi.InputError, match=words):
         optmi.GMM.from_formula("y ~ e", data, **options).as_inequalities(ranges)
+
+
+def test_as_inequalities_takes_one_range_for_a_vector():
+    x = np.random.default_rng(0).standard_normal((30, 2))
+    model = optmi.GMM(lambda w, theta: w["x"] - theta["mean"], {"x": x}, {"mean": optmi.Vector(2)})
+    assert dict(model.as_inequalities({"mean": (-3, 4)}).parameters) == {
+        "mean[0]": (-3, 4),
+        "mean[1]": (-3, 4),
+    }
