@@ -39,7 +39,7 @@ class Compiled(SmoothSolver):
         jacobian = casadi.jacobian(program.g, x)
         hessian = casadi.tril(casadi.hessian(weight * program.f + casadi.dot(multipliers, program.g), x)[0])
         self._slopes = Evaluator([x, p], [casadi.gradient(program.f, x), _entries(jacobian)])
-        self._curvature = Evaluator([x, p, multipliers, weight], [_entries(hessian)])
+        self._curvature = Evaluator([x, p, multipliers, weight], [casadi.cse(_entries(hessian))])
         self._patterns = [tuple(map(np.array, m.sparsity().get_triplet())) for m in (jacobian, hessian)]
 
     def run(self, at: Instance) -> Solution:

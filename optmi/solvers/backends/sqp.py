@@ -20,6 +20,9 @@ from optmi.solvers.reading.smooth import Instance
 
 check = dense.check
 RESETS = 3  # of the BFGS matrix, when it gives no usable step
+FLAT_STEPS = 2  # in a row, before the rows are restored: one may be short for want of a good BFGS matrix
+RESTORATIONS = 3  # each squares a small violation
+STIFF = 1e3  # a curvature at which such a step does little but meet the rows
 BACKTRACKS = 10  # each cuts the step by up to 10
 ARMIJO = 0.1  # the share of the expected descent that a step must achieve, as in SLSQP
 LEAST_CURVATURE = 0.2  # Powell's damping keeps this share of the curvature expected along a move
@@ -33,41 +36,56 @@ class Compiled(dense.Compiled):
             raise SolverError("This build of CasADi has no DAQP. Use solver='slsqp' or 'ipopt'.")
         super().__init__(model, options)
         self._step = _Step(self.program.x.numel(), self.program.g.numel(), self.options["feasibility"])
+        self._identity = np.eye(self.program.x.numel())
 
     def search(self, at: Instance) -> tuple[Status, Array, str]:
-        ftol, feasibility = self.options["ftol"], self.options["feasibility"]
-        here = _Point(self, at, at.start)
-        hessian = identity = np.eye(len(at.start))
-        slopes, prices = self.slopes(here.x)[0], np.zeros(len(here.least))
-        resets = 0
+        ftol = self.options["ftol"]
+        here, hessian = _Point(self, at, at.start), self._identity
+        slopes, prices = self.slopes(here.x)[0].copy(), np.zeros(len(here.least))
+        resets = flat = 0
         for _ in range(self.options["maxiter"]):
             step, multipliers = self._step(hessian, slopes, at, here)
-            there, flat = None, False
+            there, fresh = None, hessian is self._identity
             if step is not None:
                 slope, sizes = slopes[0] @ step, np.abs(multipliers)
                 prices = np.maximum(sizes, (prices + sizes) / 2)
-                flat = abs(slope) + sizes @ here.broken < ftol
-                arrived = flat and here.worst < feasibility
-                there = here if arrived else self._line_search(at, here, step, slope, prices)
+                flat = flat + 1 if abs(slope) + sizes @ here.broken < ftol else 0
+                if flat >= (1 if here.worst < self.options["feasibility"] else FLAT_STEPS):
+                    if not fresh and self._overestimated(slopes, at, here, ftol):
+                        hessian = self._identity
+                        continue
+                    if (end := self._restored(slopes, at, here)) is not None:
+                        return "optimal", end.x, "converged"
+                there = self._line_search(at, here, step, slope, prices)
             if there is None:
                 resets += 1
-                if hessian is identity or resets > RESETS:
+                if fresh or resets > RESETS:
                     return "failed", here.x, "incompatible constraints" if step is None else "no descent"
-                hessian = identity
-            elif flat and there.worst < feasibility:
-                if hessian is identity or not self._overestimated(slopes, at, there, ftol):
-                    return "optimal", there.x, "converged"
-                hessian = identity
-            else:
-                before = slopes[0] + multipliers @ slopes[1:]
-                slopes = self.slopes(there.x)[0]
-                hessian = _updated(hessian, there.x - here.x, slopes[0] + multipliers @ slopes[1:] - before)
-                here = there
+                hessian = self._identity
+                continue
+            before, slopes = slopes, self.slopes(there.x)[0].copy()
+            turn = slopes - before
+            hessian, here = _updated(hessian, there.x - here.x, turn[0] + multipliers @ turn[1:]), there
         return "limit", here.x, "iteration limit"
+
+    def _restored(self, slopes: Array, at: Instance, here: "_Point") -> "_Point | None":
+        """The nearest point that meets the rows, by Newton's method. None if that does not converge at once.
+
+        Ordinary steps would go on along a flat valley, and break the rows anew each time.
+        """
+        for number in range(RESTORATIONS):
+            if here.worst < self.options["feasibility"]:
+                break
+            slopes = self.slopes(here.x)[0] if number else slopes
+            step, _ = self._step(STIFF * self._identity, slopes, at, here)
+            if step is None:
+                return None
+            here = _Point(self, at, clip(here.x + step, at.lower, at.upper))
+        return here if here.worst < self.options["feasibility"] else None
 
     def _overestimated(self, slopes: Array, at: Instance, here: "_Point", ftol: float) -> bool:
         """Whether the step was short only because the BFGS matrix has grown far too large."""
-        step, _ = self._step(np.eye(len(here.x)), slopes, at, here)
+        step, _ = self._step(self._identity, slopes, at, here)
         return step is not None and slopes[0] @ step < -max(1e3 * ftol, 1e-2)
 
     def _line_search(

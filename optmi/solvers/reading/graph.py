@@ -115,8 +115,9 @@ class StagedWalker(Walker):
         for stage, used in sorted(zip(*links.sparsity().get_triplet())):
             depth[stage] = max(depth[stage], depth[used] + 1)
         slopes = local[:k, :n]
-        for _ in range(max(depth, default=0)):
-            slopes = local[:k, :n] + links @ slopes
+        for level in range(1, max(depth, default=0) + 1):
+            rows = [stage for stage in range(k) if depth[stage] == level]
+            slopes += casadi.DM.eye(k)[:, rows] @ (links[rows, :] @ slopes)
         return self.whole(local[k:, :n] + local[k:, n:] @ slopes)
 
     def _translate(self, node: Any) -> Any:
@@ -159,7 +160,7 @@ class Evaluator(Buffered):
     def __init__(self, arguments: Sequence[Any], results: Sequence[Any]) -> None:
         # CasADi stores by column, so the transposed result reads as a C-ordered array.
         transposed = [casadi.densify(result.T) for result in results]
-        function = casadi.Function("f", list(arguments), transposed, {"cse": True})
+        function = casadi.Function("f", list(arguments), transposed)
         super().__init__(function, function.name_in(), function.name_out())
         self.outputs = [flat.reshape(result.shape) for flat, result in zip(self.outputs, results)]
 
@@ -182,7 +183,7 @@ class Formulas:
         if computed:
             p = casadi.SX.sym("p", len(position))
             walk = Walker(dict(zip(position, casadi.vertsplit(p))))
-            self._evaluate = Evaluator([p], [walk.column([entries[at] for at in computed])])
+            self._evaluate = Evaluator([p], [casadi.cse(walk.column([entries[at] for at in computed]))])
 
     def __call__(self, params: Array) -> Array:
         values = self._constant.copy()
