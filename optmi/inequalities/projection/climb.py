@@ -41,8 +41,9 @@ TANGENT_RADIUS, TANGENT_STEPS = 0.3, 3  # times the temperature, where a tangent
 CURVED_RADIUS = 0.5, 0.1  # times the temperature, plus a least, where the draws themselves move with theta
 LEAST_MOVE = 1e-4  # a local model that moves farther may yet come to meet its rows
 
-SWITCHES = 10  # moments that a polish lets go of or takes in
-SWITCH_ROOM = -0.7, 0.02  # standard errors: nearly selected, or selected only just
+SWITCHES = 24  # moments that a polish lets go of or takes in
+# Standard errors: selected only just, or within reach of it. Those that carry an end farther can be this slack.
+SWITCH_ROOM = -4.0, 0.02
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ class Climber:
         return here
 
     def switch_moments(self) -> None:
-        """Let go of each moment whose selection binds, and take in each one that is nearly selected."""
+        """Let go of each moment whose selection binds, and take in each one that is within reach."""
         tried: set[int] = set()
         for _ in range(SWITCHES):
             here = self.test.model_at(max(self.found, key=self.gain), self.log)
