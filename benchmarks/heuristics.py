@@ -55,7 +55,7 @@ HEURISTICS = {
     "leaps": Heuristic(SHARED + "inversion.Search.leap", nothing),
     "a look past a line's end": Heuristic(SHARED + "scan.Scan._look_beyond", nothing, "goes_on_past_a_gap"),
     "breeding": Heuristic(DRAWS + "pool.Pool.breed", nothing),
-    "more starts": Heuristic(DRAWS + "branches.Robust.more_starts", 0),
+    "a far start": Heuristic(DRAWS + "infimum.CONTENDERS", 0),
     "pilot draws": Heuristic(DRAWS + "infimum.PILOT_DRAWS", 0),
     "idle rows": Heuristic(DRAWS + "branches.IDLE_BY", np.inf),
     "sweeps": Heuristic(INDEX + "starts._sweep", lambda probe, point: point),

@@ -45,16 +45,10 @@ def bootstrap_problem(name: str, moments: MomentModel) -> Any:
 def add_branch(m: Any) -> None:
     """Add the choice of j1, and ``allowance[j]``: kappa times a simulated standard deviation.
 
-    Being simulated, it has no expression. It enters as its tangent in t[j] and t[j1], renewed between solves.
+    Being simulated, that has no expression in theta. Here it is a Param, and ``aids.tangents`` lets it move.
     """
     m.branch = param(m.moments, doc="1 for j1, and 0 for every other moment")
-    m.allowance_level, m.allowance_slope, m.allowance_cross = (param(m.moments) for _ in range(3))
-    m.margin = param(doc="keeps the solution inside the rows on j1")
+    m.allowance_level = param(m.moments)
     m.branch_t = pyo.Expression(expr=sum(m.branch[j] * m.t[j] for j in m.moments))
-    m.allowance = pyo.Expression(
-        m.moments,
-        rule=lambda m, j: (
-            m.allowance_level[j] + m.allowance_slope[j] * m.t[j] + m.allowance_cross[j] * m.branch_t
-        ),
-    )
-    m.branch_allowance = pyo.Expression(expr=sum(m.branch[j] * m.allowance[j] for j in m.moments) - m.margin)
+    m.allowance = pyo.Expression(m.moments, rule=lambda m, j: m.allowance_level[j])
+    m.branch_allowance = pyo.Expression(expr=sum(m.branch[j] * m.allowance[j] for j in m.moments))

@@ -28,11 +28,12 @@ def spur1(moments: MomentModel, relaxation: float, tau: float) -> Any:
     m.c_offset = param(m.moments, doc="c - t[j]")
     m.branch_violated = param(doc="1 to take max(0, -t[j1]) as -t[j1] in (4.24), and 0 to take it as 0")
     m.worst_violation = pyo.Var(bounds=(0, None), initialize=0)
+    m.c = pyo.Expression(m.moments, rule=lambda m, j: m.t[j] + m.c_offset[j])
 
     def chi(m: Any, j: str, part: str) -> Any:
         if part == "flat":
             return -m.positive[j] * m.nu[j]
-        return -(1 - m.positive[j]) * m.nu[j] + m.piece[j] * (m.t[j] + m.c_offset[j])
+        return -(1 - m.positive[j]) * m.nu[j] + m.piece[j] * m.c[j]
 
     def b(m: Any, j: str, part: str) -> Any:
         return (-m.t[j] if part == "violated" else 0) - least - m.allowance[j]

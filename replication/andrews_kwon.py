@@ -17,11 +17,12 @@ import pandas as pd
 from scipy.optimize import differential_evolution
 
 import optmi
-from optmi.inequalities.spur.draw import Attained
+from optmi.inequalities.spur.draw import Attained, DrawSearch
 from optmi.inequalities.spur.infimum import Infimum
 from optmi.solvers.log import SolveLog
 
 PAPER_INDEX = {0.0: 0.023, 0.2: 0.021, 0.4: 0.021, 0.6: 0.021, 0.75: 0.019, 0.85: 0.018}
+DOUBTED_FLOOR = 0.1  # standard errors
 
 
 def acceptance(gap: float, theta: float, repetitions: int, draws: int, n_jobs: int = 1) -> dict[str, float]:
@@ -122,18 +123,26 @@ def ends(path: str, generations: str = "150") -> None:
 
 
 def starts(path: str, extra: str = "6") -> None:
-    """What moves if each open branch of each draw's A* is also solved from random points of the pool."""
+    """What moves if each branch that might win a draw's A* is also solved from random points of the pool.
+
+    These solves know no floor, and branches whose floors are somewhat too high to win get them too. So a wrong
+    floor shows.
+    """
     usual = Infimum._search
 
     def deeper(self: Infimum, draw: int, log: SolveLog) -> Attained:
-        rng, branches = np.random.default_rng(draw), np.argsort(self._leads.floors[:, draw]).tolist()
+        best, floors, rng = usual(self, draw, log), self._leads.floors[:, draw], np.random.default_rng(draw)
+        search = DrawSearch(self._landscape, draw, best, np.full(len(floors), -np.inf), log)
+        branches = np.flatnonzero(floors < best.value + DOUBTED_FLOOR).tolist()
         more = [(branch, rng.choice(self._leads.points)) for branch in branches for _ in range(int(extra))]
-        return self._descend(draw, usual(self, draw, log), more, log)
+        return self._descend(search, more)
 
     tables, infima = [], []
     for label, search in (("As usual", usual), ("With more starts", deeper)):
+        fit = _airline(path).fit()
+        for each in (fit._searches.upper, fit._searches.robust):  # so both runs have the same pool
+            each._leads.open[:] = True
         with mock.patch.object(Infimum, "_search", search):  # so this runs in one process
-            fit = _airline(path).fit()
             print(f"{label}: upper bound {fit.misspecification().upper_bound:.4f}", flush=True)
             tables.append(fit.project().conf_int())
             infima.append([fit.misspecification().draws["upper"], fit._searches.robust.every.values])

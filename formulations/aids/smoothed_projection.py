@@ -12,10 +12,10 @@ from typing import Any
 import pyomo.environ as pyo
 
 from optmi.formulations.aids.every_end import for_every_end
+from optmi.formulations.aids.tangents import add_drift
 from optmi.formulations.moment_model import MomentModel, param, theta_of
 from optmi.formulations.projection import TestModel, projection
 
-FACTORS = 4  # of the derivative of SPUR1's thresholds in t; the whole of it would make every row dense
 REACH = 1.5  # standard errors: how far a change in t is trusted to move those thresholds in a straight line
 
 
@@ -56,14 +56,6 @@ def _tangent(m: Any, change: dict[str, Any]) -> Any:
 
 def _drift_thresholds(m: Any, change: dict[str, Any]) -> None:
     """SPUR1's thresholds move with t, through the standard deviations sd1. That is taken off the slackness."""
-    m.factors = pyo.RangeSet(0, FACTORS - 1)
-    m.cause, m.effect = param(m.factors, m.moments), param(m.moments, m.factors)
-    m.factor = pyo.Expression(
-        m.factors,
-        rule=lambda m, r: REACH * pyo.tanh(sum(m.cause[r, j] * change[j] for j in m.moments) / REACH),
-    )
-    m.drift = pyo.Expression(
-        m.moments, rule=lambda m, j: sum(m.effect[j, r] * m.factor[r] for r in m.factors)
-    )
+    add_drift(m, change, lambda factor: REACH * pyo.tanh(factor / REACH))
     for j, slackness in m.slackness.items():
         slackness.set_value(slackness.expr - m.drift[j])

@@ -3,7 +3,8 @@
 Start with ``model``, the declaration, and ``fit``, the questions. A ``sample`` gives the moments at a theta. Each of
 the ``methods`` compares one of the ``statistics`` with a critical value, for which ``rms`` has its tuning.
 ``searches`` runs the three searches over a ``space`` of thetas, each once: for the ``index``, for each draw's A* in
-``spur``, and for the ends of a ``projection``. ``intervals`` joins those ends into a result.
+``spur``, and for the ends of a ``projection``. Both need the simulated ``spreads``.
+``intervals`` joins those ends into a result.
 """
 
 from optmi.inequalities.fit import InequalityFit

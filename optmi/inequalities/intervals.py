@@ -6,6 +6,7 @@ from optmi.errors import InputError
 from optmi.inequalities import cautions, exports, reports
 from optmi.inequalities.method import Method
 from optmi.inequalities.methods.procedure import Procedure
+from optmi.inequalities.projection.confidence_set import ConfidenceSet
 from optmi.inequalities.proof.prover import Prover
 from optmi.inequalities.searches import Searches
 from optmi.inputs.checks import Array
@@ -19,6 +20,7 @@ from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
 
 INWARD = 1e-3  # of the way to the box's centre: a step that shows whether a target uses a parameter
+PICTURED = 2  # the most parameters of a set that has a ``region``
 
 
 class Intervals:
@@ -26,23 +28,18 @@ class Intervals:
 
     def __init__(self, searches: Searches, procedure: Procedure | None, aims: Aims, prover: Prover) -> None:
         self._searches, self._procedure, self._box, self.aims = searches, procedure, searches.sample.box, aims
-        parts = (
-            procedure.shared.parts if procedure else [searches.level_set(searches.relaxation, searches.tau)]
-        )
-        if not parts[0].allows_constant:
-            searches.refuse_constant()
         sides = [Side(aim, sign) for aim in aims.wanted for sign in (-1, 1)]
-        question = (
-            (procedure and procedure.request.outline, aims.outline()) if searches.workers.checkpoint else ()
-        )
-        self._sets = [
-            searches.confidence_set(part, aims.extra, at, question) for at, part in enumerate(parts)
-        ]
+        # A proof or a picture of the set needs the test at every theta. Ends alone need it only there.
+        if procedure and len(self._box.free) > PICTURED and not prover.takes_cells(searches.sample):
+            self._procedure = procedure.sparing()
+        self._sets = self._sets_of(self._procedure)
         for each, rival in zip(self._sets, [None, *self._sets]):
             if rival and rival.trail.found and all(map(rival.trail.on_box, sides)):
                 break  # the first part fills the ranges
             if not prover.solves(each, searches.seeds, sides):
                 each.outline(searches.seeds, aims.wanted).deepen(aims.wanted, rival)
+        if procedure and self._procedure is not procedure and self._sets[0].test.method.relative:
+            self._make_good(procedure)
         prover.close(self._sets, sides, searches.workers.progress)
         self._union, self._proof_notes = Ends(self._sets), prover.notes(self._sets, sides)
         self._found = [each for each in self._sets if each.trail.found]
@@ -82,7 +79,7 @@ class Intervals:
         notes += cautions.rare_moments(searches.sample, searches.sample.at(searches.space.origin))
         notes += reports.notes(searches.sample, counts)
         title = label if alpha is None else f"{label} {percent(alpha)}"
-        region = (lambda: self._region(title)) if len(self._box.free) in (1, 2) else None
+        region = (lambda: self._region(title)) if 0 < len(self._box.free) <= PICTURED else None
         bounded = any(each.trail.bounds for each in self._sets)
         outer = {label: self._outer(label) for label in ends}
         return Projection(label, alpha, ends, region, notes, counts, log, outer, bounded)
@@ -96,6 +93,28 @@ class Intervals:
             raise InputError("No search lies behind this end: the model has no free parameter to move.")
         side = Side(self.aims.numbers[label], sign)
         return exports.end(name, self._owners[side], side, self._witnesses[side], label)
+
+    def _sets_of(self, procedure: Procedure | None) -> list[ConfidenceSet]:
+        """A search, not yet begun, for each part."""
+        searches, aims = self._searches, self.aims
+        parts = (
+            procedure.shared.parts if procedure else [searches.level_set(searches.relaxation, searches.tau)]
+        )
+        if not parts[0].allows_constant:
+            searches.refuse_constant()
+        question = (procedure and procedure.outline, aims.outline()) if searches.workers.checkpoint else ()
+        return [searches.confidence_set(part, aims.extra, at, question) for at, part in enumerate(parts)]
+
+    def _make_good(self, procedure: Procedure) -> None:
+        """Do the work that was spared and matters at the ends. Move those at which it raises the critical value."""
+        ends: list[Array] = []
+        while True:
+            earlier = self._sets[0]
+            ends += [each.point for each in earlier.trail.found]
+            self._procedure = procedure.sparing(tuple(ends))
+            self._sets[0] = search = self._sets_of(self._procedure)[0]
+            if not search.take_over(earlier, self.aims.wanted):
+                return
 
     def _witness(self, side: Side) -> Array:
         """The best point, moved onto the end of its parameter's range if a solver stopped a hair inside."""

@@ -134,6 +134,11 @@ class Searches:
         """A* of the SPUR1 test, (4.25)."""
         return self._infimum(Robust(self._nearly_linear_space, self.relaxation, self._kappa, self.tau))
 
+    @property
+    def set_extremes(self) -> Array:
+        """The index's minimiser, and the ends of the set estimate (4.20)."""
+        return self._pool(self.relaxation)[0][: 2 * len(self.sample.box.free) + 1]
+
     @cached_property
     def lower(self) -> LowerInfimum:
         """A* behind the index's lower bound, (5.15)."""

@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import optmi
+from optmi.inequalities.methods import spur1
+from optmi.inequalities.searches import Searches
 from optmi.resampling.draws import quantile
+from tests.generated.inequality_models import generate
 from tests.inequalities import examples
 
 BY_PYOMO = dict.fromkeys(("index-upper", "spur1"), "sqp")
@@ -48,3 +51,62 @@ def test_the_bounds_are_those_of_all_the_draws_though_few_are_searched(shift):
     assert found.pvalue_misspecified == np.mean(limits >= 0)
     assert fit.misspecification().solves.table.equals(found.solves.table)  # whatever was asked in between
     assert pickle.loads(pickle.dumps(found)).draws.equals(found.draws)
+
+
+def generated_fit(seed, draws=80):
+    return generate(seed)[1].model.fit(draws=draws, seed=seed)
+
+
+def without_solvers(search, rounds=40):
+    """Each draw's least value of the definition, by random steps from the best points so far."""
+    rng, frame, draws = np.random.default_rng(0), search.space.frame, len(search.every.values)
+    least, best = np.full(draws, np.inf), np.array([each.point for each in search.every.attained])
+    points = best.copy()
+    for _ in range(rounds):
+        for point in points:
+            terms = search.branches.terms(at := search.space.sample.at(point))
+            values = search.branches.objectives(terms.levels, at.resampled_t - at.t[:, None])
+            values = values[terms.violation == 0].min(axis=0, initial=np.inf)
+            best[values < least], least = point, np.minimum(least, values)
+        steps = frame.local(rng.permutation(best)) - frame.local(rng.permutation(best))
+        points = frame.move(best, steps * 10 ** rng.uniform(-2, 0, (draws, 1)))
+    return least
+
+
+@pytest.mark.parametrize("which", ["upper", "robust"])
+@pytest.mark.parametrize("seed", [5023, 5030, 5065])
+def test_draws_with_four_parameters_reach_what_a_search_without_solvers_does(seed, which):
+    """In these the allowances move much with the other moments, and in the first t runs up to 1e8."""
+    search = getattr(generated_fit(seed)._searches, which)
+    least = without_solvers(search)
+    assert np.mean(search.every.values > least + 0.03) <= 0.05
+    assert (search.every.floors < least + 0.01).all()
+
+
+@pytest.mark.parametrize("which", ["upper", "robust"])
+def test_the_allowances_tangents_are_their_derivatives(which):
+    branches = getattr(generated_fit(5030)._searches, which).branches
+    sample, k = branches.space.sample, len(branches.space.sample.names)
+
+    def terms(t):
+        return branches.terms(sample.with_t(t, np.zeros(k, dtype=bool)))
+
+    t = np.random.default_rng(0).normal(size=k)
+    differences = [terms(t + step).allowance - terms(t - step).allowance for step in 1e-7 * np.eye(k)]
+    assert terms(t).slopes() == pytest.approx(np.transpose(differences) / 2e-7, abs=1e-6)
+
+
+def test_intervals_that_spare_draws_end_where_the_whole_test_does(monkeypatch):
+    fit = generated_fit(5030, draws=200)
+    spared = fit.project(method="spur1")
+    assert len(fit._searches.robust._solved) < 150
+    with monkeypatch.context() as patch:
+        patch.setattr(spur1.Spur1Procedure, "sparing", lambda self: self)
+        whole = fit.project(method="spur1", prove=False).conf_int().to_numpy()
+    # With nowhere to look, no draw is searched at first, and the ends must make all of that good.
+    monkeypatch.setattr(Searches, "set_extremes", ())
+    for found in (spared, fit.project(method="spur1", targets=list(spared.conf_int().index)[::-1])):
+        ends = found.conf_int().sort_index().to_numpy()
+        assert np.abs((ends - whole) / np.ptp(whole, axis=1)[:, None]).max() < 0.01
+        for witness in (each for pair in found.witnesses.values() for each in pair):
+            assert not fit.test(witness, method="spur1").reject

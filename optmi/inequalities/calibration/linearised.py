@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from optmi.inequalities.calibration.opposites import Opposites
+from optmi.inequalities.sample.opposites import Opposites
 from optmi.inequalities.sample.snapshot import CERTAIN, Snapshot
 from optmi.inequalities.space.space import Space
 from optmi.inputs.checks import Array

@@ -13,6 +13,7 @@ from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.searches import Searches
 from optmi.inequalities.statistics.base import Statistic
 from optmi.inputs import checks
+from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Target
 from optmi.solvers.log import SolveLog
 
@@ -77,12 +78,24 @@ class Procedure:
         if request.method.simulated:
             checks.enough_draws(searches.sample.units.draws, request.alpha)
 
+    @property
+    def outline(self) -> dict[str, Any]:
+        """What tells it from any other in a checkpoint."""
+        return self.request.outline
+
     @cached_property
     def shared(self) -> Shared:
         return Shared([self.request.method(self.setting)])
 
     def for_target(self, label: str, target: Target) -> "Procedure":
         """The procedure whose set is projected on this target."""
+        return self
+
+    def sparing(self, points: Sequence[Array] = ()) -> "Procedure":
+        """The same, less the work that matters neither around the best fit nor at these thetas.
+
+        It has the same critical values there, and no higher ones elsewhere. Only its first part can differ.
+        """
         return self
 
     def accepts_at_once(self, at: Snapshot) -> bool:

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import chdtri, fdtrc, ndtr
 
 from optmi.errors import InputError, warn
-from optmi.inequalities.calibration.opposites import Opposites
 from optmi.inequalities.method import Guide, Method, Setting, Verdict
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.cell import Cell
+from optmi.inequalities.sample.opposites import Opposites
 from optmi.inequalities.sample.snapshot import CERTAIN, Snapshot
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows

@@ -1,9 +1,11 @@
 """The SPUR1 test, Algorithm 1 of Andrews and Kwon (2022)."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optmi.errors import InputError
 from optmi.inequalities import reports
@@ -12,12 +14,17 @@ from optmi.inequalities.methods.procedure import Procedure, Request, Shared
 from optmi.inequalities.sample.cell import Cell, Range
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.searches import Searches
-from optmi.inequalities.spur.branches import spread
+from optmi.inequalities.spreads import spread, spread_slopes
+from optmi.inequalities.spur.infimum import Infima
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import quantile
 from optmi.results.summary import figure
 from optmi.solvers.log import SolveLog
+
+WIDER_TAIL = (
+    2  # times alpha: a draw that is not this high at any of a set's extremes sets no critical value in it
+)
 
 
 class SPUR1(Method):
@@ -46,11 +53,14 @@ class SPUR1(Method):
             )
 
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
+        return Verdict.of(self.score(at, log), self.draws(at, log), self.alpha, at)
+
+    def draws(self, at: Snapshot, log: SolveLog) -> Array:
+        """The bootstrap statistics, (4.15)."""
         guide = self.guide(at)
         assert guide.draws is not None
         kept = np.flatnonzero(at.t + max(-at.t.min(), 0.0) <= guide.threshold)  # (4.19)
-        draws = self.evaluate(guide.draws[kept], kept, at, log) + IOTA  # (4.15)
-        return Verdict.of(self.score(at, log), draws, self.alpha, at)
+        return self.evaluate(guide.draws[kept], kept, at, log) + IOTA
 
     def ceiling(self, cell: Cell, log: SolveLog) -> float:
         (shift, ratio), t, kappa = cell.resamples, cell.t, self.setting.usual_kappa
@@ -83,13 +93,10 @@ class SPUR1(Method):
 
     def threshold_slopes(self, at: Snapshot) -> Array:
         """Raising a t lowers the worst violation in the resamples where it is the worst, and so moves every sd1."""
-        resampled, draws = at.resampled_t, np.arange(at.resampled_t.shape[1])
-        worst = resampled.argmin(axis=0)
-        lowest = np.minimum(resampled[worst, draws], 0.0)
-        centred, change = resampled - lowest, np.zeros(resampled.shape)
-        change[worst, draws] = (lowest < 0) / at.resamples[1][worst, draws]
-        scale = -self.setting.usual_kappa / len(draws) / spread(centred)
-        return scale[:, None] * (centred @ change.T)
+        worst = at.resampled_t.argmin(axis=0), np.arange(self.sample.units.draws)
+        lowest = np.minimum(at.resampled_t[worst], 0.0)
+        gaps, rates = at.resampled_t - lowest, (lowest < 0) / at.resamples[1][worst]
+        return self.setting.usual_kappa * spread_slopes(gaps, spread(gaps), None, worst[0], rates)
 
 
 def _most_spread(draws: Range) -> Array:
@@ -99,27 +106,57 @@ def _most_spread(draws: Range) -> Array:
 
 
 class Spur1Procedure(Procedure):
+    """With ``points``, it is ``sparing``: a draw whose A* cannot matter keeps the value that the pool attains."""
+
     robust = True
 
-    def __init__(self, request: Request, searches: Searches) -> None:
+    def __init__(self, request: Request, searches: Searches, points: Sequence[Array] | None = None) -> None:
         super().__init__(request, searches)
         searches.refuse_without_theory(self.label)
+        self._points = points
+
+    @property
+    def outline(self) -> dict[str, Any]:
+        return super().outline | ({} if self._points is None else {"sparing": self._points})
 
     @cached_property
     def shared(self) -> Shared:
-        index, robust = self.searches.index, self.searches.robust.every
+        index, robust = self.searches.index, self._infima
         return Shared([self._spur1], reports.index_notes(index), robust.unsolved, index.log + robust.log)
 
+    def sparing(self, points: Sequence[Array] = ()) -> Procedure:
+        return type(self)(self.request, self.searches, points)
+
     def unsolved_notes(self, points: Sequence[Snapshot], where: str) -> tuple[str, ...]:
-        if not (points and self.shared.parts[0].relative and self.searches.robust.every.unsolved):
+        if not (points and self.shared.parts[0].relative and self._infima.unsolved):
             return ()
-        robust = self.searches.robust.every
-        highest = SPUR1(self.setting, self.searches.relaxation, robust.lowest)
-        pairs = [[method.compare(at, SolveLog())[1] for method in (self._spur1, highest)] for at in points]
+        robust = self._infima
+        methods = self._spur1, self._with(robust.lowest)
+        pairs = [[method.compare(at, SolveLog())[1] for method in methods] for at in points]
         now, worst = max(pairs, key=lambda pair: pair[1] - pair[0])
         consequence = f"its critical value {where} would go from {figure(now)} to {figure(worst)} at most"
         return reports.unsolved_note(robust.unsolved, len(robust.lowest), "SPUR1", consequence)
 
     @cached_property
     def _spur1(self) -> SPUR1:
-        return SPUR1(self.setting, self.searches.relaxation, self.searches.robust.every.values)
+        return self._with(self._infima.values)
+
+    @cached_property
+    def _infima(self) -> Infima:
+        searches = self.searches
+        if self._points is None:
+            return searches.robust.every
+        around = [searches.sample.at(point) for point in (*searches.set_extremes, *self._points)]
+        return searches.robust.where(partial(self._may_reach_the_tail, around))
+
+    def _may_reach_the_tail(self, points: Sequence[Snapshot], found: Infima) -> NDArray[np.bool_]:
+        """The draws that, with A* at its floor, would be among the highest at one of these thetas."""
+        least, most = self._with(found.values), self._with(np.minimum(found.floors, found.values))
+        reach = np.zeros(len(found.values), dtype=bool)
+        for at in filter(least.has_verdict, points):
+            tail = quantile(least.draws(at, SolveLog()), min(WIDER_TAIL * self.setting.alpha, 1.0))
+            reach |= most.draws(at, SolveLog()) >= tail
+        return reach
+
+    def _with(self, infima: Array) -> SPUR1:
+        return SPUR1(self.setting, self.searches.relaxation, infima)

@@ -1,5 +1,6 @@
 """The SPUR2 test, (4.10) of Andrews and Kwon (2022)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -29,8 +30,8 @@ class Spur2Procedure(Spur1Procedure):
 
     takes_alpha1 = True
 
-    def __init__(self, request: Request, searches: Searches) -> None:
-        super().__init__(request, searches)
+    def __init__(self, request: Request, searches: Searches, points: Sequence[Array] | None = None) -> None:
+        super().__init__(request, searches, points)
         self.setting = replace(self.setting, alpha=request.alpha - request.alpha1)
         second = request.second
         self._second = second.procedure(second, searches).shared.parts[0] if second else GMS(self.setting)
@@ -41,7 +42,7 @@ class Spur2Procedure(Spur1Procedure):
         notes, log = reports.index_notes(index) + self._bound_notes(), index.log + upper.log
         if self._bound(upper.values) <= 0:
             return Shared([self._second], notes, upper.unsolved, log)
-        robust = self.searches.robust.every
+        robust = self._infima
         return Shared([self._spur1, self._second], notes, upper.unsolved + robust.unsolved, log + robust.log)
 
     def accepts_at_once(self, at: Snapshot) -> bool:

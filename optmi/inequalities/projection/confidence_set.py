@@ -108,6 +108,23 @@ class ConfidenceSet(Search[InequalityTest]):
     def finish(self, sides: list[Side]) -> None:
         self._climb([(self.leg(side), Plan(polish=True)) for side in sides])
 
+    def take_over(self, earlier: "ConfidenceSet", wanted: Sequence[int]) -> bool:
+        """Go on from a search whose test was short of this one, at the ends where it was. Return whether it was."""
+        self.trail.add(each.point for each in earlier.trail.found)
+        self.trail.log.absorb(earlier.trail.log)
+        self.reached, self.streams = earlier.reached, earlier.streams
+        self._anchors, self._failed = earlier._anchors, earlier._failed
+
+        def rose(side: Side) -> bool:
+            at = self._space.sample.at(self.trail.best(side).point)
+            now, before = (each.test.method.compare(at, self.trail.log)[1] for each in (self, earlier))
+            return now > before
+
+        risen = list(filter(rose, self.open(wanted)))
+        self.rounds(wanted, risen, risen)
+        self.finish([side for side in risen if not self.trail.on_box(side)])
+        return bool(risen)
+
     def solved(self, side: Side) -> bool:
         return self.test.convex and side not in self._failed
 

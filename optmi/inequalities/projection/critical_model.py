@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from optmi.formulations.aids.smoothed_projection import FACTORS
 from optmi.inequalities.method import Guide, Method, Slopes, Verdict, around_quantile
 from optmi.inequalities.sample.snapshot import CERTAIN, Snapshot
 from optmi.inequalities.space.space import Space
+from optmi.inequalities.spreads import drift_params
 from optmi.inequalities.statistics.base import violations
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import quantile
@@ -134,11 +134,8 @@ class CriticalModel:
         """Params for how the thresholds of the moments near theirs move with t."""
         if self._threshold_slopes is None:
             return {}
-        near = self._threshold_slopes[self.room > DRIFTING]
-        cause = np.zeros((FACTORS, len(self.room)))
-        leading = np.linalg.svd(near, full_matrices=False)[2][:FACTORS]
-        cause[: len(leading)] = leading
-        return {"cause": cause, "effect": self._threshold_slopes @ cause.T, "t_start": self.at.t}
+        near = np.flatnonzero(self.room > DRIFTING)
+        return drift_params(self._threshold_slopes, near) | {"t_start": self.at.t}
 
     @cached_property
     def _threshold_slopes(self) -> Array | None:

@@ -71,7 +71,7 @@ class Prover:
         for search in searches:
             traced = [side for side in sides if side.aim < search.dim or not search.test.targets.reason]
             left = [side for side in traced if search.trail.outer(side) > ends.goal(side)]
-            if left and self._takes_cells(search) and not _obstacle(search.test.method):
+            if left and self.takes_cells(search.test.space.sample) and not _obstacle(search.test.method):
                 Proof(search, narrow, ends, left).run(self.budget if self.prove is True else AUTO_CELLS, show)
 
     def notes(self, searches: Sequence[ConfidenceSet], sides: Sequence[Side]) -> tuple[str, ...]:
@@ -94,9 +94,8 @@ class Prover:
             "unless a moment's variance can vanish in the gap.",
         )
 
-    def _takes_cells(self, search: ConfidenceSet) -> bool:
-        sample = search.test.space.sample
-        small = search.dim <= (AUTO_AFFINE_PARAMETERS if sample.affine else AUTO_PARAMETERS)
+    def takes_cells(self, sample: Sample) -> bool:
+        small = len(sample.box.free) <= (AUTO_AFFINE_PARAMETERS if sample.affine else AUTO_PARAMETERS)
         return self.prove is True or bool(self.prove and sample.cheap and small)
 
 

@@ -6,17 +6,20 @@ Both are an infimum over theta and over a branch j1 of the largest of j1's own t
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from optmi.formulations import index_bounds, spur1
 from optmi.formulations.aids.elastic import elastic, switchable
+from optmi.formulations.aids.tangents import FACTORS, moving_allowances, moving_widths
 from optmi.inequalities.method import IOTA
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.space.space import Space
+from optmi.inequalities.spreads import drift_params, spread, spread_slopes
 from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
 from optmi.resampling.draws import generator
 
 MARGIN = 1e-5  # of an allowance or of tau: a solution this far inside survives a solver's tolerance
@@ -25,8 +28,6 @@ MOST_MARGIN = 0.005  # a solve that aims farther inside than this stops noticeab
 BINDING = 0.01  # a term this close to the objective may set it
 IDLE_BY = 0.7  # a row this far below the floor stays below it while the allowances are renewed
 ROUNDING = 1e-12  # of the largest eigenvalue
-
-Slope = Callable[[int], tuple[Array | float, Array | float]]
 
 
 class Levels(NamedTuple):
@@ -45,14 +46,14 @@ class Terms:
         allowance: kappa times the standard deviation (5.9), or sd3.
         violation: By how much each branch is not allowed here. Zero where it is.
         width: kappa times sd2, for (4.25).
-        slope: Gives each allowance's derivative in its own t, and in a branch's. Only a solve calls it.
+        slopes: Gives (k, k), each allowance's derivative in each t. Only a solve calls it.
     """
 
     at: Snapshot
     allowance: Array
     violation: Array
     width: Array
-    slope: Slope = lambda branch: (0.0, 0.0)
+    slopes: Callable[[], Array]
 
     @cached_property
     def levels(self) -> Levels:
@@ -69,7 +70,7 @@ class Branches:
     tau: float
 
     name = ""
-    more_starts = 0  # at random, for each of the lowest draws
+    far_starts = 1  # for each branch that may win a draw, with many parameters
 
     @property
     def least(self) -> float:
@@ -93,6 +94,10 @@ class Branches:
     def highest_t(self, terms: Terms) -> Array:
         """The t above which a branch is not allowed, or cannot lower the floor."""
         raise NotImplementedError
+
+    def additive_width(self, rows: Rows, t: Array) -> Array:
+        """The widths of some additive moments, each at the t values in its row. Only (4.25) reads them."""
+        return np.zeros(t.shape)
 
     def model(self) -> Any:
         raise NotImplementedError
@@ -123,17 +128,26 @@ class Branches:
         broken = np.maximum(worst - high, low - self.least) - allowance
         return np.maximum(broken, np.maximum(worst - self.least - self.tau, 0.0))
 
-    def _terms(self, at: Snapshot, allowance: Array, width: Array, slope: Slope) -> Terms:
+    def _terms(self, at: Snapshot, allowance: Array, width: Array, slopes: Callable[[], Array]) -> Terms:
         outside = self.space.root_n * self.space.shortfall(at.point)
-        return Terms(at, allowance, np.maximum(self.violations(at.t, allowance), outside), width, slope)
+        violation = np.maximum(self.violations(at.t, allowance), outside)
+        return Terms(at, allowance, violation, width, cache(slopes))
 
-    def _branch(self, terms: Terms, branch: int) -> dict[str, Any]:
-        chosen = np.arange(len(terms.allowance)) == branch
-        (slope, cross), own = terms.slope(branch), terms.allowance[branch]
+    def _branch(self, terms: Terms, nu: Array, branch: int) -> dict[str, Any]:
+        """The Params that choose a branch, and those of the allowances' tangents."""
+        t, own = terms.at.t, terms.allowance[branch]
+        chosen, rest = np.arange(len(t)) == branch, terms.slopes().copy()
+        slope = rest.diagonal().copy()
+        np.fill_diagonal(rest, 0.0)
+        cross = rest[:, branch].copy()
+        rest[:, branch] = 0.0
+        # The drift is exact for the branch, and for the moments whose terms are the largest.
+        others = np.where(chosen, np.inf, self.parts(terms.levels, nu[:, None])[1][:, 0])
+        drift = drift_params(rest, np.argsort(others, kind="stable")[-FACTORS:])
+        level = terms.allowance - slope * t - cross * t[branch] - drift["effect"] @ (drift["cause"] @ t)
         # A start that just missed the branch shows how far the tangent is off, so aim that much further in.
         margin = own * MARGIN + min(terms.violation[branch] / 2, MOST_MARGIN, own / 2)
-        level = terms.allowance - slope * terms.at.t - cross * terms.at.t[branch]
-        return {
+        return drift | {
             "branch": chosen,
             "allowance_level": level,
             "allowance_slope": slope,
@@ -151,15 +165,14 @@ class UpperBound(Branches):
         first, second = self._additive_parts if self.space.sample.additive else self._normal_parts(at)
         simulated = second * (-0.5 * at.mean * ~at.constant)[:, None]  # (5.9)
         simulated += first
-        simulated -= simulated.max(axis=0)
-        below = simulated < 0
-        sd = spread(simulated)
+        gaps = simulated - simulated.max(axis=0)
+        sd = spread(gaps)
 
-        def slope(branch: int) -> tuple[Array | float, Array | float]:
-            change = np.einsum("jb,jb->j", simulated * below, second) * (-0.5 / at.root_n / second.shape[1])
-            return self.kappa * change / sd, 0.0
+        def slopes() -> Array:
+            top = simulated.argmax(axis=0), np.arange(gaps.shape[1])
+            return -0.5 * self.kappa / at.root_n * spread_slopes(gaps, sd, second, top[0], second[top])
 
-        return self._terms(at, self.kappa * sd, sd, slope)
+        return self._terms(at, self.kappa * sd, sd, slopes)
 
     def violated(self, t: Array) -> Array:
         return -t
@@ -174,14 +187,14 @@ class UpperBound(Branches):
         return terms.allowance - self.least
 
     def model(self) -> Any:
-        m = index_bounds.upper(self.space, self.level, self.tau * (1 - MARGIN))
+        m = moving_allowances(index_bounds.upper(self.space, self.level, self.tau * (1 - MARGIN)))
         return elastic(m, [m.near_minimum, m.branch_near_worst, m.phi_is_finite])
 
     def params(
         self, terms: Terms, nu: Array, branch: int, objective: float
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         start = {"largest": objective, "worst_gap": -terms.at.t.min() - self.least}
-        return self._branch(terms, branch), start
+        return self._branch(terms, nu, branch), start
 
     def _normal_parts(self, at: Snapshot) -> list[Array]:
         """The root of (5.11) times the normal draws: the rows for the means, and those for the variances."""
@@ -205,23 +218,19 @@ class Robust(Branches):
     """(4.25)."""
 
     name = "spur1"
-    more_starts = 2  # its pieces and allowances give a branch far more local minima than (5.14) has
+    far_starts = 2  # its pieces give a branch more local minima, and most draws end on their floor
 
     def terms(self, at: Snapshot) -> Terms:
-        violations = np.minimum(at.resampled_t, 0.0)
-        violated = violations < 0
-        violations -= violations.min(axis=0)
-        worst = violated & (violations == 0)
-        sd3 = spread(violations)
+        gaps = np.minimum(at.resampled_t, 0.0)
+        gaps -= gaps.min(axis=0)
+        sd3 = spread(gaps)
 
-        def slope(branch: int) -> tuple[Array | float, Array | float]:
-            stretch, scale = 1 / at.resamples[1], self.kappa / violated.shape[1] / sd3
-            own = np.einsum("jb,jb->j", violations * (violated & ~worst), stretch)
-            cross = -violations @ (worst[branch] * stretch[branch])
-            cross[branch] = 0.0
-            return scale * own, scale * cross
+        def slopes() -> Array:
+            rates = (at.resampled_t < 0) / at.resamples[1]
+            worst = at.resampled_t.argmin(axis=0), np.arange(gaps.shape[1])
+            return self.kappa * spread_slopes(gaps, sd3, rates, worst[0], rates[worst])
 
-        return self._terms(at, self.kappa * sd3, self.kappa * self._sd2(at), slope)
+        return self._terms(at, self.kappa * sd3, self._width(at), slopes)
 
     def violated(self, t: Array) -> Array:
         return np.maximum(-t, 0.0)
@@ -240,19 +249,20 @@ class Robust(Branches):
         return np.where(self.least > terms.allowance, terms.allowance - self.least, terms.width)
 
     def model(self) -> Any:
-        m = spur1.spur1(self.space, self.level, self.tau * (1 - MARGIN))
+        m = moving_allowances(moving_widths(spur1.spur1(self.space, self.level, self.tau * (1 - MARGIN))))
         return elastic(switchable(m, m.terms), [m.in_set_estimate, m.branch_near_worst, m.phi_is_finite])
 
     def params(
         self, terms: Terms, nu: Array, branch: int, objective: float
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         t, positive, piece = terms.at.t, nu >= 0, self._pieces(terms, nu, branch, objective)
-        offset = np.where(positive, -terms.width, terms.width)
-        params = {"positive": positive, "piece": piece, "c_offset": offset, "branch_violated": t[branch] < 0}
+        offset, slope = np.where(positive, -1.0, 1.0) * [terms.width, self._width_slopes(terms)]
+        params = {"positive": positive, "piece": piece, "branch_violated": t[branch] < 0}
+        params |= {"c_offset": offset - slope * t, "c_slope": slope}
         largest = max(objective, t[branch] + offset[branch]) if piece[branch] > 0 else objective
         start = {"largest": largest, "worst_violation": max(-t.min(), 0.0)}
         params["idle"] = self._idle(terms, nu, branch, piece, offset)
-        return params | self._branch(terms, branch), start
+        return params | self._branch(terms, nu, branch), start
 
     def same_pieces(
         self, params: dict[str, Any], terms: Terms, nu: Array, branch: int, objective: float
@@ -286,11 +296,21 @@ class Robust(Branches):
         idle[branch] = [0.0, np.inf]  # [t]_ does not enter the branch's own rows
         return idle
 
-    def _sd2(self, at: Snapshot) -> Array:
+    def additive_width(self, rows: Rows, t: Array) -> Array:
+        a, b, c = (each[rows, None] for each in self._additive_variance)
+        return self.kappa * np.sqrt(np.maximum((a * t + 2 * b) * t + c, IOTA**2))
+
+    def _width(self, at: Snapshot) -> Array:
+        if self.space.sample.additive:
+            return self.additive_width(np.arange(len(at.t)), at.t[:, None])[:, 0]
+        return self.kappa * spread(at.resampled_t.copy())
+
+    def _width_slopes(self, terms: Terms) -> Array:
+        """Each in its own t. Unless the moments are additive, t says too little of a width."""
         if not self.space.sample.additive:
-            return spread(at.resampled_t.copy())
-        a, b, c = self._additive_variance
-        return np.sqrt(np.maximum((a * at.t + 2 * b) * at.t + c, IOTA**2))
+            return np.zeros(len(terms.width))
+        a, b, _ = self._additive_variance
+        return self.kappa**2 * (a * terms.at.t + b) / terms.width
 
     @cached_property
     def _additive_variance(self) -> tuple[Array, ...]:
@@ -309,9 +329,3 @@ def largest_terms(own: Array, other: Array) -> Array:
     other[top] = -np.inf
     largest[top] = np.maximum(own[top], other.max(axis=0))
     return largest
-
-
-def spread(draws: Array) -> Array:
-    """(4.16): each row's standard deviation over the draws, and at least iota. It centres ``draws`` in place."""
-    draws -= draws.mean(axis=1, keepdims=True)
-    return np.maximum(np.sqrt(np.einsum("jb,jb->j", draws, draws) / draws.shape[1]), IOTA)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from optmi.formulations.aids.elastic import PRICE
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.space.descent import LOCAL_RADIUS, Solve, descend, solve
 from optmi.inequalities.spur.branches import Branches, Terms
@@ -23,11 +22,14 @@ from optmi.solvers.problem import Problem
 
 # In standard errors:
 TOLERANCE = 1e-4  # a smaller gain is not worth a solve
-RENEWAL = 4e-3  # a solve whose exact score is this close needs no renewal
-STEADY = 0.02  # an allowance that moved less than this needs none either
+RENEWAL = 4e-3  # a model this close to the exact score needs no renewal
+GAIN = 0.01  # a descent goes on while it may yet lower the draw's best value by this
 WORSE_THAN_START = 0.05  # a solve that ends so far above its start has failed, whatever its status
 
-FEEDBACK = 0.25  # of a move in the allowances: about the most by which renewing them lowers an objective
+FEEDBACK = 0.1  # of a move in the allowances: about the most by which renewing their tangents gains
+# For each standard error by which a point misses a branch. It is above what that gains, and a higher one turns down
+# the long steps along a curved edge.
+MERIT_PRICE = 2.0
 ROUNDS, LOCAL_ROUNDS = 12, 36  # solves of one branch; a model that holds only nearby takes short steps
 KEPT_CELLS = 1 << 20  # numbers, in the terms that a worker keeps for its starts
 FALLBACK = Effort(generations=40, patience=8, tolerance=RENEWAL / 2)
@@ -61,7 +63,9 @@ class Landscape:
         space = self.branches.space
         at = space.sample.look(point)
         if at is None or at.impossible:
-            return Terms(at or space.sample.at(space.origin), *np.full((3, len(space.sample.names)), np.inf))
+            k = len(space.sample.names)
+            never = np.full(k, np.inf)
+            return Terms(at or space.sample.at(space.origin), never, never, never, partial(np.zeros, (k, k)))
         return self.branches.terms(at)
 
     @cached_property
@@ -85,10 +89,18 @@ class _Trial:
 
 
 class DrawSearch:
-    """``best`` is the least value at any point scored. A ``draw`` of None makes the resample the sample itself."""
+    """A ``draw`` of None makes the resample the sample itself. ``floors`` are what each branch cannot go below.
 
-    def __init__(self, landscape: Landscape, draw: int | None, best: Attained, log: SolveLog) -> None:
-        self._landscape, self._draw, self.best, self._log = landscape, draw, best, log
+    Attributes:
+        best: The least value at any point scored.
+        last: The last solve of each branch that has had one.
+    """
+
+    def __init__(
+        self, landscape: Landscape, draw: int | None, best: Attained, floors: Array, log: SolveLog
+    ) -> None:
+        self._landscape, self._draw, self._floors, self._log = landscape, draw, floors, log
+        self.best, self.last = best, dict[int, Solve]()
         self._branches, self._space = landscape.branches, landscape.branches.space
 
     def descend(self, branch: int, start: Array) -> Terms:
@@ -156,7 +168,9 @@ class DrawSearch:
             return _Trial(terms, terms.violation, np.inf, np.inf)
         nu = self._nu(terms.at)
         objective = self._score(terms, nu, branch)[0]
-        penalty = PRICE * violation + 2 * RENEWAL if violation else 0.0  # always enough to call for a renewal
+        penalty = (
+            MERIT_PRICE * violation + 2 * RENEWAL if violation else 0.0
+        )  # always enough to call for a renewal
         return _Trial(terms, nu, objective, objective + penalty)
 
     def _step(self, branch: int, here: _Trial, radius: float) -> Solve | None:
@@ -167,18 +181,23 @@ class DrawSearch:
         start["excess"] = here.terms.violation[branch]
         where = f"{'the sample' if draw is None else f'draw {draw}'}, branch {space.sample.names[branch]!r}"
         attained = np.inf if here.terms.violation[branch] else start["largest"] + WORSE_THAN_START
-        return solve(self._landscape.problem, space, self._log, params, here.at.point, start, where, attained)
+        found = solve(
+            self._landscape.problem, space, self._log, params, here.at.point, start, where, attained
+        )
+        if found:
+            self.last[branch] = found
+        return found
 
     def _done(self, branch: int, before: _Trial, found: Solve, after: _Trial) -> bool:
-        """Whether renewing what the solve held fixed would change nothing that matters."""
+        """Whether renewing what the solve held fixed would gain nothing that matters."""
         if self._space.reason:
             return False
-        moved = np.abs(after.terms.allowance - before.terms.allowance)
-        if self._draw is not None and found.objective > self.best.value + RENEWAL + FEEDBACK * moved.max():
-            return True  # new standard deviations will not close the gap to another branch
-        if abs(after.merit - found.objective) > RENEWAL:
-            return False
-        if not self._branches.same_pieces(found.params, after.terms, after.nu, branch, after.objective):
-            return False
-        at_floor = after.objective <= self._branches.floor(after.nu)[branch] + TOLERANCE
-        return bool(moved[branch] < STEADY or (at_floor and self._space.sample.additive))
+        if self._draw is None:  # any point that allows the branch will do
+            return not after.terms.violation[branch] or abs(after.merit - found.objective) <= RENEWAL
+        if self._floors[branch] > self.best.value - GAIN:
+            return True
+        moved = np.abs(after.terms.allowance - before.terms.allowance).max()
+        settled = found.objective - FEEDBACK * moved > self.best.value - GAIN
+        return bool(settled) and self._branches.same_pieces(
+            found.params, after.terms, after.nu, branch, after.objective
+        )

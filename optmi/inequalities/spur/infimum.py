@@ -4,29 +4,30 @@
    If the moments are rough, it first breeds better points from its best ones. With one parameter a ``line`` takes
    its place, and leaves few draws open.
 2. Each branch has a floor. A draw solves its branches in the order of their floors, until one passes the best value.
-   A branch starts from the pool's best point. With many parameters, the lowest draws get random starts too.
+   A branch starts from the pool's best point. With many parameters, the best branches start again from far away.
 3. A draw is searched only once a question turns on it.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optmi.errors import SolverError
 from optmi.inequalities.space.descent import Solve, Unsolved
 from optmi.inequalities.space.space import WARM
 from optmi.inequalities.spur.branches import Branches
-from optmi.inequalities.spur.draw import TOLERANCE, Attained, DrawSearch, Landscape
+from optmi.inequalities.spur.draw import GAIN, TOLERANCE, Attained, DrawSearch, Landscape
 from optmi.inequalities.spur.line import Line
 from optmi.inequalities.spur.pool import Pool
 from optmi.inputs.checks import Array
-from optmi.resampling.draws import chunks, generator, quantile
+from optmi.resampling.draws import chunks, quantile
 from optmi.resampling.parallel import Workers
 from optmi.search.frame import FAR
-from optmi.solvers.choice import SolverChoice
+from optmi.solvers.choice import Solver, SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
@@ -35,13 +36,16 @@ Job = Callable[[Any, SolveLog], Any]
 # Parameters that the pool fills densely, so that it finds the best branch better than a local model.
 DENSE = 2
 PILOT_DRAWS, PILOTS_PER_TASK = 40, 5  # enough for most branches to have won once
-# The lowest draws set every critical value. One that ends below this quantile of the pilots' gets more starts.
-TAIL = 0.1
+# A branch can have a minimum at each end of a curved valley. So many of a draw's best get starts from far away,
+# unless they are behind by more standard errors than such a start gains.
+CONTENDERS, FAR_GAIN = 3, 0.3
 DRAWS_PER_TASK = 25  # about a tenth of a second, far more than it costs to send
 # Of the points nearest to allowing a branch, those tried in turn: two close, and one elsewhere.
 RANKS = 0, 1, 8
 # The draws in a quantile's first round, and the tasks that a round is cut into.
 FIRST_STRADDLERS, LEAST_TASKS = 32, 8
+# With more than DENSE parameters, a draw's many descents make up for a solve that stops a little early.
+ROUGH = Solver("sqp", ftol=GAIN / 10, feasibility=1e-7)
 GRID = "grid"
 _NOT_FOR_WORKERS = {"_pool", "_solved", "_workers", "every"}
 
@@ -76,17 +80,17 @@ class Infima:
 
 
 class Infimum:
-    """The search for one A*. ``points`` lie in the search set; the first is the index's minimiser."""
+    """The search for one A*. ``points`` lie in the search set: the index's minimiser, the extremes, and more."""
 
     def __init__(
         self, branches: Branches, points: Array, solvers: SolverChoice, workers: Workers, log: SolveLog
     ) -> None:
         self.branches, self.space, self._workers = branches, branches.space, workers
-        self.problem = Problem(branches.name, branches.model, solvers, WARM)
+        dim = len(self.space.box.free)
+        self.problem = Problem(branches.name, branches.model, solvers, ROUGH if dim > DENSE else WARM)
         self._log, self._solved = SolveLog() + log, dict[int, tuple[Attained, SolveLog]]()
         extent = np.clip(np.ptp(self.space.frame.local(points), axis=0), self.space.step, FAR)
-        self._landscape, self._tail = Landscape(branches, self.problem, extent), -np.inf
-        dim = len(self.space.box.free)
+        self._landscape, self._piloted = Landscape(branches, self.problem, extent), list[Array]()
         if _takes_the_grid(branches, solvers):
             self._leads = Line(branches, points).leads()
             self._log.record(branches.name, GRID)
@@ -97,12 +101,12 @@ class Infimum:
             if self.space.rough:
                 self._pool.breed()
         self._add([])
-        if dim > DENSE and not self.space.affine:
+        if dim > DENSE:
             # A scan cannot fill many dimensions. Other draws' solutions are the starts that are worth having.
             pilots = range(self.space.sample.units.draws)[:PILOT_DRAWS]
             found = self._map(self._search, pilots, PILOTS_PER_TASK)
             self._add(found)
-            self._tail = float(np.quantile([each.value for each in found], TAIL)) if found else -np.inf
+            self._piloted = [each.point for each in found]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name not in _NOT_FOR_WORKERS}
@@ -117,18 +121,26 @@ class Infimum:
 
         Only a draw whose floor and attained value straddle one of those is searched.
         """
+
+        def straddles(found: Infima) -> NDArray[np.bool_]:
+            cuts = np.array([level, *(-quantile(-found.values, alpha) for alpha in alphas)])[:, None]
+            return np.asarray(((found.floors < cuts) & (cuts <= found.values)).any(axis=0))
+
+        return self.where(straddles)
+
+    def where(self, matters: Callable[[Infima], NDArray[np.bool_]]) -> Infima:
+        """With draws searched until none of the others ``matters``."""
         if not self.space.box.free:
             return self.every
         searched: list[int] = []
         while True:
             found = self._with_searched(searched)
-            cuts = np.array([level, *(-quantile(-found.values, alpha) for alpha in alphas)])[:, None]
-            straddles = self._leads.open & ((found.floors < cuts) & (cuts <= found.values)).any(axis=0)
-            straddles[searched] = False
-            if not straddles.any():
+            wanted = self._leads.open & matters(found)
+            wanted[searched] = False
+            if not wanted.any():
                 return found
-            # The lowest go first, since each may lower a quantile and so spare others.
-            ranked = np.flatnonzero(straddles)[np.argsort(found.values[straddles], kind="stable")]
+            # The lowest floors go first, since each may move a quantile and so spare others.
+            ranked = np.flatnonzero(wanted)[np.argsort(found.floors[wanted], kind="stable")]
             searched += ranked[: max(len(searched), FIRST_STRADDLERS)].tolist()
 
     def solve_of(self, draw: int, branch: int | None) -> tuple[int, Solve | None, Attained]:
@@ -136,7 +148,7 @@ class Infimum:
         attained = self.every.attained[draw]
         branch = attained.branch if branch is None else branch
         start = attained.point if branch == attained.branch else self._leads.start(draw, branch)
-        search = DrawSearch(self._landscape, draw, attained, SolveLog())
+        search = self._begin(draw, attained, SolveLog())
         try:
             return branch, search.solve_once(branch, start), attained
         except Unsolved as failure:
@@ -160,33 +172,46 @@ class Infimum:
 
     def _search(self, draw: int, log: SolveLog) -> Attained:
         """One draw's infimum. It depends on the leads, and on no other search that is running."""
-        best = self._leads.best(draw)
-        if self.space.reason and len(self.space.box.free) <= DENSE:
-            return self._descend(draw, best, [(best.branch, best.point)], log)
-        branches = np.argsort(self._leads.floors[:, draw], kind="stable").tolist()
-        starts = ((branch, self._leads.start(draw, branch)) for branch in branches)
-        found = self._descend(draw, best, starts, log)
-        if found.value > self._tail:
-            return found
-        random = generator(self.space.sample.units.resampler.seed, "more starts", draw)
-        more = random.choice(self._leads.points, self.branches.more_starts)
-        return self._descend(draw, found, [(found.branch, at) for at in more], log)
+        search = self._begin(draw, self._leads.best(draw), log)
+        return self._descend(search, self._starts(draw, search))
 
-    def _descend(
-        self, draw: int, best: Attained, starts: Iterable[tuple[int, Array]], log: SolveLog
-    ) -> Attained:
-        """``starts`` pairs branches with points, in the order of the branches' floors."""
-        search, failed = DrawSearch(self._landscape, draw, best, log), []
-        for branch, start in starts:
-            if self._leads.floors[branch, draw] >= search.best.value - TOLERANCE:
+    def _begin(self, draw: int | None, best: Attained, log: SolveLog) -> DrawSearch:
+        floors = np.empty(0) if draw is None else self._leads.floors[:, draw]
+        return DrawSearch(self._landscape, draw, best, floors, log)
+
+    def _starts(self, draw: int, search: DrawSearch) -> Iterator[tuple[int, Array]]:
+        """The branches that are worth a descent as the search stands, each with its start."""
+        if self.space.reason and len(self.space.box.free) <= DENSE:
+            yield search.best.branch, search.best.point
+            return
+        floors = self._leads.floors[:, draw]
+        for branch in np.argsort(floors, kind="stable").tolist():
+            if floors[branch] >= search.best.value - TOLERANCE:
                 break
+            yield branch, self._leads.start(draw, branch)
+        ranked = sorted(search.last.items(), key=lambda item: item[1].objective) if self._piloted else []
+        for branch, end in ranked[:CONTENDERS]:
+            seen = [end.point]
+            for _ in range(self.branches.far_starts):
+                if max(floors[branch], end.objective - FAR_GAIN) < search.best.value - GAIN:
+                    seen.append(self._farthest(seen))
+                    yield branch, seen[-1]
+
+    def _farthest(self, points: Sequence[Array]) -> Array:
+        """The pilot's solution that is the farthest from all of these."""
+        apart = [self.space.frame.distance(np.array(self._piloted), point) for point in points]
+        return self._piloted[np.linalg.norm(apart / self._landscape.extent, axis=2).min(axis=0).argmax()]
+
+    def _descend(self, search: DrawSearch, starts: Iterable[tuple[int, Array]]) -> Attained:
+        failed = []
+        for branch, start in starts:
             try:
                 search.descend(branch, start)
             except Unsolved:
                 failed.append(start)
         if failed:
             search.evolve(np.array(failed))
-        return replace(search.best, unsolved=best.unsolved or bool(failed))
+        return replace(search.best, unsolved=bool(failed))
 
     def _add(self, found: Sequence[Attained]) -> None:
         """Put solutions in the pool, and read from it what the workers need."""
@@ -207,7 +232,7 @@ class Infimum:
 
     def _reach(self, item: tuple[int, Array], log: SolveLog) -> Array | None:
         branch, start = item
-        search = DrawSearch(self._landscape, None, Attained(np.inf, branch, start), log)
+        search = self._begin(None, Attained(np.inf, branch, start), log)
         try:
             end = search.descend(branch, start)
         except Unsolved:

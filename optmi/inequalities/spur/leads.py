@@ -1,6 +1,7 @@
 """What a survey of an A* problem's search set hands to the search of each draw."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,7 +30,7 @@ class Leads:
     floors: Array
     starts: NDArray[np.integer]
 
-    @property
+    @cached_property
     def open(self) -> NDArray[np.bool_]:
         """The draws that a solve may lower."""
         return np.asarray(self.floors.min(axis=0) < self.values - TOLERANCE)

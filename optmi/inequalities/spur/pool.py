@@ -1,11 +1,16 @@
 """Points of an A* problem's search set, scored exactly for every branch and draw at once."""
 
+from functools import cached_property
+
 import numpy as np
 
+from optmi.inequalities.sample.opposites import Opposites
 from optmi.inequalities.spur.branches import Branches
 from optmi.inequalities.spur.fill import wander
+from optmi.inequalities.spur.floors import additive_floors
 from optmi.inequalities.spur.leads import Leads
 from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
 from optmi.resampling.draws import generator
 
 BROOD, BROODS, BRED_PARAMETERS = 100, 6, 5  # new points in a round, and rounds for each of so many parameters
@@ -13,6 +18,7 @@ NOISE = 0.3  # of the set's size, so that breeding leaves the span of the leader
 # In standard errors:
 NEARLY_ALLOWED = 0.5  # a point this near to allowing a branch shows where its floor may go
 PAST_THE_POOL = 0.1  # how far the highest t may lie beyond what the pool saw
+GROWTH = 1.2  # the same for an allowance, as a factor. Solves have passed the pool's highest by 15%
 # Of a floor's range over the pool, how far below that it may go: in a dense scan, and in a sparse one.
 DIP = {True: 0.1, False: 0.5}
 
@@ -29,7 +35,7 @@ class Pool:
         self._extent = extent
         self._value, self._best = np.full(shape, np.inf), np.zeros(shape, dtype=np.int32)
         self._lowest, self._highest = np.full(shape, np.inf), np.full(shape, -np.inf)
-        self._highest_t = np.full(shape[0], -np.inf)
+        self._highest_t, self._highest_allowance = np.full((2, shape[0]), -np.inf)
         for point in points:
             self.add(point)
 
@@ -47,6 +53,7 @@ class Pool:
             best[allowed] = np.where(values < value[allowed], len(self.points), best[allowed])
             value[allowed] = np.minimum(values, value[allowed])
         self._highest_t = np.maximum(self._highest_t, branches.highest_t(terms))
+        self._highest_allowance = np.maximum(self._highest_allowance, terms.allowance)
         if not branches.space.sample.additive:
             floor = branches.floor(nu[near])
             self._lowest[near] = np.minimum(self._lowest[near], floor)
@@ -69,13 +76,18 @@ class Pool:
             for point in wander(frame, parents, a, b, NOISE * self._extent, random):
                 self.add(point)
 
+    @cached_property
+    def _halves(self) -> Rows:
+        """The first points are the set's extremes, so two moments that mirror each other at all of them always do."""
+        sample = self._branches.space.sample
+        return Opposites.at([sample.at(point) for point in self.points[: 2 * len(self._extent) + 1]]).halves
+
     def _floors(self) -> Array:
-        """With additive moments nu* is linear in t, so the ends of t's range bound it. Otherwise the scan does."""
+        """With additive moments the range of t gives them. Otherwise the scan does."""
         branches, sample = self._branches, self._branches.space.sample
         if sample.additive:
-            shift, ratio, _ = sample.at(self.points[0]).resamples
-            ends = (-branches.least - branches.tau, self._highest_t[:, None] + PAST_THE_POOL)
-            floors = np.minimum(*(branches.floor((t + sample.root_n * shift) / ratio - t) for t in ends))
+            highest = self._highest_t + PAST_THE_POOL, self._highest_allowance * GROWTH
+            floors = additive_floors(branches, self._halves, *highest)
         else:
             with np.errstate(invalid="ignore"):
                 floors = self._lowest - DIP[len(sample.box.free) <= 2] * (self._highest - self._lowest)

@@ -18,11 +18,13 @@ class Opposites:
 
     Attributes:
         equalities: Which moments are half of an equality, however it was declared.
+        halves: (pairs, 2): the two halves of each.
         brackets: (pairs, 2): the other opposite moments, which leave some room between them.
         distinct: The number of moments, with an equality counted once.
     """
 
     equalities: NDArray[np.bool_]
+    halves: Rows
     brackets: Rows
     distinct: int
 
@@ -35,5 +37,6 @@ class Opposites:
         means = np.array([at.mean for at in points])
         exact = np.isclose(means[:, first], -means[:, second], rtol=ROUNDING, atol=ROUNDING).all(axis=0)
         equalities = np.isin(np.arange(means.shape[1]), [first[exact], second[exact]])
-        brackets = np.column_stack([first, second])[~equalities[first] & ~equalities[second]]
-        return cls(equalities, brackets, len(equalities) - len(set(second[exact])))
+        pairs = np.column_stack([first, second])
+        brackets = pairs[~equalities[first] & ~equalities[second]]
+        return cls(equalities, pairs[exact], brackets, len(equalities) - len(set(second[exact])))

@@ -1,0 +1,44 @@
+"""What each branch of an A* problem cannot go below, for additive moments.
+
+A draw's nu* is then linear in its own moment's t, so a branch's own term is a function of that one number. If the
+moment is half of an equality, so is the other half's term. The floor is the least value of the larger of the two.
+Most draws of SPUR1 attain it, and then no solve need look further.
+"""
+
+import numpy as np
+
+from optmi.inequalities.spur.branches import Branches, Levels
+from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
+
+POINTS, ZOOMS = (
+    17,
+    4,
+)  # each zoom keeps an eighth of the range, which leaves steps of about 0.001 standard errors
+
+
+def additive_floors(branches: Branches, halves: Rows, highest_t: Array, highest_allowance: Array) -> Array:
+    """(k, draws). ``halves`` pairs the halves of each equality."""
+    sample = branches.space.sample
+    shift, ratio, _ = sample.at(branches.space.origin).resamples
+    slope, level = 1 / ratio - 1, sample.root_n * shift / ratio
+    paired, others = halves.ravel(), halves[:, ::-1].ravel()
+
+    def terms(rows: Rows, t: Array) -> tuple[Array, Array]:
+        levels = Levels(t, highest_allowance[rows, None], branches.additive_width(rows, t))
+        return branches.parts(levels, slope[rows] * t + level[rows])
+
+    def larger(t: Array) -> Array:
+        own = terms(np.arange(len(t)), t)[0]
+        own[paired] = np.maximum(own[paired], terms(others, -t[paired])[1])
+        return own
+
+    # On this scale the grid is fine near zero, however far t can run.
+    low = np.full(shift.shape, np.arcsinh(-branches.least - branches.tau))
+    high = np.maximum(low, np.arcsinh(highest_t)[:, None])
+    for _ in range(ZOOMS):
+        step = (high - low) / (POINTS - 1)
+        values = np.array([larger(np.sinh(low + at * step)) for at in range(POINTS)])
+        best = low + values.argmin(axis=0) * step
+        low, high = np.maximum(low, best - step), np.minimum(high, best + step)
+    return np.asarray(values.min(axis=0))
