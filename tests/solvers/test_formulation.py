@@ -156,3 +156,16 @@ def test_compare_solvers_makes_a_row_of_every_outcome():
     }
     assert table.loc["ipopt", "objective"] == pytest.approx(3)
     assert table.loc["ipopt", "violation"] <= 1e-8
+
+
+def test_highs_reads_a_long_sum_of_params_that_many_rows_share():
+    count = 1500
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var()
+    m.weight = pyo.Param(range(count), mutable=True, initialize=1.0)
+    m.total = pyo.Expression(expr=sum(m.weight[j] * (m.x - j) for j in range(count)))
+    m.rows = pyo.Constraint(range(1, 200), rule=lambda m, j: -((m.total / j) ** 1) + m.y <= 0)
+    m.floor = pyo.Constraint(expr=m.y >= 2)
+    m.cost = pyo.Objective(expr=m.x)
+    found = optmi.Formulation("shared", m).solve("highs")
+    assert found.objective == pytest.approx((count - 1) / 2 + 2 * 199 / count)

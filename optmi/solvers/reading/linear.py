@@ -1,6 +1,7 @@
 """A linear or quadratic Pyomo model as matrices whose entries are functions of its Params."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -19,6 +20,8 @@ from optmi.solvers.reading.graph import Formulas
 from optmi.solvers.reading.layout import Layout, clip, violation
 
 Kind = Literal["LP", "MILP", "QP", "MIQP", "NLP", "MINLP"]
+Line = dict[int | None, Any]
+"""A linear expression: each variable's coefficient by the variable's id, and the constant under None."""
 
 
 def kind(model: Any) -> Kind:
@@ -79,6 +82,44 @@ class _Degrees:
         return math.inf if any(parts) else 0
 
 
+class _Lines:
+    """Reads linear expressions, each named one once.
+
+    Pyomo's own reader expands a named Expression anew in every row, and nests a sum as deep as it is long.
+    """
+
+    def __init__(self, degree: _Degrees) -> None:
+        self._degree, self._named = degree, dict[int, Line]()
+
+    def __call__(self, node: Any) -> Line:
+        if not self._degree(node):
+            return {None: node}
+        if not node.is_expression_type():
+            return {id(node): 1}
+        if node.is_named_expression_type():
+            if id(node) not in self._named:
+                self._named[id(node)] = self(node.expr)
+            return self._named[id(node)]
+        if isinstance(node, nodes.SumExpression):
+            return self._sum(node.args)
+        if isinstance(node, nodes.ProductExpression):
+            factor, moving = sorted(node.args, key=self._degree)
+            return {key: factor * each for key, each in self(moving).items()}
+        line = self(node.args[0])
+        if isinstance(node, nodes.DivisionExpression):
+            return {key: each / node.args[1] for key, each in line.items()}
+        if isinstance(node, nodes.NegationExpression):
+            return {key: -each for key, each in line.items()}
+        return line  # to the power 1
+
+    def _sum(self, arguments: Any) -> Line:
+        terms = defaultdict(list)
+        for argument in arguments:
+            for key, coefficient in self(argument).items():
+                terms[key].append(coefficient)
+        return {key: pyo.quicksum(each) for key, each in terms.items()}
+
+
 @dataclass(frozen=True)
 class Matrices:
     """The numbers of one solve, in the solver's units: min offset + cost x + x'Hx / 2."""
@@ -101,15 +142,21 @@ class LinearProgram:
         edits.refuse_ordered_sets(model, solver)
         n, position = len(layout.variables), layout.variables.position
         row_lower, bodies, row_upper = layout.row_parts()
-        objective = _terms(layout.objective.expr, solver, quadratic=True)
-        rows = [_terms(body, solver, quadratic=False) for body in bodies]
+        degree = _Degrees()
+        if degree(layout.objective.expr) > 2 or any(degree(body) > 1 for body in bodies):
+            raise SolverError(
+                f"{solver} cannot take a non-linear model. Use solver='ipopt', 'slsqp' or 'cyipopt'."
+            )
+        objective = generate_standard_repn(layout.objective.expr, compute_values=False)
+        rows = [dict(row) for row in map(_Lines(degree), bodies)]
+        constants = [row.pop(None, 0) for row in rows]
         try:
-            columns = [position[id(v)] for row in rows for v in row.linear_vars]
+            columns = [position[key] for row in rows for key in row if key]
             cost = dict(zip((position[id(v)] for v in objective.linear_vars), objective.linear_coefs))
             pairs = [sorted((position[id(a)], position[id(b)])) for a, b in objective.quadratic_vars]
         except KeyError:
             raise SolverError("The model uses a variable of another model. Declare it on this one.") from None
-        self.starts = np.cumsum([0, *(len(row.linear_vars) for row in rows)]).astype(np.int32)
+        self.starts = np.cumsum([0, *map(len, rows)]).astype(np.int32)
         self.columns = np.array(columns, dtype=np.int32)
         self.rows = np.repeat(np.arange(len(rows)), np.diff(self.starts))
         order = sorted(range(len(pairs)), key=pairs.__getitem__)
@@ -120,9 +167,9 @@ class LinearProgram:
             *layout.variable_bounds(),
             row_lower,
             row_upper,
-            [coefficient for row in rows for coefficient in row.linear_coefs],
+            [coefficient for row in rows for coefficient in row.values()],
             [objective.quadratic_coefs[at] for at in order],
-            [row.constant for row in rows],
+            constants,
         ]
         ends = np.cumsum([0, *map(len, parts)]).tolist()
         self._parts = [slice(a, b) for a, b in zip(ends, ends[1:])]
@@ -174,11 +221,3 @@ class LinearProgram:
         dense[places[len(self.left) :], places[: len(self.left)]] = curvature
         scale = np.sqrt(np.where(dense.diagonal() > 0, dense.diagonal(), 1.0))
         return bool(np.linalg.eigvalsh(dense / np.outer(scale, scale), "L")[0] >= -1e-10)
-
-
-def _terms(expression: Any, solver: str, *, quadratic: bool) -> Any:
-    if _Degrees()(expression) > (2 if quadratic else 1):
-        raise SolverError(
-            f"{solver} cannot take a non-linear model. Use solver='ipopt', 'slsqp' or 'cyipopt'."
-        )
-    return generate_standard_repn(expression, compute_values=False, quadratic=quadratic)
