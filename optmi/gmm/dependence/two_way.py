@@ -73,10 +73,8 @@ def on_shrinkage(names: Sequence[str], variances: Array, of_cells: Array) -> lis
     shrunk = np.flatnonzero(variances < SHRUNK * of_cells)
     if not len(shrunk):
         return []
-    named, least = (
-        listing(np.take(names, shrunk).tolist()),
-        np.sqrt(variances[shrunk] / of_cells[shrunk]).min(),
-    )
+    named = listing(np.take(names, shrunk).tolist())
+    least = np.sqrt(variances[shrunk] / of_cells[shrunk]).min()
     return [
         f"For {named}, the two-way standard error is as little as {least:.2g} times that "
         "which takes each cell of the two dimensions as a cluster. Unless rows in one cluster are negatively "

@@ -129,7 +129,8 @@ class Estimate:
         assert found.of_cells is not None
         axes = self.metric.axes
         own, of_cells = ((axes @ each[0] * axes).sum(axis=1) for each in (found.cov, found.of_cells))
-        return [REPAIRED] * found.repaired + on_shrinkage(self.moments.box.free, own, of_cells)
+        repaired = [REPAIRED] if found.repaired else []
+        return repaired + on_shrinkage(self.moments.box.free, own, of_cells)
 
     def _cautions(self) -> list[str]:
         """What makes the usual theory fail."""

@@ -53,10 +53,8 @@ class RCC(Method):
         units, alpha = setting.sample.units, setting.alpha
         if _size(setting.sample.declared, units.n, alpha) <= TOLERATED * alpha:
             return
-        rank, remedy = (
-            _rank(setting.sample),
-            "Use method='gms' or 'rsw' with statistic='max', or fewer moments.",
-        )
+        rank = _rank(setting.sample)
+        remedy = "Use method='gms' or 'rsw' with statistic='max', or fewer moments."
         if rank >= units.count - 1:
             raise InputError(
                 f"{units.count:,} {units.kind}s are too few for {name} with {setting.sample.declared:,} moments: "

@@ -22,9 +22,8 @@ from optmi.resampling.draws import quantile
 from optmi.results.summary import figure
 from optmi.solvers.log import SolveLog
 
-WIDER_TAIL = (
-    2  # times alpha: a draw that is not this high at any of a set's extremes sets no critical value in it
-)
+# Times alpha: a draw that is not this high at any of a set's extremes seldom sets a critical value in it.
+WIDER_TAIL = 2
 
 
 class SPUR1(Method):

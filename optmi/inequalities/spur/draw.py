@@ -168,9 +168,8 @@ class DrawSearch:
             return _Trial(terms, terms.violation, np.inf, np.inf)
         nu = self._nu(terms.at)
         objective = self._score(terms, nu, branch)[0]
-        penalty = (
-            MERIT_PRICE * violation + 2 * RENEWAL if violation else 0.0
-        )  # always enough to call for a renewal
+        # It is always enough to call for a renewal.
+        penalty = MERIT_PRICE * violation + 2 * RENEWAL if violation else 0.0
         return _Trial(terms, nu, objective, objective + penalty)
 
     def _step(self, branch: int, here: _Trial, radius: float) -> Solve | None:

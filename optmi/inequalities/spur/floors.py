@@ -11,10 +11,8 @@ from optmi.inequalities.spur.branches import Branches, Levels
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 
-POINTS, ZOOMS = (
-    17,
-    4,
-)  # each zoom keeps an eighth of the range, which leaves steps of about 0.001 standard errors
+# Each zoom keeps an eighth of the range, which leaves steps of about 0.001 standard errors.
+POINTS, ZOOMS = 17, 4
 
 
 def additive_floors(branches: Branches, halves: Rows, highest_t: Array, highest_allowance: Array) -> Array:
