@@ -50,7 +50,7 @@ HEURISTICS = {
     "far moments": Heuristic(ENDS + "confidence_set.find_far_moments", none),
     "noisy moments": Heuristic(ENDS + "confidence_set.ConfidenceSet._noisiest", []),
     "switching moments": Heuristic(ENDS + "climb.Climber.switch_moments", nothing),
-    "drifting thresholds": Heuristic(ENDS + "critical_model.CriticalModel.drift", lambda self: {}),
+    "drifting thresholds": Heuristic(ENDS + "critical_model.CriticalModel.drift", {}),
     "near misses": Heuristic(SHARED + "scan.Scan.probe_near_misses", nothing),
     "leaps": Heuristic(SHARED + "inversion.Search.leap", nothing),
     "a look past a line's end": Heuristic(SHARED + "scan.Scan._look_beyond", nothing, "goes_on_past_a_gap"),

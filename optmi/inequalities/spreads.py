@@ -1,40 +1,68 @@
 """The simulated standard deviations of Andrews and Kwon (2022), and how they move with the t values."""
 
 import numpy as np
+from scipy import linalg
 
 from optmi.formulations.aids.tangents import FACTORS
 from optmi.inequalities.method import IOTA
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 
+CANCELLED = (
+    1e-6  # of a row's mean square: a variance that a difference of sums leaves this small has few digits
+)
+
 
 def spread(draws: Array) -> Array:
-    """(4.16): each row's standard deviation over the draws, and at least iota. It centres ``draws`` in place."""
-    draws -= draws.mean(axis=1, keepdims=True)
-    return np.maximum(np.sqrt(np.einsum("jb,jb->j", draws, draws) / draws.shape[1]), IOTA)
+    """(4.16): each row's standard deviation over the draws, and at least iota."""
+    return Gaps(draws, np.zeros(draws.shape[1])).sd
 
 
-def spread_slopes(gaps: Array, sd: Array, rates: Array | None, leaders: Rows, leading_rates: Array) -> Array:
-    """(k, k): the derivative in each t of the spread of each moment's gap to the leading moment.
+class Gaps:
+    """Each moment's draws less one common row.
 
-    Args:
-        gaps: (k, draws), each moment's draws less the leader's, as ``spread`` leaves them.
+    It works from sums of products, since writing the differences out takes four times as long as reading them.
+
+    Attributes:
         sd: Their spread.
-        rates: (k, draws), the derivative of a moment's draws in its own t. None to leave that part out.
-        leaders: (draws,), the moment that leads in each draw.
-        leading_rates: (draws,), the derivative of its draw in its t.
     """
-    (k, draws), (led, place) = gaps.shape, np.unique(leaders, return_inverse=True)
-    by_leader = np.zeros((draws, len(led)))
-    by_leader[np.arange(draws), place] = leading_rates
-    slopes = np.zeros((k, k)) if rates is None else np.diag(np.einsum("jb,jb->j", gaps, rates))
-    slopes[:, led] -= gaps @ by_leader
-    return slopes / (draws * sd)[:, None]
+
+    def __init__(self, draws: Array, common: Array) -> None:
+        count = len(common)
+        self._draws, self._weights = draws, np.ones((count, 2))
+        self._weights[:, 1] = common = common - common.sum() / count
+        self._mean, cross = (draws @ self._weights).T / count
+        squares = (np.vecdot(draws, draws) + common.dot(common)) / count
+        variance = squares - 2 * cross - self._mean**2
+        if (cancelled := variance < CANCELLED * squares).any():
+            variance[cancelled] = (draws[cancelled] - common).var(axis=1)
+        self.sd: Array = np.maximum(np.sqrt(variance), IOTA)
+
+    def slopes(self, leaders: Rows, leading_rates: Array, rates: Array | None = None) -> Array:
+        """(k, k): the derivative of each ``sd`` in each t.
+
+        Args:
+            leaders: (draws,), the moment that gives the common row its value in each draw.
+            leading_rates: (draws,), the derivative of that value in the leader's t.
+            rates: (k, draws), the derivative of each moment's draws in its own t. None to leave that part out.
+        """
+        (k, count), weights = self._draws.shape, self._weights
+        leads = np.bincount(leaders, minlength=k) > 0
+        by_leader = np.zeros((np.count_nonzero(leads), count))
+        by_leader[(leads.cumsum() - 1)[leaders], np.arange(count)] = leading_rates
+        slopes, (sums, cross) = np.zeros((k, k)), (by_leader @ weights).T
+        slopes[:, leads] = cross + self._mean[:, None] * sums - self._draws @ by_leader.T
+        if rates is not None:
+            sums, cross = (rates @ weights).T
+            slopes.flat[:: k + 1] += np.vecdot(self._draws, rates) - cross - self._mean * sums
+        return slopes / (count * self.sd)[:, None]
 
 
 def drift_params(slopes: Array, rows: Rows) -> dict[str, Array]:
     """The Params of ``add_drift`` for the matrix of low rank that is nearest to ``slopes`` in these rows."""
-    leading = np.linalg.svd(slopes[rows], full_matrices=False)[2][:FACTORS]
-    cause = np.zeros((FACTORS, len(slopes)))
-    cause[: len(leading)] = leading
+    exact, cause = slopes[rows], np.zeros((FACTORS, len(slopes)))
+    if len(rows) > FACTORS:
+        top = len(rows) - FACTORS, len(rows) - 1
+        exact = linalg.eigh(exact @ exact.T, subset_by_index=top, check_finite=False)[1].T @ exact
+    cause[: len(exact)] = np.linalg.svd(exact, full_matrices=False)[2]
     return {"cause": cause, "effect": slopes @ cause.T}

@@ -12,6 +12,7 @@ from optmi.resampling.draws import chunks
 from optmi.resampling.parallel import Workers
 from optmi.search.test import Side, Test, Verdict
 from optmi.solvers.log import SolveLog
+from optmi.solvers.protocol import Curvature
 
 T = TypeVar("T", bound=Test, covariant=True)
 
@@ -30,6 +31,7 @@ class Probe(Generic[T]):
     test: T
     verdicts: list[Verdict] = field(default_factory=list)
     log: SolveLog = field(default_factory=SolveLog)
+    curvature: Curvature = field(default_factory=Curvature)
 
     def accepts(self, point: Array) -> bool:
         """Test a point for the record."""

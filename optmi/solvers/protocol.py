@@ -88,6 +88,13 @@ class Solution(metaclass=HidesPrivateFields):
         return str(pd.Series(head | self.values, name="").to_frame().to_html(max_rows=40))
 
 
+@dataclass(eq=False)
+class Curvature:
+    """What SQP learns in one solve of a search, and begins the next one with: its estimate of the Hessian."""
+
+    matrix: Array | None = None
+
+
 class Compiled(Protocol):
     """A model in a back end's own form."""
 

@@ -28,8 +28,8 @@ def routes(function, point):
     x = casadi.SX.sym("x", len(point))
     walk = StagedWalker({id(var): x[at] for at, var in model.theta.items()})
     staged = walk.column(written)
-    slopes = walk.jacobian(staged, x)
-    graph = casadi.Function("f", [x], [walk.whole(staged), slopes, casadi.jacobian(slopes[:, 0], x)])
+    whole, slopes = walk.whole(staged, walk.jacobian(staged, x))
+    graph = casadi.Function("f", [x], [whole, slopes, casadi.jacobian(slopes[:, 0], x)])
     values, *derivatives = (np.array(each) for each in graph(point))
     assert [pyo.value(each) for each in written] == pytest.approx(values[:, 0], rel=1e-11, abs=1e-300)
     return [trace.stacked @ each for each in (f, jacobian, hessian[:, 0])], [values[:, 0], *derivatives]

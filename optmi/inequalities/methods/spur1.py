@@ -14,10 +14,12 @@ from optmi.inequalities.methods.procedure import Procedure, Request, Shared
 from optmi.inequalities.sample.cell import Cell, Range
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.searches import Searches
-from optmi.inequalities.spreads import spread, spread_slopes
+from optmi.inequalities.spreads import Gaps, spread
 from optmi.inequalities.spur.infimum import Infima
+from optmi.inequalities.statistics.base import negative_part
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
 from optmi.resampling.draws import quantile
 from optmi.results.summary import figure
 from optmi.solvers.log import SolveLog
@@ -40,6 +42,10 @@ class SPUR1(Method):
     def __init__(self, setting: Setting, relaxation: float, infima: Array) -> None:
         super().__init__(setting, two_sided=True)
         self.offset, self._infima = self.sample.root_n * relaxation, infima
+        self._last_gaps: tuple[Snapshot, Gaps] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_last_gaps": None}
 
     @classmethod
     def check(cls, name: str, setting: Setting) -> None:
@@ -56,10 +62,8 @@ class SPUR1(Method):
 
     def draws(self, at: Snapshot, log: SolveLog) -> Array:
         """The bootstrap statistics, (4.15)."""
-        guide = self.guide(at)
-        assert guide.draws is not None
-        kept = np.flatnonzero(at.t + max(-at.t.min(), 0.0) <= guide.threshold)  # (4.19)
-        return self.evaluate(guide.draws[kept], kept, at, log) + IOTA
+        kept = np.flatnonzero(at.t + max(-at.t.min(), 0.0) <= self._threshold(at))  # (4.19)
+        return self.evaluate(self._shifted(at, kept), kept, at, log) + IOTA
 
     def ceiling(self, cell: Cell, log: SolveLog) -> float:
         (shift, ratio), t, kappa = cell.resamples, cell.t, self.setting.usual_kappa
@@ -80,22 +84,34 @@ class SPUR1(Method):
         return quantile(self.evaluate(draws, kept, cell.best, log), self.alpha) + IOTA
 
     def guide(self, at: Snapshot) -> Guide:
-        resampled = at.resampled_t
-        sd1 = spread(resampled - np.minimum(resampled.min(axis=0), 0.0))
-        draws = resampled - at.t[:, None]
-        draws += self._infima
-        return Guide(self.setting.usual_kappa * sd1, draws)
+        return Guide(self._threshold(at), self._shifted(at, self.columns))
 
     def threshold_if_worst(self, at: Snapshot, worst: int) -> Array:
         """The thresholds are then at their highest."""
-        return self.setting.usual_kappa * spread(at.resampled_t - at.resampled_t[worst])
+        return self.setting.usual_kappa * Gaps(at.resampled_t, at.resampled_t[worst]).sd
 
     def threshold_slopes(self, at: Snapshot) -> Array:
         """Raising a t lowers the worst violation in the resamples where it is the worst, and so moves every sd1."""
         worst = at.resampled_t.argmin(axis=0), np.arange(self.sample.units.draws)
-        lowest = np.minimum(at.resampled_t[worst], 0.0)
-        gaps, rates = at.resampled_t - lowest, (lowest < 0) / at.resamples[1][worst]
-        return self.setting.usual_kappa * spread_slopes(gaps, spread(gaps), None, worst[0], rates)
+        rates = (at.resampled_t[worst] < 0) / at.resamples[1][worst]
+        return self.setting.usual_kappa * self._gaps(at).slopes(worst[0], rates)
+
+    def _threshold(self, at: Snapshot) -> Array:
+        return self.setting.usual_kappa * self._gaps(at).sd
+
+    def _gaps(self, at: Snapshot) -> Gaps:
+        """Their spread is sd1. A search asks for it several times at each theta."""
+        last = self._last_gaps
+        if last is None or last[0] is not at:
+            self._last_gaps = last = at, Gaps(at.resampled_t, negative_part(at.resampled_t.min(axis=0)))
+        return last[1]
+
+    def _shifted(self, at: Snapshot, rows: Rows) -> Array:
+        """nu* + A*, for some moments."""
+        draws = at.resampled_t[rows]
+        draws -= at.t[rows, None]
+        draws += self._infima
+        return draws
 
 
 def _most_spread(draws: Range) -> Array:

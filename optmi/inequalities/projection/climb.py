@@ -107,6 +107,7 @@ class Climber:
 
     def __init__(self, probe: Probe[InequalityTest], leg: Leg) -> None:
         self.test, self.log, self.leg = probe.test, probe.log, leg
+        self._curvature = probe.curvature
         self.gain = partial(self.test.gain, leg.side)
         self.found: list[Array] = []
 
@@ -132,8 +133,10 @@ class Climber:
     def switch_moments(self) -> None:
         """Let go of each moment whose selection binds, and take in each one that is within reach."""
         tried: set[int] = set()
+        here = None
         for _ in range(SWITCHES):
-            here = self.test.model_at(max(self.found, key=self.gain), self.log)
+            best = max(self.found, key=self.gain)
+            here = here if here and here.at.point is best else self.test.model_at(best, self.log)
             assert here
             close = (SWITCH_ROOM[0] < here.room) & (here.room < SWITCH_ROOM[1])
             moment = next((j for j in np.argsort(np.abs(here.room)) if close[j] and j not in tried), None)
@@ -153,11 +156,13 @@ class Climber:
         weight = test.weights[aim] * sign * SPAN / leg.width
         params |= {"weight": weight, "base": test.targets(at.point), "price": price}
         if test.sigmoids:
-            params = here.drift() | params
+            params = here.drift | params
         start["excess"] = here.excess(value)
         name = "an axis" if aim in test.axes else repr(test.targets.names[aim])
         where = f"the {('lower', 'first', 'upper')[sign + 1]} point of {name}"
-        return solve(test.problem, test.space, self.log, params, at.point, start, where)
+        return solve(
+            test.problem, test.space, self.log, params, at.point, start, where, curvature=self._curvature
+        )
 
 
 class Settling:

@@ -86,8 +86,7 @@ class CriticalModel:
         if not self.guide.selects:
             return {"critical_level": value - margin / self.norm(value)}, value
         if (kept != self.selected).any():
-            now = self._hard(self.selected)
-            value = self._hard(kept) * (value / now if now > 0 else 1.0)
+            value = self._hard(kept) * self._hard_calibration
         params = {
             "critical_level": value - margin / self.norm(value),
             "keep_below": np.where(kept, self.guide.threshold - margin, np.inf),
@@ -130,6 +129,7 @@ class CriticalModel:
         params |= {"gain": gain, "threshold": threshold, "temperature": temperature}
         return params | {"critical_level": value - gain @ weights}, value
 
+    @cached_property
     def drift(self) -> dict[str, Any]:
         """Params for how the thresholds of the moments near theirs move with t."""
         if self._threshold_slopes is None:
@@ -168,6 +168,12 @@ class CriticalModel:
         method = self.method
         draws = self.guide.draws[method.columns[kept[method.columns]]]
         return quantile(method.statistic.value(draws, method.equalities), method.alpha)
+
+    @cached_property
+    def _hard_calibration(self) -> float:
+        """What makes ``_hard`` equal the test's critical value here."""
+        now = self._hard(self.selected)
+        return self.verdict.critical_value / now if now > 0 else 1.0
 
     def _soft(self, guide: Guide, weights: Array) -> tuple[float, Array]:
         """The stand-in for the critical value under fractional selection, and its derivative in each weight."""

@@ -87,7 +87,10 @@ class Snapshot:
     def resampled_t(self) -> Array:
         """root n times each resample's mean over its standard deviation. Less ``t``, it is nu* of (4.17)."""
         shift, ratio, _ = self.resamples
-        return (self.mean[:, None] + shift) * self.root_n / ratio
+        found = shift * self.root_n
+        found += self.t[:, None]
+        found /= ratio
+        return found
 
     def resampled_mean(self, draw: int) -> Array:
         """One resample's means over its standard deviations."""

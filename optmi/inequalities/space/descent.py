@@ -14,6 +14,7 @@ from optmi.resampling.stored import storable
 from optmi.search.frame import Frame
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
+from optmi.solvers.protocol import Curvature
 
 # Back ends for one solve of smooth moments. Where two fail, evolution does better. At a kink Ipopt spends thousands
 # of iterations on failing too, so there is no second try.
@@ -71,6 +72,7 @@ def solve(
     start: dict[str, Any],
     where: str,
     at_most: float = np.inf,
+    curvature: Curvature | None = None,
 ) -> Solve | None:
     """Solve from a point, with ``start`` for the other variables.
 
@@ -81,7 +83,7 @@ def solve(
     """
     start, accept = start | space.start(point), space.statuses(point)
     attempts = ATTEMPTS if space.sample.smooth else 1
-    found = problem.attempt(log, params, start, accept, where, at_most, attempts)
+    found = problem.attempt(log, params, start, accept, where, at_most, attempts, curvature)
     if found is None:
         raise Unsolved(Solve(params, start, np.nan, point, 0.0))
     if found.status != "optimal":

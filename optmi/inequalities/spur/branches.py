@@ -17,7 +17,8 @@ from optmi.formulations.aids.tangents import FACTORS, moving_allowances, moving_
 from optmi.inequalities.method import IOTA
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.space.space import Space
-from optmi.inequalities.spreads import drift_params, spread, spread_slopes
+from optmi.inequalities.spreads import Gaps, drift_params, spread
+from optmi.inequalities.statistics.base import negative_part
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.resampling.draws import generator
@@ -70,6 +71,7 @@ class Branches:
     tau: float
 
     name = ""
+    loose_floors = True  # whether most draws end well above their floor
     far_starts = 1  # for each branch that may win a draw, with many parameters
 
     @property
@@ -165,14 +167,13 @@ class UpperBound(Branches):
         first, second = self._additive_parts if self.space.sample.additive else self._normal_parts(at)
         simulated = second * (-0.5 * at.mean * ~at.constant)[:, None]  # (5.9)
         simulated += first
-        gaps = simulated - simulated.max(axis=0)
-        sd = spread(gaps)
+        gaps = Gaps(simulated, simulated.max(axis=0))
 
         def slopes() -> Array:
-            top = simulated.argmax(axis=0), np.arange(gaps.shape[1])
-            return -0.5 * self.kappa / at.root_n * spread_slopes(gaps, sd, second, top[0], second[top])
+            top = simulated.argmax(axis=0), np.arange(simulated.shape[1])
+            return -0.5 * self.kappa / at.root_n * gaps.slopes(top[0], second[top], second)
 
-        return self._terms(at, self.kappa * sd, sd, slopes)
+        return self._terms(at, self.kappa * gaps.sd, gaps.sd, slopes)
 
     def violated(self, t: Array) -> Array:
         return -t
@@ -218,19 +219,19 @@ class Robust(Branches):
     """(4.25)."""
 
     name = "spur1"
-    far_starts = 2  # its pieces give a branch more local minima, and most draws end on their floor
+    loose_floors = False
+    far_starts = 2  # its pieces give a branch more local minima
 
     def terms(self, at: Snapshot) -> Terms:
-        gaps = np.minimum(at.resampled_t, 0.0)
-        gaps -= gaps.min(axis=0)
-        sd3 = spread(gaps)
+        violated = negative_part(at.resampled_t)
+        gaps = Gaps(violated, violated.min(axis=0))
 
         def slopes() -> Array:
             rates = (at.resampled_t < 0) / at.resamples[1]
-            worst = at.resampled_t.argmin(axis=0), np.arange(gaps.shape[1])
-            return self.kappa * spread_slopes(gaps, sd3, rates, worst[0], rates[worst])
+            worst = violated.argmin(axis=0), np.arange(violated.shape[1])
+            return self.kappa * gaps.slopes(worst[0], rates[worst], rates)
 
-        return self._terms(at, self.kappa * sd3, self._width(at), slopes)
+        return self._terms(at, self.kappa * gaps.sd, self._width(at), slopes)
 
     def violated(self, t: Array) -> Array:
         return np.maximum(-t, 0.0)
@@ -303,7 +304,7 @@ class Robust(Branches):
     def _width(self, at: Snapshot) -> Array:
         if self.space.sample.additive:
             return self.additive_width(np.arange(len(at.t)), at.t[:, None])[:, 0]
-        return self.kappa * spread(at.resampled_t.copy())
+        return self.kappa * spread(at.resampled_t)
 
     def _width_slopes(self, terms: Terms) -> Array:
         """Each in its own t. Unless the moments are additive, t says too little of a width."""

@@ -122,6 +122,17 @@ class DrawSearch:
     def solve_once(self, branch: int, start: Array) -> Solve | None:
         return self._step(branch, self._start(branch, start), np.inf)
 
+    def glance(self, branch: int, start: Array) -> float:
+        """By one solve, about the least that a descent from here could reach. -inf if that solve says too little."""
+        here = self._start(branch, start)
+        try:
+            found = self._step(branch, here, np.inf)
+        except Unsolved:
+            return -np.inf
+        if found is None or found.breaks_rows:
+            return -np.inf
+        return _once_renewed(here.terms, found, self._landscape.terms(found.point))
+
     def evolve(self, starts: Array) -> None:
         """Lower ``best`` with no derivative, from around it and around some starts."""
         self._evolve(self._value, np.vstack([self.best.point, starts]))
@@ -195,8 +206,12 @@ class DrawSearch:
             return not after.terms.violation[branch] or abs(after.merit - found.objective) <= RENEWAL
         if self._floors[branch] > self.best.value - GAIN:
             return True
-        moved = np.abs(after.terms.allowance - before.terms.allowance).max()
-        settled = found.objective - FEEDBACK * moved > self.best.value - GAIN
-        return bool(settled) and self._branches.same_pieces(
+        settled = _once_renewed(before.terms, found, after.terms) > self.best.value - GAIN
+        return settled and self._branches.same_pieces(
             found.params, after.terms, after.nu, branch, after.objective
         )
+
+
+def _once_renewed(before: Terms, found: Solve, after: Terms) -> float:
+    """About the least that a solve's objective becomes when its tangents are taken at its end."""
+    return float(found.objective - FEEDBACK * np.abs(after.allowance - before.allowance).max())

@@ -5,7 +5,8 @@
    its place, and leaves few draws open.
 2. Each branch has a floor. A draw solves its branches in the order of their floors, until one passes the best value.
    A branch starts from the pool's best point. With many parameters, the best branches start again from far away.
-3. A draw is searched only once a question turns on it.
+3. A draw is searched only once a question turns on it. Where floors are loose, a glance at a branch, which is a
+   single solve, first raises its floor. That often shows that the question does not turn on the draw after all.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -32,6 +33,7 @@ from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
 Job = Callable[[Any, SolveLog], Any]
+Task = tuple[int, int | None]  # a draw, and the branch to glance at, or None for its whole search
 
 # Parameters that the pool fills densely, so that it finds the best branch better than a local model.
 DENSE = 2
@@ -47,7 +49,7 @@ FIRST_STRADDLERS, LEAST_TASKS = 32, 8
 # With more than DENSE parameters, a draw's many descents make up for a solve that stops a little early.
 ROUGH = Solver("sqp", ftol=GAIN / 10, feasibility=1e-7)
 GRID = "grid"
-_NOT_FOR_WORKERS = {"_pool", "_solved", "_workers", "every"}
+_NOT_FOR_WORKERS = {"_pool", "_done", "_unsearched", "_workers", "every"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,7 @@ class Infimum:
         self.branches, self.space, self._workers = branches, branches.space, workers
         dim = len(self.space.box.free)
         self.problem = Problem(branches.name, branches.model, solvers, ROUGH if dim > DENSE else WARM)
-        self._log, self._solved = SolveLog() + log, dict[int, tuple[Attained, SolveLog]]()
+        self._log, self._done = SolveLog() + log, dict[Task, tuple[Any, SolveLog]]()
         extent = np.clip(np.ptp(self.space.frame.local(points), axis=0), self.space.step, FAR)
         self._landscape, self._piloted = Landscape(branches, self.problem, extent), list[Array]()
         if _takes_the_grid(branches, solvers):
@@ -114,7 +116,8 @@ class Infimum:
     @cached_property
     def every(self) -> Infima:
         """With every draw searched."""
-        return self._with_searched(np.flatnonzero(self._leads.open).tolist() if self.space.box.free else [])
+        draws = np.flatnonzero(self._leads.open).tolist() if self.space.box.free else []
+        return self._after([(draw, None) for draw in draws])[0]
 
     def around(self, alphas: Sequence[float], level: float = -np.inf) -> Infima:
         """As good as ``every`` for the quantiles of -A* at ``1 - alphas``, and for which draws are above ``level``.
@@ -132,16 +135,18 @@ class Infimum:
         """With draws searched until none of the others ``matters``."""
         if not self.space.box.free:
             return self.every
-        searched: list[int] = []
+        done: list[Task] = []
         while True:
-            found = self._with_searched(searched)
+            found, floors = self._after(done)
             wanted = self._leads.open & matters(found)
-            wanted[searched] = False
+            wanted[[draw for draw, branch in done if branch is None]] = False
             if not wanted.any():
                 return found
             # The lowest floors go first, since each may move a quantile and so spare others.
             ranked = np.flatnonzero(wanted)[np.argsort(found.floors[wanted], kind="stable")]
-            searched += ranked[: max(len(searched), FIRST_STRADDLERS)].tolist()
+            tasks = [(int(draw), int(floors[:, draw].argmin())) for draw in ranked]
+            tasks, glanced = tasks[: max(len(done) // 2, FIRST_STRADDLERS)], set(done)
+            done += [each if self._glances and each not in glanced else (each[0], None) for each in tasks]
 
     def solve_of(self, draw: int, branch: int | None) -> tuple[int, Solve | None, Attained]:
         """A solve from the point that attains a draw's value, or from another branch's best start."""
@@ -154,21 +159,41 @@ class Infimum:
         except Unsolved as failure:
             return branch, failure.posed, attained
 
-    def _with_searched(self, draws: Sequence[int]) -> Infima:
-        """These draws as their searches leave them, and the others as the leads have them."""
-        new = [draw for draw in draws if draw not in self._solved]
-        size = min(DRAWS_PER_TASK, len(new) // LEAST_TASKS + 1)
-        self._solved |= zip(new, self._map(self._search_apart, new, size))
-        attained, log = list(map(self._leads.best, range(len(self._leads.values)))), SolveLog() + self._log
-        for draw in sorted(draws):
-            attained[draw] = self._solved[draw][0]
-            log.absorb(self._solved[draw][1])
-        return Infima(attained, self._leads.floors.min(axis=0), log)
+    @cached_property
+    def _unsearched(self) -> list[Attained]:
+        return list(map(self._leads.best, range(len(self._leads.values))))
 
-    def _search_apart(self, draw: int, _: SolveLog) -> tuple[Attained, SolveLog]:
-        """``_search`` with a log of its own, which only the results that use this draw take in."""
-        log = SolveLog()
-        return self._search(draw, log), log
+    @property
+    def _glances(self) -> bool:
+        """Whether one solve is worth trying before a draw's search, and says enough of what that would find."""
+        return (
+            bool(self._piloted) and self.branches.loose_floors and not (self.space.rough or self.space.reason)
+        )
+
+    def _after(self, tasks: Sequence[Task]) -> tuple[Infima, Array]:
+        """The draws as these tasks leave them, whatever others have been done; and the floor of each branch."""
+        new = [task for task in tasks if task not in self._done]
+        size = min(DRAWS_PER_TASK, len(new) // LEAST_TASKS + 1)
+        self._done |= zip(new, self._map(self._do, new, size))
+        attained, floors = list(self._unsearched), self._leads.floors.copy()
+        log = SolveLog() + self._log
+        for draw, branch in tasks:
+            outcome, solves = self._done[draw, branch]
+            log.absorb(solves)
+            if branch is None:
+                attained[draw], floors[:, draw] = outcome, self._leads.floors[:, draw]
+            else:
+                floors[branch, draw] = max(floors[branch, draw], outcome - FAR_GAIN)
+        return Infima(attained, floors.min(axis=0), log), floors
+
+    def _do(self, task: Task, _: SolveLog) -> tuple[Any, SolveLog]:
+        """It has a log of its own, which only the results that use it take in."""
+        (draw, branch), log = task, SolveLog()
+        if branch is None:
+            return self._search(draw, log), log
+        return self._begin(draw, self._leads.best(draw), log).glance(
+            branch, self._leads.start(draw, branch)
+        ), log
 
     def _search(self, draw: int, log: SolveLog) -> Attained:
         """One draw's infimum. It depends on the leads, and on no other search that is running."""

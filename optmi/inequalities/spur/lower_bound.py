@@ -1,7 +1,8 @@
 """A* of (5.15), for the index's lower bound: an infimum over the index's minimisers."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from optmi.formulations.aids.elastic import elastic
 from optmi.inequalities.space.descent import LOCAL_RADIUS, Solve, Unsolved, solve
 from optmi.inequalities.space.space import WARM
 from optmi.inequalities.spur.branches import MARGIN, Terms, UpperBound
-from optmi.inequalities.spur.draw import Attained
+from optmi.inequalities.spur.draw import TOLERANCE, Attained
 from optmi.inequalities.spur.infimum import DRAWS_PER_TASK, in_runs
 from optmi.inputs.checks import Array
 from optmi.resampling.parallel import Workers
@@ -32,7 +33,7 @@ class LowerInfimum:
         self._upper, self.space, self._points = upper, upper.space, points
         model = partial(_model, upper)
         self.problem, self.log = Problem("index-lower", model, solvers, WARM), SolveLog()
-        at_points = np.array([self._objectives(point) for point in points])
+        at_points = np.array([self._objectives(self._terms_of(at)) for at in range(len(points))])
         self.values, self._best = at_points.min(axis=0), at_points.argmin(axis=0)
         self._at_points = self.values.copy()
         # The points span the set of minimisers. Where a draw's value is the same at all, no solve can lower it.
@@ -47,9 +48,16 @@ class LowerInfimum:
         found, attained = self._search(draw, SolveLog())
         return None, found, attained if self._varies[draw] else self._from_points(draw)
 
-    def _objectives(self, point: Array) -> Array:
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_terms_of"}
+
+    @cached_property
+    def _terms_of(self) -> Callable[[int], Terms]:
+        """At one of the points, by its number."""
+        return cache(lambda at: self._upper.terms(self.space.sample.at(self._points[at])))
+
+    def _objectives(self, terms: Terms) -> Array:
         """Each draw's value at a point."""
-        terms = self._upper.terms(self.space.sample.at(point))
         return (terms.at.t[:, None] - terms.at.resampled_t)[self._kept(terms)].max(axis=0)
 
     def _attained(self, draw: int, log: SolveLog) -> Attained:
@@ -60,7 +68,7 @@ class LowerInfimum:
 
     def _search(self, draw: int, log: SolveLog) -> tuple[Solve | None, Attained]:
         space, best = self.space, self._from_points(draw)
-        terms = self._upper.terms(space.sample.at(best.point))
+        terms = self._terms_of(self._best[draw])
         kept = self._kept(terms)
         reach = LOCAL_RADIUS * np.ptp(space.frame.local(self._points), axis=0) if space.reason else None
         params = space.params(terms.at, reach, draw, resample=True)
@@ -72,7 +80,8 @@ class LowerInfimum:
             found = solve(self.problem, space, log, params, best.point, start, f"draw {draw}")
         except Unsolved as failure:  # the best minimiser in hand stands, which can only lower the bound
             return failure.posed, replace(best, unsolved=True)
-        at = space.sample.look(found.point) if found else None
+        promises = found and found.objective < best.value - TOLERANCE
+        at = space.sample.look(found.point) if found and promises else None
         if at is None or at.impossible or space.shortfall(at.point):
             return found, best
         terms = self._upper.terms(at)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import casadi
 import numpy as np
 
 from optmi.errors import SolverError
@@ -11,7 +10,6 @@ from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_DENSE_VARIABLES
 from optmi.solvers.protocol import Solution, Status
-from optmi.solvers.reading.graph import Evaluator
 from optmi.solvers.reading.smooth import Instance, SmoothProgram, SmoothSolver
 
 OPTIONS: dict[str, Any] = {"maxiter": 150, "ftol": 1e-9, "feasibility": 1e-8}
@@ -26,7 +24,7 @@ def check(options: Mapping[str, Any]) -> None:
 
 
 class Compiled(SmoothSolver):
-    """``values`` and ``slopes`` evaluate the objective and then the rows. A subclass gives ``search``."""
+    """A subclass gives ``search``."""
 
     label = ""
 
@@ -37,14 +35,11 @@ class Compiled(SmoothSolver):
                 f"{self.label} takes at most {MAX_DENSE_VARIABLES:,} variables. Use solver='highs' or 'ipopt'."
             )
         self.options = OPTIONS | dict(options)
-        both, arguments = casadi.vertcat(program.f, program.g), [program.x, program.p]
-        self.values, self.slopes = Evaluator(arguments, [both]), Evaluator(arguments, [program.jacobian()])
 
     def run(self, at: Instance) -> Solution:
         if (at.lower == at.upper).all():
             only = self.program.conclude(at, "optimal", at.start, "every variable is fixed")
             return only if only.status == "optimal" else Solution("infeasible", message=only.message)
-        self.values.inputs[1][:] = self.slopes.inputs[1][:] = at.params
         with np.errstate(all="ignore"):
             status, x, message = self.search(at)
         return self.program.conclude(at, status if np.abs(x).max() < DIVERGED else "failed", x, message)

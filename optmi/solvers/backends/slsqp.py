@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -28,10 +28,16 @@ _MESSAGES = {
 class Compiled(dense.Compiled):
     label = "SLSQP"
 
+    def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
+        super().__init__(model, options)
+        arguments = [self.program.x, self.program.p]
+        self._values, self._slopes = (Evaluator(arguments, [each]) for each in self.program.linearisation())
+
     def search(self, at: Instance) -> tuple[Status, Array, str]:
         # SLSQP has one tolerance for the objective and the rows, so the rows are scaled to give them their own.
         ftol, maxiter = self.options["ftol"], int(self.options["maxiter"])
-        rows = _Rows(at, self.values, self.slopes, ftol / self.options["feasibility"])
+        self._values.inputs[1][:] = self._slopes.inputs[1][:] = at.params
+        rows = _Rows(at, self._values, self._slopes, ftol / self.options["feasibility"])
         x, mode = _minimize(at, rows, ftol, maxiter)
         if mode == 8:  # the Hessian estimate has gone bad, often at the solution; a new start discards it
             x, mode = _minimize(dataclasses.replace(at, start=x), rows, ftol, maxiter)

@@ -100,13 +100,14 @@ class StagedWalker(Walker):
         self._symbols: list[Any] = []
         self._stages: list[Any] = []
 
-    def whole(self, staged: Any) -> Any:
-        """The same expressions in the leaves alone."""
+    def whole(self, *staged: Any) -> list[Any]:
+        """The same expressions in the leaves alone. They share what they have in common."""
         if not self._symbols:
-            return staged
-        return casadi.substitute_inplace(self._symbols, self._stages, [staged], False)[1][0]
+            return list(staged)
+        return casadi.substitute_inplace(self._symbols, self._stages, list(staged), False)[1]
 
     def jacobian(self, staged: Any, x: Any) -> Any:
+        """It is in the stages too."""
         n, k = x.numel(), len(self._symbols)
         inputs, stages = casadi.vertcat(x, *self._symbols), casadi.SX(casadi.vertcat(*self._stages))
         of_stages = casadi.jacobian(stages, inputs, {"allow_forward": False})
@@ -118,7 +119,7 @@ class StagedWalker(Walker):
         for level in range(1, max(depth, default=0) + 1):
             rows = [stage for stage in range(k) if depth[stage] == level]
             slopes += casadi.DM.eye(k)[:, rows] @ (links[rows, :] @ slopes)
-        return self.whole(local[k:, :n] + local[k:, n:] @ slopes)
+        return local[k:, :n] + local[k:, n:] @ slopes
 
     def _translate(self, node: Any) -> Any:
         found = super()._translate(node)
@@ -129,40 +130,31 @@ class StagedWalker(Walker):
         return self._symbols[-1]
 
 
-class Buffered:
-    """A CasADi function called through fixed buffers, which avoids conversions that cost more than it does.
+class Evaluator:
+    """Expressions as a function of some symbols, called through fixed buffers: conversions cost more than it does.
 
     Arguments that a call leaves out keep what is in ``inputs``. Read the results before the next call overwrites them.
     """
 
-    def __init__(self, function: Any, inputs: Sequence[str], outputs: Sequence[str]) -> None:
-        self._function = function  # the buffer does not keep it alive
-        self._buffer, self._run = function.buffer()
-        self.inputs = [np.zeros(function.nnz_in(name)) for name in inputs]
-        self.outputs = [np.zeros(function.nnz_out(name)) for name in outputs]
-        for name, array in zip(inputs, self.inputs):
-            if array.size:
-                self._buffer.set_arg(function.index_in(name), memoryview(array))  # type: ignore[arg-type]
-        for name, array in zip(outputs, self.outputs):
-            if array.size:
-                self._buffer.set_res(function.index_out(name), memoryview(array))  # type: ignore[arg-type]
+    def __init__(self, arguments: Sequence[Any], results: Sequence[Any]) -> None:
+        # CasADi stores by column, so the transposed result reads as a C-ordered array.
+        transposed = [casadi.densify(result.T) for result in results]
+        self._function = casadi.Function(
+            "f", list(arguments), transposed
+        )  # the buffer does not keep it alive
+        self._buffer, self._run = self._function.buffer()
+        self.inputs = [np.zeros(argument.numel()) for argument in arguments]
+        self.outputs = [np.zeros(result.shape) for result in results]
+        for arrays, place in (self.inputs, self._buffer.set_arg), (self.outputs, self._buffer.set_res):
+            for at, array in enumerate(arrays):
+                if array.size:
+                    place(at, memoryview(array.ravel()))  # type: ignore[arg-type]
 
     def __call__(self, *arguments: Array) -> list[Array]:
         for array, argument in zip(self.inputs, arguments):
             array[:] = argument
         self._run()
         return self.outputs
-
-
-class Evaluator(Buffered):
-    """Expressions as a function of some symbols."""
-
-    def __init__(self, arguments: Sequence[Any], results: Sequence[Any]) -> None:
-        # CasADi stores by column, so the transposed result reads as a C-ordered array.
-        transposed = [casadi.densify(result.T) for result in results]
-        function = casadi.Function("f", list(arguments), transposed)
-        super().__init__(function, function.name_in(), function.name_out())
-        self.outputs = [flat.reshape(result.shape) for flat, result in zip(self.outputs, results)]
 
 
 class Formulas:

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from optmi.errors import SolverError
 from optmi.inputs.checks import Array
-from optmi.solvers.protocol import Arrays, Solution, Status
+from optmi.solvers.protocol import Arrays, Curvature, Solution, Status
 from optmi.solvers.reading import edits
 from optmi.solvers.reading.graph import Evaluator, Formulas, StagedWalker, Walker
 from optmi.solvers.reading.layout import Layout, clip, violation
@@ -28,6 +28,7 @@ class Instance:
     upper: Array
     row_lower: Array
     row_upper: Array
+    curvature: Curvature
 
 
 class SmoothProgram:
@@ -50,28 +51,28 @@ class SmoothProgram:
         row_lower, bodies, row_upper = layout.row_parts()
         objective = layout.sign * layout.stretch * walk.column([layout.objective.expr])
         self._walked = casadi.vertcat(objective, walk.column(bodies))
-        both = casadi.cse(self._staged.whole(self._walked) if self._staged else self._walked)
+        both = casadi.cse(self._staged.whole(self._walked)[0] if self._staged else self._walked)
         self.f, self.g = casadi.densify(both[0]), casadi.densify(both[1:, :] if bodies else casadi.SX(0, 1))
         lower, upper = layout.variable_bounds()
         self._bounds = Formulas([*lower, *upper, *row_lower, *row_upper], layout.params.position)
         self.values = Evaluator([self.x, self.p], [self.f, self.g])
 
-    def jacobian(self) -> Any:
-        """Of the objective and then the rows."""
+    def linearisation(self) -> list[Any]:
+        """The objective and then the rows, and their Jacobian."""
         if self._staged:
-            return self._staged.jacobian(self._walked, self.x)
-        return casadi.jacobian(casadi.vertcat(self.f, self.g), self.x)
+            return self._staged.whole(self._walked, self._staged.jacobian(self._walked, self.x))
+        both = casadi.vertcat(self.f, self.g)
+        return [both, casadi.jacobian(both, self.x)]
 
-    def instance(self, params: Arrays, start: Arrays) -> Instance:
+    def instance(self, params: Arrays, start: Arrays, curvature: Curvature | None = None) -> Instance:
         layout, n, m = self.layout, len(self.layout.variables), len(self.layout.rows)
         p = layout.params.filled(layout.param_values, params)
         bounds = self._bounds(p)
         lower, upper = layout.to_solver(bounds[: 2 * n].reshape(2, n))
         x = layout.to_solver(layout.variables.filled(layout.start, start))
         x[np.isnan(x)] = 0.0
-        return Instance(
-            p, clip(x, lower, upper), lower, upper, bounds[2 * n : 2 * n + m], bounds[2 * n + m :]
-        )
+        rows = bounds[2 * n :].reshape(2, m)
+        return Instance(p, clip(x, lower, upper), lower, upper, rows[0], rows[1], curvature or Curvature())
 
     def conclude(
         self, instance: Instance, status: Status, x: Array, message: str, multipliers: Array | None = None
@@ -96,8 +97,8 @@ class SmoothSolver:
 
     program: SmoothProgram
 
-    def solve(self, params: Arrays, start: Arrays) -> Solution:
-        at = self.program.instance(params, start)
+    def solve(self, params: Arrays, start: Arrays, curvature: Curvature | None = None) -> Solution:
+        at = self.program.instance(params, start, curvature)
         if (at.lower > at.upper).any() or (at.row_lower > at.row_upper).any():
             return Solution("infeasible", message="a lower bound lies above its upper bound")
         return self.run(at)
