@@ -130,8 +130,9 @@ def starts(path: str, extra: str = "6") -> None:
     """
     usual = Infimum._search
 
-    def deeper(self: Infimum, draw: int, log: SolveLog) -> Attained:
-        best, floors, rng = usual(self, draw, log), self._leads.floors[:, draw], np.random.default_rng(draw)
+    def deeper(self: Infimum, draw: int, log: SolveLog, first: Any) -> Attained:
+        best, floors = usual(self, draw, log, first), self._leads.floors[:, draw]
+        rng = np.random.default_rng(draw)
         search = DrawSearch(self._landscape, draw, best, np.full(len(floors), -np.inf), log)
         branches = np.flatnonzero(floors < best.value + DOUBTED_FLOOR).tolist()
         more = [(branch, rng.choice(self._leads.points)) for branch in branches for _ in range(int(extra))]

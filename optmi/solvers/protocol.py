@@ -90,8 +90,9 @@ class Solution(metaclass=HidesPrivateFields):
 
 @dataclass(eq=False)
 class Curvature:
-    """What SQP learns in one solve of a search, and begins the next one with: its estimate of the Hessian."""
+    """SQP's estimate of the Hessian: the ``matrix`` that a search's last solve left, or else ``usual`` times I."""
 
+    usual: float = 1.0
     matrix: Array | None = None
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from optmi.formulations import index_bounds, spur1
 from optmi.formulations.aids.elastic import elastic, switchable
-from optmi.formulations.aids.tangents import FACTORS, moving_allowances, moving_widths
+from optmi.formulations.aids.tangents import moving_allowances, moving_widths
 from optmi.inequalities.method import IOTA
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.space.space import Space
@@ -28,6 +28,7 @@ MARGIN = 1e-5  # of an allowance or of tau: a solution this far inside survives 
 MOST_MARGIN = 0.005  # a solve that aims farther inside than this stops noticeably short
 BINDING = 0.01  # a term this close to the objective may set it
 IDLE_BY = 0.7  # a row this far below the floor stays below it while the allowances are renewed
+MAY_BIND = 16  # the branch and the moments with the largest terms, to whose allowances the drift is fitted
 ROUNDING = 1e-12  # of the largest eigenvalue
 
 
@@ -143,9 +144,8 @@ class Branches:
         np.fill_diagonal(rest, 0.0)
         cross = rest[:, branch].copy()
         rest[:, branch] = 0.0
-        # The drift is exact for the branch, and for the moments whose terms are the largest.
         others = np.where(chosen, np.inf, self.parts(terms.levels, nu[:, None])[1][:, 0])
-        drift = drift_params(rest, np.argsort(others, kind="stable")[-FACTORS:])
+        drift = drift_params(rest, np.argsort(others, kind="stable")[-MAY_BIND:])
         level = terms.allowance - slope * t - cross * t[branch] - drift["effect"] @ (drift["cause"] @ t)
         # A start that just missed the branch shows how far the tangent is off, so aim that much further in.
         margin = own * MARGIN + min(terms.violation[branch] / 2, MOST_MARGIN, own / 2)

@@ -6,19 +6,22 @@ Where a resample's variance nearly vanishes the definition jumps, and solvers fa
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.space.descent import LOCAL_RADIUS, Solve, descend, solve
+from optmi.inequalities.space.space import WARM
 from optmi.inequalities.spur.branches import Branches, Terms
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 from optmi.resampling.stored import storable
 from optmi.search.evolution import Effort, each_of, evolve, population
+from optmi.solvers.choice import Solver
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
+from optmi.solvers.protocol import Curvature
 
 # In standard errors:
 TOLERANCE = 1e-4  # a smaller gain is not worth a solve
@@ -36,6 +39,25 @@ FALLBACK = Effort(generations=40, patience=8, tolerance=RENEWAL / 2)
 SCATTER = -2, -0.5  # an evolution begins from a hundredth to a third of the set's size away, in powers of ten
 
 
+class Care(NamedTuple):
+    """How closely to descend.
+
+    Attributes:
+        solver: What ``auto`` tries first.
+        curvature: What it expects of the problem, which sets the length of its first steps.
+        least_gain: What a solve must promise once a step has disappointed.
+    """
+
+    solver: Solver
+    curvature: float
+    least_gain: float
+
+
+CLOSE = Care(WARM, 1.0, RENEWAL)
+ROUGH = Care(Solver("sqp", ftol=GAIN / 10, feasibility=1e-7), 0.1, GAIN)
+"""For a draw whose many descents make up for one that stops a little early."""
+
+
 @storable
 @dataclass(frozen=True, eq=False)
 class Attained:
@@ -47,6 +69,14 @@ class Attained:
     unsolved: bool = False
 
 
+@storable
+class Glance(NamedTuple):
+    """About the least that a descent could reach, or -inf if its first solve says too little; and where it goes on."""
+
+    least: float
+    point: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Landscape:
     """What all draws share. ``extent`` is the search set's size, in local units."""
@@ -54,6 +84,7 @@ class Landscape:
     branches: Branches
     problem: Problem
     extent: Array
+    care: Care
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "terms_of_start"}
@@ -114,7 +145,7 @@ class DrawSearch:
             self._space.frame,
             self._landscape.extent,
             LOCAL_RADIUS if local else np.inf,
-            (TOLERANCE, RENEWAL),
+            (TOLERANCE, self._landscape.care.least_gain),
             LOCAL_ROUNDS if local else ROUNDS,
             RENEWAL / self._space.root_n,
         ).terms
@@ -122,16 +153,18 @@ class DrawSearch:
     def solve_once(self, branch: int, start: Array) -> Solve | None:
         return self._step(branch, self._start(branch, start), np.inf)
 
-    def glance(self, branch: int, start: Array) -> float:
-        """By one solve, about the least that a descent from here could reach. -inf if that solve says too little."""
+    def glance(self, branch: int, start: Array) -> Glance:
+        """The first solve of a descent."""
         here = self._start(branch, start)
         try:
             found = self._step(branch, here, np.inf)
         except Unsolved:
-            return -np.inf
+            found = None
         if found is None or found.breaks_rows:
-            return -np.inf
-        return _once_renewed(here.terms, found, self._landscape.terms(found.point))
+            return Glance(-np.inf, start)
+        there = self._trial(branch, self._landscape.terms(found.point))
+        least = _once_renewed(here.terms, found, there.terms)
+        return Glance(least, found.point if there.merit < here.merit else start)
 
     def evolve(self, starts: Array) -> None:
         """Lower ``best`` with no derivative, from around it and around some starts."""
@@ -191,9 +224,8 @@ class DrawSearch:
         start["excess"] = here.terms.violation[branch]
         where = f"{'the sample' if draw is None else f'draw {draw}'}, branch {space.sample.names[branch]!r}"
         attained = np.inf if here.terms.violation[branch] else start["largest"] + WORSE_THAN_START
-        found = solve(
-            self._landscape.problem, space, self._log, params, here.at.point, start, where, attained
-        )
+        problem, curvature = self._landscape.problem, Curvature(self._landscape.care.curvature)
+        found = solve(problem, space, self._log, params, here.at.point, start, where, attained, curvature)
         if found:
             self.last[branch] = found
         return found

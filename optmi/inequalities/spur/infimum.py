@@ -19,16 +19,15 @@ from numpy.typing import NDArray
 
 from optmi.errors import SolverError
 from optmi.inequalities.space.descent import Solve, Unsolved
-from optmi.inequalities.space.space import WARM
 from optmi.inequalities.spur.branches import Branches
-from optmi.inequalities.spur.draw import GAIN, TOLERANCE, Attained, DrawSearch, Landscape
+from optmi.inequalities.spur.draw import CLOSE, GAIN, ROUGH, TOLERANCE, Attained, DrawSearch, Landscape
 from optmi.inequalities.spur.line import Line
 from optmi.inequalities.spur.pool import Pool
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import chunks, quantile
 from optmi.resampling.parallel import Workers
 from optmi.search.frame import FAR
-from optmi.solvers.choice import Solver, SolverChoice
+from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
@@ -46,8 +45,6 @@ DRAWS_PER_TASK = 25  # about a tenth of a second, far more than it costs to send
 RANKS = 0, 1, 8
 # The draws in a quantile's first round, and the tasks that a round is cut into.
 FIRST_STRADDLERS, LEAST_TASKS = 32, 8
-# With more than DENSE parameters, a draw's many descents make up for a solve that stops a little early.
-ROUGH = Solver("sqp", ftol=GAIN / 10, feasibility=1e-7)
 GRID = "grid"
 _NOT_FOR_WORKERS = {"_pool", "_done", "_unsearched", "_workers", "every"}
 
@@ -89,10 +86,11 @@ class Infimum:
     ) -> None:
         self.branches, self.space, self._workers = branches, branches.space, workers
         dim = len(self.space.box.free)
-        self.problem = Problem(branches.name, branches.model, solvers, ROUGH if dim > DENSE else WARM)
+        care = ROUGH if dim > DENSE else CLOSE
+        self.problem = Problem(branches.name, branches.model, solvers, care.solver)
         self._log, self._done = SolveLog() + log, dict[Task, tuple[Any, SolveLog]]()
         extent = np.clip(np.ptp(self.space.frame.local(points), axis=0), self.space.step, FAR)
-        self._landscape, self._piloted = Landscape(branches, self.problem, extent), list[Array]()
+        self._landscape, self._piloted = Landscape(branches, self.problem, extent, care), list[Array]()
         if _takes_the_grid(branches, solvers):
             self._leads = Line(branches, points).leads()
             self._log.record(branches.name, GRID)
@@ -117,7 +115,9 @@ class Infimum:
     def every(self) -> Infima:
         """With every draw searched."""
         draws = np.flatnonzero(self._leads.open).tolist() if self.space.box.free else []
-        return self._after([(draw, None) for draw in draws])[0]
+        glances = [self._first_glance(draw) for draw in draws] if self._glances else []
+        self._after(glances)
+        return self._after([*glances, *((draw, None) for draw in draws)])[0]
 
     def around(self, alphas: Sequence[float], level: float = -np.inf) -> Infima:
         """As good as ``every`` for the quantiles of -A* at ``1 - alphas``, and for which draws are above ``level``.
@@ -174,7 +174,7 @@ class Infimum:
         """The draws as these tasks leave them, whatever others have been done; and the floor of each branch."""
         new = [task for task in tasks if task not in self._done]
         size = min(DRAWS_PER_TASK, len(new) // LEAST_TASKS + 1)
-        self._done |= zip(new, self._map(self._do, new, size))
+        self._done |= zip(new, self._map(self._do, [(*task, self._start(task)) for task in new], size))
         attained, floors = list(self._unsearched), self._leads.floors.copy()
         log = SolveLog() + self._log
         for draw, branch in tasks:
@@ -183,29 +183,37 @@ class Infimum:
             if branch is None:
                 attained[draw], floors[:, draw] = outcome, self._leads.floors[:, draw]
             else:
-                floors[branch, draw] = max(floors[branch, draw], outcome - FAR_GAIN)
+                floors[branch, draw] = max(floors[branch, draw], outcome.least - FAR_GAIN)
         return Infima(attained, floors.min(axis=0), log), floors
 
-    def _do(self, task: Task, _: SolveLog) -> tuple[Any, SolveLog]:
-        """It has a log of its own, which only the results that use it take in."""
-        (draw, branch), log = task, SolveLog()
-        if branch is None:
-            return self._search(draw, log), log
-        return self._begin(draw, self._leads.best(draw), log).glance(
-            branch, self._leads.start(draw, branch)
-        ), log
+    def _first_glance(self, draw: int) -> Task:
+        return draw, int(self._leads.floors[:, draw].argmin())
 
-    def _search(self, draw: int, log: SolveLog) -> Attained:
+    def _start(self, task: Task) -> Array | None:
+        """A search goes on from where its first glance ended."""
+        draw, branch = task
+        if branch is not None:
+            return self._leads.start(draw, branch)
+        return self._done[self._first_glance(draw)][0].point if self._glances else None
+
+    def _do(self, item: tuple[int, int | None, Any], _: SolveLog) -> tuple[Any, SolveLog]:
+        """A task from its start. It has a log of its own, which only the results that use it take in."""
+        (draw, branch, start), log = item, SolveLog()
+        if branch is None:
+            return self._search(draw, log, start), log
+        return self._begin(draw, self._leads.best(draw), log).glance(branch, start), log
+
+    def _search(self, draw: int, log: SolveLog, first: Array | None = None) -> Attained:
         """One draw's infimum. It depends on the leads, and on no other search that is running."""
         search = self._begin(draw, self._leads.best(draw), log)
-        return self._descend(search, self._starts(draw, search))
+        return self._descend(search, self._starts(draw, search, first))
 
     def _begin(self, draw: int | None, best: Attained, log: SolveLog) -> DrawSearch:
         floors = np.empty(0) if draw is None else self._leads.floors[:, draw]
         return DrawSearch(self._landscape, draw, best, floors, log)
 
-    def _starts(self, draw: int, search: DrawSearch) -> Iterator[tuple[int, Array]]:
-        """The branches that are worth a descent as the search stands, each with its start."""
+    def _starts(self, draw: int, search: DrawSearch, first: Array | None) -> Iterator[tuple[int, Array]]:
+        """The branches that are worth a descent as the search stands, each with its start, or the first with that."""
         if self.space.reason and len(self.space.box.free) <= DENSE:
             yield search.best.branch, search.best.point
             return
@@ -213,7 +221,8 @@ class Infimum:
         for branch in np.argsort(floors, kind="stable").tolist():
             if floors[branch] >= search.best.value - TOLERANCE:
                 break
-            yield branch, self._leads.start(draw, branch)
+            yield branch, self._leads.start(draw, branch) if first is None else first
+            first = None
         ranked = sorted(search.last.items(), key=lambda item: item[1].objective) if self._piloted else []
         for branch, end in ranked[:CONTENDERS]:
             seen = [end.point]

@@ -41,20 +41,21 @@ class Compiled(dense.Compiled):
 
     def search(self, at: Instance) -> tuple[Status, Array, str]:
         local, ftol = self._local, self.options["ftol"]
-        hessian = self._identity if at.curvature.matrix is None else at.curvature.matrix
+        usual = at.curvature.usual * self._identity
+        hessian = usual if at.curvature.matrix is None else at.curvature.matrix
         at.curvature.matrix = None  # a solve that fails passes nothing on
         local.load(at)
         f, prices = local.move_to(at.start), np.zeros(len(at.row_lower))
         resets = flat = 0
         for _ in range(self.options["maxiter"]):
-            x, fresh, stepped = local.x, hessian is self._identity, local.find_step(hessian)
+            x, fresh, stepped = local.x, hessian is usual, local.find_step(hessian)
             if stepped:
                 slope, sizes = local.gradient.dot(local.step), np.abs(local.multipliers)
                 prices = np.maximum(sizes, (prices + sizes) / 2)
                 flat = flat + 1 if abs(slope) + sizes.dot(local.broken) < ftol else 0
                 if flat >= FLAT_STEPS or (flat and local.worst < self.options["feasibility"]):
                     if not fresh and self._overestimated():
-                        hessian = self._identity
+                        hessian = usual
                         continue
                     if self._restore():
                         at.curvature.matrix = hessian
@@ -68,7 +69,7 @@ class Compiled(dense.Compiled):
             resets += 1
             if fresh or resets > RESETS:
                 return "failed", x, "no descent" if stepped else "incompatible constraints"
-            f, hessian = local.move_to(x), self._identity
+            f, hessian = local.move_to(x), usual
         return "limit", local.x, "iteration limit"
 
     def _restore(self) -> bool:
