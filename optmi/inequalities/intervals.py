@@ -32,7 +32,14 @@ class Intervals:
         # A proof or a picture of the set needs the test at every theta. Ends alone need it only there.
         if procedure and len(self._box.free) > PICTURED and not prover.takes_cells(searches.sample):
             self._procedure = procedure.sparing()
-        self._sets = self._sets_of(self._procedure)
+        parts = (
+            self._procedure.shared.parts
+            if self._procedure
+            else [searches.level_set(searches.relaxation, searches.tau)]
+        )
+        if not parts[0].allows_constant:
+            searches.refuse_constant()
+        self._sets = [self._search(part, at) for at, part in enumerate(parts)]
         for each, rival in zip(self._sets, [None, *self._sets]):
             if rival and rival.trail.found and all(map(rival.trail.on_box, sides)):
                 break  # the first part fills the ranges
@@ -94,16 +101,13 @@ class Intervals:
         side = Side(self.aims.numbers[label], sign)
         return exports.end(name, self._owners[side], side, self._witnesses[side], label)
 
-    def _sets_of(self, procedure: Procedure | None) -> list[ConfidenceSet]:
-        """A search, not yet begun, for each part."""
-        searches, aims = self._searches, self.aims
-        parts = (
-            procedure.shared.parts if procedure else [searches.level_set(searches.relaxation, searches.tau)]
+    def _search(self, part: Method, number: int) -> ConfidenceSet:
+        """A search, not yet begun, for one part of the procedure."""
+        searches, procedure = self._searches, self._procedure
+        question = (
+            (procedure and procedure.outline, self.aims.outline()) if searches.workers.checkpoint else ()
         )
-        if not parts[0].allows_constant:
-            searches.refuse_constant()
-        question = (procedure and procedure.outline, aims.outline()) if searches.workers.checkpoint else ()
-        return [searches.confidence_set(part, aims.extra, at, question) for at, part in enumerate(parts)]
+        return searches.confidence_set(part, self.aims.extra, number, question)
 
     def _make_good(self, procedure: Procedure) -> None:
         """Do the work that was spared and matters at the ends. Move those at which it raises the critical value."""
@@ -112,7 +116,7 @@ class Intervals:
             earlier = self._sets[0]
             ends += [each.point for each in earlier.trail.found]
             self._procedure = procedure.sparing(tuple(ends))
-            self._sets[0] = search = self._sets_of(self._procedure)[0]
+            self._sets[0] = search = self._search(self._procedure.shared.parts[0], 0)
             if not search.take_over(earlier, self.aims.wanted):
                 return
 

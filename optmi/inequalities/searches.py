@@ -22,7 +22,7 @@ from optmi.inequalities.space.scalars import Scalars
 from optmi.inequalities.space.space import Space, frame_at
 from optmi.inequalities.spur.branches import Robust, UpperBound
 from optmi.inequalities.spur.fill import fill
-from optmi.inequalities.spur.infimum import Infimum
+from optmi.inequalities.spur.infimum import Infimum, Survey
 from optmi.inequalities.spur.lower_bound import AT_MINIMUM, LowerInfimum
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
@@ -56,7 +56,7 @@ class Searches:
         self.solvers, self.workers = solvers, workers
         self.kappa, self._given_tau, self.eta = kappa, tau, eta  # None unless the user set them
         self._programs: dict[Any, Problem] = {}
-        self._pools: dict[float, tuple[Array, SolveLog]] = {}
+        self._pools: dict[float, Survey] = {}
 
     @cached_property
     def sample(self) -> Sample:
@@ -137,7 +137,7 @@ class Searches:
     @property
     def set_extremes(self) -> Array:
         """The index's minimiser, and the ends of the set estimate (4.20)."""
-        return self._pool(self.relaxation)[0][: 2 * len(self.sample.box.free) + 1]
+        return self._pool(self.relaxation).extremes
 
     @cached_property
     def lower(self) -> LowerInfimum:
@@ -206,8 +206,7 @@ class Searches:
         return UpperBound(self._nearly_linear_space, self.index.value, self._kappa, self.tau)
 
     def _infimum(self, branches: UpperBound | Robust) -> Infimum:
-        points, log = self._pool(branches.level)
-        return Infimum(branches, points, self.solvers, self.workers, log)
+        return Infimum(branches, self._pool(branches.level), self.solvers, self.workers)
 
     def _extremes(self, level: float, allowance: float) -> tuple[Array, SolveLog]:
         trail = (
@@ -217,12 +216,11 @@ class Searches:
         )
         return np.array([each.point for each in trail.found]), trail.log
 
-    def _pool(self, level: float) -> tuple[Array, SolveLog]:
-        """Points of (5.7) or (4.20): the index's minimiser, the set's extremes, and points spread between them."""
+    def _pool(self, level: float) -> Survey:
         if not self.sample.box.free:
-            return self.index.points[:1], SolveLog()
+            return Survey(self.index.points[:1], self.index.points[:1], SolveLog())
         if level not in self._pools:
             (extremes, log), least = self._extremes(level, self.tau), -level - self.tau / self.sample.root_n
             known = np.array([self.index.point, *extremes])
-            self._pools[level] = fill(self.space, least, known, self.seeds[1:]), log
+            self._pools[level] = Survey(known, fill(self.space, least, known, self.seeds[1:]), log)
         return self._pools[level]

@@ -44,6 +44,7 @@ LEAST_MOVE = 1e-4  # a local model that moves farther may yet come to meet its r
 SWITCHES = 24  # moments that a polish lets go of or takes in
 # Standard errors: selected only just, or within reach of it. Those that carry an end farther can be this slack.
 SWITCH_ROOM = -4.0, 0.02
+SWITCH_LOSS = 0.02  # of the width: the moments that a switch brings with it seldom make up for more
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,8 @@ class Climber:
             if moment is None:
                 break
             tried.add(moment)
-            Settling(self, here, here.selected ^ (np.arange(len(close)) == moment), polish=False).run()
+            switched = here.selected ^ (np.arange(len(close)) == moment)
+            Settling(self, here, switched, polish=False).run(self.gain(best) - SWITCH_LOSS * self.leg.width)
 
     def solve(
         self, here: CriticalModel, params: dict[str, Any], value: float, radius: float, price: float
@@ -178,10 +180,11 @@ class Settling:
         self._inside: Array | None = None  # the last point that the test accepted
         self._outside: Array | None = None  # and the last that it rejected
 
-    def run(self) -> None:
+    def run(self, worthwhile: float = -np.inf) -> None:
+        """It gives up once a solve's gain is below ``worthwhile``."""
         self._record_if_accepted(self._here)
         for _ in range(LOCAL_SOLVES if self._test.local else self._care.solves):
-            if not self._step():
+            if not self._step(worthwhile):
                 break
         inside, outside, climber = self._inside, self._outside, self._climber
         if (
@@ -192,7 +195,7 @@ class Settling:
             accepts = partial(self._test.accepts, log=climber.log)
             climber.found.append(bisect(accepts, inside, outside, self._care.bisections))
 
-    def _step(self) -> bool:
+    def _step(self, worthwhile: float) -> bool:
         """Solve once. Return whether another solve could do better."""
         margin = self._margin if self._leg.side.sign else FIRST_POINT_MARGIN + self._margin
         params, value = self._here.held(self._kept, margin)
@@ -200,7 +203,7 @@ class Settling:
         sloped = self._test.method.continuous and np.isfinite(self._radius)
         params |= self._here.tangent() if sloped else {}
         found = self._climber.solve(self._here, params, value, self._radius, self._price)
-        if found is None:
+        if found is None or self._climber.gain(found.point) < worthwhile:
             return False
         if self._outbid(found, value):
             self._price *= DEARER

@@ -25,8 +25,7 @@ SEEKS, SEEK_EVOLUTIONS = 6, 3  # of the index's local minima, the best ones from
 SEEK_COOLING = 1.0, 0.4, 0.15  # from a softer selection than a restart's, since the start is outside the set
 ANCHOR_WEIGHT = 3  # a separate part of the set is this much likelier than a witness to be a restart's origin
 ROUNDS_FOR_SPUR1 = 2  # at least: its many local ends make one round's agreement weak evidence
-# Moments that every round tries as the worst, and the draws that rank them.
-NOISIEST, NOISE_QUANTILE = 2, 0.01
+NOISE_QUANTILE = 0.01  # of the draws, by which the moments are ranked as noisy
 
 
 class ConfidenceSet(Search[InequalityTest]):
@@ -89,7 +88,10 @@ class ConfidenceSet(Search[InequalityTest]):
         super().rounds(wanted, sides, active)
 
     def push(self, sides: list[Side], number: int) -> None:
-        noisy = self._noisiest[:NOISIEST] + self._noisiest[NOISIEST + number : NOISIEST + number + 1]
+        # The two noisiest take turns at each start but one, which tries a new moment in every round.
+        first, second = number % 2, 1 - number % 2
+        ranks = (first, second, second, 2 + number, first) if self._noisiest else ()
+        noisy = [self._noisiest[rank % len(self._noisiest)] for rank in ranks]
         # For moments that do not trace, a grid and evolution do better than restarts.
         count = len(STARTS) if self._space.sample.exact or self.dim > 2 else 1
         anchors = self._anchors[1:] * ANCHOR_WEIGHT

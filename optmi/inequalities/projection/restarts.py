@@ -19,10 +19,14 @@ from optmi.search.trail import Probe
 
 # Each start is near the best point, another end's witness or the set's centre, by this share of the set's size.
 STARTS = ("best", 0.15), ("other", 0.1), ("centre", 0.3), ("best", 0.3), ("other", 0.1)
+# For SPUR1 each climb first makes a noisy moment the worst, which leads to the farthest end two or three times as
+# often. It does so best from far away.
+NOISY_STARTS = ("centre", 0.3), ("other", 0.1), ("centre", 0.5), ("other", 0.1), ("best", 0.1)
 LONGEST = 1.2  # times the set's median size: a long step along a long axis leaves a thin set
 # One more solve where the first one forces the worst moment.
 COOLING, NOISY_COOLING = (0.6, 0.2), (0.6, 0.3, 0.15)
-SHORTFALL = 0.03  # of the width: a softened solution this far behind the best is not worth settling
+# Of the width: a softened solution this far behind the best is not worth settling.
+SHORTFALL, NOISY_SHORTFALL = 0.03, 0.06
 RETREATS, RETREAT = 12, 0.6  # a start that fits badly keeps this share of its distance, so many times at most
 # Standard errors, as at the edge of a set. A start may have twice its origin's, or twice this.
 USUAL_VIOLATION = 2.0
@@ -31,25 +35,21 @@ USUAL_VIOLATION = 2.0
 def restart(
     probe: Probe[InequalityTest], leg: Leg, others: Array, number: int, count: int, noisy: Sequence[int]
 ) -> list[Outcome]:
-    """Climb from ``count`` starts, and then once with each ``noisy`` moment made the worst.
+    """Climb from ``count`` starts, each with one of the ``noisy`` moments made the worst, if there are any.
 
     ``leg`` starts at the best point so far. ``others`` are the set's centre and then the other ends' witnesses.
     """
     test, best, outcomes = probe.test, leg.start, list[Outcome]()
     gain, random = partial(test.gain, leg.side), generator(test.seed, "starts", number)
 
-    def attempt(start: Array, plan: Plan, shortfall: float) -> Array:
-        plan = replace(plan, worthwhile=gain(best) - shortfall * leg.width)
-        outcomes.extend(climb(probe, replace(leg, start=start), plan))
-        return max([best, *outcomes[-1].found], key=gain)
-
     reach = np.minimum(leg.extent, LONGEST * np.median(leg.extent))
-    for kind, size in STARTS[:count]:
+    for at, (kind, size) in enumerate((NOISY_STARTS if noisy else STARTS)[:count]):
         origin = {"best": best, "other": others[random.integers(len(others))], "centre": others[0]}[kind]
         start = test.frame.move(origin, size * reach * random.standard_normal(len(best)))
-        best = attempt(_retreat(test, start, origin), Plan(COOLING), SHORTFALL)
-    for worst in noisy:
-        best = attempt(best, Plan(NOISY_COOLING, worst), 2 * SHORTFALL)
+        plan = Plan(NOISY_COOLING, noisy[at]) if noisy else Plan(COOLING)
+        plan = replace(plan, worthwhile=gain(best) - (NOISY_SHORTFALL if noisy else SHORTFALL) * leg.width)
+        outcomes += climb(probe, replace(leg, start=_retreat(test, start, origin)), plan)
+        best = max([best, *outcomes[-1].found], key=gain)
     return outcomes
 
 

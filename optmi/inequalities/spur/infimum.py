@@ -12,7 +12,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,24 +78,35 @@ class Infima:
         return np.where(failed, np.minimum(self.values, self.floors), self.values)
 
 
-class Infimum:
-    """The search for one A*. ``points`` lie in the search set: the index's minimiser, the extremes, and more."""
+class Survey(NamedTuple):
+    """Points of the search set, (5.7) or (4.20), with the solves behind them.
 
-    def __init__(
-        self, branches: Branches, points: Array, solvers: SolverChoice, workers: Workers, log: SolveLog
-    ) -> None:
+    Attributes:
+        extremes: The index's minimiser, and the set's ends.
+        points: Those, and more that are spread between them.
+    """
+
+    extremes: Array
+    points: Array
+    log: SolveLog
+
+
+class Infimum:
+    """The search for one A*."""
+
+    def __init__(self, branches: Branches, survey: Survey, solvers: SolverChoice, workers: Workers) -> None:
         self.branches, self.space, self._workers = branches, branches.space, workers
-        dim = len(self.space.box.free)
+        dim, points = len(self.space.box.free), survey.points
         care = ROUGH if dim > DENSE else CLOSE
         self.problem = Problem(branches.name, branches.model, solvers, care.solver)
-        self._log, self._done = SolveLog() + log, dict[Task, tuple[Any, SolveLog]]()
+        self._log, self._done = SolveLog() + survey.log, dict[Task, tuple[Any, SolveLog]]()
         extent = np.clip(np.ptp(self.space.frame.local(points), axis=0), self.space.step, FAR)
         self._landscape, self._piloted = Landscape(branches, self.problem, extent, care), list[Array]()
         if _takes_the_grid(branches, solvers):
             self._leads = Line(branches, points).leads()
             self._log.record(branches.name, GRID)
             return
-        self._pool = Pool(branches, points, extent)
+        self._pool = Pool(branches, survey.extremes, points, extent)
         if dim:
             self._reach_every_branch()
             if self.space.rough:

@@ -26,13 +26,13 @@ DIP = {True: 0.1, False: 0.5}
 class Pool:
     """For each branch and draw, the best allowed point. ``extent`` is the set's size, in local units."""
 
-    def __init__(self, branches: Branches, points: Array, extent: Array) -> None:
+    def __init__(self, branches: Branches, extremes: Array, points: Array, extent: Array) -> None:
         sample = branches.space.sample
         shape = len(sample.names), sample.units.draws
         self._branches = branches
         self.points: list[Array] = []
         self.violations: list[Array] = []
-        self._extent = extent
+        self._extremes, self._extent = extremes, extent
         self._value, self._best = np.full(shape, np.inf), np.zeros(shape, dtype=np.int32)
         self._lowest, self._highest = np.full(shape, np.inf), np.full(shape, -np.inf)
         self._highest_t, self._highest_allowance = np.full((2, shape[0]), -np.inf)
@@ -78,9 +78,9 @@ class Pool:
 
     @cached_property
     def _halves(self) -> Rows:
-        """The first points are the set's extremes, so two moments that mirror each other at all of them always do."""
+        """Two moments that mirror each other at all of the set's extremes always do."""
         sample = self._branches.space.sample
-        return Opposites.at([sample.at(point) for point in self.points[: 2 * len(self._extent) + 1]]).halves
+        return Opposites.at([sample.at(point) for point in self._extremes]).halves
 
     def _floors(self) -> Array:
         """With additive moments the range of t gives them. Otherwise the scan does."""
