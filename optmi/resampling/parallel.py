@@ -2,9 +2,7 @@
 
 import contextlib
 import functools
-import gc
 import hashlib
-import multiprocessing
 import numbers
 import signal
 import tempfile
@@ -23,7 +21,7 @@ import numpy as np
 
 from optmi.errors import InputError, OptmiError, ignoring_warnings
 from optmi.inputs import checks
-from optmi.resampling import cluster, progress
+from optmi.resampling import cluster, crew, progress
 from optmi.resampling.blas import one_thread
 from optmi.resampling.checkpoint import Checkpoint
 from optmi.resampling.stored import digest
@@ -58,20 +56,17 @@ class Workers:
         """For a job whose outcomes depend on more than the fit, the label and the item: ``question`` is that more."""
         return replace(self, scope=digest(self.scope, question)) if self.checkpoint else self
 
-    def map(
-        self, job: Callable[[Item], Outcome], items: Sequence[Item], label: str, again: bool = False
-    ) -> list[Outcome]:
+    def map(self, job: Callable[[Item], Outcome], items: Sequence[Item], label: str) -> list[Outcome]:
         """``[job(item) for item in items]``, in parallel.
 
         ``job`` carries the data. It is pickled once and unpickled once in each worker, so what it compiles
         lazily is kept between items. An item should be small, and worth 20 ms of work or more. For one seed
         to fix the result, the items must not depend on ``n_jobs``, nor an outcome on the items before it.
-        A single item stays in this process, unless ``again`` says that the workers have this job already.
-        With a checkpoint, an item that has been done is read from there.
+        A single item stays in this process. With a checkpoint, an item that has been done is read from there.
         """
         folder = self.checkpoint
         if folder is None:
-            return self._map(job, items, label, again, lambda at, outcome: None)
+            return self._map(job, items, label, lambda at, outcome: None)
         names = [digest(self.scope, label, item) for item in items]
         done = list(map(folder.load, names))
         left = [at for at, found in enumerate(done) if not found]
@@ -80,7 +75,7 @@ class Workers:
             folder.save(names[left[at]], outcome)
             done[left[at]] = [outcome]
 
-        self._map(job, [items[at] for at in left], label, again, keep)
+        self._map(job, [items[at] for at in left], label, keep)
         return [outcome for (outcome,) in done]
 
     def _map(
@@ -88,13 +83,12 @@ class Workers:
         job: Callable[[Item], Outcome],
         items: Sequence[Item],
         label: str,
-        again: bool,
         finished: Callable[[int, Outcome], None],
     ) -> list[Outcome]:
         done: dict[int, Outcome] = {}
         bar = progress.bar(len(items), label, self.progress)
         with bar as advance, one_thread(), _interrupts_noted() as pressed:
-            run = self._runner() if len(items) > (0 if again else 1) else None
+            run = self._runner(job) if len(items) > 1 else None
             if run is None:
                 stream = ((at, job(item)) for at, item in enumerate(items))
             else:
@@ -108,13 +102,15 @@ class Workers:
                     advance()
         return [done[at] for at in range(len(items))]
 
-    def _runner(self) -> Runner | None:
+    def _runner(self, job: Callable[[Any], Any]) -> Runner | None:
         """None to work in this process. The default of 1 gives way to a count in ``joblib.parallel_config``."""
         if cluster.is_configured():
             return None if cluster.inside_task() else cluster.outcomes
         n_jobs = int(self.n_jobs) if self.n_jobs != 1 else joblib.parallel.get_active_backend()[1] or 1
-        if joblib.effective_n_jobs(n_jobs) == 1:
+        if (count := joblib.effective_n_jobs(n_jobs)) == 1:
             return None
+        if crew.is_wanted():
+            return functools.partial(_from_crew, count - 1, lambda _, at, item: (at, job(item)))
         streams = joblib.parallel.get_active_backend()[0].supports_return_generator
         return functools.partial(_from_joblib if streams else _from_plain_pool, n_jobs)
 
@@ -170,6 +166,13 @@ def _in_workers(
                 ) from error
 
 
+def _from_crew(
+    size: int, here: Callable[..., Any], function: Callable[..., Any], shared: Any, tasks: Iterable[tuple[Any, ...]]
+) -> Generator[Any, None, None]:
+    with _mapped(shared) as payload:
+        yield from crew.outcomes(size, here, function, payload, tasks)
+
+
 def _from_joblib(
     n_jobs: int, function: Callable[..., Any], shared: Any, tasks: Iterable[tuple[Any, ...]]
 ) -> Generator[Any, None, None]:
@@ -186,7 +189,7 @@ def _from_joblib(
 
 @contextlib.contextmanager
 def _mapped(payload: np.ndarray) -> Generator[np.ndarray, None, None]:
-    """A large payload as a memory map, which joblib passes to local workers by its path.
+    """A large payload as a memory map, which goes to local workers by its path.
 
     joblib would make one itself, but then waits a tenth of a second to remove it, at the end of every step.
     """
@@ -225,15 +228,7 @@ def _run_packed(function: Callable[..., Any], shared: Any, task: bytes) -> Any:
 def _run(payload: np.ndarray, token: str, at: int, item: Any) -> tuple[int, Any]:
     jobs = _worker.__dict__.setdefault("jobs", {})
     jobs[token] = jobs.pop(token) if token in jobs else cloudpickle.loads(payload.tobytes())
-    _freeze_imports()
     if len(jobs) > JOBS_KEPT:
         del jobs[next(iter(jobs))]
     with one_thread():
         return at, jobs[token](item)
-
-
-@functools.cache
-def _freeze_imports() -> None:
-    """joblib's own workers may collect garbage every second, and need not walk the imported libraries."""
-    if multiprocessing.current_process().name.startswith("LokyProcess"):
-        gc.freeze()

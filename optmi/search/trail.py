@@ -51,14 +51,13 @@ class Trail:
         self.test, self.frame, self.log = test, test.frame, SolveLog()
         self.found: list[Witness] = []
         self._workers, self._batch, self._verdicts = workers, batch, dict[bytes, Verdict]()
-        self._job, self._sent = partial(_run, test), False
+        self._job = partial(_run, test)
         self.bounds: dict[Side, float] = {}
 
     def run(self, task: Callable[..., Any], items: Sequence[tuple[Any, ...]], label: str) -> list[Any]:
         """``task(probe, *item)`` for each item."""
         tasks = [(task, item) for item in items]
-        done = self._workers.map(self._job, tasks, f"{self.test.label} {label}", self._sent)
-        self._sent |= len(items) > 1
+        done = self._workers.map(self._job, tasks, f"{self.test.label} {label}")
         for _, verdicts, log in done:
             self.record(verdicts)
             self.log.absorb(log)

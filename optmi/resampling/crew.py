@@ -1,0 +1,124 @@
+"""Tasks shared between the calling process and local workers, unless the user names one of joblib's back ends.
+
+A worker takes seconds to import the libraries, and compiles each problem anew. So the caller, which has done both,
+counts as one of ``n_jobs``, and works alone until the others are ready.
+"""
+
+import gc
+import importlib
+import os
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import BrokenExecutor, Future
+from queue import SimpleQueue
+from typing import Any
+
+import joblib
+import numpy as np
+from joblib.externals.loky import ProcessPoolExecutor
+
+Task = tuple[Any, ...]
+
+IDLE_SECONDS = 300  # after which a worker ends, as joblib's do
+_crews: dict[tuple[int, int], "Crew"] = {}  # by process, since a fork cannot use its parent's, and by size
+_hiring = threading.Lock()
+
+
+def is_wanted() -> bool:
+    """Whether no back end is named. joblib then makes a new default each time it is asked."""
+    first, second = (joblib.parallel.get_active_backend()[0] for _ in range(2))
+    return first is not second and isinstance(first, joblib.parallel.LokyBackend)
+
+
+class Crew:
+    """A pool of processes. ``ready`` is done once one of them has imported what this one has of optmi."""
+
+    def __init__(self, size: int) -> None:
+        modules = [name for name in list(sys.modules) if name.partition(".")[0] == "optmi"]
+        threads = {name: os.environ.get(name, "1") for name in joblib.parallel.LokyBackend.MAX_NUM_THREADS_VARS}
+        self._pool = ProcessPoolExecutor(
+            size, {np.memmap: _by_path}, {}, IDLE_SECONDS, initializer=_load, initargs=(modules,), env=threads
+        )
+        self._used, self._ended = time.monotonic(), False
+        self.ready: Future[Any] = self._pool.submit(os.getpid)
+
+    @classmethod
+    def of(cls, size: int) -> "Crew":
+        """The last one of this size, if its workers are still there."""
+        with _hiring:
+            key = os.getpid(), size
+            crew = _crews.get(key)
+            if crew is None or crew._ended or time.monotonic() - crew._used > IDLE_SECONDS:
+                crew = _crews[key] = cls(size)
+            return crew
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """A pool that has broken or been ended says so in the future."""
+        self._used = time.monotonic()
+        try:
+            return self._pool.submit(function, *arguments)  # type: ignore[no-any-return]
+        except RuntimeError as error:
+            refused: Future[Any] = Future()
+            refused.set_exception(error)
+            return refused
+
+    def outcome(self, future: Future[Any]) -> Any:
+        """Raises ``BrokenExecutor`` if a worker died, or another thread ended them all."""
+        if future.exception() and self._ended:
+            raise BrokenExecutor("The workers were ended.") from future.exception()
+        return future.result()
+
+    def end(self) -> None:
+        self._ended = True
+        self._pool.shutdown(kill_workers=True)
+
+
+def outcomes(
+    size: int, here: Callable[..., Any], function: Callable[..., Any], shared: Any, tasks: Iterable[Task]
+) -> Generator[Any, None, None]:
+    """For each task as it ends, ``here(*task)`` or, from one of ``size`` workers, ``function(shared, *task)``."""
+    crew, waiting, returned = Crew.of(size), deque(tasks), SimpleQueue[Future[Any]]()
+    count, sent = len(waiting), list[Future[Any]]()
+
+    def send(last: Future[Any]) -> None:
+        """The pool's own thread calls it when a worker is free, so that none waits for this one's task."""
+        if (last is crew.ready or not last.exception()) and (task := _next(waiting)):
+            sent.append(future := crew.submit(function, shared, *task))
+            future.add_done_callback(returned.put)
+            future.add_done_callback(send)
+
+    try:
+        own = _next(waiting)
+        for _ in range(size):
+            crew.ready.add_done_callback(send)
+        for _ in range(count):
+            yield here(*own) if own else crew.outcome(returned.get())
+            own = _next(waiting) if returned.empty() else None
+    finally:
+        waiting.clear()
+        if any(not each.done() or isinstance(each.exception(), BrokenExecutor) for each in sent):
+            crew.end()
+
+
+def _next(waiting: deque[Task]) -> Task | None:
+    """Two threads take from it, so it cannot be looked at first."""
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
+def _by_path(array: np.memmap) -> tuple[Any, ...]:
+    return np.memmap, (array.filename, array.dtype, "r")
+
+
+def _load(modules: Sequence[str]) -> None:
+    """Libraries stay for good, so the collector need not walk them, now or later."""
+    gc.disable()
+    for name in modules:
+        importlib.import_module(name)
+    gc.freeze()
+    gc.enable()
