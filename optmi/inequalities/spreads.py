@@ -1,16 +1,15 @@
 """The simulated standard deviations of Andrews and Kwon (2022), and how they move with the t values."""
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
 
 from optmi.formulations.aids.tangents import FACTORS
 from optmi.inequalities.method import IOTA
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 
-CANCELLED = (
-    1e-6  # of a row's mean square: a variance that a difference of sums leaves this small has few digits
-)
+# Of a row's mean square: a variance that a difference of sums leaves this small has few digits.
+CANCELLED = 1e-6
 
 
 def spread(draws: Array) -> Array:
@@ -29,9 +28,8 @@ class Gaps:
 
     def __init__(self, draws: Array, common: Array) -> None:
         count = len(common)
-        self._draws, self._weights = draws, np.ones((count, 2))
-        self._weights[:, 1] = common = common - common.sum() / count
-        self._mean, cross = (draws @ self._weights).T / count
+        self._draws, self._common = draws, (common := common - common.sum() / count)
+        self._mean, cross = draws.dot(np.full(count, 1 / count)), draws.dot(common) / count
         squares = (np.vecdot(draws, draws) + common.dot(common)) / count
         variance = squares - 2 * cross - self._mean**2
         if (cancelled := variance < CANCELLED * squares).any():
@@ -46,23 +44,20 @@ class Gaps:
             leading_rates: (draws,), the derivative of that value in the leader's t.
             rates: (k, draws), the derivative of each moment's draws in its own t. None to leave that part out.
         """
-        (k, count), weights = self._draws.shape, self._weights
-        leads = np.bincount(leaders, minlength=k) > 0
-        by_leader = np.zeros((np.count_nonzero(leads), count))
-        by_leader[(leads.cumsum() - 1)[leaders], np.arange(count)] = leading_rates
-        slopes, (sums, cross) = np.zeros((k, k)), (by_leader @ weights).T
-        slopes[:, leads] = cross + self._mean[:, None] * sums - self._draws @ by_leader.T
+        (k, count), common, mean = self._draws.shape, self._common, self._mean
+        by_leader = sparse.csc_array((leading_rates, leaders, np.arange(count + 1)), (k, count))
+        slopes = by_leader @ common + mean[:, None] * np.bincount(leaders, leading_rates, k)
+        slopes -= (by_leader @ self._draws.T).T
         if rates is not None:
-            sums, cross = (rates @ weights).T
-            slopes.flat[:: k + 1] += np.vecdot(self._draws, rates) - cross - self._mean * sums
+            slopes.flat[:: k + 1] += np.vecdot(self._draws, rates) - rates.dot(common) - mean * rates.sum(axis=1)
         return slopes / (count * self.sd)[:, None]
 
 
 def drift_params(slopes: Array, rows: Rows) -> dict[str, Array]:
     """The Params of ``add_drift`` for the matrix of low rank that is nearest to ``slopes`` in these rows."""
     exact, cause = slopes[rows], np.zeros((FACTORS, len(slopes)))
-    if len(rows) > FACTORS:
-        top = len(rows) - FACTORS, len(rows) - 1
-        exact = linalg.eigh(exact @ exact.T, subset_by_index=top, check_finite=False)[1].T @ exact
-    cause[: len(exact)] = np.linalg.svd(exact, full_matrices=False)[2]
+    leading = np.linalg.eigh(exact @ exact.T)[1][:, -FACTORS:].T @ exact
+    squares = np.vecdot(leading, leading)
+    real = squares > CANCELLED**2 * squares.max(initial=0.0)
+    cause[: real.sum()] = leading[real] / np.sqrt(squares[real, None])
     return {"cause": cause, "effect": slopes @ cause.T}

@@ -96,6 +96,8 @@ class Comparison:
 
 def _share(found: Array, plain: Array) -> Array:
     """Each difference over its column's largest value. Only the function's finite values count."""
-    finite = np.isfinite(plain)
-    size = np.abs(np.where(finite, plain, 0.0)).max(axis=0) + np.finfo(float).tiny / EPSILON
-    return np.where(finite, np.nan_to_num(np.abs(found - plain) / size, nan=np.inf, posinf=np.inf), 0.0)
+    shares, sizes, undefined = np.abs(found - plain), np.abs(plain), ~np.isfinite(plain)
+    shares[undefined] = sizes[undefined] = 0.0
+    shares /= sizes.max(axis=0) + np.finfo(float).tiny / EPSILON
+    shares[np.isnan(shares)] = np.inf
+    return shares

@@ -76,8 +76,8 @@ def _checked(
             factored = _trace(function, box, origin, n, context, expand=False)
             if comparison.error(factored.rows) < error / 10:
                 found = factored
-        non_linear = found.stacked[:, 1 + len(origin) :]
-        slack = EPSILON * abs(non_linear).sum(axis=1).reshape(-1, n).T
+        non_linear = np.arange(found.basis.size) > len(origin)
+        slack = EPSILON * np.transpose([abs(matrix) @ non_linear for matrix in found.coefficients])
         comparison.check(found.rows, slack, probes=error > CLOSE)
         return found
 

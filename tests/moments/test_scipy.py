@@ -13,7 +13,7 @@ from optmi.inputs.parameters import Box
 from optmi.moments.expressions import Terms
 from optmi.moments.tape import Untraceable
 from optmi.moments.trace import trace_scalars
-from optmi.solvers.reading.graph import StagedWalker
+from optmi.solvers.reading.graph import Graph
 
 
 def routes(function, point):
@@ -26,9 +26,7 @@ def routes(function, point):
     model.theta = pyo.Var(range(len(point)), initialize=dict(enumerate(point.tolist())))
     written = Terms(trace.basis, model, list(model.theta.values())).combinations(trace.stacked)
     x = casadi.SX.sym("x", len(point))
-    walk = StagedWalker({id(var): x[at] for at, var in model.theta.items()})
-    staged = walk.column(written)
-    whole, slopes = walk.whole(staged, walk.jacobian(staged, x))
+    whole, slopes = Graph(written, {id(var): at for at, var in model.theta.items()}, x).linearisation(x)
     graph = casadi.Function("f", [x], [whole, slopes, casadi.jacobian(slopes[:, 0], x)])
     values, *derivatives = (np.array(each) for each in graph(point))
     assert [pyo.value(each) for each in written] == pytest.approx(values[:, 0], rel=1e-11, abs=1e-300)

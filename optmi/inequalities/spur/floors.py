@@ -11,14 +11,16 @@ from optmi.inequalities.spur.branches import Branches, Levels
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 
-# Each zoom keeps an eighth of the range, which leaves steps of about 0.001 standard errors.
-POINTS, ZOOMS = 17, 4
+# A grid, and halvings of its step around the best point, which leave steps of about 0.001 standard errors.
+POINTS, HALVINGS = 17, 9
 
 
-def additive_floors(branches: Branches, halves: Rows, highest_t: Array, highest_allowance: Array) -> Array:
+def additive_floors(
+    branches: Branches, halves: Rows, highest_t: Array, highest_allowance: Array, draws: slice
+) -> Array:
     """(k, draws). ``halves`` pairs the halves of each equality."""
     sample = branches.space.sample
-    shift, ratio, _ = sample.at(branches.space.origin).resamples
+    shift, ratio, _ = (each[:, draws] for each in sample.at(branches.space.origin).resamples)
     slope, level = 1 / ratio - 1, sample.root_n * shift / ratio
     paired, others = halves.ravel(), halves[:, ::-1].ravel()
 
@@ -32,11 +34,14 @@ def additive_floors(branches: Branches, halves: Rows, highest_t: Array, highest_
         return own
 
     # On this scale the grid is fine near zero, however far t can run.
-    low = np.full(shift.shape, np.arcsinh(-branches.least - branches.tau))
+    low = np.arcsinh(-branches.least - branches.tau)
     high = np.maximum(low, np.arcsinh(highest_t)[:, None])
-    for _ in range(ZOOMS):
-        step = (high - low) / (POINTS - 1)
-        values = np.array([larger(np.sinh(low + at * step)) for at in range(POINTS)])
-        best = low + values.argmin(axis=0) * step
-        low, high = np.maximum(low, best - step), np.minimum(high, best + step)
-    return np.asarray(values.min(axis=0))
+    step, best, least = (high - low) / (POINTS - 1), np.full(shift.shape, low), np.full(shift.shape, np.inf)
+    trials = [low + at * step for at in range(POINTS)]
+    for _ in range(HALVINGS + 1):
+        for trial in trials:
+            values = larger(np.sinh(trial))
+            best, least = np.where(values < least, trial, best), np.minimum(values, least)
+        step = step / 2
+        trials = [np.maximum(best - step, low), np.minimum(best + step, high)]
+    return least

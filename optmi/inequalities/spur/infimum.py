@@ -111,13 +111,9 @@ class Infimum:
             self._reach_every_branch()
             if self.space.rough:
                 self._pool.breed()
-        self._add([])
         if dim > DENSE:
-            # A scan cannot fill many dimensions. Other draws' solutions are the starts that are worth having.
-            pilots = range(self.space.sample.units.draws)[:PILOT_DRAWS]
-            found = self._map(self._search, pilots, PILOTS_PER_TASK)
-            self._add(found)
-            self._piloted = [each.point for each in found]
+            self._send_pilots()
+        self._leads = self._pool.leads()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name not in _NOT_FOR_WORKERS}
@@ -258,11 +254,13 @@ class Infimum:
             search.evolve(np.array(failed))
         return replace(search.best, unsolved=bool(failed))
 
-    def _add(self, found: Sequence[Attained]) -> None:
-        """Put solutions in the pool, and read from it what the workers need."""
-        for point in {each.point.tobytes(): each.point for each in found}.values():
+    def _send_pilots(self) -> None:
+        """A scan cannot fill many dimensions. Other draws' solutions are the starts that are worth having."""
+        self._leads = self._pool.leads(PILOT_DRAWS)
+        found = self._map(self._search, range(len(self._leads.values)), PILOTS_PER_TASK)
+        self._piloted = [each.point for each in found]
+        for point in {point.tobytes(): point for point in self._piloted}.values():
             self._pool.add(point)
-        self._leads = self._pool.leads()
 
     def _reach_every_branch(self) -> None:
         """Look for a point that allows each branch that the pool lacks, by solving with the sample as the resample."""

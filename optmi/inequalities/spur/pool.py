@@ -61,10 +61,12 @@ class Pool:
         self.points.append(point)
         self.violations.append(terms.violation)
 
-    def leads(self) -> Leads:
-        winners = self._value.argmin(axis=0), np.arange(self._value.shape[1])
-        points, best = np.array(self.points), self._best.copy()
-        return Leads(points, self._value[winners], winners[0], best[winners], self._floors(), best)
+    def leads(self, count: int | None = None) -> Leads:
+        """For the first ``count`` draws, or for all."""
+        value, best = self._value[:, :count], self._best[:, :count].copy()
+        winners = value.argmin(axis=0), np.arange(value.shape[1])
+        floors = np.where(np.isfinite(value), self._floors(slice(count)), np.inf)
+        return Leads(np.array(self.points), value[winners], winners[0], best[winners], floors, best)
 
     def breed(self) -> None:
         """Try steps of every length from the points that are best for some draw. Each serves every draw."""
@@ -82,13 +84,11 @@ class Pool:
         sample = self._branches.space.sample
         return Opposites.at([sample.at(point) for point in self._extremes]).halves
 
-    def _floors(self) -> Array:
+    def _floors(self, draws: slice) -> Array:
         """With additive moments the range of t gives them. Otherwise the scan does."""
         branches, sample = self._branches, self._branches.space.sample
         if sample.additive:
             highest = self._highest_t + PAST_THE_POOL, self._highest_allowance * GROWTH
-            floors = additive_floors(branches, self._halves, *highest)
-        else:
-            with np.errstate(invalid="ignore"):
-                floors = self._lowest - DIP[len(sample.box.free) <= 2] * (self._highest - self._lowest)
-        return np.where(np.isfinite(self._value), floors, np.inf)
+            return additive_floors(branches, self._halves, *highest, draws)
+        with np.errstate(invalid="ignore"):
+            return (self._lowest - DIP[len(sample.box.free) <= 2] * (self._highest - self._lowest))[:, draws]

@@ -19,7 +19,7 @@ from optmi.formulations.whitened import Restriction
 from optmi.inputs.checks import Array
 from optmi.inputs.labels import Names
 from optmi.inputs.named import Named
-from optmi.solvers.reading.graph import BUILDING, Walker
+from optmi.solvers.reading.graph import BUILDING, Graph
 
 _KINKS = (numeric_expr.AbsExpression, numeric_expr.MaxExpression, numeric_expr.MinExpression)
 _PROBES = 60  # points at which curvature is checked, from 1% to 100 times each variable's size
@@ -93,9 +93,9 @@ class UserConstraints:
 
     def _compiled(self) -> tuple[Any, Any]:
         x = casadi.SX.sym("x", len(self._variables))
-        walk = Walker(dict(zip(map(id, self._variables), casadi.vertsplit(x))))
+        leaves = {id(variable): at for at, variable in enumerate(self._variables)}
         try:
-            return x, walk.column([row.body for row in self._rows])
+            return x, Graph([row.body for row in self._rows], leaves, x).values
         except OptmiError as error:
             raise InputError(f"constraints cannot be used. {error}") from None
 

@@ -1,133 +1,120 @@
 """Pyomo expressions as CasADi graphs, which give exact derivatives and fast evaluation."""
 
-import functools
 import threading
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import casadi
 import numpy as np
-from pyomo.common.numeric_types import native_numeric_types, native_types
-from pyomo.core.expr import numeric_expr as nodes
-from pyomo.core.expr import relational_expr as relations
+from pyomo.common.numeric_types import native_numeric_types
 
-from optmi.errors import SolverError
 from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
+from optmi.solvers.reading.walk import UNARY, Walk
 
 BUILDING = threading.RLock()
 """Held while a graph or a Pyomo model is built, and while Ipopt runs: none of them is thread-safe."""
 
-_OPERATORS: tuple[tuple[Any, int], ...] = (
-    (nodes.SumExpression, casadi.OP_ADD),
-    (nodes.ProductExpression, casadi.OP_MUL),
-    (nodes.DivisionExpression, casadi.OP_DIV),
-    (nodes.PowExpression, casadi.OP_POW),
-    (nodes.MaxExpression, casadi.OP_FMAX),
-    (nodes.MinExpression, casadi.OP_FMIN),
-    (relations.EqualityExpression, casadi.OP_EQ),
-)
-_SMOOTH = {"exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan"}
-_SMOOTH |= {"sinh", "cosh", "tanh", "asinh", "acosh", "atanh"}
 
+class Graph:
+    """Expressions in ``symbols``, a column. ``leaves`` maps the id of a Var or Param to its place there.
 
-class Walker:
-    """Translates expressions, each shared part once. ``leaves`` maps the id of a Var or Param to what stands for it.
-
-    It calls ``SX.binary``, since Python's operators spend six times as long choosing among CasADi's types.
+    A call into CasADi takes ten times as long as the node that it makes. So the steps are made in groups, each of
+    one operation at one depth.
     """
 
-    def __init__(self, leaves: Mapping[int, Any]) -> None:
-        self._seen = dict(leaves)
-        self._alive: list[Any] = []  # an id is only unique while its object lives
+    def __init__(self, expressions: Sequence[Any], leaves: Mapping[int, int], symbols: Any) -> None:
+        walk = Walk(expressions, leaves, symbols.numel())
+        self._symbols, self._numbers, self._results = symbols, walk.numbers, walk.results
+        self._size, self._slots = len(walk.depths), np.fromiter(walk.steps.values(), np.intp)
+        steps = np.array(list(walk.steps), np.intp).reshape(-1, 3)
+        self._operations, self._reads = steps[:, 0], steps[:, 1:].T
+        self._groups = _groups(np.array(walk.depths, np.intp)[self._slots], self._operations)
 
-    def column(self, expressions: Sequence[Any]) -> Any:
-        return casadi.SX(casadi.vertcat(*map(self, expressions))) if expressions else casadi.SX(0, 1)
+    def __len__(self) -> int:
+        return len(self._slots)
 
-    def __call__(self, node: Any) -> Any:
-        if type(node) in native_types:
-            return casadi.SX(float(node))
-        found = self._seen.get(id(node))
-        if found is None:
-            found = self._seen[id(node)] = self._translate(node)
-            self._alive.append(node)
-        return found
+    @cached_property
+    def values(self) -> Any:
+        """The expressions, as a column."""
+        return _take(self._made(self._reads, casadi.SX(0, 1)), self._results)
 
-    def _translate(self, node: Any) -> Any:
-        if node.is_named_expression_type():
-            return self(node.expr)
-        if not node.is_expression_type():
-            if not node.is_fixed():
-                raise SolverError(
-                    f"The variable {node.name} belongs to another model. Declare it on this one."
-                )
-            return casadi.SX(float(node()))
-        for kind, operation in _OPERATORS:
-            if isinstance(node, kind):
-                parts = [self(argument) for argument in node.args] or [casadi.SX(0.0)]
-                return functools.reduce(functools.partial(casadi.SX.binary, operation), parts)
-        if isinstance(node, nodes.NegationExpression | nodes.AbsExpression):
-            negated = isinstance(node, nodes.NegationExpression)
-            return casadi.SX.unary(casadi.OP_NEG if negated else casadi.OP_FABS, self(node.args[0]))
-        if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in _SMOOTH:
-            return getattr(casadi, node.getname())(self(node.args[0]))
-        if isinstance(node, nodes.Expr_ifExpression):
-            return casadi.if_else(*map(self, node.args))
-        if isinstance(node, relations.InequalityExpression | relations.RangedExpression):
-            return self._ascending(node)
-        raise SolverError(
-            f"optmi cannot compile Pyomo's {node.getname()!r}, and so could check no solver's answer. "
-            "Write it with smooth built-in functions or integer variables, or solve formulation.model in Pyomo itself."
+    def linearisation(self, x: Any) -> tuple[Any, Any]:
+        """The values and their Jacobian in ``x``, by the chain rule over stages.
+
+        A *stage* is a result, or a slot that several other stages read. Each reads the others through copies of its
+        own, so one reverse sweep gives the derivative of every stage in each of its inputs. Only the stages then
+        carry a derivative in every variable, where CasADi's own Jacobian makes each step do so.
+        """
+        slopes, owner = casadi.jacobian(self._symbols, x), self._owners()
+        moves = np.zeros(self._size, dtype=bool)
+        moves[slopes.sparsity().row()] = True
+        for group in self._groups:
+            moves[self._slots[group]] = moves[self._reads[:, group]].any(axis=0)
+        is_stage, reads = owner == np.arange(self._size), self._reads.copy()
+        crosses = (is_stage & moves)[reads]
+        links, copy = np.unique((reads * self._size + owner[self._slots])[crosses], return_inverse=True)
+        (sources, readers), copies = np.divmod(links, self._size), casadi.SX.sym("copy", len(links))
+        reads[crosses] = self._size + copy
+        made = self._made(reads, copies)
+        partials = casadi.gradient(casadi.sum1(_take(made, np.unique(readers))), copies)
+        _, (values, partials) = casadi.substitute_inplace(
+            [copies], [_take(made, sources)], [_take(made, self._results), partials], False
         )
+        is_stage[: slopes.size1()] = True
+        number = is_stage.cumsum() - 1
+        return values, _chained(slopes, number[readers], number[sources], partials, number[self._results])
 
-    def _ascending(self, node: Any) -> Any:
-        """The condition a <= b, or a <= b <= c, as 0 or 1."""
-        sides = [self(argument) for argument in node.args]
-        strict = node.strict if isinstance(node.strict, tuple) else (node.strict,)
-        steps = zip(sides, sides[1:], strict)
-        holds = [casadi.SX.binary(casadi.OP_LT if less else casadi.OP_LE, a, b) for a, b, less in steps]
-        return functools.reduce(casadi.logic_and, holds)
+    def _owners(self) -> Rows:
+        """For each slot, the one stage that reads it, or itself if it is a stage or a leaf."""
+        owner, least, most = np.arange(self._size), np.full(self._size, self._size), np.full(self._size, -1)
+        least[self._results] = -1
+        most[self._results] = self._size
+        for group in reversed(self._groups):
+            slots = self._slots[group]
+            owner[slots] = np.where(least[slots] == most[slots], least[slots], slots)
+            for read in self._reads[:, group]:
+                np.minimum.at(least, read, owner[slots])
+                np.maximum.at(most, read, owner[slots])
+        return owner
+
+    def _made(self, reads: Rows, more: Any) -> Any:
+        """Every slot, and then ``more``, when the steps read these."""
+        made = casadi.vertcat(self._symbols, casadi.SX.zeros(self._size - self._symbols.numel()), more)
+        made.nz[list(self._numbers.values())] = casadi.SX(casadi.DM(list(self._numbers)))
+        for group in self._groups:
+            operation, (a, b) = int(self._operations[group[0]]), reads[:, group].tolist()
+            if operation in UNARY:
+                found = casadi.SX.unary(operation, made.get_nz(False, a))
+            else:
+                found = casadi.SX.binary(operation, made.get_nz(False, a), made.get_nz(False, b))
+            made.set_nz(found, False, self._slots[group].tolist())
+        return made
 
 
-class StagedWalker(Walker):
-    """Stands a new symbol in for each named Expression, so that the chain rule can be applied stage by stage.
+def _groups(*keys: Rows) -> list[Rows]:
+    """The positions that agree in every key, in the keys' order."""
+    order = np.lexsort(keys[::-1])
+    return np.split(order, np.flatnonzero(np.diff(np.array(keys)[:, order]).any(axis=0)) + 1) if len(order) else []
 
-    Differentiating the whole graph carries every variable through every operation. Here a stage is differentiated
-    in its own few inputs, which takes about a third less work on deep expressions such as normal probabilities.
-    """
 
-    def __init__(self, leaves: Mapping[int, Any]) -> None:
-        super().__init__(leaves)
-        self._symbols: list[Any] = []
-        self._stages: list[Any] = []
+def _take(column: Any, places: Any) -> Any:
+    return casadi.reshape(column.nz[np.asarray(places, np.intp).tolist()], -1, 1)
 
-    def whole(self, *staged: Any) -> list[Any]:
-        """The same expressions in the leaves alone. They share what they have in common."""
-        if not self._symbols:
-            return list(staged)
-        return casadi.substitute_inplace(self._symbols, self._stages, list(staged), False)[1]
 
-    def jacobian(self, staged: Any, x: Any) -> Any:
-        """It is in the stages too."""
-        n, k = x.numel(), len(self._symbols)
-        inputs, stages = casadi.vertcat(x, *self._symbols), casadi.SX(casadi.vertcat(*self._stages))
-        of_stages = casadi.jacobian(stages, inputs, {"allow_forward": False})
-        local = casadi.vertcat(of_stages, casadi.jacobian(staged, inputs))
-        links, depth = local[:k, n:], [0] * k
-        for stage, used in sorted(zip(*links.sparsity().get_triplet())):
-            depth[stage] = max(depth[stage], depth[used] + 1)
-        slopes = local[:k, :n]
-        for level in range(1, max(depth, default=0) + 1):
-            rows = [stage for stage in range(k) if depth[stage] == level]
-            slopes += casadi.DM.eye(k)[:, rows] @ (links[rows, :] @ slopes)
-        return local[k:, :n] + local[k:, n:] @ slopes
-
-    def _translate(self, node: Any) -> Any:
-        found = super()._translate(node)
-        if not node.is_named_expression_type() or found.is_leaf():
-            return found
-        self._symbols.append(casadi.SX.sym("stage"))
-        self._stages.append(found)
-        return self._symbols[-1]
+def _chained(slopes: Any, readers: Rows, sources: Rows, partials: Any, results: Rows) -> Any:
+    """The Jacobian of some stages, from that of the first ones, and each reader's partial derivative in a source."""
+    levels = [0] * slopes.size1() + [1] * (max([*readers, *results]) + 1 - slopes.size1())
+    for reader, source in zip(readers.tolist(), sources.tolist()):  # the sources are in rising order
+        levels[reader] = max(levels[reader], levels[source] + 1)
+    groups, count = _groups(np.array(levels)), len(levels)
+    place = np.argsort(np.concatenate(groups))
+    links = casadi.SX.triplet(place[readers].tolist(), place[sources].tolist(), partials, count, count)
+    for group in groups[1:]:
+        done = slopes.size1()
+        slopes = casadi.vertcat(slopes, links[done : done + len(group), :done] @ slopes)
+    return slopes[place[results].tolist(), :]
 
 
 class Evaluator:
@@ -139,9 +126,8 @@ class Evaluator:
     def __init__(self, arguments: Sequence[Any], results: Sequence[Any]) -> None:
         # CasADi stores by column, so the transposed result reads as a C-ordered array.
         transposed = [casadi.densify(result.T) for result in results]
-        self._function = casadi.Function(
-            "f", list(arguments), transposed
-        )  # the buffer does not keep it alive
+        # The buffer does not keep the function alive.
+        self._function = casadi.Function("f", list(arguments), transposed)
         self._buffer, self._run = self._function.buffer()
         self.inputs = [np.zeros(argument.numel()) for argument in arguments]
         self.outputs = [np.zeros(result.shape) for result in results]
@@ -174,8 +160,7 @@ class Formulas:
         self._computed = np.array(computed, dtype=np.intp)
         if computed:
             p = casadi.SX.sym("p", len(position))
-            walk = Walker(dict(zip(position, casadi.vertsplit(p))))
-            self._evaluate = Evaluator([p], [casadi.cse(walk.column([entries[at] for at in computed]))])
+            self._evaluate = Evaluator([p], [Graph([entries[at] for at in computed], position, p).values])
 
     def __call__(self, params: Array) -> Array:
         values = self._constant.copy()

@@ -5,17 +5,16 @@ from typing import Any
 
 import casadi
 import numpy as np
-import pyomo.environ as pyo
 
 from optmi.errors import SolverError
 from optmi.inputs.checks import Array
 from optmi.solvers.protocol import Arrays, Curvature, Solution, Status
 from optmi.solvers.reading import edits
-from optmi.solvers.reading.graph import Evaluator, Formulas, StagedWalker, Walker
+from optmi.solvers.reading.graph import Evaluator, Formulas, Graph
 from optmi.solvers.reading.layout import Layout, clip, violation
 
-# Counts of named Expressions: with fewer, stages gain nothing, and with more they compile slowly.
-STAGED = range(100, 3_000)
+# With fewer steps, or no more variables or rows, CasADi's own Jacobian is as fast as one by stages.
+STAGED_STEPS, FEW_SWEEPS = 2_000, 4
 
 
 @dataclass(frozen=True)
@@ -41,28 +40,22 @@ class SmoothProgram:
         if layout.integer.any() and not integers:
             raise SolverError(f"{solver} cannot take integer variables. Use solver='highs', 'glpk' or 'cbc'.")
         self.x, self.p = casadi.SX.sym("x", len(layout.variables)), casadi.SX.sym("p", len(layout.params))
-        values = casadi.vertsplit(layout.to_model(self.x)) if len(layout.variables) else []
-        leaves = {id(v): x for v, x in zip(layout.variables.members, values) if not v.fixed}
-        if len(layout.params):
-            leaves |= zip(layout.params.position, casadi.vertsplit(self.p))
-        named = sum(len(each) for each in model.component_objects(pyo.Expression))
-        walk = (StagedWalker if named in STAGED and len(values) > 4 else Walker)(leaves)
-        self._staged = walk if isinstance(walk, StagedWalker) else None
+        leaves = {id(v): at for at, v in enumerate(layout.variables.members) if not v.fixed}
+        leaves |= {key: self.x.numel() + at for key, at in layout.params.position.items()}
+        symbols = casadi.vertcat(layout.to_model(self.x) if len(layout.variables) else self.x, self.p)
         row_lower, bodies, row_upper = layout.row_parts()
-        objective = layout.sign * layout.stretch * walk.column([layout.objective.expr])
-        self._walked = casadi.vertcat(objective, walk.column(bodies))
-        both = casadi.cse(self._staged.whole(self._walked)[0] if self._staged else self._walked)
-        self.f, self.g = casadi.densify(both[0]), casadi.densify(both[1:, :] if bodies else casadi.SX(0, 1))
+        self._graph = Graph([layout.sign * layout.stretch * layout.objective.expr, *bodies], leaves, symbols)
+        both = self._graph.values
+        self.f, self.g = both[0], both[1:, :] if bodies else casadi.SX(0, 1)
         lower, upper = layout.variable_bounds()
         self._bounds = Formulas([*lower, *upper, *row_lower, *row_upper], layout.params.position)
         self.values = Evaluator([self.x, self.p], [self.f, self.g])
 
-    def linearisation(self) -> list[Any]:
+    def linearisation(self) -> tuple[Any, Any]:
         """The objective and then the rows, and their Jacobian."""
-        if self._staged:
-            return self._staged.whole(self._walked, self._staged.jacobian(self._walked, self.x))
-        both = casadi.vertcat(self.f, self.g)
-        return [both, casadi.jacobian(both, self.x)]
+        if len(self._graph) > STAGED_STEPS and min(self.x.numel(), self.g.numel()) > FEW_SWEEPS:
+            return self._graph.linearisation(self.x)
+        return self._graph.values, casadi.jacobian(self._graph.values, self.x)
 
     def instance(self, params: Arrays, start: Arrays, curvature: Curvature | None = None) -> Instance:
         layout, n, m = self.layout, len(self.layout.variables), len(self.layout.rows)
