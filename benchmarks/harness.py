@@ -9,6 +9,7 @@ import itertools
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -36,7 +37,8 @@ class Case:
     megabytes: float | None = None
     ratio: float | None = None
     cores: int = 1
-    repeats: int = 1  # the median is reported
+    repeats: int = 1  # in one process; the median is reported
+    rounds: int = 1  # of fresh processes, the job's and the baseline's in turn; the median is reported
     release: str | None = None  # the commit whose library runs the baseline
 
 
@@ -51,16 +53,20 @@ def main(cases: Sequence[Case]) -> None:
 
 
 def _line(at: int, case: Case) -> str:
-    seconds, megabytes = _in_child(at, "job", case.cores)
+    with _library(case.release) as path:
+        turns = [("job", {}), ("baseline", path)] if case.baseline else [("job", {})]
+        rounds = [
+            [_in_child(at, which, case.cores, **more) for which, more in turns] for _ in range(case.rounds)
+        ]
+    (seconds, megabytes), *others = ([*map(statistics.median, zip(*runs))] for runs in zip(*rounds))
     line = f"{case.label} [{case.cores} core{'s' * (case.cores > 1)}]: {seconds:.3g} s, {megabytes:.0f} MB"
     goals = [(case.seconds, seconds, " s"), (case.megabytes, megabytes, " MB")]
-    if case.baseline:
-        with _library(case.release) as path:
-            other, other_megabytes = _in_child(at, "baseline", case.cores, **path)
-        line += (
-            f"; {case.baseline_label}: {other:.3g} s, {other_megabytes:.0f} MB; ratio {seconds / other:.3g}"
-        )
-        goals.append((case.ratio, seconds / other, " ratio"))
+    for other, other_megabytes in others:
+        ratios = sorted(job[0] / baseline[0] for job, baseline in rounds)
+        line += f"; {case.baseline_label}: {other:.3g} s, {other_megabytes:.0f} MB"
+        line += f"; ratio {statistics.median(ratios):.3g}"
+        line += f" ({ratios[0]:.3g} to {ratios[-1]:.3g})" * (case.rounds > 1)
+        goals.append((case.ratio, statistics.median(ratios), " ratio"))
     verdicts = [f"{goal:g}{unit} {'met' if got <= goal else 'MISSED'}" for goal, got, unit in goals if goal]
     return line + (f"; target {', '.join(verdicts)}" if verdicts else "")
 

@@ -73,7 +73,7 @@ def curved_ends(cells: int = 10, n: int = 1000) -> Run:
 
 def beside_the_release(label: str, job: Callable[[], Run], then: float, target: float, **more: Any) -> Case:
     """``then`` and ``target`` are seconds on one machine. Their ratio is what counts."""
-    return Case(label, job, job, RELEASE, ratio=round(target / then, 2), release=RELEASE, **more)
+    return Case(label, job, job, RELEASE, ratio=round(target / then, 3), release=RELEASE, rounds=5, **more)
 
 
 CASES = [

@@ -49,7 +49,9 @@ class Gaps:
         slopes = by_leader @ common + mean[:, None] * np.bincount(leaders, leading_rates, k)
         slopes -= (by_leader @ self._draws.T).T
         if rates is not None:
-            slopes.flat[:: k + 1] += np.vecdot(self._draws, rates) - rates.dot(common) - mean * rates.sum(axis=1)
+            slopes.flat[:: k + 1] += (
+                np.vecdot(self._draws, rates) - rates.dot(common) - mean * rates.sum(axis=1)
+            )
         return slopes / (count * self.sd)[:, None]
 
 

@@ -38,7 +38,9 @@ class Crew:
 
     def __init__(self, size: int) -> None:
         modules = [name for name in list(sys.modules) if name.partition(".")[0] == "optmi"]
-        threads = {name: os.environ.get(name, "1") for name in joblib.parallel.LokyBackend.MAX_NUM_THREADS_VARS}
+        threads = {
+            name: os.environ.get(name, "1") for name in joblib.parallel.LokyBackend.MAX_NUM_THREADS_VARS
+        }
         self._pool = ProcessPoolExecutor(
             size, {np.memmap: _by_path}, {}, IDLE_SECONDS, initializer=_load, initargs=(modules,), env=threads
         )

@@ -167,7 +167,11 @@ def _in_workers(
 
 
 def _from_crew(
-    size: int, here: Callable[..., Any], function: Callable[..., Any], shared: Any, tasks: Iterable[tuple[Any, ...]]
+    size: int,
+    here: Callable[..., Any],
+    function: Callable[..., Any],
+    shared: Any,
+    tasks: Iterable[tuple[Any, ...]],
 ) -> Generator[Any, None, None]:
     with _mapped(shared) as payload:
         yield from crew.outcomes(size, here, function, payload, tasks)

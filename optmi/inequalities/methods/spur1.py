@@ -61,8 +61,14 @@ class SPUR1(Method):
         return Verdict.of(self.score(at, log), self.draws(at, log), self.alpha, at)
 
     def draws(self, at: Snapshot, log: SolveLog) -> Array:
+        return self.draws_of(self.selected(at), at, log)
+
+    def selected(self, at: Snapshot) -> Rows:
+        """The moments that (4.19) keeps, whatever A* is."""
+        return np.flatnonzero(at.t + max(-at.t.min(), 0.0) <= self._threshold(at))
+
+    def draws_of(self, kept: Rows, at: Snapshot, log: SolveLog) -> Array:
         """The bootstrap statistics, (4.15)."""
-        kept = np.flatnonzero(at.t + max(-at.t.min(), 0.0) <= self._threshold(at))  # (4.19)
         return self.evaluate(self._shifted(at, kept), kept, at, log) + IOTA
 
     def ceiling(self, cell: Cell, log: SolveLog) -> float:
@@ -161,16 +167,20 @@ class Spur1Procedure(Procedure):
         searches = self.searches
         if self._points is None:
             return searches.robust.every
-        around = [searches.sample.at(point) for point in (*searches.set_extremes, *self._points)]
+        test = self._with(np.zeros(searches.sample.units.draws))
+        points = map(searches.sample.at, (*searches.set_extremes, *self._points))
+        around = [(test.selected(at), at) for at in points if test.has_verdict(at)]
         return searches.robust.where(partial(self._may_reach_the_tail, around))
 
-    def _may_reach_the_tail(self, points: Sequence[Snapshot], found: Infima) -> NDArray[np.bool_]:
-        """The draws that, with A* at its floor, would be among the highest at one of these thetas."""
+    def _may_reach_the_tail(
+        self, around: Sequence[tuple[Rows, Snapshot]], found: Infima
+    ) -> NDArray[np.bool_]:
+        """The draws that, with A* at its floor, would be among the highest at one of these selections."""
         least, most = self._with(found.values), self._with(np.minimum(found.floors, found.values))
         reach = np.zeros(len(found.values), dtype=bool)
-        for at in filter(least.has_verdict, points):
-            tail = quantile(least.draws(at, SolveLog()), min(WIDER_TAIL * self.setting.alpha, 1.0))
-            reach |= most.draws(at, SolveLog()) >= tail
+        for kept, at in around:
+            tail = quantile(least.draws_of(kept, at, SolveLog()), min(WIDER_TAIL * self.setting.alpha, 1.0))
+            reach |= most.draws_of(kept, at, SolveLog()) >= tail
         return reach
 
     def _with(self, infima: Array) -> SPUR1:

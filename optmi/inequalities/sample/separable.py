@@ -271,6 +271,16 @@ class AdditiveSnapshot(SeparableSnapshot):
     centred = _same_at_every_theta("centred")
     studentized = _same_at_every_theta("studentized")
 
+    @cached_property
+    def resampled_t(self) -> Array:
+        shared = self._sample.shared
+        if "line" not in shared:
+            shift, ratio, _ = self.resamples
+            shared["line"] = 1 / ratio, self.root_n * shift / ratio
+        found = shared["line"][0] * self.t[:, None]
+        found += shared["line"][1]
+        return found
+
     def resampled_mean(self, draw: int) -> Array:
         shift, ratio, _ = self.resamples
         return (self.mean + shift[:, draw]) / ratio[:, draw]

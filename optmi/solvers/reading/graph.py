@@ -96,7 +96,11 @@ class Graph:
 def _groups(*keys: Rows) -> list[Rows]:
     """The positions that agree in every key, in the keys' order."""
     order = np.lexsort(keys[::-1])
-    return np.split(order, np.flatnonzero(np.diff(np.array(keys)[:, order]).any(axis=0)) + 1) if len(order) else []
+    return (
+        np.split(order, np.flatnonzero(np.diff(np.array(keys)[:, order]).any(axis=0)) + 1)
+        if len(order)
+        else []
+    )
 
 
 def _take(column: Any, places: Any) -> Any:

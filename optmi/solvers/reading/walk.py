@@ -53,7 +53,9 @@ class Walk:
         found = self._seen.get(id(node))
         if found is None:
             join = _join_of(type(node))
-            found = self._other(node) if join is None else self._joined(join, list(map(self._slot, node.args)))
+            found = (
+                self._other(node) if join is None else self._joined(join, list(map(self._slot, node.args)))
+            )
             self._seen[id(node)] = found
             self._alive.append(node)
         return found
@@ -78,7 +80,9 @@ class Walk:
         if len(parts) < 2:
             return parts[0] if parts else self._number(0.0)
         half = len(parts) // 2
-        return self._step(operation, self._joined(operation, parts[:half]), self._joined(operation, parts[half:]))
+        return self._step(
+            operation, self._joined(operation, parts[:half]), self._joined(operation, parts[half:])
+        )
 
     def _other(self, node: Any) -> int:
         if node.is_named_expression_type():
