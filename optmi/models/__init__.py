@@ -26,6 +26,8 @@ _HOMES = dict(zip(__all__, ["entry", "pricing", "events", "incomplete_entry", "i
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(optmi._load(f"models.{_HOMES[name]}"), name)
+    if name in _HOMES.values():
+        return optmi._load(f"models.{name}")
     raise AttributeError(f"module 'optmi.models' has no attribute {name!r}")
 
 

@@ -46,7 +46,8 @@ def client():
 def n_jobs(request):
     """What to pass as ``n_jobs``, inside the back end. Dask needs no more than the default."""
     if request.param == "loky":
-        yield 2
+        with joblib.parallel_config(backend="loky"):
+            yield 2
     else:
         request.getfixturevalue("client").wait_for_workers(2, timeout=60)
         with joblib.parallel_config(backend="dask"):
@@ -217,7 +218,7 @@ def test_an_interruption_cancels_what_waits_on_the_cluster(client, tmp_path):
         time.sleep(0.05)
 
     with joblib.parallel_config(backend="dask"):
-        stream = parallel._in_workers(work, range(200), Workers()._runner(), "draws")
+        stream = parallel._in_workers(work, range(200), Workers()._runner(work), "draws")
         next(stream)
         with pytest.raises(KeyboardInterrupt) as held:  # a notebook keeps the traceback, and so the tasks
             stream.throw(KeyboardInterrupt())
