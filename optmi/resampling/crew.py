@@ -7,6 +7,7 @@ counts as one of ``n_jobs``, and works alone until the others are ready.
 import gc
 import importlib
 import os
+import signal
 import sys
 import threading
 import time
@@ -79,16 +80,16 @@ class Crew:
 
 
 def outcomes(
-    size: int, here: Callable[..., Any], function: Callable[..., Any], shared: Any, tasks: Iterable[Task]
+    size: int, here: Callable[..., Any], there: Callable[..., Any], tasks: Iterable[Task]
 ) -> Generator[Any, None, None]:
-    """For each task as it ends, ``here(*task)`` or, from one of ``size`` workers, ``function(shared, *task)``."""
+    """For each task as it ends, ``here(*task)`` or, from one of ``size`` workers, ``there(*task)``."""
     crew, waiting, returned = Crew.of(size), deque(tasks), SimpleQueue[Future[Any]]()
     count, sent = len(waiting), list[Future[Any]]()
 
     def send(last: Future[Any]) -> None:
         """The pool's own thread calls it when a worker is free, so that none waits for this one's task."""
         if (last is crew.ready or not last.exception()) and (task := _next(waiting)):
-            sent.append(future := crew.submit(function, shared, *task))
+            sent.append(future := crew.submit(there, *task))
             future.add_done_callback(returned.put)
             future.add_done_callback(send)
 
@@ -119,6 +120,7 @@ def _by_path(array: np.memmap) -> tuple[Any, ...]:
 
 def _load(modules: Sequence[str]) -> None:
     """Libraries stay for good, so the collector need not walk them, now or later."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C the caller ends those that are busy
     gc.disable()
     for name in modules:
         importlib.import_module(name)

@@ -110,7 +110,7 @@ class Workers:
         if (count := joblib.effective_n_jobs(n_jobs)) == 1:
             return None
         if crew.is_wanted():
-            return functools.partial(_from_crew, count - 1, lambda _, at, item: (at, job(item)))
+            return functools.partial(_from_crew, count - 1, lambda _, __, at, item: (at, job(item)))
         streams = joblib.parallel.get_active_backend()[0].supports_return_generator
         return functools.partial(_from_joblib if streams else _from_plain_pool, n_jobs)
 
@@ -174,7 +174,7 @@ def _from_crew(
     tasks: Iterable[tuple[Any, ...]],
 ) -> Generator[Any, None, None]:
     with _mapped(shared) as payload:
-        yield from crew.outcomes(size, here, function, payload, tasks)
+        yield from crew.outcomes(size, here, function, [(payload, *task) for task in tasks])
 
 
 def _from_joblib(

@@ -15,6 +15,10 @@ from tests.inequalities import examples
 BY_PYOMO = dict.fromkeys(("index-upper", "spur1"), "sqp")
 
 
+def searched(infimum):
+    return {draw for draw, branch in infimum._done if branch is None}
+
+
 def bracketed_slope():
     def moments(w, theta):
         return examples.regression(w, {"a": 0.7, "b": np.sinh(theta["b"])})
@@ -45,7 +49,7 @@ def test_the_bounds_are_those_of_all_the_draws_though_few_are_searched(shift):
     data["high"] -= shift
     fit = optmi.MomentInequalities(examples.regression, data, examples.REGRESSION_BOX).fit(draws=200)
     found = fit.misspecification()
-    assert len(fit._searches.upper._solved) < 150
+    assert len(searched(fit._searches.upper)) < 150
     limits = found.estimate + (1e-6 - found.draws["upper"].to_numpy()) / np.sqrt(len(data))
     assert (found.upper_bound, found.interval[1]) == (quantile(limits, 0.05), quantile(limits, 0.025))
     assert found.pvalue_misspecified == np.mean(limits >= 0)
@@ -55,6 +59,16 @@ def test_the_bounds_are_those_of_all_the_draws_though_few_are_searched(shift):
 
 def generated_fit(seed, draws=80):
     return generate(seed)[1].model.fit(draws=draws, seed=seed)
+
+
+@pytest.mark.parametrize("seed", [5023, 5030, 5065])
+def test_glances_spare_searches_and_leave_the_bounds_as_they_are(seed):
+    fit = generated_fit(seed, draws=200)
+    found, upper = fit.misspecification(), fit._searches.upper
+    assert len(searched(upper)) < len({draw for draw, _ in upper._done})
+    limits = found.estimate + (1e-6 - found.draws["upper"].to_numpy()) / upper.space.root_n
+    assert (found.upper_bound, found.interval[1]) == (quantile(limits, 0.05), quantile(limits, 0.025))
+    assert fit.misspecification().solves.table.equals(found.solves.table)
 
 
 def without_solvers(search, rounds=40):
@@ -99,7 +113,7 @@ def test_the_allowances_tangents_are_their_derivatives(which):
 def test_intervals_that_spare_draws_end_where_the_whole_test_does(monkeypatch):
     fit = generated_fit(5030, draws=200)
     spared = fit.project(method="spur1")
-    assert len(fit._searches.robust._solved) < 150
+    assert len(searched(fit._searches.robust)) < 150
     with monkeypatch.context() as patch:
         patch.setattr(spur1.Spur1Procedure, "sparing", lambda self: self)
         whole = fit.project(method="spur1", prove=False).conf_int().to_numpy()

@@ -1,4 +1,4 @@
-"""A session that is interrupted twice. Its workers leave their ids in a folder, and then never finish."""
+"""A session that is interrupted twice. Its two workers leave their ids in a folder, and then never finish."""
 
 import os
 import signal
@@ -11,9 +11,10 @@ import joblib
 import numpy as np
 
 import optmi
+from optmi.resampling.crew import Crew
 from optmi.resampling.parallel import Workers
 
-FOLDER, PARENT = Path(sys.argv[1]), os.getpid()
+FOLDER, SHARED, PARENT = Path(sys.argv[1]), sys.argv[2] == "shared", os.getpid()
 
 
 def hang(_=None):
@@ -28,8 +29,10 @@ def moments(w, theta):
 
 
 def interrupted(work):
+    if SHARED:
+        Crew.of(2).ready.result()
     try:
-        with joblib.parallel_config(n_jobs=2):
+        with joblib.parallel_config(**{"n_jobs": 3} if SHARED else {"backend": "loky", "n_jobs": 2}):
             work()
     except KeyboardInterrupt:
         print("interrupted", flush=True)

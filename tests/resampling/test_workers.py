@@ -16,6 +16,7 @@ from distributed import Client, LocalCluster, SchedulerPlugin
 
 import optmi
 from optmi.resampling import parallel
+from optmi.resampling.crew import Crew
 from optmi.resampling.parallel import Workers
 
 RNG = np.random.default_rng(0)
@@ -108,6 +109,16 @@ def test_one_seed_gives_one_result_to_the_last_bit_and_nothing_is_printed(family
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.parametrize("family", [inequalities, gmm, transport])
+def test_tasks_shared_with_this_process_give_the_same_result(family, monkeypatch, capfd):
+    expected, sent, submit = alone(family), [], Crew.submit
+    Crew.of(1).ready.result(timeout=120)
+    monkeypatch.setattr(Crew, "submit", lambda *args: sent.append(args) or submit(*args))
+    for ours, theirs in zip(family(2), expected, strict=True):
+        assert np.array_equal(ours, theirs)
+    assert sent and capfd.readouterr() == ("", "")
+
+
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
 @pytest.mark.parametrize("family", [inequalities, gmm, transport])
 def test_joblibs_other_back_ends_give_the_same_result(family, backend):
@@ -159,9 +170,12 @@ def test_the_data_is_packed_once_and_unpacked_once_in_each_worker(n_jobs, tmp_pa
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="only Linux counts the bytes written to a pipe")
-def test_large_data_is_written_once_for_local_workers():
+@pytest.mark.parametrize("named", [{}, {"backend": "loky"}])
+def test_large_data_is_written_once_for_local_workers(named):
+    Crew.of(1).ready.result(timeout=120)
     data, before = np.arange(500_000.0), psutil.Process().io_counters().write_chars
-    assert Workers(2).map(lambda at: data[at], range(30), "draws") == [*range(30)]
+    with joblib.parallel_config(**named):
+        assert Workers(2).map(lambda at: time.sleep(0.01) or data[at], range(30), "draws") == [*range(30)]
     assert data.nbytes <= psutil.Process().io_counters().write_chars - before < 2 * data.nbytes
 
 
