@@ -4,6 +4,7 @@ A worker takes seconds to import the libraries, and compiles each problem anew. 
 counts as one of ``n_jobs``, and works alone until the others are ready.
 """
 
+import atexit
 import gc
 import importlib
 import os
@@ -14,6 +15,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor, Future
+from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
@@ -24,6 +26,7 @@ from joblib.externals.loky import ProcessPoolExecutor
 Task = tuple[Any, ...]
 
 IDLE_SECONDS = 300  # after which a worker ends, as joblib's do
+QUEUING_SECONDS = 0.5
 _crews: dict[tuple[int, int], "Crew"] = {}  # by process, since a fork cannot use its parent's, and by size
 _hiring = threading.Lock()
 
@@ -45,28 +48,34 @@ class Crew:
         self._pool = ProcessPoolExecutor(
             size, {np.memmap: _by_path}, {}, IDLE_SECONDS, initializer=_load, initargs=(modules,), env=threads
         )
-        self._used, self._ended = time.monotonic(), False
+        self._used, self._ended, self._lock = time.monotonic(), False, threading.Lock()
         self.ready: Future[Any] = self._pool.submit(os.getpid)
+        self._latest = self.ready
 
     @classmethod
     def of(cls, size: int) -> "Crew":
-        """The last one of this size, if its workers are still there."""
+        """The last one of this size, unless it has been ended."""
         with _hiring:
             key = os.getpid(), size
             crew = _crews.get(key)
-            if crew is None or crew._ended or time.monotonic() - crew._used > IDLE_SECONDS:
+            if crew is None or crew._ended:
                 crew = _crews[key] = cls(size)
+            elif time.monotonic() - crew._used > IDLE_SECONDS:  # any task starts the workers again
+                crew.ready = crew.submit(os.getpid)
             return crew
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        """A pool that has broken or been ended says so in the future."""
-        self._used = time.monotonic()
-        try:
-            return self._pool.submit(function, *arguments)  # type: ignore[no-any-return]
-        except RuntimeError as error:
-            refused: Future[Any] = Future()
-            refused.set_exception(error)
-            return refused
+        """A pool that has broken, been ended or cannot start a process says so in the future."""
+        with self._lock:
+            try:
+                if self._ended:
+                    raise BrokenExecutor
+                self._used, self._latest = time.monotonic(), self._pool.submit(function, *arguments)
+            except (RuntimeError, OSError) as error:
+                refused: Future[Any] = Future()
+                refused.set_exception(error)
+                return refused
+            return self._latest
 
     def outcome(self, future: Future[Any]) -> Any:
         """Raises ``BrokenExecutor`` if a worker died, or another thread ended them all."""
@@ -75,8 +84,20 @@ class Crew:
         return future.result()
 
     def end(self) -> None:
-        self._ended = True
+        """Kill the workers. loky prints a traceback if it has yet to queue a task, so it gets a moment for that."""
+        with self._lock:
+            self._ended, deadline = True, time.monotonic() + QUEUING_SECONDS
+        while not (self._latest.running() or self._latest.done()) and time.monotonic() < deadline:
+            time.sleep(QUEUING_SECONDS / 100)
         self._pool.shutdown(kill_workers=True)
+
+
+@atexit.register
+def _dismiss() -> None:
+    """A pool that lasts until Python takes its modules apart prints an error."""
+    for (process, _), crew in list(_crews.items()):
+        if process == os.getpid():
+            crew.end()
 
 
 def outcomes(
@@ -84,19 +105,20 @@ def outcomes(
 ) -> Generator[Any, None, None]:
     """For each task as it ends, ``here(*task)`` or, from one of ``size`` workers, ``there(*task)``."""
     crew, waiting, returned = Crew.of(size), deque(tasks), SimpleQueue[Future[Any]]()
-    count, sent = len(waiting), list[Future[Any]]()
+    count, sent, ready = len(waiting), list[Future[Any]](), crew.ready
 
-    def send(last: Future[Any]) -> None:
-        """The pool's own thread calls it when a worker is free, so that none waits for this one's task."""
-        if (last is crew.ready or not last.exception()) and (task := _next(waiting)):
+    def send(keep: int, last: Future[Any]) -> None:
+        """The pool's own thread calls it when a task ends. It sends the next, if more than ``keep`` wait."""
+        if (last is ready or not last.exception()) and len(waiting) > keep and (task := _next(waiting)):
             sent.append(future := crew.submit(there, *task))
             future.add_done_callback(returned.put)
-            future.add_done_callback(send)
+            future.add_done_callback(partial(send, keep))
 
     try:
         own = _next(waiting)
-        for _ in range(size):
-            crew.ready.add_done_callback(send)
+        # That thread is slow while this one computes. So until the end is near, each worker has a second task in line.
+        for keep in [0] * size + [2 * size] * size:
+            ready.add_done_callback(partial(send, keep))
         for _ in range(count):
             yield here(*own) if own else crew.outcome(returned.get())
             own = _next(waiting) if returned.empty() else None

@@ -1,6 +1,8 @@
 """Local workers that share a job with the calling process."""
 
 import os
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -40,14 +42,23 @@ def test_a_short_job_does_not_wait_for_workers_to_start():
     assert not Crew.of(1).ready.done()
 
 
-def test_workers_that_have_been_idle_too_long_are_started_anew(monkeypatch):
-    old = Crew.of(1)
-    assert Crew.of(1) is old
-    with monkeypatch.context() as patch:
-        patch.setattr(time, "monotonic", lambda now=time.monotonic: now() + crew.IDLE_SECONDS)
-        assert Crew.of(1) is not old
-    old.end()
+def test_workers_that_have_ended_for_want_of_work_are_not_waited_for_either(monkeypatch):
     Crew.of(1).end()
+    monkeypatch.setattr(crew, "IDLE_SECONDS", 1)
+    idle = Crew.of(1)
+    psutil.Process(idle.ready.result(timeout=120)).wait(120)
+    time.sleep(0.5)  # for the pool to notice
+    assert Workers(2).map(lambda _: os.getpid(), range(4), "draws") == [HERE] * 4
+    assert not idle.ready.done()
+    idle.end()
+
+
+def test_a_script_that_is_done_before_its_workers_start_prints_nothing():
+    script = (
+        "from optmi.resampling.parallel import Workers; assert Workers(2).map(abs, [-1, -2], '') == [1, 2]"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120, check=True)
+    assert (done.stdout, done.stderr) == (b"", b"")
 
 
 def test_a_worker_that_dies_costs_no_draw(tmp_path):
