@@ -25,7 +25,7 @@ _FLAGGED_SIDES = {(False, False): "", (True, False): "lower", (False, True): "up
 _MEANINGS = {
     "proved": "has nothing accepted beyond it, to 1% of the interval's width.",
     "on boundary": "has a parameter at the end of its range, so a wider range, if one makes sense, may move it.",
-    "searches disagree": "was reached by one search only: the truth may be wider.",
+    "searches disagree": "was reached by too few searches: the truth may be wider.",
 }
 
 
@@ -139,7 +139,7 @@ class Projection(Result):
 
     @property
     def searches_disagree(self) -> pd.DataFrame:
-        """Which ends no second search confirmed. The widest is reported, and the truth may be wider."""
+        """Which ends too few searches reached to confirm them. The widest is reported, and the truth may be wider."""
         return self._table("searches_disagree", False)
 
     @cached_property

@@ -106,6 +106,8 @@ class Proof:
 
     def run(self, budget: int, show: bool) -> None:
         """Split cells until every end is proved or ``budget`` cells are spent. The bounds go on the trail."""
+        trail = self._trail
+        searched = {side: trail.gain(side) if trail.found else -np.inf for side in self._sides}
         with progress.bar(budget, f"{self._search.test.label} proof", show) as advance:
             while (chosen := self._most_urgent()[: (budget - self.spent) // 2]).size:
                 goals = {side: self._ends.goal(side) for side in self._sides}
@@ -115,8 +117,11 @@ class Proof:
                     wanted = sorted({side.aim for side in self._sides})  # the search missed a part of the set
                     self._search.reach(wanted)
                     self._search.deepen(wanted)
+        if trail.found:  # a cell's centre that passed an end is seldom the farthest point near it
+            passed = [side for side, gain in searched.items() if trail.gain(side) > gain]
+            self._search.finish([side for side in passed if not trail.on_box(side)])
         for side in self._sides:
-            self._trail.bound(side, self._cells.gains(side).max(initial=-np.inf))
+            trail.bound(side, self._cells.gains(side).max(initial=-np.inf))
 
     def _most_urgent(self) -> Rows:
         """The cells that reach farthest beyond each end, the ends taking turns."""

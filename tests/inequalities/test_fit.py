@@ -257,8 +257,9 @@ def test_every_formulation_exports_and_solves_elsewhere(which, request, tmp_path
         ours = formulation.solve().objective
         assert elsewhere.objective(formulation, tmp_path) == pytest.approx(ours, abs=1e-6), (name, keywords)
         # Variances that move with theta bend the simulated standard deviations, which the model holds straight.
+        # It may then promise more than the definition attains, but never less.
         bent = which == "plane" and "draw" in keywords
-        assert ours == pytest.approx(number, abs=0.05 if bent else 5e-3), (name, keywords)
+        assert -(0.1 if bent else 5e-3) < ours - number < 5e-3, (name, keywords)
         assert f"{number:.10g}" in formulation.description
         linear = which == "fit" and (name != "projection" or "statistic" in keywords)
         assert formulation.kind == ("LP" if linear else "NLP")

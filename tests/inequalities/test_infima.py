@@ -8,6 +8,8 @@ import pytest
 import optmi
 from optmi.inequalities.methods import spur1
 from optmi.inequalities.searches import Searches
+from optmi.inequalities.space.descent import Unsolved
+from optmi.inequalities.spur.draw import DrawSearch
 from optmi.resampling.draws import quantile
 from tests.generated.inequality_models import generate
 from tests.inequalities import examples
@@ -69,6 +71,23 @@ def test_glances_spare_searches_and_leave_the_bounds_as_they_are(seed):
     limits = found.estimate + (1e-6 - found.draws["upper"].to_numpy()) / upper.space.root_n
     assert (found.upper_bound, found.interval[1]) == (quantile(limits, 0.05), quantile(limits, 0.025))
     assert fit.misspecification().solves.table.equals(found.solves.table)
+
+
+def test_a_glance_on_which_the_solvers_fail_spares_no_search(monkeypatch):
+    def fail(*_):
+        raise Unsolved(None)
+
+    def blind(self, *arguments, glance=DrawSearch.glance):
+        self._step = fail
+        return glance(self, *arguments)
+
+    expected = generated_fit(5030, draws=200).misspecification().upper_bound
+    monkeypatch.setattr(DrawSearch, "glance", blind)
+    fit = generated_fit(5030, draws=200)
+    assert fit.misspecification().upper_bound == pytest.approx(expected, abs=1e-3)
+    upper = fit._searches.upper
+    outcomes = [outcome for (_, branch), (outcome, _) in upper._done.items() if branch is not None]
+    assert outcomes and all(each.least == -np.inf for each in outcomes)
 
 
 def without_solvers(search, rounds=40):

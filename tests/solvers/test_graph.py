@@ -32,7 +32,8 @@ def assert_is_pyomos(m, expressions):
         return np.array([pyo.value(each) for each in expressions], dtype=float)
 
     slopes = [(values(point + step) - values(point - step)) / 2e-6 for step in 1e-6 * np.eye(len(point))]
-    assert np.hstack([plain, staged]).T == pytest.approx(np.tile(values(point), (2, 1)), rel=1e-12)
+    for found in (plain, staged):
+        assert found[:, 0] == pytest.approx(values(point), rel=1e-12)
     assert jacobian == pytest.approx(np.transpose(slopes), rel=1e-6, abs=1e-7)
 
 
@@ -63,7 +64,8 @@ def test_parts_that_are_shared_at_random(seed):
         part = [pyo.sin(a * b), a + b - 0.5 * c, a / (2 + b * b), pyo.tanh(a) * m.p][rng.integers(4)]
         if rng.random() < 0.3:
             m.named[at] = part
-        parts.append(m.named[at] if at in m.named else part)
+            part = m.named[at]
+        parts.append(part)
     assert_is_pyomos(m, [parts[index] for index in rng.integers(len(parts), size=8)])
 
 

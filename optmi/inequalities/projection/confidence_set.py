@@ -9,7 +9,7 @@ import numpy as np
 from optmi.inequalities.index.minimum import EVOLVED_PARAMETERS, NEAR
 from optmi.inequalities.projection.climb import Outcome, Plan, climb
 from optmi.inequalities.projection.far_moments import find_far_moments, toward_far_moments
-from optmi.inequalities.projection.restarts import STARTS, restart
+from optmi.inequalities.projection.restarts import restart, starts_of_round
 from optmi.inequalities.projection.test import InequalityTest
 from optmi.inequalities.space.space import apart
 from optmi.inputs.checks import Array
@@ -24,7 +24,8 @@ ANYWHERE = Side(0, 0)
 SEEKS, SEEK_EVOLUTIONS = 6, 3  # of the index's local minima, the best ones from which a first point is sought
 SEEK_COOLING = 1.0, 0.4, 0.15  # from a softer selection than a restart's, since the start is outside the set
 ANCHOR_WEIGHT = 3  # a separate part of the set is this much likelier than a witness to be a restart's origin
-ROUNDS_FOR_SPUR1 = 2  # at least: its many local ends make one round's agreement weak evidence
+# SPUR1 has many local ends, so two searches that agree are weak evidence. It gets at least so many rounds.
+ROUNDS_FOR_SPUR1, FOR_SPUR1 = 3, Budget(confirmations=3)
 NOISE_QUANTILE = 0.01  # of the draws, by which the moments are ranked as noisy
 
 
@@ -32,7 +33,7 @@ class ConfidenceSet(Search[InequalityTest]):
     """The free parameters' ends are always sought, since they show the set's size and give the other ends starts."""
 
     def __init__(self, test: InequalityTest, workers: Workers) -> None:
-        super().__init__(test, workers, Budget())
+        super().__init__(test, workers, FOR_SPUR1 if test.method.relative else Budget())
         self._space, self._probe = test.space, Probe(test, log=self.trail.log)
         self._anchors: list[Array] = []  # accepted points that may lie in separate parts of the set
         self._failed: set[Side] = set()  # the ends toward which the solvers failed
@@ -88,16 +89,10 @@ class ConfidenceSet(Search[InequalityTest]):
         super().rounds(wanted, sides, active)
 
     def push(self, sides: list[Side], number: int) -> None:
-        # The two noisiest take turns at each start but one, which tries a new moment in every round.
-        first, second = number % 2, 1 - number % 2
-        ranks = (first, second, second, 2 + number, first) if self._noisiest else ()
-        noisy = [self._noisiest[rank % len(self._noisiest)] for rank in ranks]
         # For moments that do not trace, a grid and evolution do better than restarts.
-        count = len(STARTS) if self._space.sample.exact or self.dim > 2 else 1
-        anchors = self._anchors[1:] * ANCHOR_WEIGHT
-        items = [
-            (leg, self.others(leg, anchors), next(self.streams), count, noisy) for leg in map(self.leg, sides)
-        ]
+        count = None if self._space.sample.exact or self.dim > 2 else 1
+        starts, anchors = starts_of_round(number, self._noisiest)[:count], self._anchors[1:] * ANCHOR_WEIGHT
+        items = [(leg, self.others(leg, anchors), next(self.streams), starts) for leg in map(self.leg, sides)]
         for side, outcome in self._climb(items, restart):
             if outcome.found:
                 self.reached[side].append(max(self.test.gain(side, point) for point in outcome.found))

@@ -17,10 +17,12 @@ from optmi.resampling.draws import generator
 from optmi.search.moves import Leg
 from optmi.search.trail import Probe
 
+Start = tuple[str, float, int | None]  # its kind and distance, as below, and a moment to make the worst
+
 # Each start is near the best point, another end's witness or the set's centre, by this share of the set's size.
 STARTS = ("best", 0.15), ("other", 0.1), ("centre", 0.3), ("best", 0.3), ("other", 0.1)
-# For SPUR1 each climb first makes a noisy moment the worst, which leads to the farthest end two or three times as
-# often. It does so best from far away.
+# For SPUR1 these go before the first of those. Each first makes a noisy moment the worst, which leads to the farthest
+# end two or three times as often. It does so best from far away.
 NOISY_STARTS = ("centre", 0.3), ("other", 0.1), ("centre", 0.5), ("other", 0.1), ("best", 0.1)
 LONGEST = 1.2  # times the set's median size: a long step along a long axis leaves a thin set
 # One more solve where the first one forces the worst moment.
@@ -32,22 +34,33 @@ RETREATS, RETREAT = 12, 0.6  # a start that fits badly keeps this share of its d
 USUAL_VIOLATION = 2.0
 
 
-def restart(
-    probe: Probe[InequalityTest], leg: Leg, others: Array, number: int, count: int, noisy: Sequence[int]
-) -> list[Outcome]:
-    """Climb from ``count`` starts, each with one of the ``noisy`` moments made the worst, if there are any.
+def starts_of_round(number: int, noisiest: Sequence[int]) -> list[Start]:
+    """``noisiest`` ranks the moments for SPUR1, and is empty otherwise."""
+    plain: list[Start] = [(kind, size, None) for kind, size in STARTS]
+    if not noisiest:
+        return plain
+    # The two noisiest take turns at each start but one, which tries a new moment in every round.
+    first, second = number % 2, 1 - number % 2
+    worst = [noisiest[rank % len(noisiest)] for rank in (first, second, second, 2 + number, first)]
+    return [*((kind, size, each) for (kind, size), each in zip(NOISY_STARTS, worst)), plain[0]]
 
-    ``leg`` starts at the best point so far. ``others`` are the set's centre and then the other ends' witnesses.
+
+def restart(
+    probe: Probe[InequalityTest], leg: Leg, others: Array, number: int, starts: Sequence[Start]
+) -> list[Outcome]:
+    """Climb from each start. ``leg`` starts at the best point so far.
+
+    ``others`` are the set's centre and then the other ends' witnesses.
     """
     test, best, outcomes = probe.test, leg.start, list[Outcome]()
     gain, random = partial(test.gain, leg.side), generator(test.seed, "starts", number)
 
     reach = np.minimum(leg.extent, LONGEST * np.median(leg.extent))
-    for at, (kind, size) in enumerate((NOISY_STARTS if noisy else STARTS)[:count]):
+    for kind, size, worst in starts:
         origin = {"best": best, "other": others[random.integers(len(others))], "centre": others[0]}[kind]
         start = test.frame.move(origin, size * reach * random.standard_normal(len(best)))
-        plan = Plan(NOISY_COOLING, noisy[at]) if noisy else Plan(COOLING)
-        plan = replace(plan, worthwhile=gain(best) - (NOISY_SHORTFALL if noisy else SHORTFALL) * leg.width)
+        cooling, shortfall = (COOLING, SHORTFALL) if worst is None else (NOISY_COOLING, NOISY_SHORTFALL)
+        plan = Plan(cooling, worst, gain(best) - shortfall * leg.width)
         outcomes += climb(probe, replace(leg, start=_retreat(test, start, origin)), plan)
         best = max([best, *outcomes[-1].found], key=gain)
     return outcomes

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.space.descent import LOCAL_RADIUS, Solve, descend, solve
+from optmi.inequalities.space.descent import LOCAL_RADIUS, Solve, Unsolved, descend, solve
 from optmi.inequalities.space.space import WARM
 from optmi.inequalities.spur.branches import Branches, Terms
 from optmi.inputs.checks import Array

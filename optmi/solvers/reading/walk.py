@@ -48,11 +48,12 @@ class Walk:
         self.results = list(map(self._slot, expressions))
 
     def _slot(self, node: Any) -> int:
-        if type(node) in native_types:
+        kind: type = type(node)
+        if kind in native_types:
             return self._number(float(node))
         found = self._seen.get(id(node))
         if found is None:
-            join = _join_of(type(node))
+            join = _join_of(kind)
             found = (
                 self._other(node) if join is None else self._joined(join, list(map(self._slot, node.args)))
             )
