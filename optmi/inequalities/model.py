@@ -208,7 +208,7 @@ class MomentInequalities:
             seed: Fixes every result, whatever ``n_jobs`` is.
             resamples: A (draws, n) array of row indices, or of cluster indices, in place of the generator.
             solver: A solver, or a mapping from formulation name to solver.
-            n_jobs: The number of worker processes, or -1 for every core.
+            n_jobs: The number of processes, counting this one, or -1 for every core.
             progress: Whether work that runs past two seconds shows a bar on a terminal or in a notebook.
             resampling: "bootstrap", "normal", or "block" for a time series.
             block_length: The blocks' length, the cube root of n by default. With "normal", a HAC bandwidth.

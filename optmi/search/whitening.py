@@ -61,10 +61,13 @@ def _turn(measure: Measure, frame: Frame, resolution: float) -> Frame:
 
 def _cut(measure: Measure, frame: Frame, resolution: float) -> Frame:
     """Shorten each axis to the distance over which the values start to move."""
-    lengths = [
-        min(_length(_along(measure, frame, sign * axis) / resolution) for sign in (1, -1)) / resolution
-        for axis in frame.axes.T
-    ]
+
+    def length(direction: Array) -> float:
+        values = _along(measure, frame, direction)
+        with np.errstate(over="ignore", invalid="ignore"):  # far out a value may be huge
+            return _length(values / resolution) / resolution
+
+    lengths = [min(length(axis), length(-axis)) for axis in frame.axes.T]
     return replace(frame, axes=frame.axes * np.minimum(lengths, 1.0))
 
 

@@ -183,7 +183,7 @@ class IncompleteModel:
             critical: "relaxation", "parameter-free" or "exact". Each is at least the worst case (2.11). Where
                 the relaxation is not known to be, the parameter-free value replaces it, and results say so.
             solver: A solver, or a mapping from "transport" and "worst-case" to one.
-            n_jobs: The number of workers, or -1 for every core.
+            n_jobs: The number of processes, counting this one, or -1 for every core.
             progress: Whether long work shows a progress bar.
             checkpoint: A folder, in which finished work is written as it goes. The same calls then resume a job that
                 was stopped, and give the result of an unbroken one. A folder from another job is refused.
