@@ -20,6 +20,7 @@ from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
 
 INWARD = 1e-3  # of the way to the box's centre: a step that shows whether a target uses a parameter
+NEAR_END = 0.1  # of a width: about the most by which the local ends of one set differ
 PICTURED = 2  # the most parameters of a set that has a ``region``
 
 
@@ -139,7 +140,12 @@ class Intervals:
             for name in owner.test.frame.on_edge(point)
         )
         on_boundary = any(owner.test.values(point + step)[side.aim] != value for step in inward)
-        confirmed = owner.confirmed(side) and self._searches.minimum.complete
+        # The end is also in doubt if that of another part is, and lies near it.
+        rivals = [each for each in self._found if each.trail.outer(side) > self._union.goal(side)]
+        doubted = [
+            each for each in rivals if each.contends(side, owner, NEAR_END) and not each.confirmed(side)
+        ]
+        confirmed = not doubted and self._searches.minimum.complete
         return End(value, box.theta(point), on_boundary, not (confirmed or self._union.proved(side)))
 
     def _outer(self, label: str) -> Outer:

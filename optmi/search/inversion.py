@@ -56,7 +56,7 @@ class Search(Generic[T]):
         """Search until no end moves. An end far inside the ``rival`` set, which this will be joined with, is left."""
         if self.dim and self.trail.found:
             self.explore()
-            sides = [side for side in self.open(wanted) if not rival or self._contends(side, rival)]
+            sides = [side for side in self.open(wanted) if not rival or self.contends(side, rival)]
             self.rounds(wanted, sides, [side for side in sides if self.dim > 1 and not self.solved(side)])
             self.finish([side for side in sides if not self.trail.on_box(side)])
         return self
@@ -83,6 +83,11 @@ class Search(Generic[T]):
             self.solved(side)
             or sum(each >= enough for each in self.reached[side]) >= self.budget.confirmations
         )
+
+    def contends(self, side: Side, rival: Self, share: float = 0.5) -> bool:
+        """Whether an end would pass that of the ``rival`` set if it gained this share of its width."""
+        gain = self.trail.gain(side) + share * self.width(side)
+        return not rival.trail.found or gain >= rival.trail.gain(side)
 
     # The steps, which a family may replace
 
@@ -204,6 +209,3 @@ class Search(Generic[T]):
     def directions(self, purpose: str, number: int, count: int) -> Array:
         """Random steps in the set's frame, spread about as its points are."""
         return SPREAD * generator(self.test.seed, purpose, number).standard_normal((count, self.dim))
-
-    def _contends(self, side: Side, rival: Self) -> bool:
-        return not rival.trail.found or self.trail.gain(side) + self.width(side) / 2 >= rival.trail.gain(side)

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
+from optmi.inequalities.projection.confidence_set import ConfidenceSet
 from tests.generated import inequality_checks
 from tests.generated.inequality_checks import Job, examine
 from tests.generated.inequality_models import generate
+from tests.inequalities import examples
 
 pytestmark = pytest.mark.filterwarnings("ignore::optmi.OptmiWarning")
 
@@ -37,3 +39,12 @@ def test_the_check_notices_an_end_that_is_short():
     job.ends = job.ends - [[0, 0], [0, 0.05 * np.ptp(job.ends[1])]]
     (fault,) = inequality_checks.short_ends(job, np.empty((0, 2)), 25, np.random.default_rng(0))
     assert fault.startswith("upper end of b1")
+
+
+def test_an_end_of_a_union_is_in_doubt_if_the_other_parts_is_and_lies_near_it(monkeypatch):
+    fit = examples.interval_model(0.3).fit(draws=200)
+    gms, spur1 = (fit.project(method=each, alpha=0.045).conf_int().loc["mu"] for each in ("gms", "spur1"))
+    behind = (spur1 - gms) * [-1, 1] / (gms["upper"] - gms["lower"])
+    assert 0 < behind["lower"] < 0.1 < behind["upper"]
+    monkeypatch.setattr(ConfidenceSet, "confirmed", lambda self, side: self.test.label != "GMS")
+    assert fit.project(prove=False).searches_disagree.loc["mu"].tolist() == [True, False]

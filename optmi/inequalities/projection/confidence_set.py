@@ -90,8 +90,8 @@ class ConfidenceSet(Search[InequalityTest]):
 
     def push(self, sides: list[Side], number: int) -> None:
         # For moments that do not trace, a grid and evolution do better than restarts.
-        count = None if self._space.sample.exact or self.dim > 2 else 1
-        starts, anchors = starts_of_round(number, self._noisiest)[:count], self._anchors[1:] * ANCHOR_WEIGHT
+        few = not self._space.sample.exact and self.dim <= 2
+        starts, anchors = starts_of_round(number, self._noisiest, few), self._anchors[1:] * ANCHOR_WEIGHT
         items = [(leg, self.others(leg, anchors), next(self.streams), starts) for leg in map(self.leg, sides)]
         for side, outcome in self._climb(items, restart):
             if outcome.found:

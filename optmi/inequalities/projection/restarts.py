@@ -34,15 +34,16 @@ RETREATS, RETREAT = 12, 0.6  # a start that fits badly keeps this share of its d
 USUAL_VIOLATION = 2.0
 
 
-def starts_of_round(number: int, noisiest: Sequence[int]) -> list[Start]:
-    """``noisiest`` ranks the moments for SPUR1, and is empty otherwise."""
+def starts_of_round(number: int, noisiest: Sequence[int], few: bool) -> list[Start]:
+    """``noisiest`` ranks the moments for SPUR1, and is empty otherwise. With ``few``, all are near witnesses."""
     plain: list[Start] = [(kind, size, None) for kind, size in STARTS]
     if not noisiest:
-        return plain
+        return plain[:1] if few else plain
     # The two noisiest take turns at each start but one, which tries a new moment in every round.
     first, second = number % 2, 1 - number % 2
     worst = [noisiest[rank % len(noisiest)] for rank in (first, second, second, 2 + number, first)]
-    return [*((kind, size, each) for (kind, size), each in zip(NOISY_STARTS, worst)), plain[0]]
+    noisy = [(kind, size, each) for (kind, size), each in zip(NOISY_STARTS, worst)]
+    return [*(each for each in noisy if not few or each[0] != "centre"), plain[0]]
 
 
 def restart(
