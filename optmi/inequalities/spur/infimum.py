@@ -43,8 +43,8 @@ CONTENDERS, FAR_GAIN = 3, 0.3
 DRAWS_PER_TASK = 25  # about a tenth of a second, far more than it costs to send
 # Of the points nearest to allowing a branch, those tried in turn: two close, and one elsewhere.
 RANKS = 0, 1, 8
-# The draws in a quantile's first round, and the tasks that a round is cut into.
-FIRST_STRADDLERS, LEAST_TASKS = 32, 8
+# A round takes at least so many draws, or this share of the work so far, and is cut into so many tasks.
+FIRST_STRADDLERS, ROUND_SHARE, LEAST_TASKS = 32, 0.25, 8
 GRID = "grid"
 _NOT_FOR_WORKERS = {"_pool", "_done", "_unsearched", "_workers", "every"}
 
@@ -152,7 +152,7 @@ class Infimum:
             # The lowest floors go first, since each may move a quantile and so spare others.
             ranked = np.flatnonzero(wanted)[np.argsort(found.floors[wanted], kind="stable")]
             tasks = [(int(draw), int(floors[:, draw].argmin())) for draw in ranked]
-            tasks, glanced = tasks[: max(len(done) // 2, FIRST_STRADDLERS)], set(done)
+            tasks, glanced = tasks[: max(int(ROUND_SHARE * len(done)), FIRST_STRADDLERS)], set(done)
             done += [each if self._glances and each not in glanced else (each[0], None) for each in tasks]
 
     def solve_of(self, draw: int, branch: int | None) -> tuple[int, Solve | None, Attained]:
