@@ -7,6 +7,7 @@ from typing import Any
 
 import casadi
 import numpy as np
+from numpy.typing import NDArray
 from pyomo.common.numeric_types import native_numeric_types
 
 from optmi.inputs.checks import Array
@@ -48,12 +49,9 @@ class Graph:
         carry a derivative in every variable, where CasADi's own Jacobian makes each step do so.
         """
         slopes, owner = casadi.jacobian(self._symbols, x), self._owners()
-        moves = np.zeros(self._size, dtype=bool)
-        moves[slopes.sparsity().row()] = True
-        for group in self._groups:
-            moves[self._slots[group]] = moves[self._reads[:, group]].any(axis=0)
         is_stage, reads = owner == np.arange(self._size), self._reads.copy()
-        crosses = (is_stage & moves)[reads]
+        crosses = (is_stage & self._depend_on(slopes.sparsity().row()))[reads]
+        # A link is a source and a stage that reads it, as one number. Each has one copy.
         links, copy = np.unique((reads * self._size + owner[self._slots])[crosses], return_inverse=True)
         (sources, readers), copies = np.divmod(links, self._size), casadi.SX.sym("copy", len(links))
         reads[crosses] = self._size + copy
@@ -62,15 +60,19 @@ class Graph:
         _, (values, partials) = casadi.substitute_inplace(
             [copies], [_take(made, sources)], [_take(made, self._results), partials], False
         )
-        is_stage[: slopes.size1()] = True
         number = is_stage.cumsum() - 1
         return values, _chained(slopes, number[readers], number[sources], partials, number[self._results])
+
+    def _depend_on(self, leaves: Sequence[int]) -> NDArray[np.bool_]:
+        found = np.isin(np.arange(self._size), leaves)
+        for group in self._groups:
+            found[self._slots[group]] = found[self._reads[:, group]].any(axis=0)
+        return found
 
     def _owners(self) -> Rows:
         """For each slot, the one stage that reads it, or itself if it is a stage or a leaf."""
         owner, least, most = np.arange(self._size), np.full(self._size, self._size), np.full(self._size, -1)
-        least[self._results] = -1
-        most[self._results] = self._size
+        least[self._results], most[self._results] = -1, self._size  # as if two stages read each result
         for group in reversed(self._groups):
             slots = self._slots[group]
             owner[slots] = np.where(least[slots] == most[slots], least[slots], slots)
@@ -96,11 +98,8 @@ class Graph:
 def _groups(*keys: Rows) -> list[Rows]:
     """The positions that agree in every key, in the keys' order."""
     order = np.lexsort(keys[::-1])
-    return (
-        np.split(order, np.flatnonzero(np.diff(np.array(keys)[:, order]).any(axis=0)) + 1)
-        if len(order)
-        else []
-    )
+    changes = np.flatnonzero(np.diff(np.array(keys)[:, order]).any(axis=0))
+    return np.split(order, changes + 1) if len(order) else []
 
 
 def _take(column: Any, places: Any) -> Any:
