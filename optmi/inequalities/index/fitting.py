@@ -43,7 +43,13 @@ def _weighted_as_at(sample: Sample, point: Array) -> Measure:
     """The plain means over the standard deviations at one point."""
     (level,), (sd,) = sample.summaries(point[None])
     size = np.where(sd > 0, sd, np.abs(level) + (level == 0))
-    return lambda points: sample.summaries(points)[0] / size
+
+    def means(points: Array) -> Array:
+        levels = sample.summaries(points)[0]
+        with np.errstate(over="ignore"):  # far out a mean may be huge
+            return np.asarray(levels / size)
+
+    return means
 
 
 def _gauss_newton(means: Measure, frame: Frame, point: Array, step: float, ceiling: float) -> Array:
