@@ -71,14 +71,18 @@ def curved_ends(cells: int = 10, n: int = 1000) -> Run:
     return ends(moments, {"cell": cell, "y": y}, 2, 1000, prove=True)
 
 
-def beside_the_release(label: str, job: Callable[[], Run], then: float, target: float, **more: Any) -> Case:
+def beside_the_release(
+    label: str, job: Callable[[], Run], then: float, target: float, rounds: int = 5, **more: Any
+) -> Case:
     """``then`` and ``target`` are seconds on one machine. Their ratio is what counts."""
-    return Case(label, job, job, RELEASE, ratio=round(target / then, 3), release=RELEASE, rounds=5, **more)
+    return Case(
+        label, job, job, RELEASE, ratio=round(target / then, 3), release=RELEASE, rounds=rounds, **more
+    )
 
 
 CASES = [
     beside_the_release("the airline job", whole_job, 26, 15, cores=2, megabytes=1000),
-    beside_the_release("the airline index and bounds", index_and_bounds, 9, 5),
+    beside_the_release("the airline index and bounds", index_and_bounds, 9, 5, rounds=15),
     beside_the_release("a SPUR2 test, 4 linear moments", affine_test, 1.8, 0.3, repeats=3),
     beside_the_release("a SPUR2 interval on the portfolio data", portfolio_interval, 5.2, 2),
     beside_the_release("12 proved ends, 60 linear moments", linear_ends, 4.2, 1.5, repeats=3),
