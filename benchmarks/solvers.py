@@ -14,7 +14,7 @@ from harness import Case, main
 from scipy.optimize import minimize
 
 import optmi
-from optmi.solvers.backends.ipopt import OPTIONS as IPOPT_OPTIONS
+from optmi.solvers.backends import ipopt
 
 Run = Callable[[], object]
 ROWS, COLUMNS = 48, 9  # the size of the airline index
@@ -82,7 +82,9 @@ def ipopt_by_hand(solves: int) -> Run:
     x = casadi.SX.sym("x", COLUMNS + 1)
     index = SLOPES @ x[:-1]
     problem = {"x": x, "f": x[-1], "g": index + 0.1 * index**2 - x[-1]}
-    solver = casadi.nlpsol("by_hand", "ipopt", problem, {"print_time": False, "ipopt": IPOPT_OPTIONS})
+    solver = casadi.nlpsol(
+        "by_hand", "ipopt", problem, {"print_time": False, "ipopt": ipopt.OPTIONS | ipopt.UNSCALED}
+    )
     start, upper = np.append(np.zeros(COLUMNS), 5), np.append(np.full(COLUMNS, 5), np.inf)
     return lambda: [solver(x0=start, lbx=-upper, ubx=upper, ubg=-level)["f"] for level in levels(solves)]
 

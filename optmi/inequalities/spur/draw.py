@@ -34,7 +34,7 @@ FEEDBACK = 0.1  # of a move in the allowances: about the most by which renewing 
 # the long steps along a curved edge.
 MERIT_PRICE = 2.0
 ROUNDS, LOCAL_ROUNDS = 12, 36  # solves of one branch; a model that holds only nearby takes short steps
-KEPT_CELLS = 1 << 20  # numbers, in the terms that a worker keeps for its starts
+KEPT_CELLS = 1 << 21  # numbers, in the terms that a worker keeps for its starts
 FALLBACK = Effort(generations=40, patience=8, tolerance=RENEWAL / 2)
 SCATTER = -2, -0.5  # an evolution begins from a hundredth to a third of the set's size away, in powers of ten
 

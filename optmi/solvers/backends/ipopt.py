@@ -28,6 +28,8 @@ OPTIONS = {
     "max_iter": 500,
     "diverging_iterates_tol": 1e18,
 }
+# The programs are small and scaled, so MUMPS need not scale them again. A step is still refined if it is inexact.
+UNSCALED = {"mumps_scaling": 0, "mumps_permuting_scaling": 0, "min_refinement_steps": 0}
 _STATUS: dict[str, Status] = {
     "Solve_Succeeded": "optimal",
     "Solved_To_Acceptable_Level": "optimal",
@@ -59,7 +61,8 @@ class Compiled(SmoothSolver):
     def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
         self.program = program = SmoothProgram(model, "Ipopt")
         problem = {"x": program.x, "p": program.p, "f": program.f, "g": program.g}
-        self._solver = casadi.nlpsol("ipopt", "ipopt", problem, _QUIET | {"ipopt": OPTIONS | dict(options)})
+        chosen = OPTIONS | (dict(options) or UNSCALED)  # one that is given options keeps Ipopt's own defaults
+        self._solver = casadi.nlpsol("ipopt", "ipopt", problem, _QUIET | {"ipopt": chosen})
 
     def run(self, at: Instance) -> Solution:
         with BUILDING, _signals_kept():
