@@ -270,15 +270,13 @@ class AdditiveSnapshot(SeparableSnapshot):
     resamples = _same_at_every_theta("resamples")
     centred = _same_at_every_theta("centred")
     studentized = _same_at_every_theta("studentized")
+    resampled_line = _same_at_every_theta("resampled_line")
 
     @cached_property
     def resampled_t(self) -> Array:
-        shared = self._sample.shared
-        if "line" not in shared:
-            shift, ratio, _ = self.resamples
-            shared["line"] = 1 / ratio, self.root_n * shift / ratio
-        found = shared["line"][0] * self.t[:, None]
-        found += shared["line"][1]
+        slope, level = self.resampled_line
+        found = slope * self.t[:, None]
+        found += level
         return found
 
     def resampled_mean(self, draw: int) -> Array:

@@ -84,6 +84,12 @@ class Snapshot:
         return self.weights.units.resampler.size**0.5 * shift / ratio
 
     @cached_property
+    def resampled_line(self) -> tuple[Array, Array]:
+        """The slope and the level of ``resampled_t`` in ``t``, while the scores stay as they are."""
+        shift, ratio, _ = self.resamples
+        return 1 / ratio, self.root_n * shift / ratio
+
+    @cached_property
     def resampled_t(self) -> Array:
         """root n times each resample's mean over its standard deviation. Less ``t``, it is nu* of (4.17)."""
         shift, ratio, _ = self.resamples

@@ -316,9 +316,8 @@ class Robust(Branches):
     @cached_property
     def _additive_variance(self) -> tuple[Array, ...]:
         """A resample's t is linear in the sample's, so its variance is a quadratic in it."""
-        shift, ratio, _ = self.space.sample.at(self.space.origin).resamples
-        slope, level = 1 / ratio, self.space.root_n * shift / ratio
-        slope, level = (x - x.mean(axis=1, keepdims=True) for x in (slope, level))
+        line = self.space.sample.at(self.space.origin).resampled_line
+        slope, level = (x - x.mean(axis=1, keepdims=True) for x in line)
         return tuple((x * y).mean(axis=1) for x, y in ((slope, slope), (slope, level), (level, level)))
 
 

@@ -19,9 +19,9 @@ def additive_floors(
     branches: Branches, halves: Rows, highest_t: Array, highest_allowance: Array, draws: slice
 ) -> Array:
     """(k, draws). ``halves`` pairs the halves of each equality."""
-    sample = branches.space.sample
-    shift, ratio, _ = (each[:, draws] for each in sample.at(branches.space.origin).resamples)
-    slope, level = 1 / ratio - 1, sample.root_n * shift / ratio
+    space = branches.space
+    slope, level = (each[:, draws] for each in space.sample.at(space.origin).resampled_line)
+    slope = slope - 1  # nu* is the resample's t less the sample's
     paired, others = halves.ravel(), halves[:, ::-1].ravel()
 
     def terms(rows: Rows, t: Array) -> tuple[Array, Array]:
@@ -36,7 +36,7 @@ def additive_floors(
     # On this scale the grid is fine near zero, however far t can run.
     low = np.arcsinh(-branches.least - branches.tau)
     high = np.maximum(low, np.arcsinh(highest_t)[:, None])
-    step, best, least = (high - low) / (POINTS - 1), np.full(shift.shape, low), np.full(shift.shape, np.inf)
+    step, best, least = (high - low) / (POINTS - 1), np.full(level.shape, low), np.full(level.shape, np.inf)
     trials = [low + at * step for at in range(POINTS)]
     for _ in range(HALVINGS + 1):
         for trial in trials:
