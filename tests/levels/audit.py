@@ -1,6 +1,6 @@
 """What an audit of levels is made of: a design, the questions that it asks of each sample, and their tally.
 
-Each family's file here has a function ``design(rng)``, which draws one design. ``replication/levels.py`` is the long run.
+Each file ``*_designs.py`` has a function ``design(rng)`` that draws one. ``replication/levels.py`` is the long run.
 """
 
 import importlib
