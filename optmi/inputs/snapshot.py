@@ -74,11 +74,16 @@ def copy_column(values: Any) -> Any:
 
 
 def _polars_column(values: Any) -> Any:
-    """Categories keep their order. Integers beside a null stay integers, or long cluster labels would merge."""
+    """Categories keep their order, and dates their time zone.
+
+    Integers beside a null stay integers, or long cluster labels would merge.
+    """
     kind = values.dtype.base_type().__name__
     if kind in ("Enum", "Categorical"):
         levels = values.dtype.categories if kind == "Enum" else values.drop_nulls().unique().sort()
         return pd.Categorical(values.to_numpy(), levels.to_list(), ordered=kind == "Enum")
+    if kind == "Datetime" and values.dtype.time_zone:
+        return pd.DatetimeIndex(values.to_numpy(), tz="UTC").tz_convert(values.dtype.time_zone).array.copy()
     if values.dtype.is_integer() and (values.null_count() or "128" in str(values.dtype)):
         return np.fromiter(values.to_list(), dtype=object)
     try:

@@ -64,6 +64,16 @@ def test_polars_categories(panel, kind, order):
     assert_allclose(found, least_squares(rest["y"], *(rest["g"] == at for at in order)))
 
 
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/Lima"])
+def test_polars_dates_keep_their_time_zone(zone):
+    """In UTC, each of these falls in another month."""
+    months, y = pd.date_range("2000", periods=48, freq="MS"), np.random.default_rng(0).normal(size=48)
+    dates = months if zone == "Europe/Berlin" else months + pd.offsets.MonthEnd() + pd.Timedelta(hours=23)
+    data = pl.DataFrame({"y": y, "t": pl.Series(dates.to_numpy()).dt.replace_time_zone(zone)})
+    found = params("y ~ 1 + I(t.dt.month == 12) + lag(y)", data, time="t", missing="drop")
+    assert_allclose(found, least_squares(y[1:], months.month[1:] == 12, y[:-1]))
+
+
 @pytest.mark.parametrize(
     ("term", "by_hand"),
     [
