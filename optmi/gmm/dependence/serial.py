@@ -9,13 +9,13 @@ from scipy import fft
 
 from optmi.errors import InputError
 from optmi.gmm.dependence.independent import FEW, Covariance, Linked
-from optmi.gmm.dependence.kernels import KERNELS, Kernel
 from optmi.gmm.geometry import normaliser, triangle
 from optmi.gmm.unit_sums import Combination, combined
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.inputs.timeline import Chronology
+from optmi.resampling.kernels import KERNELS, Kernel
 
 MAX_EMPTY_PERIODS = 10_000_000  # that a HAC kernel reaches over, each of which takes as much work as a row
 
