@@ -13,6 +13,15 @@ from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, Rows
 
 _CALENDAR = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D"}  # the longest first
+# Calendar codes: what they are, a year's worth of numbers, the periods that a year has at most, and the remedy.
+_CODES = (
+    ("quarter", 10, 4, 'pd.PeriodIndex.from_fields(year=t // 10, quarter=t % 10, freq="Q")'),
+    ("quarter", 100, 4, 'pd.PeriodIndex.from_fields(year=t // 100, quarter=t % 100, freq="Q")'),
+    ("month", 100, 12, 'pd.to_datetime(t.astype(str), format="%Y%m")'),
+    ("week", 100, 53, 'pd.to_datetime(t.astype(str) + "1", format="%G%V%u")'),
+    ("day", 1000, 366, 'pd.to_datetime(t.astype(str), format="%Y%j")'),
+    ("month and day", 10_000, 1231, 'pd.to_datetime(t.astype(str), format="%Y%m%d")'),
+)
 _GLANCE = 1000  # rows enough to tell a measurement from labels of units or periods
 _REMEDY = (
     'For a panel, pass both, as in unit="firm", time="year". For one series, pass time= alone: '
@@ -165,11 +174,28 @@ def _periods(data: Data, time: Any) -> tuple[Rows, str]:
     if values.inferred_type in ("integer", "floating", "mixed-integer-float", "decimal"):
         numbers = data.numbers(time, "time")
         if (numbers == np.rint(numbers)).all():
+            _refuse_calendar_codes(np.unique(numbers).astype(np.intp))
             return numbers.astype(np.intp), "steps of 1 in time"
     raise InputError(
         f"time must hold whole numbers, dates or pandas periods, but holds {values.inferred_type} values. "
         "Number the periods 1, 2, 3 and so on, or convert text with pandas.to_datetime."
     )
+
+
+def _refuse_calendar_codes(times: Rows) -> None:
+    """Codes such as 194912 and 195001 jump at each year's end, where every lag would be cut."""
+    for word, stride, most, remedy in _CODES:
+        years, within = np.divmod(times, stride)
+        turns = np.flatnonzero(np.diff(times // 100 if word == "month and day" else years))
+        # A year of two digits could be any number, so the pattern itself must repeat.
+        dated = ((years >= 1000) & (years < 3000)).all() or (np.diff(times) == stride - most + 1).sum() > 1
+        if dated and turns.size and ((within >= 1) & (within <= most)).all():
+            before, after = times[turns[0] : turns[0] + 2]
+            raise InputError(
+                f"time looks like codes of the year and the {word}: {before} is followed by {after}, which would be "
+                f"{after - before} periods later. Pass dates or periods, such as {remedy} for the column t. If the "
+                "gaps are real, count from zero: t - t.min()."
+            )
 
 
 def _calendar_periods(dates: pd.DatetimeIndex) -> tuple[Rows, str]:

@@ -168,6 +168,8 @@ def apply(operation: str, *arguments: Enclosure) -> Enclosure:
         return x ** arguments[1].centre
     if operation == "variable_power":
         return apply("exp", arguments[1] * apply("log", x))
+    if operation == "power_of_zero":
+        return Enclosure.between(0.0**x.high, 0.0**x.low, x.slopes.shape[-1])
     if operation == "bivariate_normal_cdf":
         return _bivariate(*arguments)
     if operation in ("sin", "cos"):  # any four quarter turns in a row hold every extreme

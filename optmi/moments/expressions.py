@@ -28,6 +28,7 @@ _WRITTEN: dict[str, Callable[..., Any]] = {
     "normal_cdf": normal.cdf,
     "log_normal_cdf": normal.log_cdf,
     "normal_quantile": normal.quantile,
+    "power_of_zero": lambda x, _: 0.0,  # no solver takes its jump at 0
 }
 
 

@@ -129,5 +129,7 @@ OPERATIONS = {
     "variable_power": Operation(
         np.power, lambda x, p: [p * x ** (p - 1), special.xlogy(x**p, x)], _power_second
     ),
+    # 0 ** x is 1 at x = 0, and flat wherever else it is finite.
+    "power_of_zero": _unary(lambda x: np.power(0.0, x), np.zeros_like, np.zeros_like),
     "bivariate_normal_cdf": Operation(bivariate_cdf, _bivariate_first, _bivariate_second),
 }

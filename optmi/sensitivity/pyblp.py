@@ -14,6 +14,9 @@ from optmi.search.stencil import central_slope
 
 KINDS = ("sigma", "pi", "rho", "phi", "beta")  # the arrays that hold a result's parameters
 
+# Of a column's largest value. pyblp absorbs effects by iteration, in the regressors and the instruments apart.
+SAME = 1e-6
+
 # In standard errors:
 AT_OPTIMUM = 0.01  # the longest linear step that still reproduces an estimate
 STEP = 1e-3  # of a central difference
@@ -23,7 +26,7 @@ def inputs(results: Any, target: Any) -> tuple[dict[str, Any], pd.DataFrame | No
     """The arguments of ``Sensitivity``; and the instruments by their moments' names, if they multiply xi itself."""
     _require_demand_only(results)
     instruments, labels = _instruments(results), _labels(results)
-    point, names = np.ravel(results.parameters), list(instruments)
+    point, names = _floats(results.parameters).ravel(), list(instruments)
     errors = _errors_at_optimum(results, labels)
     box = Box.parse(dict.fromkeys(labels, (None, None)), infinite=True)
     (label, function), *others = box.targets({"target": target} if callable(target) else target).items()
@@ -67,6 +70,11 @@ def _in_levels(results: Any) -> bool:
     return bool((np.abs(gaps) <= AT_OPTIMUM * np.sqrt(np.diag(results.moments_covariances) / n)).all())
 
 
+def _floats(values: Any) -> Array:
+    """pyblp may be set to long doubles, which NumPy's linear algebra does not take."""
+    return np.asarray(values, dtype=float)
+
+
 def _value(function: Any, box: Box, point: Array) -> float:
     return plain_scalars(function, box, point).item()
 
@@ -89,15 +97,15 @@ def _instruments(results: Any) -> pd.DataFrame:
     products = results.problem.products
     names = [f"demand_instruments{at}" for at in range(products.ZD.shape[1])]
     for label, regressor in zip(results.beta_labels, products.X1.T):
-        same = np.flatnonzero(np.isclose(products.ZD.T, regressor, rtol=1e-9, atol=0).all(axis=1))
+        same = np.flatnonzero(np.abs(products.ZD.T - regressor).max(axis=1) <= SAME * np.abs(regressor).max())
         if same.size:
             names[same[-1]] = label
-    return pd.DataFrame(np.asarray(products.ZD, dtype=float), columns=names)
+    return pd.DataFrame(_floats(products.ZD), columns=names)
 
 
 def _errors_at_optimum(results: Any, labels: list[str]) -> Array:
     """The standard errors, once a linear step from the estimate is seen to go nowhere."""
-    jacobian, weight = results.moments_jacobian, results.W
+    jacobian, weight = _floats(results.moments_jacobian), _floats(results.W)
     try:
         with np.errstate(all="ignore"):
             pull = np.linalg.solve(jacobian.T @ weight @ jacobian, jacobian.T @ weight)
@@ -111,4 +119,4 @@ def _errors_at_optimum(results: Any, labels: list[str]) -> Array:
             f"A linear GMM step does not reproduce pyblp's estimate: {found}. The analysis needs a regular, interior "
             "optimum. Tighten the optimizer's tolerance, and fix at zero any sigma that has collapsed or is on a bound."
         )
-    return errors
+    return _floats(errors)

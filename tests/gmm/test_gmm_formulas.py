@@ -135,6 +135,38 @@ def test_an_empty_cell_is_left_out(panel, empty):
     assert "C(g)[T.2]:C(a)[T.True]" in fit.notes[0]
 
 
+@pytest.mark.parametrize("coding", ["contr.treatment(base=2003)", "Treatment(2003)", "contr.SAS(base=2003)"])
+@pytest.mark.parametrize(
+    ("formula", "absorb"),
+    [
+        ("y ~ C(year, {}):treated", ["firm", "year"]),
+        ("y ~ treated:C(year, {}) + [e ~ z]", ["firm", "year"]),
+        ("y ~ 1 + C(firm) + C(year) + C(year, {}):treated", None),
+    ],
+)
+def test_a_named_base_is_the_cell_that_is_left_out(panel, coding, formula, absorb):
+    data, years = panel.assign(treated=1.0 * (panel["firm"] < 15)), [2000, 2001, 2002, 2004, 2005, 2006, 2007]
+    cells = np.column_stack([data["treated"] * (data["year"] == year) for year in years])
+    effects = pd.get_dummies(data[["firm", "year"]].astype(str), drop_first=True, dtype=float)
+    pair = (data["e"], data["z"]) if "[" in formula else (None, None)
+    expected = IV2SLS(data["y"], np.column_stack([cells, effects, np.ones(200)]), *pair).fit().params[:7]
+    assert_allclose(params(formula.format(coding), data, absorb=absorb).filter(like="treated"), expected)
+
+
+def test_a_named_base_without_data_is_refused(panel):
+    data = panel.assign(treated=1.0 * (panel["firm"] < 15)).query("not (treated == 1 and year == 2003)")
+    with pytest.raises(optmi.InputError, match="Name another level"):
+        params("y ~ C(year, Treatment(2003)):treated", data, absorb=["firm", "year"])
+
+
+@pytest.mark.parametrize("C", [3, np.eye(2), np.sum])
+def test_the_callers_variables_do_not_hide_a_transform(panel, C):
+    I, scale = np.eye(2), 2  # noqa: E741, F841
+    found = GMM.from_formula("y ~ 1 + C(g) + I(x * scale) + scale(z)", panel).fit().params
+    z = (panel["z"] - panel["z"].mean()) / panel["z"].std()
+    assert_allclose(found, least_squares(panel["y"], panel["g"] == 1, panel["g"] == 2, 2 * panel["x"], z))
+
+
 def test_a_suspect_term_may_be_typed_in_any_way(panel):
     data = panel.assign(z=panel["z"] * (panel["g"] != 1))
     fit = GMM.from_formula("y ~ 1 + [e ~ C(g):z + I(x**2)]", data).fit()
@@ -192,6 +224,50 @@ def test_lags_stay_in_their_unit_and_respect_gaps(panel, time):
     fit = GMM.from_formula(formula, panel, unit="firm", time=time(panel["year"]), missing="drop").fit()
     assert_allclose(fit.params, least_squares(by_hand["y"], by_hand.iloc[:, 1:]))
     assert fit.counts["rows dropped"] == 200 - len(by_hand) and "within each unit" in fit.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("code", "freq"),
+    [
+        (lambda d: 100 * d.year + d.month, "MS"),
+        (lambda d: 10 * d.year + d.quarter, "QS"),
+        (lambda d: 100 * d.year + d.quarter, "QS"),
+        (lambda d: 100 * d.isocalendar().year + d.isocalendar().week, "W-MON"),
+        (lambda d: 1000 * d.year + d.day_of_year, "D"),
+        (lambda d: 10_000 * d.year + 100 * d.month + d.day, "D"),
+        (lambda d: 10_000 * d.year + 100 * d.month + d.day, "MS"),
+    ],
+)
+def test_calendar_codes_are_refused_with_a_remedy_that_works(code, freq):
+    t = pd.Series(np.array(code(pd.date_range("1989-12-01", periods=40, freq=freq)), dtype=int))
+    y = np.random.default_rng(0).normal(size=40)
+    with pytest.raises(optmi.InputError, match="looks like codes") as raised:
+        params("y ~ 1 + lag(y)", {"y": y}, time=t, missing="drop")
+    remedy = eval(str(raised.value).split("such as ")[1].split(" for the column")[0])
+    assert_allclose(
+        params("y ~ 1 + lag(y)", {"y": y}, time=remedy, missing="drop"), least_squares(y[1:], y[:-1])
+    )
+
+
+def test_codes_with_years_of_two_digits_are_refused():
+    t = (100 * np.arange(89, 93)[:, None] + np.arange(1, 13)).ravel()
+    with pytest.raises(optmi.InputError, match="8912 is followed by 9001"):
+        params("y ~ 1 + lag(y)", {"y": np.sin(t)}, time=t, missing="drop")
+
+
+@pytest.mark.parametrize(
+    "t",
+    [
+        np.r_[1:5, 11:15],
+        np.r_[1901:1913, 2001:2013],
+        np.r_[1991:1995, 2001:2005],
+        np.r_[0:12, 100:112, 200:212],
+    ],
+)
+def test_real_gaps_stay_gaps(t):
+    y, follows = np.random.default_rng(0).normal(size=len(t)), np.diff(t) == 1
+    found = params("y ~ 1 + lag(y)", {"y": y}, time=t, missing="drop")
+    assert_allclose(found, least_squares(y[1:][follows], y[:-1][follows]))
 
 
 @pytest.mark.parametrize("term", ["I(lag(x).fillna(0))", "np.nan_to_num(lag(x))"])

@@ -145,6 +145,13 @@ def test_ordinary_numpy_traces_with_exact_derivatives(name):
         assert hessian[:, at] == pytest.approx(curve, abs=1e-5, rel=1e-6)
 
 
+@pytest.mark.parametrize("power", [lambda w, t: w["d"] ** t["a"], lambda w, t: (t["b"] * w["d"]) ** t["a"]])
+def test_zero_to_the_power_zero_is_one(power):
+    _, trace = traced(lambda w, t: [power(w, t)], [np.array([0.0, 0.5])])
+    assert trace.rows(np.array([0.0, 0.5])) == pytest.approx(np.ones((30, 1)))
+    assert ((trace.rows(POINT)[:, 0] == 0) == (DATA["d"] == 0)).all()
+
+
 UNARY = [np.tanh, np.sin, np.cos, np.arctan, np.square, np.negative, normal_cdf, lambda x: np.exp(np.tanh(x))]
 UNARY += [lambda x: np.log(1 + x * x), lambda x: np.sqrt(2 + np.sin(x)), lambda x: np.mean(x), lambda x: x**3]
 BINARY = [

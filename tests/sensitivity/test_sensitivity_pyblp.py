@@ -38,6 +38,23 @@ def test_with_no_doubt_it_gives_pyblps_own_numbers(products, options):
     assert found.weights.to_numpy() == pytest.approx(results.parameter_sensitivity[0], rel=1e-6)
 
 
+def test_long_doubles(products, monkeypatch):
+    monkeypatch.setattr(pyblp.options, "dtype", np.longdouble)
+    results = pyblp.Problem(LOGIT, products).solve()
+    analysis = optmi.Sensitivity.from_pyblp(results, lambda theta: 2 * theta["prices"])
+    found = analysis.evaluate(no_doubt(analysis), results.W)
+    expected = 2 * float(results.beta.item()), 2 * float(results.beta_se.item())
+    assert (found.estimate, found.std_error) == pytest.approx(expected)
+
+
+def test_regressors_name_their_moments_beside_two_absorbed_effects():
+    cars = pd.read_csv(pyblp.data.BLP_PRODUCTS_LOCATION)
+    cars = cars.drop(columns=cars.filter(regex="supply|instruments[4-7]").columns)
+    formula = pyblp.Formulation("0 + prices + hpwt + air", absorb="C(firm_ids) + C(market_ids)")
+    analysis = optmi.Sensitivity.from_pyblp(pyblp.Problem(formula, cars).solve(), "prices")
+    assert list(analysis.inputs["moments"].index[3:]) == ["demand_instruments3", "hpwt", "air"]
+
+
 def test_the_bias_is_what_an_instrument_in_mean_utility_does_to_the_estimate(products):
     results = pyblp.Problem(LOGIT, products).solve()
     analysis = optmi.Sensitivity.from_pyblp(results, "prices")

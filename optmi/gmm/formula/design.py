@@ -11,7 +11,7 @@ import pandas as pd
 
 from optmi.errors import InputError, treating_warnings
 from optmi.gmm.formula.factors import Factors, is_categorical
-from optmi.gmm.geometry import COLLINEAR, Mask, redundant
+from optmi.gmm.geometry import COLLINEAR, Mask, redundant, triangle
 from optmi.inputs.checks import Array, listing
 from optmi.inputs.data import Data, to_floats
 from optmi.inputs.limits import MAX_CELLS, MAX_FORMULA_COLUMNS
@@ -20,13 +20,20 @@ SYNTAX = "Write it as 'y ~ 1 + x + [e ~ z1 + z2]', with the endogenous regressor
 _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 
 
+class Cells(NamedTuple):
+    """The names of an interaction's columns. ``base`` has those at a level that the formula names as the base."""
+
+    others: tuple[str, ...]
+    base: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """The data of a linear model, with a row of each matrix for each variable.
 
     Attributes:
         terms: For each term among the instruments, by ``term_key``, the places of its moments.
-        cells: For each interaction with a category, the names of its columns.
+        cells: Those of each interaction with a category.
     """
 
     outcome_name: str
@@ -37,7 +44,7 @@ class Design:
     instruments: Array
     terms: Mapping[frozenset[str], list[int]]
     notes: tuple[str, ...]
-    cells: tuple[tuple[str, ...], ...]
+    cells: tuple[Cells, ...]
 
     def without_spanned_cells(self, tolerance: float) -> "Design":
         """Once effects are absorbed, more of an interaction's cells can add nothing."""
@@ -46,7 +53,9 @@ class Design:
         left_out = [*itertools.compress(self.parameters, ~x), *itertools.compress(self.moments, ~z)]
         if not left_out:
             return self
-        note = f"Left out, as the effects and the columns before them span them: {listing(dict.fromkeys(left_out))}."
+        note = (
+            f"Left out, as the effects and the other columns span them: {listing(dict.fromkeys(left_out))}."
+        )
         return replace(
             self,
             parameters=tuple(itertools.compress(self.parameters, x)),
@@ -63,7 +72,7 @@ class _Matrix(NamedTuple):
     values: Array
     terms: dict[frozenset[str], list[int]]
     left_out: list[str]
-    cells: list[tuple[str, ...]]
+    cells: list[Cells]
 
 
 class Formula:
@@ -123,7 +132,7 @@ class Formula:
             raise InputError(f"The outcome {str(self._outcome[0])!r} must be one column of numbers.")
         if left_out := dict.fromkeys(x.left_out + z.left_out):
             notes.append(
-                f"Left out, as their cells are empty or the columns before them span them: {listing(left_out)}."
+                f"Left out, as their cells are empty or the other columns span them: {listing(left_out)}."
             )
         cells = tuple(dict.fromkeys(x.cells + z.cells))
         return Design(
@@ -149,7 +158,7 @@ def _matrix(terms: list[Any], intercept: list[Any], values: Mapping[str, Any], d
 
     An ``intercept`` comes first while the terms are coded, and is then taken away.
     """
-    names, columns, places = _coded(intercept + terms, values, data.n)
+    names, columns, places, based = _coded(intercept + terms, values, data.n)
     for name, column in zip(names, columns):
         if not np.isfinite(column).all():
             at = int(np.argmin(np.isfinite(column)))
@@ -159,7 +168,7 @@ def _matrix(terms: list[Any], intercept: list[Any], values: Mapping[str, Any], d
                 f"out.{shifted}"
             )
     cells = [
-        tuple(names[at] for at in each)
+        Cells(*(tuple(names[at] for at in each if (at in based) == last) for last in (False, True)))
         for key, each in places.items()
         if len(key) > 1 and any(is_categorical(values.get(f)) for f in key)
     ]
@@ -175,15 +184,23 @@ def _matrix(terms: list[Any], intercept: list[Any], values: Mapping[str, Any], d
     )
 
 
-def _needed(
-    names: tuple[str, ...], columns: Array, cells: Iterable[tuple[str, ...]], tolerance: float
-) -> Mask:
-    """All the columns but those ``cells`` that the columns before them span."""
-    kept = np.ones(len(names), dtype=bool)
-    if terms := [each for term in cells if (each := np.isin(names, term)).any()]:
-        spanned = redundant(columns.T, tolerance)
-        for each in terms:
-            kept[each] = ~spanned[each] | spanned[each].all()  # a whole term is the user's to remove
+def _needed(names: tuple[str, ...], columns: Array, cells: Iterable[Cells], tolerance: float) -> Mask:
+    """All the columns but those ``cells`` that the columns before them span. A named base comes last in its term."""
+    kept, order = np.ones(len(names), dtype=bool), np.arange(len(names))
+    terms = [(term, each) for term in cells if (each := np.isin(names, term.others + term.base)).any()]
+    if not terms:
+        return kept
+    for term, each in terms:
+        order[each] = sorted(order[each], key=lambda at: names[at] in term.base)
+    factor = triangle(columns.T)
+    spanned, filled = redundant(factor[:, order], tolerance)[np.argsort(order)], factor.any(axis=0)
+    for term, each in terms:
+        kept[each] = ~spanned[each] | spanned[each].all()  # a whole term is the user's to remove
+        if term.base and (filled & ~kept)[each].any() and not filled[np.isin(names, term.base)].any():
+            raise InputError(
+                f"The base {listing(term.base)} has no data of its own, so the other cells cannot be measured "
+                "from it. Name another level as the base."
+            )
     return kept
 
 
@@ -194,13 +211,13 @@ def _renumbered(places: Mapping[frozenset[str], list[int]], kept: Mask) -> dict[
 
 def _coded(
     terms: list[Any], values: Mapping[str, Any], n: int
-) -> tuple[tuple[str, ...], Array, dict[frozenset[str], list[int]]]:
-    """formulaic's columns for factors that are already evaluated: names, values, and each term's places."""
+) -> tuple[tuple[str, ...], Array, dict[frozenset[str], list[int]], set[int]]:
+    """formulaic's columns for evaluated factors: names, values, each term's places, and those of named bases."""
     import formulaic
     from formulaic.parser.types import Factor, Term
 
     if not terms:
-        return (), np.empty((0, n)), {}
+        return (), np.empty((0, n)), {}, set()
     looked_up = [
         Term(
             Factor(each.expr, eval_method="lookup") if each.expr in values else each for each in term.factors
@@ -221,7 +238,24 @@ def _coded(
         raise InputError(f"Cannot evaluate the formula on the data: {error}") from error
     places = {_key(term): list(each) for term, each in found.model_spec.term_indices.items()}
     columns = np.ascontiguousarray(to_floats(np.asarray(found).T, "A term of the formula"))
-    return tuple(found.model_spec.column_names), columns, places
+    names, bases = tuple(found.model_spec.column_names), _named_bases(found.model_spec)
+    return (
+        names,
+        columns,
+        places,
+        {at for at, name in enumerate(names) if any(base in name for base in bases)},
+    )
+
+
+def _named_bases(spec: Any) -> list[str]:
+    """How each level that the formula names as a base is spelt in the names of columns."""
+    return [
+        f"{factor}[{level}]"
+        for factor, (_, state) in spec.encoder_state.items()
+        if "contrasts" in state and hasattr(state["contrasts"].contrasts, "base")
+        for level in state["categories"]
+        if level == state["contrasts"].contrasts.base
+    ]
 
 
 def _split(text: str) -> tuple[str, str, str, str]:

@@ -18,6 +18,7 @@ Role = Literal["bare", "labels", "operand"]
 """How a value is used: as a whole factor, as the first argument of C(...), or in a computation."""
 
 _BUILT_IN = ("float", "int", "bool", "str")
+_TRANSFORM = "_optmi_transform_"
 _LOGICAL = {ast.Invert: "invert", ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor"}
 
 
@@ -73,13 +74,14 @@ class Expression:
 
 
 def scope_of(context: Mapping[str, Any]) -> dict[str, Any]:
-    """The names that a formula may use: formulaic's transforms, and over them the caller's variables."""
+    """The names that a formula may use: formulaic's transforms, and over them the caller's variables.
+
+    Each transform has a second name, by which a call reaches it past a variable such as ``C = 3``.
+    """
     from formulaic.transforms import TRANSFORMS
 
-    scope = {**TRANSFORMS, **context}
-    if scope["exp10"] is TRANSFORMS["exp10"]:  # formulaic's is x ** 10
-        scope["exp10"] = special.exp10
-    return scope
+    transforms = {**TRANSFORMS, "exp10": special.exp10}  # formulaic's is x ** 10
+    return {**transforms, **context, **{_TRANSFORM + name: each for name, each in transforms.items()}}
 
 
 class _Rewriter(ast.NodeTransformer):
@@ -102,6 +104,8 @@ class _Rewriter(ast.NodeTransformer):
             self._filled += [node.func.value, *node.args[:1]]
         if not called:
             node.func = self.visit(node.func)
+        elif _TRANSFORM + called in self._scope and (called == "C" or not self._is_users(called)):
+            node.func = ast.Name(_TRANSFORM + called, ast.Load())
         first: Role = "labels" if called == "C" else "operand"
         node.args = [self.visit_as(each, "operand" if at else first) for at, each in enumerate(node.args)]
         node.keywords = [self.visit(each) for each in node.keywords]
@@ -126,9 +130,7 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
     def _is_users(self, name: str) -> bool:
-        from formulaic.transforms import TRANSFORMS
-
-        return callable(self._scope.get(name)) and self._scope[name] is not TRANSFORMS.get(name)
+        return callable(self._scope[name]) and self._scope[name] is not self._scope[_TRANSFORM + name]
 
     def _lag(self, node: ast.Call, role: Role) -> Lag:
         text = ast.unparse(node)

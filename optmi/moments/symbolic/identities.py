@@ -22,7 +22,7 @@ def applied(tape: Tape, operation: str, forms: Sequence[Form]) -> Form:
             if number is not None and math.isinf(number):
                 return other if number < 0 else ((0, number),)
     if operation == "variable_power" and numbers[0] == 0:
-        return ZERO
+        return applied(tape, "power_of_zero", forms[1:])
     if operation == "variable_power" and numbers[1] is not None:
         operation = "power"
     if operation == "power" and numbers[1] in (0, 1):

@@ -281,7 +281,8 @@ def power(base: Any, exponent: Any) -> Any:
         if isinstance(base, Traced):
             return apply("variable_power", base, exponent)
         if (base == 0).any():
-            return power(np.where(base == 0, 1.0, base), exponent) * (base != 0)
+            others = power(np.where(base == 0, 1.0, base), exponent) * (base != 0)
+            return others + apply("power_of_zero", exponent) * (base == 0)
         return apply("exp", exponent * apply("log", base))
     if not isinstance(base, Traced):
         return base**exponent
