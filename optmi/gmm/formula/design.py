@@ -193,7 +193,10 @@ def _needed(names: tuple[str, ...], columns: Array, cells: Iterable[Cells], tole
     for term, each in terms:
         order[each] = sorted(order[each], key=lambda at: names[at] in term.base)
     factor = triangle(columns.T)
-    spanned, filled = redundant(factor[:, order], tolerance)[np.argsort(order)], factor.any(axis=0)
+    spanned, filled = (
+        redundant(factor[:, order], tolerance)[np.argsort(order)],
+        np.abs(factor).sum(axis=0) > 0,
+    )
     for term, each in terms:
         kept[each] = ~spanned[each] | spanned[each].all()  # a whole term is the user's to remove
         if term.base and (filled & ~kept)[each].any() and not filled[np.isin(names, term.base)].any():
