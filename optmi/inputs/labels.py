@@ -1,7 +1,7 @@
 """Vectors and matrices as the user holds them, checked and aligned by name."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,12 @@ class Labelled:
                 )
         return values
 
+    def with_one_header(self) -> "Labelled":
+        """A square matrix whose one labelled axis names both."""
+        if None in self.axes and self.values.shape[0] == self.values.shape[1]:
+            return replace(self, axes=(self.axes[0] or self.axes[1],) * 2)
+        return self
+
     def _order(self, own: Names, names: Names, kind: str, part: str) -> list[int]:
         place, known = {name: at for at, name in enumerate(own)}, set(names)
         extra, absent = [name for name in own if name not in known], [n for n in names if n not in place]
@@ -57,7 +63,7 @@ class Labelled:
         return [place[name] for name in names]
 
 
-def read(what: str, source: Any, ndim: int) -> Labelled:
+def read(what: str, source: Any, ndim: int, finite: bool = True) -> Labelled:
     """Take a pandas or Polars object, a mapping, an array or a list. A vector may stand for one column."""
     values, axes = _split(what, source)
     if ndim == 1 and values.ndim == 2 and 1 in values.shape:
@@ -74,7 +80,7 @@ def read(what: str, source: Any, ndim: int) -> Labelled:
         if names is not None and len(set(map(str, names))) < len(names):
             texts = pd.Index([str(name) for name in names])
             raise InputError(f"{what} has the label {texts[texts.duplicated()][0]!r} twice. Rename one.")
-    if not np.isfinite(values).all():
+    if finite and not np.isfinite(values).all():
         first = np.argwhere(~np.isfinite(values))[0].tolist()
         place = [at if names is None else names[at] for at, names in zip(first, axes)]
         raise InputError(

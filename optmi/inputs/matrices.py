@@ -1,7 +1,5 @@
 """A variance or a weight matrix, checked and factorised in a way that does not depend on its units."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from optmi.errors import InputError
@@ -32,9 +30,7 @@ def factor(
         owner: What set the names, for a message.
     """
     word, names = over
-    if None in given.axes and given.values.shape[0] == given.values.shape[1]:
-        given = replace(given, axes=(given.axes[0] or given.axes[1],) * 2)  # a header names both axes
-    matrix = given.aligned(over, over, owner=owner)
+    matrix = given.with_one_header().aligned(over, over, owner=owner)
     kind = f"{given.what} is not positive {'' if definite else 'semi'}definite"
     diagonal = matrix.diagonal()
     wrong = diagonal <= 0 if definite else diagonal < 0

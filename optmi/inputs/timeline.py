@@ -22,6 +22,7 @@ _CODES = (
     ("day", 1000, 366, 'pd.to_datetime(t.astype(str), format="%Y%j")'),
     ("month and day", 10_000, 1231, 'pd.to_datetime(t.astype(str), format="%Y%m%d")'),
 )
+_SATURDAY = 5
 _GLANCE = 1000  # rows enough to tell a measurement from labels of units or periods
 _REMEDY = (
     'For a panel, pass both, as in unit="firm", time="year". For one series, pass time= alone: '
@@ -203,5 +204,14 @@ def _calendar_periods(dates: pd.DatetimeIndex) -> tuple[Rows, str]:
     distinct = dates.unique()
     for word, code in _CALENDAR.items():
         if distinct.to_period(code).is_unique:
+            if (
+                word == "day"
+                and distinct.day_of_week.max() < _SATURDAY
+                and distinct.to_period("W").nunique() > 1
+            ):
+                raise InputError(
+                    "time skips every weekend, so a lag could go back by trading days or by calendar days. For the "
+                    'dates t, pass t.rank(method="dense") for the first, or t.dt.to_period("D") for the second.'
+                )
             return dates.to_period(code).asi8, f"calendar {word}s"
     raise InputError("time has several instants in one day. Give it as periods, as with .dt.to_period('h').")

@@ -138,6 +138,8 @@ def _shape(spans: Sequence[Span], gaps: Sequence[Span]) -> list[str]:
 
 def _notes(methods: Sequence[Method]) -> list[str]:
     notes = [note for each in methods for note in each.notes]
+    if (freedom := methods[0].system.freedom) < math.inf:
+        notes.append(f"The critical value allows for a variance with {freedom:g} degrees of freedom.")
     if any(each.polyhedron.polytope.gave_up for each in methods):
         notes.append(
             f"Listing the vertices passes the limit of {MAX_VERTICES:,}, so linear programs found them."

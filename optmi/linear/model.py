@@ -8,6 +8,7 @@ import pandas as pd
 
 from optmi.errors import InputError
 from optmi.inputs import checks, labels
+from optmi.inputs.clusters import count
 from optmi.inputs.limits import MAX_LINEAR_ROWS
 from optmi.inputs.named import Named
 from optmi.linear import answers
@@ -46,6 +47,8 @@ class LinearInequalities(Result):
             with no variance is a constraint that holds for certain.
         target: Each inequality's slope in theta.
         nuisance: Its slopes in the other parameters: a row for each inequality and a column for each parameter.
+        clusters: How many clusters, or independent rows, the variance was estimated from. The tests then allow for its
+            noise. By default it is taken as known.
         name: Theta's name in results. By default the name of a ``target`` that is a Series, or "theta".
         draws: How many the least favourable critical value has. By default 100,000, or 5,000 where each takes a
             solve or the model is large.
@@ -76,6 +79,7 @@ class LinearInequalities(Result):
         variance: Any,
         target: Any,
         nuisance: Any = None,
+        clusters: float | None = None,
         name: str | None = None,
         draws: int | None = None,
         seed: int = 0,
@@ -98,7 +102,8 @@ class LinearInequalities(Result):
         root, self._estimates = root_of(spread, rows), means.aligned(rows)
         self._target, X = slopes.aligned(rows, owner="estimates"), others.aligned(rows, owner="estimates")
         self._errors = np.linalg.norm(root, axis=1)
-        system = System.of(rows[1], self._estimates, root, self._target, self._columns, X)
+        freedom = count(clusters, 3) - 1
+        system = System.of(rows[1], self._estimates, root, self._target, self._columns, X, freedom)
         self._polyhedron = Polyhedron(system, SolverChoice(solver, catalogue.LINEAR), Normals(draws, seed))
         own = target.name if isinstance(target, pd.Series) else None
         self._name = str(name or own or "theta")

@@ -1,5 +1,6 @@
 """A system of inequalities with its units taken out: the null is ``E[y] + X delta <= 0`` for some delta."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -26,6 +27,7 @@ class System:
         sd: 1 for each row, or 0 for a hard row, which has no noise.
         root: R, with a column for each positive eigenvalue, such that R R' is the correlation matrix.
         columns: The nuisance parameters that are kept. The rest were combinations of these.
+        freedom: The degrees of freedom of the variance, if it is estimated.
     """
 
     rows: tuple[str, ...]
@@ -35,10 +37,18 @@ class System:
     nuisance: Array
     sd: Array
     root: Array
+    freedom: float = math.inf
 
     @classmethod
     def of(
-        cls, rows: Names, estimates: Array, root: Array, target: Array, columns: Names, nuisance: Array
+        cls,
+        rows: Names,
+        estimates: Array,
+        root: Array,
+        target: Array,
+        columns: Names,
+        nuisance: Array,
+        freedom: float,
     ) -> "System":
         """From the user's units, where ``root`` times its transpose is the variance."""
         sd = np.linalg.norm(root, axis=1)
@@ -50,7 +60,7 @@ class System:
         _, sizes, turn = np.linalg.svd(scaled, full_matrices=False)
         reduced = scaled @ turn[sizes > NOISELESS].T if noisy.any() else np.zeros((len(sd), 1))
         names = tuple(map(str, rows)), tuple(str(columns[at]) for at in kept)
-        return cls(*names, estimates / scale, target / scale, basis, noisy.astype(float), reduced)
+        return cls(*names, estimates / scale, target / scale, basis, noisy.astype(float), reduced, freedom)
 
     def y(self, value: float, weight: float = 1.0) -> Array:
         """How far each row is violated at a value. With a weight of 0, how that changes in the direction ``value``."""

@@ -14,6 +14,8 @@ def event_study(
     variance: Any,
     pre_periods: int,
     *,
+    periods: Any = None,
+    clusters: float | None = None,
     restriction: str = "relative-magnitudes",
     bound: float = 1,
     target: Any = None,
@@ -29,9 +31,14 @@ def event_study(
 
     Args:
         estimates: The event-study coefficients of evenly spaced periods, in order of time. The reference period, the
-            last before treatment, is 0 and is left out.
+            last before treatment, is 0 and is left out. Labels must show those periods, unless ``periods`` does. An
+            array, or a Series with the default index, is taken as given.
         variance: Their variance matrix. A DataFrame is aligned with a Series of estimates by label.
         pre_periods: How many of the estimates come before the reference period.
+        periods: Each label's period, as a number, a date or a pandas period: a mapping, or a list with one for each
+            estimate. The estimates are sorted by it, and labels that it does not name are left out.
+        clusters: How many clusters the variance was estimated from, so that the tests allow for its noise. If few of
+            them are treated, or few are controls, count only those. By default the variance is taken as known.
         restriction: "relative-magnitudes": from the reference period on, no change in the trend exceeds ``bound``
             times the largest before it. "smoothness": the trend's slope changes by at most ``bound`` each period.
         bound: A ratio for relative magnitudes. For smoothness it is in the units of the estimates, and 0 is a linear
@@ -47,7 +54,8 @@ def event_study(
 
     Raises:
         InputError: If shapes or labels disagree, a number is missing, the variance is not symmetric or has a clearly
-            negative eigenvalue, the periods are too few or out of order, or the bound is negative.
+            negative eigenvalue, the labels do not show evenly spaced periods round one reference, the periods or
+            the clusters are too few, or the bound is negative.
         SolverError: If a solver is unknown or not installed.
 
     Examples:
@@ -64,5 +72,5 @@ def event_study(
     """
     kind = RESTRICTIONS[checks.choice("restriction", restriction, RESTRICTIONS)]
     bound = checks.non_negative("bound", bound)
-    periods = Periods.read(estimates, variance, pre_periods, target)
-    return EventStudy(kind(periods), bound, str(name), Normals(draws, seed), solver)
+    checked = Periods.read(estimates, variance, pre_periods, target, periods, clusters)
+    return EventStudy(kind(checked), bound, str(name), Normals(draws, seed), solver)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from optmi.errors import InputError
 from optmi.inputs import checks
+from optmi.inputs.clusters import count
 from optmi.results.summary import Result, Summary
 from optmi.sensitivity import criteria, programs, pyblp
 from optmi.sensitivity.bounds.breakdown import breakdown
@@ -20,11 +21,12 @@ from optmi.sensitivity.experiment import Experiment
 from optmi.sensitivity.intervals.estimators import Estimators
 from optmi.sensitivity.intervals.interval import RobustInterval
 from optmi.sensitivity.intervals.tables import BiasVariancePath, BoundCurve, SetComparison
+from optmi.sensitivity.noise import Noise
 from optmi.sensitivity.paths.ball import Ball
 from optmi.sensitivity.paths.convex import Convex
 from optmi.sensitivity.paths.frontier import BOTH, Frontier
 from optmi.sensitivity.sets.linear import invalid_instruments
-from optmi.sensitivity.sets.shapes import ConvexSet, MisspecificationSet
+from optmi.sensitivity.sets.shapes import ConvexSet, CressieReadBall, MisspecificationSet
 from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
@@ -51,6 +53,8 @@ class Sensitivity(Result):
         moments: The moments' sample means.
         estimate: The target's value.
         n: The sample size.
+        clusters: How many clusters, or independent rows, the variance was estimated from, as their centred mean square.
+            The intervals and the J test then allow for its noise. By default it is taken as known.
         solver: A solver, or a mapping from formulation to solver. The special-purpose ones are "closed-form",
             "homotopy" and "enumeration".
         target: The target's name in tables and plots. By default the name of a ``gradient`` that is a Series.
@@ -85,11 +89,13 @@ class Sensitivity(Result):
         moments: Any,
         estimate: float,
         n: float,
+        clusters: float | None = None,
         solver: Any = "auto",
         target: str | None = None,
         direct: Any = None,
     ) -> None:
         self._model = Experiment(jacobian, variance, gradient, moments, estimate, n, direct)
+        self._noise = Noise(count(clusters, 2), len(self._model.overidentifying))
         self._choice = SolverChoice(solver, catalogue.SENSITIVITY)
         self._target = str(target or getattr(gradient, "name", None) or "target")
         self._known: dict[object, Estimators] = {}
@@ -104,8 +110,9 @@ class Sensitivity(Result):
         """The analysis of a demand model that pyblp has estimated.
 
         With a bound of zero, ``evaluate(ball, results.W)`` gives pyblp's estimate and standard error. ``optimal`` takes
-        one more efficient step. The moments are named ``demand_instruments0`` and so on, and then after the exogenous
-        regressors. ``invalid_instruments`` says which are suspect.
+        one more efficient step. With ``se_type="clustered"`` the intervals allow for the number of clusters. The
+        moments are named ``demand_instruments0`` and so on, and then after the exogenous regressors.
+        ``invalid_instruments`` says which are suspect.
 
         Args:
             results: What a pyblp ``Problem.solve`` returns, with no supply side and no micro moments.
@@ -129,7 +136,8 @@ class Sensitivity(Result):
     @property
     def inputs(self) -> dict[str, Any]:
         """Labelled copies of the arguments, to report as in Remark 2.3. ``Sensitivity(**s.inputs)`` is the same."""
-        return self._model.inputs() | {"target": self._target}
+        clusters = {"clusters": self._noise.G} if math.isfinite(self._noise.G) else {}
+        return self._model.inputs() | clusters | {"target": self._target}
 
     def invalid_instruments(self, suspect: str | Iterable[str], *, standardize: bool = False) -> pd.DataFrame:
         """After ``from_pyblp``: the matrix B for instruments that may enter mean utility.
@@ -382,8 +390,9 @@ class Sensitivity(Result):
     ) -> BoundTest:
         """Test that the misspecification lies in the set, and find the least bound that the data allow.
 
-        The J statistic is compared with a noncentral chi-square, at its largest noncentrality over the set. The data
-        can show that a bound is too small, but never that it is large enough.
+        The J statistic is compared with a noncentral chi-square, at its largest noncentrality over the set. With
+        ``clusters`` the law is Hotelling's, a noncentral F. The data can show that a bound is too small, but never
+        that it is large enough.
 
         Args:
             ball: The set.
@@ -404,10 +413,16 @@ class Sensitivity(Result):
             raise InputError(
                 "The J test needs more moments than parameters, and this model is just identified."
             )
+        if len(observed) >= self._noise.G:
+            raise InputError(
+                f"There are too few clusters: {self._noise.G:g} for {len(observed)} overidentifying moments. Use "
+                "fewer moments."
+            )
         value = checks.non_negative("statistic", observed @ observed if statistic is None else statistic)
         program = Noncentrality(frontier, log)
         unit = program.value(log)
-        return self._kept(BoundTest(value, len(observed), ball.bound, alpha, unit, program.notes, log))
+        numbers = value, len(observed), ball.bound, alpha, unit, self._noise.G
+        return self._kept(BoundTest(*numbers, program.notes, log))
 
     @property
     def formulations(self) -> tuple[str, ...]:
@@ -477,7 +492,7 @@ class Sensitivity(Result):
                 frontier: Frontier = Convex(directions, ball, self._choice, self._log)
             else:
                 frontier = Ball(directions, getattr(ball, "p", 2), self._choice)
-            known = Estimators(frontier, self._target)
+            known = Estimators(frontier, self._target, self._noise, isinstance(ball, CressieReadBall))
             self._known = dict(list(self._known.items())[-_REMEMBERED:]) | {ball._shape: known}
         return known
 

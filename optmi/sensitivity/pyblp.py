@@ -44,6 +44,7 @@ def inputs(results: Any, target: Any) -> tuple[dict[str, Any], pd.DataFrame | No
         "moments": pd.Series(np.ravel(results.moments), names),
         "estimate": estimate,
         "n": int(results.problem.N),
+        "clusters": _clusters(results),
     }, instruments if _in_levels(results) else None
 
 
@@ -68,6 +69,13 @@ def _in_levels(results: Any) -> bool:
     n = results.problem.N
     gaps = np.ravel(results.problem.products.ZD.T @ results.xi / n - results.moments)
     return bool((np.abs(gaps) <= AT_OPTIMUM * np.sqrt(np.diag(results.moments_covariances) / n)).all())
+
+
+def _clusters(results: Any) -> int | None:
+    """pyblp has no public record of whether the variance is clustered."""
+    if getattr(results, "_se_type", None) != "clustered":
+        return None
+    return len(pd.unique(np.ravel(results.problem.products.clustering_ids)))
 
 
 def _floats(values: Any) -> Array:

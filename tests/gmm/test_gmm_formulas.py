@@ -249,6 +249,18 @@ def test_calendar_codes_are_refused_with_a_remedy_that_works(code, freq):
     )
 
 
+def test_trading_days_are_refused_until_the_user_chooses():
+    t, y = pd.Series(pd.bdate_range("2001-01-01", periods=40)), np.random.default_rng(0).normal(size=40)
+    with pytest.raises(optmi.InputError, match="skips every weekend"):
+        params("y ~ 1 + lag(y)", {"y": y}, time=t, missing="drop")
+    for time, rows in (
+        (t.rank(method="dense"), t.index[1:]),
+        (t.dt.to_period("D"), t.index[t.dt.day_of_week > 0]),
+    ):
+        found = params("y ~ 1 + lag(y)", {"y": y}, time=time, missing="drop")
+        assert_allclose(found, least_squares(y[rows], y[rows - 1]))
+
+
 def test_codes_with_years_of_two_digits_are_refused():
     t = (100 * np.arange(89, 93)[:, None] + np.arange(1, 13)).ravel()
     with pytest.raises(optmi.InputError, match="8912 is followed by 9001"):

@@ -72,6 +72,45 @@ def test_a_bound_of_zero_is_parallel_trends(method):
     assert found == pytest.approx(stats.norm.interval(0.95, 0.3, 0.03), abs=1e-6)
 
 
+@pytest.mark.parametrize("method", ["conditional", "cc", "rcc"])
+def test_with_clusters_a_bound_of_zero_is_the_t_test(method):
+    study = event_study(ESTIMATES, VARIANCE, 3, bound=0, clusters=12)
+    assert ends(study, method=method) == pytest.approx(stats.t.interval(0.95, 10, 0.3, 0.03), abs=1e-6)
+    assert study.test(0.39, method=method).pvalue == pytest.approx(2 * stats.t.sf(3, 10), rel=1e-5)
+    assert study.curve([0], method=method).usual == pytest.approx(stats.t.interval(0.95, 10, 0.3, 0.03))
+
+
+@pytest.mark.parametrize("method", ["fixed-length", "hybrid", "conditional", "least-favorable", "cc", "rcc"])
+def test_with_clusters_the_test_turns_at_the_ends_and_many_are_as_none(method):
+    few, many, known = (
+        event_study(ESTIMATES, VARIANCE, 3, restriction="smoothness", bound=0.01, clusters=each)
+        for each in (12, 1000, None)
+    )
+    lower, upper = ends(few, method=method)
+    assert [few.test(each, method=method).reject for each in (lower - 1e-5, lower + 1e-5)] == [True, False]
+    assert few.test(upper, method=method).pvalue == pytest.approx(0.05, abs=1e-3)
+    usual = np.ptp(ends(known, method=method))
+    assert usual < np.ptp(ends(many, method=method)) < 1.01 * usual < (upper - lower) / 1.05
+
+
+def test_the_fixed_length_interval_keeps_its_level_with_sixteen_clusters():
+    rng, wrong = np.random.default_rng(0), []
+    for outcome in rng.normal(size=(300, 2, 8, 10)):
+        treated, control = np.delete(outcome - outcome[..., [8]], 8, axis=2)
+        estimates, variance = (treated - control).mean(axis=0), (np.cov(treated.T) + np.cov(control.T)) / 8
+        study = event_study(estimates, variance, 8, restriction="smoothness", bound=0, clusters=16)
+        wrong.append(study.test(0).reject)
+    assert 0.015 < np.mean(wrong) < 0.08
+
+
+def test_too_few_clusters_leave_the_hybrid():
+    study = event_study(ESTIMATES, VARIANCE, 3, restriction="smoothness", clusters=4)
+    for method in ("fixed-length", "rcc"):
+        with pytest.raises(optmi.InputError, match=r"too few clusters.*method='hybrid'"):
+            study.project(method=method)
+    assert np.isfinite(ends(study, method="hybrid")).all()
+
+
 def test_the_fixed_length_interval_with_one_period_on_each_side():
     """The only estimator that a linear trend leaves unbiased is the sum, and its bias is at most the bound."""
     study = event_study([0.1, 0.5], np.diag([0.03, 0.04]) ** 2, 1, restriction="smoothness", bound=0.02)

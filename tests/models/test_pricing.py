@@ -1,7 +1,6 @@
 """The game of entry and prices."""
 
 import importlib
-import runpy
 import sys
 from pathlib import Path
 
@@ -145,16 +144,24 @@ def test_the_draw_of_the_datas_own_shocks_reaches_the_statistic(example, nesting
     assert max(statistics) * (1 - 1e-8) <= fit.simulated(theta)[0] <= 1.02 * max(statistics)
 
 
-def test_the_level_and_the_power():
-    """The quick part of replication/pricing_game.py. At the truth a p-value is at least uniform."""
-    pvalues = runpy.run_path(str(ROOT / "replication" / "pricing_game.py"))["pvalues"]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sys, "path", sys.path.copy())
-        for nesting in (0.2, 0.8):
-            found = [pvalues(seed, nesting, [{}], 120, 19)[0] for seed in range(20)]
-            assert np.mean(found) > 0.525 - 2.5 * 0.288 / np.sqrt(20)
-            assert np.sum(np.array(found) <= 0.05) <= stats.binom.ppf(0.99, 20, 0.05)
-        assert pvalues(0, 0.2, [{"rho": 0.5}, {"rho": 2.5}, {"cost constant": 5.66}], 400, 19) == [0.05] * 3
+def pvalue(example, n, theta, seed, change):
+    """In a sample that plays the dearest equilibrium."""
+    sample = example.simulate(n, theta, seed, select=lambda price: price.max(axis=2))
+    return example.game(sample).fit(draws=19, seed=seed, progress=False).test(theta | change).pvalue
+
+
+@pytest.mark.parametrize("nesting", [0.2, 0.8])
+def test_at_the_truth_a_pvalue_is_at_least_uniform(example, nesting):
+    found = np.array(
+        [pvalue(example, 120, example.TRUTH | {"lambda": nesting}, seed, {}) for seed in range(20)]
+    )
+    assert found.mean() > 0.525 - 2.5 * 0.288 / np.sqrt(20)
+    assert np.sum(found <= 0.05) <= stats.binom.ppf(0.99, 20, 0.05)
+
+
+@pytest.mark.parametrize("change", [{"rho": 0.5}, {"rho": 2.5}, {"cost constant": 5.66}])
+def test_a_wrong_value_is_rejected(example, change):
+    assert pvalue(example, 400, example.TRUTH, 0, change) == 0.05
 
 
 def statistic(example, data, theta=None, **options):

@@ -36,6 +36,7 @@ def test_with_no_doubt_it_gives_pyblps_own_numbers(products, options):
     found = analysis.evaluate(no_doubt(analysis), results.W)
     assert (found.estimate, found.std_error) == pytest.approx((results.beta.item(), results.beta_se.item()))
     assert found.weights.to_numpy() == pytest.approx(results.parameter_sensitivity[0], rel=1e-6)
+    assert analysis.inputs.get("clusters") == (94 if "se_type" in options else None)
 
 
 def test_long_doubles(products, monkeypatch):

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from optmi.errors import InputError
+from optmi.inputs.clusters import least_level
 from optmi.inputs.named import Named
 from optmi.linear import answers
 from optmi.linear.events.periods import Periods
@@ -18,6 +19,7 @@ from optmi.results.projection import Projection
 from optmi.results.summary import figure
 from optmi.results.tests import Reference, TestResult
 from optmi.sensitivity import NormBall, RobustInterval, Sensitivity
+from optmi.sensitivity.noise import Noise
 from optmi.solvers.formulation import Formulation
 
 _LABEL = "Fixed-length"
@@ -30,6 +32,12 @@ class FixedLength:
         size, before = len(periods.names), periods.before
         time = np.delete(np.arange(size + 1) - before, before)
         self._name, self._ball = name, NormBall(np.linalg.pinv(periods.differences(2)), 1.0, math.inf)
+        if periods.clusters <= before + 2:
+            raise InputError(
+                f"There are too few clusters: {periods.clusters:g}. The fixed-length interval fits its weights to the "
+                f"variance of {before} earlier periods, and needs more than {before + 2}. Use method='hybrid'."
+            )
+        self._noise = Noise(periods.clusters - 1, before - 1)  # the second group's mean takes a cluster
         try:
             self._sensitivity = Sensitivity(
                 jacobian=-np.column_stack([np.eye(size)[:, before:], time]),
@@ -38,6 +46,7 @@ class FixedLength:
                 moments=periods.estimates,
                 estimate=0.0,
                 n=1,
+                clusters=self._noise.G,
                 solver={"bias-variance": solver},
                 target=name,
             )
@@ -51,7 +60,12 @@ class FixedLength:
         """The distance from the estimate in standard errors, against a normal shifted by the worst-case bias."""
         best = self._optimal(bound, alpha)
         statistic, shift = abs(best.estimate - value) / best.std_error, best.bias / best.std_error
-        reference = Reference(best.critical_value, float(ndtr(shift - statistic) + ndtr(-shift - statistic)))
+
+        def excess(level: float) -> float:
+            wider = self._noise.stretch(level / 2)
+            return float(ndtr((shift - statistic) / wider) + ndtr((-shift - statistic) / wider)) - level
+
+        reference = Reference(best.critical_value, least_level(excess))
         reject = not best.interval[0] <= value <= best.interval[1]
         notes = (*_notes(best), "The p-value keeps that estimator, which is the best one at this level.")
         theta = Named({self._name: value})

@@ -1,8 +1,5 @@
 """An event study's estimates, checked: the earlier periods, oldest first, then the later ones."""
 
-import datetime
-import numbers
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,15 +8,15 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from optmi.errors import InputError, warn
+from optmi.errors import InputError
 from optmi.inputs import checks, labels
 from optmi.inputs.checks import Array
+from optmi.inputs.clusters import count, stretch
 from optmi.inputs.labels import Names
 from optmi.inputs.limits import MAX_PERIODS
+from optmi.linear.events import times
 from optmi.linear.geometry.lines import Span
 from optmi.linear.system import NOISELESS, System, root_of
-
-_NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +26,7 @@ class Periods:
     Attributes:
         root: Times its transpose, the variance.
         before: The number of earlier periods. The reference period follows them, and is left out.
+        clusters: How many the variance was estimated from. Infinite if it is taken as known.
     """
 
     names: Names
@@ -36,12 +34,18 @@ class Periods:
     root: Array
     before: int
     weights: Array
+    clusters: float
 
     @classmethod
-    def read(cls, estimates: Any, variance: Any, pre_periods: Any, target: Any) -> "Periods":
+    def read(
+        cls, estimates: Any, variance: Any, pre_periods: Any, target: Any, periods: Any, clusters: Any
+    ) -> "Periods":
         """Check the user's arguments."""
+        before, when = checks.integer("pre_periods", pre_periods, 0), None
+        if periods is not None:
+            estimates, variance, when = _chosen(estimates, variance, periods)
         means = labels.read("estimates", estimates, 1)
-        size, before = len(means.values), checks.integer("pre_periods", pre_periods, 0)
+        size = len(means.values)
         if size > MAX_PERIODS:
             raise InputError(
                 f"estimates has {size:,} periods, past the limit of {MAX_PERIODS}. Use a shorter window."
@@ -55,10 +59,15 @@ class Periods:
         names = labels.names_of("period", size, means.axes[0], *spread.axes, owner="estimates")
         root, values = root_of(spread, ("period", names)), means.aligned(("period", names))
         _check_omitted(names, (values == 0) & ~root.any(axis=1), before)
-        if labels.is_named(names):
-            _check_times(names, before)
+        if when is not None or labels.is_named(names):
+            times.require_even(times.shown(names, before) if when is None else when, names, before)
         later = names[before:] if labels.is_named(names) else tuple(range(size - before))
-        return cls(names, values, root, before, _weights(target, later))
+        return cls(names, values, root, before, _weights(target, later), count(clusters, 4))
+
+    @property
+    def freedom(self) -> float:
+        """The variance's degrees of freedom. The means of the treated and of the controls take one each."""
+        return self.clusters - 2
 
     @property
     def estimate(self) -> float:
@@ -72,7 +81,7 @@ class Periods:
 
     def usual(self, alpha: float) -> Span:
         """The usual interval, which assumes parallel trends."""
-        reach = -float(ndtri(alpha / 2)) * self.std_error
+        reach = -float(ndtri(alpha / 2)) * stretch(self.freedom, alpha / 2) * self.std_error
         return self.estimate - reach, self.estimate + reach
 
     def differences(self, order: int) -> Array:
@@ -96,7 +105,18 @@ class Periods:
             self.root, axis=1
         )
         root[cancelled] = 0.0
-        return System.of(rows, limit - A @ self.estimates, root, target, columns, nuisance)
+        return System.of(rows, limit - A @ self.estimates, root, target, columns, nuisance, self.freedom)
+
+
+def _chosen(estimates: Any, variance: Any, periods: Any) -> tuple[pd.Series, Array, Array]:
+    """The estimates that ``periods`` names, their variance and their times. The others may be missing."""
+    means = labels.read("estimates", estimates, 1, finite=False)
+    spread = labels.read("variance", variance, 2, finite=False).with_one_header()
+    names = labels.names_of("estimate", len(means.values), means.axes[0], *spread.axes, owner="estimates")
+    (kept, when), over = times.stated(periods, names), ("estimate", names)
+    index = pd.Index(names, tupleize_cols=False)[kept] if labels.is_named(names) else None
+    matrix = spread.aligned(over, over, owner="estimates")
+    return pd.Series(means.aligned(over)[kept], index), matrix[np.ix_(kept, kept)], when
 
 
 def _weights(target: Any, later: Names) -> Array:
@@ -110,79 +130,17 @@ def _weights(target: Any, later: Names) -> Array:
 
 
 def _check_omitted(names: Names, omitted: NDArray[np.bool_], before: int) -> None:
-    """A regression reports its reference period, and any that it dropped as collinear, as 0 with no variance."""
-    for at in (before - 1, before):
-        if omitted[at]:
-            raise InputError(
-                f"The period {names[at]!r} has an estimate of 0 and no variance, as the reference period would. "
-                "Leave that period out of estimates, variance and pre_periods."
-            )
-    if omitted.any():
-        warn(
-            f"The period {names[omitted.argmax()]!r} has an estimate of 0 and no variance, so it is taken to be "
-            "exactly 0. If the regression omitted it, the interval is wrong: the only omitted period must be the "
-            "last before treatment."
-        )
+    """A regression reports its reference period, and any that it dropped as collinear, as 0 with no variance.
 
-
-def _check_times(names: Names, before: int) -> None:
-    """Where the labels tell the time, hold them to the order and the spacing that the restrictions assume."""
-    certain = _times_of(names)
-    times = _times_in(names) if certain is None else certain
-    if times is None:
+    An outcome that is the same for everyone until some time does too, but in every period up to then.
+    """
+    if not omitted.any() or (
+        before > 1 and omitted[: max(omitted.sum(), before)].all() and not omitted.all()
+    ):
         return
-    steps = np.diff(times)
-    doubled = np.isclose(steps, 2 * steps.min())
-    even = (doubled | np.isclose(steps, steps.min())).all() and doubled.sum() <= 1
-    if (steps <= 0).any():
-        at = int((steps <= 0).argmax())
-        fault = (
-            f"The periods are out of order: {names[at]!r} comes before {names[at + 1]!r}. Sort them by time."
-        )
-    elif even and doubled.any() and not doubled[before - 1]:
-        at = int(doubled.argmax())
-        fault = (
-            f"pre_periods={before}, but the labels skip a period after {names[at]!r}. If that is the reference "
-            f"period, use pre_periods={at + 1}. If not, pass arrays without labels."
-        )
-    else:
-        if not even:
-            warn("The periods' labels are not evenly spaced. The restriction treats each step as one period.")
-        elif not doubled.any() and len(steps) > 1 and times[0] not in (0, 1):  # from there, they only count
-            warn(
-                f"The labels skip no period between {names[before - 1]!r} and {names[before]!r}, where the reference "
-                "period should be. If the regression's reference is another, such as its first period, the interval "
-                "is wrong: refit with the last period before treatment as the reference."
-            )
-        return
-    if certain is not None:
-        raise InputError(fault)
-    warn(fault)  # a number inside a name may be something other than a time
-
-
-def _times_of(names: Names) -> Array | None:
-    """Numbers, dates or pandas periods, on a scale where equal steps are equal. None for any other labels."""
-    if all(isinstance(name, numbers.Real) for name in names):
-        return np.array(names, float)
-    if all(isinstance(name, pd.Period) and name.freq == names[0].freq for name in names):
-        return np.array([name.ordinal for name in names], float)
-    if not all(isinstance(name, datetime.date | np.datetime64) for name in names):
-        return None
-    dates = pd.DatetimeIndex([pd.Timestamp(name).tz_localize(None) for name in names])
-    months = 12 * dates.year + dates.month
-    if months.is_unique and (dates.day.nunique() == 1 or dates.is_month_end.all()):
-        return np.array(months, float)
-    return np.array((dates - pd.Timestamp(0)) / pd.Timedelta(days=1), float)
-
-
-def _times_in(names: Names) -> Array | None:
-    """The one number in which names such as "time::-3" differ, or None."""
-    texts = [str(name) for name in names]
-    if len({_NUMBER.sub("#", text) for text in texts}) > 1:
-        return None
-    found = np.array([_NUMBER.findall(text) for text in texts], float)
-    varying = found[:, np.ptp(found, axis=0) > 0]
-    if varying.shape[1] != 1:
-        return None
-    # A dash in every name, as in "year-2004", is a hyphen.
-    return -varying[:, 0] if np.signbit(varying).all() else varying[:, 0]
+    raise InputError(
+        f"The period {names[omitted.argmax()]!r} has an estimate of 0 and no variance, as one that the regression "
+        "omitted would. If it is the reference period, leave it out of estimates, variance and pre_periods. If it "
+        "was dropped as collinear, refit so that only the last period before treatment is omitted. If it is "
+        "exactly 0, give it a negligible variance."
+    )

@@ -247,11 +247,14 @@ class EventStudy(Result):
         return answers.project(polyhedra, self._name, method, alpha)
 
     def _warnings(self, bound: float, alpha: float, log: SolveLog) -> list[str]:
-        """Test the bound on the earlier periods alone, by RCC, which needs no draws."""
+        """Test the bound on the earlier periods alone, by RCC, which needs no draws, if the clusters allow it."""
         system = self._restriction.check(bound)
         if system is None:
             return []
-        found = answers.test([Polyhedron(system, self._choice, self._normals)], self._name, 0.0, "rcc", alpha)
+        method = "rcc" if system.root.shape[1] < system.freedom else "least-favorable"
+        found = answers.test(
+            [Polyhedron(system, self._choice, self._normals)], self._name, 0.0, method, alpha
+        )
         log.absorb(found.solves)
         largest = np.abs(self._restriction.earlier @ self._periods.estimates).max()
         said = (

@@ -11,9 +11,11 @@ from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtrc, chdtri, ndtr
+from scipy.special import ndtr
 
+from optmi.errors import InputError
 from optmi.inputs.checks import Array
+from optmi.inputs.clusters import hotelling_quantile, hotelling_tail
 from optmi.inputs.limits import MAX_VERTICES
 from optmi.linear.geometry import pieces
 from optmi.linear.geometry.distance import SILENT
@@ -21,9 +23,11 @@ from optmi.linear.geometry.lines import Span, inside
 from optmi.linear.geometry.pieces import Pieces
 from optmi.linear.geometry.vertices import Pool
 from optmi.linear.methods.base import IMPOSSIBLE, Method, Verdict
+from optmi.linear.polyhedron import Polyhedron
 from optmi.linear.system import NOISELESS
 from optmi.resampling.draws import generator
 from optmi.results.summary import figure
+from optmi.solvers.log import SolveLog
 
 BINDING = 1e-6  # in standard deviations: a vertex with less slack binds
 _RANK = 1e-7  # the least singular value that counts, among directions of length 1
@@ -38,6 +42,7 @@ class Nearest:
 
     Attributes:
         taus: With one degree of freedom, how far each other vertex is from binding too.
+        variance_freedom: If it is finite, Hotelling's law stands for the chi-squared.
     """
 
     value: float
@@ -46,6 +51,7 @@ class Nearest:
     freedom: int
     taus: Array
     alpha: float
+    variance_freedom: float
 
     @cached_property
     def statistic(self) -> float:
@@ -56,7 +62,11 @@ class Nearest:
         return self.statistic <= self.critical_value(self.taus.min())
 
     def critical_value(self, tau: float) -> float:
-        return float(chdtri(self.freedom, 2 * self.alpha * ndtr(tau))) if self.freedom else 0.0
+        return (
+            hotelling_quantile(self.freedom, self.variance_freedom, 2 * self.alpha * ndtr(tau))
+            if self.freedom
+            else 0.0
+        )
 
 
 class ChiSquared(Method):
@@ -64,6 +74,15 @@ class ChiSquared(Method):
 
     label = "CC"
     _lowest = math.inf  # the least T so far
+
+    def __init__(self, polyhedron: Polyhedron, alpha: float, log: SolveLog) -> None:
+        super().__init__(polyhedron, alpha, log)
+        if (rank := self.system.root.shape[1]) >= self.system.freedom:
+            raise InputError(
+                f"There are too few clusters for {self.label}: the variance has rank {rank} and only "
+                f"{self.system.freedom:g} degrees of freedom, so some combinations of the rows seem to have no noise. "
+                "Use method='hybrid'."
+            )
 
     def verdict(self, value: float) -> Verdict:
         domain = self._noiseless[1]
@@ -83,7 +102,7 @@ class ChiSquared(Method):
         if not near.freedom:
             return Verdict(0.0, 0.0, 1.0, False, "The estimates meet every inequality.")
         tau = float(near.taus.min())
-        pvalue = float(chdtrc(near.freedom, near.statistic) / (2 * ndtr(tau)))
+        pvalue = hotelling_tail(near.freedom, near.variance_freedom, near.statistic) / float(2 * ndtr(tau))
         note = f"Degrees of freedom: {near.freedom}."
         if tau > BINDING:
             note += (
@@ -133,18 +152,18 @@ class ChiSquared(Method):
         pool.extend(y)
         if (pool.known @ y).max(initial=0.0) <= 0:
             self._lowest = 0.0
-            return Nearest(value, y, np.zeros(root.shape[1]), 0, _NO_RIVALS, self.alpha)
+            return Nearest(value, y, np.zeros(root.shape[1]), 0, _NO_RIVALS, self.alpha, self.system.freedom)
         residual = self.polyhedron.residual(y, pool)
         mean = y - root @ residual
         span = self._binding_span(mean)
         taus = self.rivals(mean, span[0] * np.sign(span[0] @ residual)) if len(span) == 1 else _NO_RIVALS
         self._lowest = min(self._lowest, float(residual @ residual))
-        return Nearest(value, mean, residual, max(len(span), 1), taus, self.alpha)
+        return Nearest(value, mean, residual, max(len(span), 1), taus, self.alpha, self.system.freedom)
 
     def _settled(self, one: Nearest, other: Nearest) -> bool:
         """T is convex. If the same vertices bind at two values they do between, where u and each tau are linear."""
         highest = max(one.statistic, other.statistic)
-        if highest <= chdtri(1, 2 * self.alpha):
+        if highest <= hotelling_quantile(1, self.system.freedom, 2 * self.alpha):
             return True
         if min(one.statistic, other.statistic) > max(self._ceiling, self._lowest):
             return True  # T is lower somewhere outside the cell, so it is monotone within
@@ -198,7 +217,8 @@ class ChiSquared(Method):
     def _ceiling(self) -> float:
         """No critical value is above that of the largest rank."""
         rows, columns = self.system.nuisance.shape
-        return float(chdtri(max(min(self.system.root.shape[1], rows - columns), 1), self.alpha))
+        rank = max(min(self.system.root.shape[1], rows - columns), 1)
+        return hotelling_quantile(rank, self.system.freedom, self.alpha)
 
     @cached_property
     def _any_direction(self) -> Array:

@@ -6,12 +6,11 @@ lines, one for each other vertex.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import bisect
 
+from optmi.inputs import clusters
 from optmi.linear.geometry import pieces
 from optmi.linear.geometry.distance import SILENT
 from optmi.linear.geometry.lines import Lines, Stretch, inside, traced
@@ -25,7 +24,6 @@ from optmi.results.summary import figure
 FIRST_STAGE = 0.1  # the hybrid's kappa as a share of alpha, as its authors recommend
 _NO_CUT = 30.0  # standard deviations beyond both eta and zero, where a cut changes no digit
 _PARALLEL = 1e-9  # a vertex whose gap to eta changes more slowly than this never overtakes it
-_LEVELS = 1e-300, 1 - 1e-9  # between which the hybrid's p-value is sought
 
 Line = tuple[float, float]
 """An intercept and a slope."""
@@ -63,21 +61,20 @@ class Conditional(ProfiledMax):
                 return 1.0
             if lines.below(cap, (value, value)) is None:
                 return -1.0
-            return truncated.tail(eta / sd, below, min(above, (cap - eta) / sd)) - level
+            return self._tail(level, eta / sd, below, min(above, (cap - eta) / sd)) - level
 
         cap, level = self.stages(self.alpha)
         lower, upper = eta - sd * below, min(eta + sd * above, cap)
-        critical = max(sd * truncated.quantile(level, min(lower, upper) / sd, upper / sd), 0.0)
+        wide = sd * self._wider(level)
+        critical = max(wide * truncated.quantile(level, min(lower, upper) / wide, upper / wide), 0.0)
         far = abs(eta) / sd + _NO_CUT - 1
         cuts = figure(lower if below < far else -math.inf), figure(upper if above < far else cap)
-        note = (
-            f"Given the binding inequalities, the statistic is normal with standard deviation {figure(sd)}, "
-        )
+        note = f"Given the binding inequalities, the statistic is normal with standard deviation {figure(wide)}, "
         note += f"cut to [{cuts[0]}, {cuts[1]}]."
         if eta > cap:
             critical = cap
             note = "The first stage, the least favourable test at a tenth of the level, rejects."
-        return Verdict(eta, critical, _least_level(excess), excess(self.alpha) < 0, note)
+        return Verdict(eta, critical, clusters.least_level(excess), excess(self.alpha) < 0, note)
 
     def accepted(self) -> Pieces:
         if self._domain is None:
@@ -101,12 +98,12 @@ class Conditional(ProfiledMax):
 
         def test(value: float) -> Point:
             numbers = _least(own, value), _least(below, value), _least(above, value)
-            return Point(*numbers, truncated.tail(*numbers) >= level)
+            return Point(*numbers, self._tail(level, *numbers) >= level)
 
         def settled(one: Point, other: Point) -> bool:
             worst, best = (max, min) if one.accepted else (min, max)
             bound = worst(one.eta, other.eta), worst(one.below, other.below), best(one.above, other.above)
-            return (truncated.tail(*bound) >= level) == one.accepted
+            return (self._tail(level, *bound) >= level) == one.accepted
 
         return pieces.accepted(sorted({*lower_knots, *upper_knots}), test, settled, self.system.unit)
 
@@ -141,6 +138,14 @@ class Conditional(ProfiledMax):
         used = [(-float(lines.intercepts[each.line]), -float(lines.slopes[each.line])) for each in stretches]
         return used, [end for each in stretches for end in each[:2]]
 
+    def _wider(self, level: float) -> float:
+        """The factor on an estimated standard deviation. For one equality it gives the t test."""
+        return clusters.stretch(self.system.freedom, level / 2)
+
+    def _tail(self, level: float, *numbers: float) -> float:
+        wider = self._wider(level)
+        return truncated.tail(*(each / wider for each in numbers))
+
     def _sd(self, vertex: int) -> float:
         return float(np.linalg.norm(self.pool.known[vertex] @ self.system.root))
 
@@ -162,12 +167,3 @@ class Hybrid(Conditional):
 def _least(lines: list[Line], value: float) -> float:
     """The lowest of some lines at a value, which may be infinite."""
     return min(intercept + slope * value if slope else intercept for intercept, slope in lines)
-
-
-def _least_level(excess: Callable[[float], float]) -> float:
-    """The p-value. A test that rejects at one level rejects at every higher one."""
-    if excess(_LEVELS[0]) < 0:
-        return 0.0
-    if excess(_LEVELS[1]) >= 0:
-        return 1.0
-    return math.exp(bisect(lambda log: excess(math.exp(log)), *np.log(_LEVELS), xtol=1e-10))

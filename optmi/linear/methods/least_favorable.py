@@ -7,6 +7,7 @@ import numpy as np
 
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.clusters import least_level, stretch
 from optmi.linear.geometry.lines import Lines, Span
 from optmi.linear.geometry.pieces import Pieces
 from optmi.linear.methods.base import IMPOSSIBLE, Method, Verdict
@@ -35,7 +36,9 @@ class ProfiledMax(Method):
         """The value that eta exceeds with this probability when every row binds. Infinite if past the draws."""
         if tail * len(self.draws) < 1 - 1e-9:
             return math.inf
-        return max(float(self.draws[rank(len(self.draws), tail)]), NOISELESS)
+        # An estimated variance matters more the further out in its tail each row is, which Bonferroni's share bounds.
+        wider = stretch(self.system.freedom, tail / len(self.system.rows))
+        return max(wider * float(self.draws[rank(len(self.draws), tail)]), NOISELESS)
 
     @cached_property
     def draws(self) -> Array:
@@ -64,6 +67,8 @@ class LeastFavorable(ProfiledMax):
     def compare(self, value: float, lines: Lines, best: int) -> Verdict:
         eta, critical = float(lines.at(value)[best]), self.quantile(self.alpha)
         pvalue = float(np.mean(self.draws >= eta)) if eta > NOISELESS else 1.0
+        if eta > NOISELESS and self.system.freedom < math.inf:
+            pvalue = least_level(lambda alpha: self.quantile(alpha) - eta)
         reject = lines.below(critical, (value, value)) is None  # rounded as the ends of the interval are
         return Verdict(eta, critical, pvalue, reject, draws=self.draws)
 

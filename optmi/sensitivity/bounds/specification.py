@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,7 @@ class BoundTest(Result):
     bound: float
     alpha: float
     _unit: float  # the noncentrality for a bound of 1
+    _clusters: float  # infinite for a known variance
     notes: tuple[str, ...]
     solves: SolveLog
 
@@ -56,6 +57,9 @@ class BoundTest(Result):
     @property
     def critical_value(self) -> float:
         """The value that the statistic must exceed."""
+        if self._clusters < math.inf:
+            unbounded = self.noncentrality == math.inf
+            return math.inf if unbounded else float(self._hotelling(self.noncentrality).isf(self.alpha))
         if self.noncentrality > _NORMAL:
             return float((math.sqrt(self.noncentrality + self.df - 1) - special.ndtri(self.alpha)) ** 2)
         from scipy.stats import chi2, ncx2
@@ -78,7 +82,7 @@ class BoundTest(Result):
             return 0.0
         if self._unit == 0:
             return math.inf
-        most = math.sqrt(self.statistic) + 10
+        most = 10 * math.sqrt(self.statistic) + 10
         root = brentq(lambda r: self._tail(r**2) - self.alpha, 0.0, most, xtol=1e-12)
         return float(root / math.sqrt(self._unit))
 
@@ -119,8 +123,24 @@ class BoundTest(Result):
     def _at(self, bound: float) -> float:
         return bound * bound * self._unit if bound and self._unit else 0.0
 
+    def _hotelling(self, noncentrality: float) -> Any:
+        """G times a noncentral chi-square over an independent central one, with G - df degrees of freedom."""
+        from scipy.stats import f, ncf
+
+        G, left = self._clusters, self._clusters - self.df
+        if noncentrality > _NORMAL:  # a central chi-square with the numerator's mean and variance
+            return f(noncentrality / 2, left, scale=G * (noncentrality + self.df) / left)
+        scale = G * self.df / left
+        return (
+            ncf(self.df, left, noncentrality, scale=scale) if noncentrality else f(self.df, left, scale=scale)
+        )
+
     def _tail(self, noncentrality: float) -> float:
         """The chance of a larger statistic."""
+        if self._clusters < math.inf:
+            return (
+                1.0 if noncentrality == math.inf else float(self._hotelling(noncentrality).sf(self.statistic))
+            )
         if noncentrality == 0:
             return float(special.chdtrc(self.df, self.statistic))
         if noncentrality > _NORMAL or math.sqrt(noncentrality) > math.sqrt(self.statistic) + _CERTAIN:

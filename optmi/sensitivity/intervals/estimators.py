@@ -10,6 +10,7 @@ from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.sensitivity import criteria
 from optmi.sensitivity.intervals.interval import RobustInterval
+from optmi.sensitivity.noise import Noise
 from optmi.sensitivity.paths import frontier as frontiers
 from optmi.sensitivity.paths.frontier import ABOVE, BELOW, BOTH, Frontier, NoFiniteInterval, Point, Sides
 from optmi.solvers.log import SolveLog
@@ -26,10 +27,13 @@ _AT_RISK: dict[str | None, Sides] = {None: BOTH, "lower": ABOVE, "upper": BELOW}
 
 
 class Estimators:
-    """The intervals under one shape of set, at any bound."""
+    """The intervals under one shape of set, at any bound.
 
-    def __init__(self, frontier: Frontier, target: str) -> None:
-        self.frontier, self._target = frontier, target
+    ``studentised`` says that the set is measured in standard errors, so that it shares their noise.
+    """
+
+    def __init__(self, frontier: Frontier, target: str, noise: Noise, studentised: bool) -> None:
+        self.frontier, self._target, self._noise, self._studentised = frontier, target, noise, studentised
 
     def optimal(
         self, bound: float, alpha: float, criterion: str, beta: float, excess_at: str
@@ -38,17 +42,22 @@ class Estimators:
         alpha, log = criteria.level(alpha), SolveLog()
         label = _LABELS[checks.choice("criterion", criterion, _LABELS)]
         checks.choice("excess_at", excess_at, ("worst", "zero"))
+        # To stretch every standard error is to shrink the bound beside them.
+        weighed = bound / self._noise.stretch(_tail(alpha, criterion))
         if criterion in ("length", "mse"):
             rate = criteria.for_length(alpha) if criterion == "length" else criteria.for_mse
-            return self._around(self.frontier.best(rate, bound, log), bound, alpha, label, log)
+            return self._around(self.frontier.best(rate, weighed, log), bound, alpha, label, log)
         rate, notes = criteria.for_modulus(criteria.one_sided_delta(alpha, beta)), []
         if excess_at == "worst":
             try:
-                return self._around(self.frontier.best(rate, bound, log), bound, alpha, label, log, criterion)
+                return self._around(
+                    self.frontier.best(rate, weighed, log), bound, alpha, label, log, criterion
+                )
             except NoFiniteInterval:
                 notes = [_BEST_AT_ZERO]
-        point = self.frontier.best(rate, bound, log, _AT_RISK[criterion])
-        return replace(self._around(point, bound, alpha, label, log, criterion), notes=tuple(notes))
+        point = self.frontier.best(rate, weighed, log, _AT_RISK[criterion])
+        found = self._around(point, bound, alpha, label, log, criterion)
+        return replace(found, notes=(*notes, *found.notes))
 
     def shortest(self, bound: float, alpha: float) -> RobustInterval:
         """The shortest two-sided interval."""
@@ -100,20 +109,27 @@ class Estimators:
     ) -> RobustInterval:
         """An estimator's interval: equations (6), (7) and (43). ``side`` is its only finite end."""
         directions, model = self.frontier.directions, self.frontier.directions.experiment
-        extremes = self.frontier.extremes(point, bound, log)
+        extremes, wider = self.frontier.extremes(point, bound, log), self._noise.stretch(_tail(alpha, side))
         if any(at_risk and math.isinf(bias) for at_risk, bias in zip(_AT_RISK[side], extremes)):
             raise frontiers.no_finite_interval(directions.biasing(point.z))
         least, largest = (float(model.std_error * each) + 0.0 for each in extremes)  # never -0.0
         linear, std_error = model.one_step(point.z), model.std_error * point.sd
         bias = max(largest - least, 0.0) / 2
         offset = -(least + largest) / 2 + 0.0 if bias < math.inf else 0.0
+        spread, reach = wider * std_error, wider if self._studentised else 1.0
         if side is None:
-            half = std_error * criteria.critical_value(bias / std_error, alpha)
+            half = spread * criteria.critical_value(reach * bias / spread, alpha)
             ends = linear + offset - half, linear + offset + half
         elif side == "lower":
-            ends = linear - largest - criteria.upper_quantile(alpha) * std_error, math.inf
+            ends = linear - reach * largest - criteria.upper_quantile(alpha) * spread, math.inf
         else:
-            ends = -math.inf, linear - least + criteria.upper_quantile(alpha) * std_error
+            ends = -math.inf, linear - reach * least + criteria.upper_quantile(alpha) * spread
         critical = min(linear + offset - ends[0], ends[1] - linear - offset) / std_error
         numbers = linear + offset, bias, std_error, ends, critical, (least, largest), offset, alpha
-        return RobustInterval(*numbers, label, self._target, (), log, model, point.z)
+        notes = self._noise.notes(_tail(alpha, side))
+        return RobustInterval(*numbers, label, self._target, notes, log, model, point.z)
+
+
+def _tail(alpha: float, side: str | None) -> float:
+    """How often each finite end may miss."""
+    return alpha if side in ("lower", "upper") else alpha / 2
