@@ -4,6 +4,7 @@ import html
 import numbers
 import sys
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from optmi.gmm.sample.base import require_units
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.inputs import checks, vectors
 from optmi.inputs.checks import Array
+from optmi.inputs.functions import Functions
 from optmi.inputs.limits import MAX_SLOPES, MAX_STARTS
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
@@ -95,7 +97,8 @@ class GMM:
     ) -> None:
         if isinstance(moments, str):
             raise InputError("For a formula, use GMM.from_formula(formula, data).")
-        functions = {"moment": checks.function("moments", moments, "(w, theta)")}
+        declared = Functions()
+        functions = {"moment": declared.add("moments", checks.function("moments", moments, "(w, theta)"))}
         box, point = _parameters(parameters, start)
         kept, units, left_out, clusters, _ = read_units(
             data, missing, cluster, obs_weights, lambda w: MomentFunction(functions, w, box, point)
@@ -114,8 +117,15 @@ class GMM:
             )
         require_units(units, k)
         point, clock = _usable_start(function, point, start is None), Clock(kept, time, unit)
+        declared.fix(partial(_values, function), point)
         self._model = Specification(
-            function, units, left_out, point, clustering(clusters), None if clusters else clock
+            function,
+            units,
+            left_out,
+            point,
+            clustering(clusters),
+            None if clusters else clock,
+            functions=declared,
         )
 
     @classmethod
@@ -260,6 +270,7 @@ class GMM:
             InputError: If an option is not valid, or ``weight`` is not symmetric and positive definite. Also if
                 a kernel meets clusters, rows that may not be one series, or a bandwidth as long as the sample.
         """
+        self._model.functions.check()
         steps = checks.choice("steps", steps, (1, 2, "iterate"))
         options = Options(
             steps if isinstance(steps, str) else int(steps),  # type: ignore[arg-type]
@@ -287,6 +298,7 @@ class GMM:
         Raises:
             InputError: If a range is not finite, or there are ``obs_weights``, two-way clusters or absorbed effects.
         """
+        self._model.functions.check()
         return inequalities.convert(self._model, parameters)
 
     def __repr__(self) -> str:
@@ -296,6 +308,14 @@ class GMM:
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(repr(self))}</p>"
+
+
+def _values(function: MomentFunction, start: Array) -> list[Array]:
+    """The moments beside the start, since a start of zero hides whatever multiplies a parameter."""
+    step = 1e-3 * np.minimum(1 + abs(start), function.box.width)
+    return [
+        function.rows(np.where(start + step < function.box.upper, start + step, start - step), finite=False)
+    ]
 
 
 def _usable_start(function: MomentFunction, point: Array, may_move: bool) -> Array:

@@ -60,10 +60,12 @@ class InequalityFit:
         counts: Named[int],
         eta: float | str | None = None,
         without: Callable[..., "InequalityFit"] | None = None,
+        check_functions: Callable[[], None] = lambda: None,
     ) -> None:
         solvers = SolverChoice(solver, catalogue.INEQUALITIES)
         self._searches = Searches(sample, constraints, solvers, workers, kappa, tau, eta)
         self._box, self._units, self._counts, self._without = box, units, counts, without
+        self._check_functions = check_functions
         self._procedures: dict[Request, Procedure] = {}
         self._projections: dict[Any, Intervals | SeparateIntervals] = {}
 
@@ -83,6 +85,7 @@ class InequalityFit:
                 for the data, as with blocks, normal draws or a preliminary estimate.
         """
         checks.enough_draws(self._units.draws, checks.level(alpha) / 2)
+        self._check_functions()
         searches = self._searches
         with one_thread():
             searches.refuse_without_theory("The misspecification index")
@@ -135,6 +138,7 @@ class InequalityFit:
             InputError: If a name or a function matches no moment, or a group holds them all.
         """
         assert self._without
+        self._check_functions()
         with one_thread():
             index, sample = self._searches.index, self._searches.sample
             names = [*sample.function.names, *sample.function.names[sample.inequalities :]]
@@ -204,6 +208,7 @@ class InequalityFit:
             (False, True)
         """
         request = self._request(method, statistic, alpha, selection, alpha1, terms=terms, second=second)
+        self._check_functions()
         point = self._point(theta)
         with one_thread():
             at, procedure = self._searches.sample.at(point), self._procedure(request)
@@ -319,6 +324,7 @@ class InequalityFit:
             InputError: If the name or a keyword is unknown, or an end is asked of an empty set.
         """
         catalogue.check(catalogue.INEQUALITIES, name, keywords)
+        self._check_functions()
         with one_thread():
             if name in exports.ENDS:
                 return self._end_formulation(name, **keywords)
@@ -390,6 +396,7 @@ class InequalityFit:
         aims = Aims(self._box, targets)
         key = request, aims.key, prover
         if aims.key is None or key not in self._projections:
+            self._check_functions()
             with one_thread():
                 prover.refuse_untraced(self._searches.sample)
                 procedure = None if request is None else self._procedure(request)

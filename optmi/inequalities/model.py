@@ -5,6 +5,7 @@ from __future__ import annotations  # so that help() shows ArrayLike by its name
 import copy
 import dataclasses
 import functools
+import inspect
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -26,6 +27,7 @@ from optmi.inequalities.space.scalars import Scalars
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, read
+from optmi.inputs.functions import Functions
 from optmi.inputs.limits import MAX_CELLS, MAX_PARAMETERS, MAX_TRACED_MOMENTS, MIN_CLUSTERS, MIN_ROWS
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
@@ -108,18 +110,23 @@ class MomentInequalities:
             raise InputError(
                 "Conditional moments have no theory for a preliminary estimate. Leave out one of the two."
             )
-        functions = {}
+        self._functions, functions = Functions(), {}
+        moments, equalities = (
+            self._functions.add("moments", moments),
+            self._functions.add("equalities", equalities),
+        )
         if moments is not None or equalities is None:
             functions["moment"] = checks.function("moments", moments, "(w, theta)")
         if equalities is not None:
             functions["equality"] = checks.function("equalities", equalities, "(w, theta)")
         self._estimator = None
         if preliminary is not None:
-            self._estimator = Estimator(checks.function("preliminary", preliminary, "w"))
+            signature = inspect.signature(checks.function("preliminary", preliminary, "w"))
+            self._estimator = Estimator(self._functions.add("preliminary", preliminary), signature)
             functions = {
                 kind: functools.partial(_estimated, f, self._estimator) for kind, f in functions.items()
             }
-        self._constraints = Scalars.of_constraints(constraints, box)
+        self._constraints = Scalars.of_constraints(self._functions.add("constraints", constraints), box)
         self._box = box = dataclasses.replace(box, constraints=self._constraints)
         self._probes = box.probes(4 if box.free else 1)
 
@@ -138,6 +145,7 @@ class MomentInequalities:
 
         self._data = read(data, missing, use)
         self._left_out = 0
+        self._functions.fix(functools.partial(_values, self._function), self._probes[0])
 
     @property
     def parameters(self) -> Mapping[str, tuple[float, float]]:
@@ -157,6 +165,7 @@ class MomentInequalities:
     @property
     def structure(self) -> str:
         """What tracing found: "affine", "additive", "separable", "row-wise", or "numerical" if it failed."""
+        self._functions.check()
         return self._sample(DrawnUnits.parse(self.n, self._clusters, "bootstrap", None, 2, 0, None)).structure
 
     def select(self, keep: Names | None = None, *, drop: Names | None = None) -> MomentInequalities:
@@ -174,6 +183,7 @@ class MomentInequalities:
         Raises:
             InputError: If a name or a function matches no moment, or none would be left.
         """
+        self._functions.check()
         names = self.moment_names
         kept = set(names if keep is None else checks.matching("moment", keep, names))
         kept -= set(() if drop is None else checks.matching("moment", drop, names))
@@ -228,6 +238,7 @@ class MomentInequalities:
             InputError: If an option is not valid or does not suit the model, or draws times moments is past the limit.
             SolverError: If a solver that is named is not installed.
         """
+        self._functions.check()
         units = DrawnUnits.parse(self.n, self._clusters, resampling, block_length, draws, seed, resamples)
         if (
             units.draws * len(self.moment_names) * (len(self._cubes.weights) if self._cubes else 1)
@@ -290,6 +301,7 @@ class MomentInequalities:
             Named(counts, "count"),
             eta,
             functools.partial(self._fit_without, units, solver, alone, kappa, tau, eta),
+            self._functions.check,
         )
 
     def _fit_without(self, *options: Any, drop: Iterable[str]) -> InequalityFit:
@@ -363,6 +375,12 @@ class MomentInequalities:
                 ) from None
             warn(why.notice("The moment function", "It is solved numerically, which is slower."))
             return str(why)
+
+
+def _values(function: MomentFunction, point: Array) -> Iterator[Array]:
+    yield function.rows(point, finite=False)
+    if function.box.constraints is not None:
+        yield function.box.constraints(point)[None]
 
 
 def _estimated(

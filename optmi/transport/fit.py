@@ -1,5 +1,6 @@
 """The questions that a fitted incomplete model answers."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -41,9 +42,16 @@ class IncompleteFit(Result):
     the numbers of Li and Henry (2026).
     """
 
-    def __init__(self, procedure: Procedure, box: Box, workers: Workers, notes: tuple[str, ...]) -> None:
+    def __init__(
+        self,
+        procedure: Procedure,
+        box: Box,
+        workers: Workers,
+        notes: tuple[str, ...],
+        check_functions: Callable[[], None],
+    ) -> None:
         self._procedure, self._box, self._workers, self._notes = procedure, box, workers, notes
-        self._sample = procedure.declared.sample
+        self._sample, self._check_functions = procedure.declared.sample, check_functions
         self._compared: dict[bytes, Comparison] = {}
         self._projected: dict[tuple[Any, ...], Projection] = {}
 
@@ -161,6 +169,7 @@ class IncompleteFit(Result):
             seeds = box.point(start, "start")[None]
         key = alpha, effort, seeds.tobytes(), aims.key
         if key not in self._projected or aims.key is None:
+            self._check_functions()
             ceiling, log = self._ceiling
             test = TransportTest(self._procedure, box, aims.extra, ceiling, need)
             test.values(box.spread(2)[1])  # finds a faulty target before the search, not after it
@@ -263,6 +272,7 @@ class IncompleteFit(Result):
         return self._procedure.parameter_free(self._workers, log) if applies else None, log
 
     def _compare(self, point: Array) -> Comparison:
+        self._check_functions()
         key = point.tobytes()
         if key in self._compared:
             comparison = self._compared.pop(key).copy()
@@ -280,6 +290,7 @@ class IncompleteFit(Result):
         return comparison
 
     def _theta(self, theta: Any) -> Named[float]:
+        self._check_functions()
         return self._box.theta(self._box.point(theta))
 
     def _observed(self, costs: Costs, theta: Named[float]) -> list[Block]:

@@ -1,7 +1,7 @@
 """Declaring an incomplete model."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from optmi.inputs import checks
+from optmi.inputs.checks import Array
+from optmi.inputs.functions import Functions
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
 from optmi.resampling.checkpoint import Checkpoint
@@ -125,6 +127,12 @@ class IncompleteModel:
             folded = discrepancy.lower() if isinstance(discrepancy, str) else discrepancy
             discrepancy = checks.choice("discrepancy", folded, DISCREPANCIES)
         sample = Observations(data, outcome, covariates, groups, missing, weighted=discrepancy != "ote")
+        self._functions = functions = Functions()
+        interval, allowed = functions.add("interval", interval), functions.add("allowed", allowed)
+        masses, predict = functions.add("masses", masses), functions.add("predict", predict)
+        latent_bounds = functions.add("latent_bounds", latent_bounds)
+        discrepancy = functions.add("discrepancy", discrepancy)
+        latent = latent if laws.is_distribution(latent) else functions.add("latent", latent)
         law, moved, independent = _latent(latent, sample, box)
         invertible = latent_bounds is not None or bool(interval and law and law.dim == 1)
         if discrepancy is None:
@@ -137,6 +145,7 @@ class IncompleteModel:
         validity.check_combination(self._declared, invertible)
         sample.limit_rows(merged=self._declared.merges)
         self._outcomes = validity.check_outcomes(Rules(self._declared, box.theta(box.centre)))
+        functions.fix(partial(_values, self._declared, box), box.spread(2)[1])
 
     @property
     def n(self) -> int:
@@ -196,6 +205,7 @@ class IncompleteModel:
                 costly for this model.
             SolverError: If a named solver is unknown or not installed.
         """
+        self._functions.check()
         declared = self._declared
         critical, notes = validity.valid_critical(declared, checks.choice("critical", critical, CRITICAL))
         simulates = declared.masses is None or declared.allowed or declared.latent_bounds
@@ -215,7 +225,7 @@ class IncompleteModel:
             }
             model = partial(procedure.some_costs, box)
             workers = Workers(n_jobs, progress, Checkpoint.open(checkpoint, options, model, box.landmarks()))
-        return IncompleteFit(procedure, box, workers, notes)
+        return IncompleteFit(procedure, box, workers, notes, self._functions.check)
 
     def __repr__(self) -> str:
         declared, names = self._declared, checks.listing(self._box.names) or "none"
@@ -225,6 +235,10 @@ class IncompleteModel:
         return (
             f"IncompleteModel({declared.sample}, {kind}, discrepancy {declared.method}, parameters {names})"
         )
+
+
+def _values(declared: Declaration, box: Box, point: Array) -> Iterator[Array]:
+    return Rules(declared, box.theta(point)).some_values()
 
 
 def _latent(latent: Any, sample: Observations, box: Box) -> tuple[laws.Law | None, Any, bool]:

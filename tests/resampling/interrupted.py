@@ -11,10 +11,9 @@ import joblib
 import numpy as np
 
 import optmi
-from optmi.resampling.crew import Crew
 from optmi.resampling.parallel import Workers
 
-FOLDER, SHARED, PARENT = Path(sys.argv[1]), sys.argv[2] == "shared", os.getpid()
+FOLDER, PARENT = Path(sys.argv[1]), os.getpid()
 
 
 def hang(_=None):
@@ -29,10 +28,8 @@ def moments(w, theta):
 
 
 def interrupted(work):
-    if SHARED:
-        Crew.of(2).ready.result()
     try:
-        with joblib.parallel_config(**{"n_jobs": 3} if SHARED else {"backend": "loky", "n_jobs": 2}):
+        with joblib.parallel_config(n_jobs=2):
             work()
     except KeyboardInterrupt:
         print("interrupted", flush=True)

@@ -34,13 +34,12 @@ def running(process):
     return False
 
 
-@pytest.mark.parametrize("tasks", ["shared", "loky"])
-def test_ctrl_c_stops_the_workers_and_leaves_the_fit_usable(tasks, tmp_path):
+def test_ctrl_c_stops_the_workers_and_leaves_the_fit_usable(tmp_path):
     (folder := tmp_path / "workers").mkdir()
     out, started = tmp_path / "out", []
     with out.open("w") as sink:
         child = subprocess.Popen(
-            [sys.executable, HERE / "interrupted.py", folder, tasks],
+            [sys.executable, HERE / "interrupted.py", folder],
             env=os.environ | {"PYTHONPATH": str(HERE.parents[1])},
             stdin=subprocess.PIPE,
             stdout=sink,

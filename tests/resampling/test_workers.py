@@ -4,8 +4,11 @@ import contextlib
 import functools
 import logging
 import os
+import subprocess
+import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import joblib
@@ -15,8 +18,6 @@ import pytest
 from distributed import Client, LocalCluster, SchedulerPlugin
 
 import optmi
-from optmi.resampling import parallel
-from optmi.resampling.crew import Crew
 from optmi.resampling.parallel import Workers
 
 RNG = np.random.default_rng(0)
@@ -47,8 +48,7 @@ def client():
 def n_jobs(request):
     """What to pass as ``n_jobs``, inside the back end. Dask needs no more than the default."""
     if request.param == "loky":
-        with joblib.parallel_config(backend="loky"):
-            yield 2
+        yield 2
     else:
         request.getfixturevalue("client").wait_for_workers(2, timeout=60)
         with joblib.parallel_config(backend="dask"):
@@ -103,20 +103,10 @@ def test_one_seed_gives_one_result_to_the_last_bit_and_nothing_is_printed(family
     assert os.getpid() not in Workers(n_jobs).map(lambda _: os.getpid(), range(2), "draws")
     with jobs_sent() as sent:
         found = family(n_jobs)
-    assert steps <= {label for *_, label in sent}, "the model is too small to leave this process"
+    assert steps <= sent, "the model is too small to leave this process"
     for ours, theirs in zip(found, expected, strict=True):
         assert np.array_equal(ours, theirs)
     assert capfd.readouterr() == ("", "")
-
-
-@pytest.mark.parametrize("family", [inequalities, gmm, transport])
-def test_tasks_shared_with_this_process_give_the_same_result(family, monkeypatch, capfd):
-    expected, sent, submit = alone(family), [], Crew.submit
-    Crew.of(1).ready.result(timeout=120)
-    monkeypatch.setattr(Crew, "submit", lambda *args: sent.append(args) or submit(*args))
-    for ours, theirs in zip(family(2), expected, strict=True):
-        assert np.array_equal(ours, theirs)
-    assert sent and capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
@@ -142,10 +132,15 @@ def test_an_error_that_holds_a_closure_arrives_from_a_plain_pool():
 
 @contextlib.contextmanager
 def jobs_sent():
-    """Watch, without changing it, the function through which work goes to other processes."""
-    sent, send = [], parallel._in_workers
+    """The labels of the steps that have several tasks, and so go to the workers."""
+    sent, spread = set(), Workers.map
+
+    def watched(self, job, items, label, *more):
+        sent.update([label] * (len(items) > 1))
+        return spread(self, job, items, label, *more)
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(parallel, "_in_workers", lambda *args: sent.append(args) or send(*args))
+        patch.setattr(Workers, "map", watched)
         yield sent
 
 
@@ -170,12 +165,10 @@ def test_the_data_is_packed_once_and_unpacked_once_in_each_worker(n_jobs, tmp_pa
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="only Linux counts the bytes written to a pipe")
-@pytest.mark.parametrize("named", [{}, {"backend": "loky"}])
-def test_large_data_is_written_once_for_local_workers(named):
-    Crew.of(1).ready.result(timeout=120)
+def test_large_data_is_written_once_for_local_workers():
+    Workers(2).map(abs, [-1, -2], "draws")
     data, before = np.arange(500_000.0), psutil.Process().io_counters().write_chars
-    with joblib.parallel_config(**named):
-        assert Workers(2).map(lambda at: time.sleep(0.01) or data[at], range(30), "draws") == [*range(30)]
+    assert Workers(2).map(lambda at: time.sleep(0.01) or data[at], range(30), "draws") == [*range(30)]
     assert data.nbytes <= psutil.Process().io_counters().write_chars - before < 2 * data.nbytes
 
 
@@ -232,7 +225,7 @@ def test_an_interruption_cancels_what_waits_on_the_cluster(client, tmp_path):
         time.sleep(0.05)
 
     with joblib.parallel_config(backend="dask"):
-        stream = parallel._in_workers(work, range(200), Workers()._runner(work), "draws")
+        stream = Workers()._outcomes(work, dict(enumerate(range(200))), "draws")
         next(stream)
         with pytest.raises(KeyboardInterrupt) as held:  # a notebook keeps the traceback, and so the tasks
             stream.throw(KeyboardInterrupt())
@@ -254,3 +247,52 @@ def test_a_worker_that_dies_costs_no_draw(n_jobs, tmp_path):
 def test_workers_that_always_die_give_an_error_that_says_so(n_jobs):
     with pytest.raises(optmi.OptmiError, match=r"Workers keep dying during 'draws'.*no result.*memory"):
         Workers(n_jobs).map(lambda at: at or psutil.Process().kill(), range(2), "draws")
+
+
+def processes(n_jobs=2):
+    return set(Workers(n_jobs).map(lambda _: time.sleep(0.02) or os.getpid(), range(12), "draws"))
+
+
+def test_the_default_of_one_job_gives_way_to_joblibs_configuration():
+    assert processes(1) == {os.getpid()}
+    with joblib.parallel_config(n_jobs=2):
+        assert os.getpid() not in processes(1)
+
+
+def test_a_script_with_workers_prints_nothing():
+    script = (
+        "from optmi.resampling.parallel import Workers; assert Workers(2).map(abs, [-1, -2], '') == [1, 2]"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120, check=True)
+    assert (done.stdout, done.stderr) == (b"", b"")
+
+
+def test_a_worker_that_is_killed_between_jobs_is_replaced():
+    worker = min(processes())
+    psutil.Process(worker).kill()
+    assert worker not in processes()
+
+
+def test_an_error_ends_the_job_and_is_not_taken_for_a_death(n_jobs, tmp_path):
+    def draw(at):
+        with open(tmp_path / str(at), "a") as log:
+            log.write("run")
+        if at == 0:
+            raise RuntimeError("The user's own")
+        time.sleep(0.05)
+
+    with pytest.raises(RuntimeError, match="The user's own"):
+        Workers(n_jobs).map(draw, range(400), "draws")
+    assert len(list(tmp_path.iterdir())) < 400 and (tmp_path / "0").read_text() == "run"
+    assert Workers(n_jobs).map(abs, [-1, -2], "draws") == [1, 2]
+
+
+def test_one_threads_error_costs_another_thread_no_draw():
+    def fail(at):
+        time.sleep(600 * at)
+        raise optmi.SolverError("No solver succeeded.")
+
+    with ThreadPoolExecutor(2) as threads:
+        sound = threads.submit(Workers(2).map, lambda at: time.sleep(0.02) or at, range(40), "draws")
+        failed = threads.submit(Workers(2).map, fail, range(2), "draws")
+        assert isinstance(failed.exception(120), optmi.SolverError) and sound.result(120) == [*range(40)]

@@ -175,4 +175,4 @@ def test_a_job_that_a_draw_could_make_too_large_is_refused_before_any():
         optmi.InputError, match="the largest group has 9,000 rows, and a row may have 3 outcomes"
     ):
         fit.test(1)
-    assert sizes == [9_000]  # the points alone
+    assert sizes == [9_000, 9_000]  # the check that the model is as declared, and the points

@@ -271,6 +271,7 @@ class GMMBootstrap(Studentised):
 
     @cached_property
     def _outcome(self) -> tuple[Draws, SolveLog]:
+        self._lazy.model.functions.check()
         return self._job.run(self._workers)
 
     @property

@@ -193,6 +193,7 @@ class LazyEstimate:
 
     @cached_property
     def estimate(self) -> Estimate:
+        self.model.functions.check()
         moments = self.model.moments
         with one_thread():
             return Estimate(moments, self.options)

@@ -1,7 +1,7 @@
 """A checked model, and the options that choose its estimator."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from optmi.gmm.sample import traced
 from optmi.gmm.sample.base import Moments
 from optmi.inputs.checks import Array, listing
 from optmi.inputs.data import Rows
+from optmi.inputs.functions import Functions
 from optmi.inputs.named import Named
 from optmi.inputs.timeline import Clock
 from optmi.moments.function import MomentFunction
@@ -35,6 +36,7 @@ class Specification:
         start: The free parameters' start values.
         dependence: That which the clusters make.
         clock: The rows' order in time. None with clusters, which take no kernel.
+        functions: The user's function as it was declared. A formula has none.
     """
 
     source: Moments | MomentFunction
@@ -45,6 +47,7 @@ class Specification:
     clock: Clock | None
     formula: str | None = None
     effects: Effects | None = None
+    functions: Functions = field(default_factory=Functions)
 
     @cached_property
     def moments(self) -> Moments:

@@ -23,9 +23,9 @@ from optmi.resampling.units import DrawnUnits
 class Estimator:
     """The user's ``preliminary(w)``, or ``preliminary(w, theta)`` for an estimate that depends on theta."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], signature: inspect.Signature) -> None:
         self._function = function
-        required = [p for p in inspect.signature(function).parameters.values() if p.default is p.empty]
+        required = [p for p in signature.parameters.values() if p.default is p.empty]
         self.uses_theta = len(required) > 1
 
     def __call__(self, data: Data, theta: Any) -> Any:

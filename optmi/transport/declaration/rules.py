@@ -1,18 +1,20 @@
 """What the user declared, and their functions at one theta, with every answer checked."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from optmi.errors import InputError
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.inputs.limits import MAX_CORRELATED_LATENTS
 from optmi.inputs.named import Named
+from optmi.inputs.parameters import evenly_spread
 from optmi.results.summary import assignment
 from optmi.transport.declaration import latent as laws
 from optmi.transport.declaration.latent import Law
@@ -215,6 +217,26 @@ class Rules:
             self.refuse(wrong, total, "List every set that the model can predict, once.", rows)
         masses = np.maximum(masses, 0)
         return sets, masses / masses.sum(axis=1, keepdims=True)
+
+    def some_values(self) -> Iterator[Any]:
+        """What each of the user's functions gives, at the observed outcomes and at latents all over their law."""
+        declared, sample = self.declared, self.sample
+        if declared.masses is not None:
+            yield from self.masses()
+        if declared.law is None:
+            return
+        base = declared.law.from_normal(ndtri(evenly_spread(sample.n, declared.law.dim)))
+        yield (u := self.moved(base))
+        if declared.interval is not None:
+            yield from self.interval(u, ordered=False)
+        if declared.latent_bounds is not None:
+            yield from self.latent_bounds(sample.y)
+        if declared.allowed is not None:
+            yield self.sets(base)
+        if declared.predict is not None:
+            yield self.predictions([base])[0].y
+        if callable(declared.discrepancy):
+            yield self.discrepancy(u, declared.x, sample.outcomes_as(sample.y), declared.x, None)
 
     def refuse(self, marked: Any, fault: str, remedy: str, rows: Rows | None = None) -> None:
         """If any row is marked, raise an error that names the first, and theta. By default ``rows`` is all of them."""
