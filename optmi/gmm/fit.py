@@ -114,7 +114,7 @@ class GMMFit(Studentised):
             resamples: A (draws, n) array of row or cluster indices that replaces the generator.
             block_length: For a fit with a kernel, the rows in a block. By default twice the bandwidth, or the cube
                 root of the number of rows if that is more.
-            n_jobs: The number of processes, counting this one, or -1 for every core.
+            n_jobs: The number of worker processes, or -1 for every core.
             progress: Whether long work shows a progress bar.
 
         Returns:

@@ -133,6 +133,7 @@ class MomentInequalities:
         def use(data: Data) -> None:
             self._clusters = None if cluster is None else data.codes(cluster)
             covariates = None if conditioning is None else covariates_of(data, conditioning)
+            self._conditioning = covariates and (list(covariates), resolution)
             self._function = MomentFunction(functions, data, box, self._probes[0])
             self._check_size()
             self._refuse_averages()
@@ -146,6 +147,7 @@ class MomentInequalities:
         self._data = read(data, missing, use)
         self._left_out = 0
         self._functions.fix(functools.partial(_values, self._function), self._probes[0])
+        self._columns = self._data.split()
 
     @property
     def parameters(self) -> Mapping[str, tuple[float, float]]:
@@ -218,7 +220,7 @@ class MomentInequalities:
             seed: Fixes every result, whatever ``n_jobs`` is.
             resamples: A (draws, n) array of row indices, or of cluster indices, in place of the generator.
             solver: A solver, or a mapping from formulation name to solver.
-            n_jobs: The number of processes, counting this one, or -1 for every core.
+            n_jobs: The number of worker processes, or -1 for every core.
             progress: Whether work that runs past two seconds shows a bar on a terminal or in a notebook.
             resampling: "bootstrap", "normal", or "block" for a time series.
             block_length: The blocks' length, the cube root of n by default. With "normal", a HAC bandwidth.
@@ -265,13 +267,9 @@ class MomentInequalities:
             )
         workers = Workers(n_jobs, progress)
         if checkpoint is not None:
-            options = self._options(units) | {
-                "solver": solver_names(solver),
-                "kappa": kappa,
-                "tau": tau,
-                "eta": eta,
-            }
-            folder = Checkpoint.open(checkpoint, options, self._columns, self._box.landmarks())
+            draws_as_given = units.draws, resampling, block_length, units.resampler.given
+            options = {"draws": draws_as_given, "seed": units.resampler.seed, "solver": solver_names(solver)}
+            folder = self._checkpoint(checkpoint, options | {"kappa": kappa, "tau": tau, "eta": eta})
             workers = Workers(n_jobs, progress, folder)
         return self._fit(units, solver, workers, kappa, tau, eta)
 
@@ -307,21 +305,18 @@ class MomentInequalities:
     def _fit_without(self, *options: Any, drop: Iterable[str]) -> InequalityFit:
         return self.select(drop=drop)._fit(*options)
 
-    def _options(self, units: DrawnUnits) -> dict[str, Any]:
-        """With ``_columns``, what a checkpoint knows its job by."""
-        resampler, cubes = units.resampler, self._cubes
-        return {
+    def _checkpoint(self, folder: Any, options: Mapping[str, Any]) -> Checkpoint:
+        used, others = self._columns
+        job = {
+            "data": sorted(used.items(), key=lambda column: repr(column[0])),
+            "clusters": self._clusters,
             "parameters": self._box,
-            "moments": (self.moment_names, self._function.sizes, self._estimator is not None),
-            "clusters": units.codes,
-            "conditioning": cubes and (cubes.members.indices, cubes.weights),
-            "seed": resampler.seed,
-            "draws": (units.draws, units.normal, units.block_length, resampler.given),
+            "moments": (self.moment_names, self._function.sizes),
+            "conditioning": self._conditioning,
         }
-
-    def _columns(self, point: Array) -> Iterator[Array]:
-        yield from self._function.rows(point, finite=False).T
-        yield from () if self._constraints is None else self._constraints(point)
+        # A column that is read only at some thetas is among the others, and counts if the code names it.
+        model = self._functions.identity(self._box.landmarks(), columns=others)
+        return Checkpoint.open(folder, job | dict(options), model)
 
     def _check_size(self) -> None:
         n, k = self._function.n, len(self._function.names)

@@ -73,6 +73,10 @@ class Data(Mapping[str, Array]):
         self._clean[name].flags.writeable = False  # at each reading, since a copy or a pickle forgets it
         return self._clean[name]
 
+    def split(self) -> tuple[dict[str, Array], dict[Any, Any]]:
+        """The columns that have been read as numbers, and the others as they were given."""
+        return dict(self._clean), {name: each for name, each in self._raw.items() if name not in self._clean}
+
     def label(self, position: int) -> Any:
         """The index label of a kept row, or its position in the user's data when there is no index."""
         found = self.index[position if self._rows is None else self._rows[position]]

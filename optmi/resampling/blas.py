@@ -7,50 +7,33 @@ from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
 
-
-class _Limit:
-    """A limit that several threads hold at once.
-
-    threadpoolctl's own puts back what it saw on entry. For a library with one pool for the whole process, that is
-    another thread's limit. So the first to enter notes the user's number, and the last to leave puts it back.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
-        self._holders = 0
-        self._usual: dict[int, int] = {}  # numbers of threads, by the library's place in the controller
-        self._per_thread: set[int] = set()  # libraries, such as OpenMP, with a number for each thread
-
-    def enter(self) -> dict[int, int]:
-        """Set the limit, and return the numbers of threads that were in force."""
-        with self._lock:
-            seen = {at: each.num_threads for at, each in enumerate(_controller().lib_controllers)}
-            if self._holders:
-                self._per_thread |= {at for at, count in seen.items() if count != 1}
-            else:
-                self._usual, self._per_thread = seen, set()
-            _set({at: 1 for at, count in seen.items() if count != 1})
-            self._holders += 1
-            return seen
-
-    def leave(self, seen: dict[int, int]) -> None:
-        with self._lock:
-            self._holders -= 1
-            own = {at: seen[at] for at in self._per_thread}
-            _set(own if self._holders else self._usual | own)
-
-
-_LIMIT = _Limit()
+_lock = threading.RLock()
+_holders = 0
+_usual: dict[int, int] = {}  # the user's numbers of threads, by the library's place in the controller
+_per_thread: set[int] = set()  # libraries, such as OpenMP, with a number for each thread
 
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """Limit BLAS to one thread: threads multiply with workers, and their number changes the last bits."""
-    seen = _LIMIT.enter()
+    """Limit BLAS to one thread: threads multiply with workers, and their number changes the last bits.
+
+    threadpoolctl's own limit puts back what it saw on entry. For a library with one pool for the whole process, that is
+    another thread's limit. So the first to enter notes the user's number, and the last to leave puts it back.
+    """
+    global _holders, _usual, _per_thread
+    with _lock:
+        seen = {at: each.num_threads for at, each in enumerate(_controller().lib_controllers)}
+        unlimited = {at for at, count in seen.items() if count != 1}
+        _usual, _per_thread = (_usual, _per_thread | unlimited) if _holders else (seen, set())
+        _set(dict.fromkeys(unlimited, 1))
+        _holders += 1
     try:
         yield
     finally:
-        _LIMIT.leave(seen)
+        with _lock:
+            _holders -= 1
+            own = {at: seen[at] for at in _per_thread}
+            _set(own if _holders else _usual | own)
 
 
 @functools.cache

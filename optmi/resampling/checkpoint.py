@@ -4,105 +4,99 @@ A search is a fixed function of its tasks' outcomes. So running it again, with t
 files, takes the course of an unbroken run.
 """
 
+import contextlib
+import glob
 import json
 import os
+import sys
 import uuid
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from optmi.errors import InputError
-from optmi.inputs.checks import Array
-from optmi.resampling import stored
+from optmi.resampling.stored import decode, digest, encode
 
-FORMAT = 1
-MANIFESTS = "job.json", "job-copy.json"  # two, so that one that is cut short costs nothing
+FORMAT = 2
+DESCRIPTIONS = "job-2.json", "job-2-copy.json"  # two, so that one that is damaged costs nothing
 UNFINISHED = ".unfinished"
-ROUNDING = 1e-10  # of a column's size: what another machine may compute differently
-
-Model = Callable[[Array], Iterable[Array]]
-"""The columns of numbers that a model gives at a point. It raises InputError where it has none."""
+_DAMAGED = OSError, ValueError, LookupError, TypeError
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """``owner`` is part of each task's name, so no other job, model, Python or optmi ever reads it."""
+
     folder: Path
+    owner: str
 
     @classmethod
-    def open(cls, folder: Any, options: Mapping[str, Any], model: Model, points: Array) -> "Checkpoint":
-        """Begin a folder, or check that it is of the same job: the same ``options``, and the same ``model`` at the
-        points that the folder names."""
+    def open(cls, folder: Any, job: Mapping[str, Any], model: str) -> "Checkpoint":
+        """Begin a folder, or check that it is of this ``job``: the data and the options, as the user gave them.
+
+        An option that is None is left out, so that a later release may add one. ``model`` is a hash of all else.
+        """
         if not isinstance(folder, str | os.PathLike):
             raise InputError(f"checkpoint must be the path of a folder, not {folder!r}.")
-        self, named = (
-            cls(Path(folder).expanduser().absolute()),
-            {n: stored.digest(v) for n, v in options.items()},
-        )
+        ours = {name: digest(value) for name, value in job.items() if value is not None}
+        sources = sorted(glob.glob(f"{glob.escape(str(Path(__file__).parents[1]))}/**/*.py", recursive=True))
+        code = sys.implementation.cache_tag, [Path(each).read_text(encoding="utf-8") for each in sources]
+        self = cls(Path(folder).expanduser().absolute(), digest(ours, model, code))
         try:
-            manifest = self._manifest()
-            if manifest is None:
-                sums = [_sums(model, point) for point in points]
-                manifest = {"options": named, "points": points, "sums": sums}
-            else:
-                self._require_same(manifest, named, model)
             self.folder.mkdir(parents=True, exist_ok=True)
+            held = {name for name in os.listdir(self.folder) if name[0] != "." and UNFINISHED not in name}
         except OSError as error:
             raise self._unusable(error) from None
-        for name in MANIFESTS:
-            if self._read(name) is None:
-                self._write(name, manifest)
+        if held.isdisjoint(DESCRIPTIONS) and (not held or self._is_of_format_1()):
+            self._write(DESCRIPTIONS[0], ours, _place_first)
+        copies = {name: self._read(name) for name in DESCRIPTIONS}
+        if not (theirs := next(filter(None, copies.values()), None)):
+            raise self._refusal(
+                "holds files, but nothing readable says whose they are, or they are from a later optmi"
+            )
+        for name in ours | theirs:
+            if ours.get(name) != theirs.get(name):
+                raise self._refusal(f"is from a job that differs in its {name}")
+        for name in (name for name, copy in copies.items() if not copy):
+            self._write(name, ours)
         return self
 
     def load(self, task: str) -> list[Any]:
         """A task's outcome in a list, which is empty if it has no whole file."""
-        return self._read(f"task-{task}.json") or []
+        return self._read(self._file_of(task)) or []
 
     def save(self, task: str, outcome: Any) -> None:
-        self._write(f"task-{task}.json", [outcome])
+        self._write(self._file_of(task), [outcome])
 
-    def _manifest(self) -> Any:
-        found = next(filter(None, map(self._read, MANIFESTS)), None)
-        held = self.folder.iterdir() if self.folder.exists() else ()
-        if found is None and any(
-            each.suffix != UNFINISHED and not each.name.startswith(".") for each in held
-        ):
-            raise self._refusal(f"holds files, but no readable {MANIFESTS[0]} says whose they are")
-        return found
+    def _file_of(self, task: str) -> str:
+        return f"task-2-{digest(self.owner, task)}.json"
 
-    def _require_same(self, manifest: Any, options: Mapping[str, str], model: Model) -> None:
-        """An option that is None is left out, so that a later release may add one."""
-        then, unset = manifest["options"], stored.digest(None)
-        for name in {**options, **then}:
-            if options.get(name, unset) != then.get(name, unset):
-                raise self._refusal(f"is from a job that differs in its {name}")
-        for point, before in zip(manifest["points"], manifest["sums"]):
-            now = _sums(model, point)
-            if now.shape != before.shape or (np.abs(now - before) > ROUNDING * before[:, 1:]).any():
-                raise self._refusal("is from other data or another model")
+    def _is_of_format_1(self) -> bool:
+        for name in ("job.json", "job-copy.json"):
+            with contextlib.suppress(*_DAMAGED):
+                return bool(json.loads((self.folder / name).read_bytes())["format"] == 1)
+        return False
 
     def _read(self, name: str) -> Any:
-        try:
-            content = json.loads((self.folder / name).read_text(encoding="utf-8"))
-            if content["format"] > FORMAT:
-                raise self._refusal(f"has format {content['format']}, from a later optmi than this one")
-            return stored.decode(content["content"])
-        except InputError:
-            raise
-        except (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError):  # absent or damaged
-            return None
+        with contextlib.suppress(*_DAMAGED):
+            found = json.loads((self.folder / name).read_bytes())
+            if found["format"] == FORMAT and found["checksum"] == digest(name, json.dumps(found["content"])):
+                return decode(found["content"])
+        return None
 
-    def _write(self, name: str, content: Any) -> None:
+    def _write(self, name: str, value: Any, place: Callable[[Path, Path], None] = os.replace) -> None:
         """The file appears whole or not at all."""
-        text = json.dumps({"format": FORMAT, "content": stored.encode(content)}, allow_nan=False)
-        partial = self.folder / f"{uuid.uuid4().hex}{UNFINISHED}"
+        content, partial = encode(value), self.folder / f"{uuid.uuid4().hex}{UNFINISHED}"
+        whole = {"format": FORMAT, "checksum": digest(name, json.dumps(content)), "content": content}
         try:
-            partial.write_text(text, encoding="utf-8")
-            partial.replace(self.folder / name)
+            partial.write_text(json.dumps(whole, allow_nan=False), encoding="utf-8")
+            place(partial, self.folder / name)
         except OSError as error:
             raise self._unusable(error) from None
+        finally:
+            with contextlib.suppress(OSError):
+                partial.unlink()
 
     def _refusal(self, why: str) -> InputError:
         return InputError(
@@ -117,15 +111,9 @@ class Checkpoint:
         )
 
 
-def _sums(model: Model, point: Array) -> Array:
-    """For each column, a sum in which every row has its own weight, and the size of that sum's terms."""
-    try:
-        with np.errstate(all="ignore"):
-            terms = [
-                np.nan_to_num(np.ravel(each), posinf=1.0, neginf=-1.0)
-                * (2 + np.cos(np.arange(np.size(each))))
-                for each in model(point)
-            ]
-            return np.nan_to_num(np.reshape([(each.sum(), np.abs(each).sum()) for each in terms], (-1, 2)))
-    except InputError:
-        return np.zeros((0, 2))
+def _place_first(partial: Path, path: Path) -> None:
+    """Of two jobs that start together, only one describes the folder."""
+    with contextlib.suppress(OSError):
+        os.link(partial, path)
+    if not path.exists():  # a disk without hard links
+        os.replace(partial, path)

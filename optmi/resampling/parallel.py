@@ -50,17 +50,24 @@ class Workers:
         """For a job whose outcomes depend on more than the fit, the label and the item: ``question`` is that more."""
         return replace(self, scope=digest(self.scope, question)) if self.checkpoint else self
 
-    def map(self, job: Callable[[Item], Outcome], items: Sequence[Item], label: str) -> list[Outcome]:
+    def map(
+        self,
+        job: Callable[[Item], Outcome],
+        items: Sequence[Item],
+        label: str,
+        restore: Callable[[Any], Outcome] = lambda plain: plain,
+    ) -> list[Outcome]:
         """``[job(item) for item in items]``, in parallel.
 
         ``job`` carries the data. It is pickled once and unpickled once in each worker, so what it compiles
         lazily is kept between items. An item should be small, and worth 20 ms of work or more. For one seed
         to fix the result, the items must not depend on ``n_jobs``, nor an outcome on the items before it.
-        A single item stays in this process. With a checkpoint, an item that has been done is read from there.
+        A single item stays in this process. With a checkpoint, an item that has been done is read from there,
+        with lists in place of tuples and dataclasses. ``restore`` makes that an outcome again.
         """
         folder = self.checkpoint
         names = [digest(self.scope, label, item) for item in items] if folder else []
-        done = {at: found for at, name in enumerate(names) if folder for found in folder.load(name)}
+        done = {at: restore(found) for at, name in enumerate(names) if folder for found in folder.load(name)}
         left = {at: item for at, item in enumerate(items) if at not in done}
         bar, stream = progress.bar(len(left), label, self.progress), self._outcomes(job, left, label)
         with bar as advance, one_thread(), _interrupts_noted() as pressed, contextlib.closing(stream):

@@ -9,7 +9,6 @@ from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.resampling import progress
 from optmi.resampling.draws import chunks
-from optmi.resampling.stored import storable
 from optmi.results.projection import GAP, allowed_gap
 from optmi.search.inversion import Search
 from optmi.search.test import Side
@@ -23,7 +22,6 @@ LEAST_SPLITS, SHARE_SPLIT = 4, 0.01
 CELLS_PER_TASK = 64
 
 
-@storable
 class Cells(NamedTuple):
     """Boxes in the coordinates of the test's frame, a row for each.
 
@@ -137,7 +135,8 @@ class Proof:
         halves = self._cells.take(chosen).halves()
         known = {side: self._ends.gain(side) for side in self._sides}
         runs = chunks(len(halves.low), CELLS_PER_TASK)
-        left = self._trail.run(_examine, [(self._narrow, halves.take(run), known) for run in runs], "cells")
+        items = [(self._narrow, halves.take(run), known) for run in runs]
+        left = self._trail.run(_examine, items, "cells", Cells._make)
         others = np.delete(np.arange(len(self._cells.low)), chosen)
         self._cells = Cells.joined([self._cells.take(others), *left])
         self.spent += len(halves.low)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optmi.inputs.checks import Array
+from optmi.inputs.fingerprint import fingerprint
 from optmi.inputs.parameters import Box, Target, target_value
 from optmi.moments.function import plain_scalars
-from optmi.resampling.stored import storable
 from optmi.search.frame import Frame
 from optmi.solvers.log import SolveLog
 
@@ -21,7 +21,6 @@ class Side(NamedTuple):
     sign: int
 
 
-@storable
 class Verdict(NamedTuple):
     """``misfit`` falls toward the confidence set, so that a search can follow it down."""
 
@@ -64,13 +63,13 @@ class Aims:
         return tuple(self.sources.items()) if named else None
 
     def outline(self) -> list[Any]:
-        """What tells these from any others in a checkpoint. A function counts by some of its values."""
+        """What tells these from any others in a checkpoint. A function counts by its code and some values."""
         box = self._box
         values = [
             [f"{plain_scalars(each, box, at).item():.10g}" for at in box.landmarks()]
             for each in self.extra.values()
         ]
-        return [self.numbers, values]
+        return [self.numbers, fingerprint(self.extra), values]
 
 
 class Test:

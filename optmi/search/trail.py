@@ -54,10 +54,16 @@ class Trail:
         self._job = partial(_run, test)
         self.bounds: dict[Side, float] = {}
 
-    def run(self, task: Callable[..., Any], items: Sequence[tuple[Any, ...]], label: str) -> list[Any]:
-        """``task(probe, *item)`` for each item."""
+    def run(
+        self,
+        task: Callable[..., Any],
+        items: Sequence[tuple[Any, ...]],
+        label: str,
+        restore: Callable[[Any], Any] = lambda plain: plain,
+    ) -> list[Any]:
+        """``task(probe, *item)`` for each item. ``restore`` rebuilds an outcome from a checkpoint's plain values."""
         tasks = [(task, item) for item in items]
-        done = self._workers.map(self._job, tasks, f"{self.test.label} {label}")
+        done = self._workers.map(self._job, tasks, f"{self.test.label} {label}", partial(_restored, restore))
         for _, verdicts, log in done:
             self.record(verdicts)
             self.log.absorb(log)
@@ -117,6 +123,11 @@ class Trail:
 def _run(test: Test, item: tuple[Callable[..., Any], tuple[Any, ...]]) -> tuple[Any, list[Verdict], SolveLog]:
     probe = Probe(test)
     return item[0](probe, *item[1]), probe.verdicts, probe.log
+
+
+def _restored(restore: Callable[[Any], Any], plain: list[Any]) -> tuple[Any, list[Verdict], SolveLog]:
+    outcome, verdicts, log = plain
+    return restore(outcome), [Verdict(*each) for each in verdicts], log
 
 
 def _judge(probe: Probe[Test], points: Sequence[Array]) -> None:

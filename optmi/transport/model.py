@@ -192,7 +192,7 @@ class IncompleteModel:
             critical: "relaxation", "parameter-free" or "exact". Each is at least the worst case (2.11). Where
                 the relaxation is not known to be, the parameter-free value replaces it, and results say so.
             solver: A solver, or a mapping from "transport" and "worst-case" to one.
-            n_jobs: The number of processes, counting this one, or -1 for every core.
+            n_jobs: The number of worker processes, or -1 for every core.
             progress: Whether long work shows a progress bar.
             checkpoint: A folder, in which finished work is written as it goes. The same calls then resume a job that
                 was stopped, and give the result of an unbroken one. A folder from another job is refused.
@@ -207,7 +207,8 @@ class IncompleteModel:
         """
         self._functions.check()
         declared = self._declared
-        critical, notes = validity.valid_critical(declared, checks.choice("critical", critical, CRITICAL))
+        asked = checks.choice("critical", critical, CRITICAL)
+        critical, notes = validity.valid_critical(declared, asked)
         simulates = declared.masses is None or declared.allowed or declared.latent_bounds
         law = declared.law if simulates else None
         drawn = Draws.parse(declared.sample, law, declared.masses is not None, draws, seed, points, latents)
@@ -215,16 +216,27 @@ class IncompleteModel:
         procedure = Procedure(declared, self._outcomes, drawn, programs, critical)
         workers, box = Workers(n_jobs, progress), self._box
         if checkpoint is not None:
-            options = {
+            sample = declared.sample
+            job = {
+                "data": (sample.y, sample.x),
+                "groups": [group.rows for group in sample.groups],
                 "parameters": box,
-                "data": (declared.sample.y, declared.sample.x),
                 "seed": drawn.seed,
                 "draws": (drawn.count, drawn.given),
-                "critical value": (critical, declared.method),
+                "points": points if points is None or isinstance(points, str) else drawn.points,
+                "critical value": asked,
                 "solver": solver_names(solver),
             }
-            model = partial(procedure.some_costs, box)
-            workers = Workers(n_jobs, progress, Checkpoint.open(checkpoint, options, model, box.landmarks()))
+            rest = (
+                sample.outcomes,
+                sample.covariates,
+                declared.law,
+                declared.support,
+                declared.method,
+                declared.convex,
+            )
+            model = self._functions.identity(box.landmarks(), *rest, drawn.points)
+            workers = Workers(n_jobs, progress, Checkpoint.open(checkpoint, job, model))
         return IncompleteFit(procedure, box, workers, notes, self._functions.check)
 
     def __repr__(self) -> str:

@@ -9,16 +9,18 @@ import numpy as np
 import optmi
 
 
-def inequalities(folder=None, shift=0.0, link=np.exp, top=2, **options):
+def inequalities(folder=None, shift=0.0, link=np.exp, top=2, unused=0, **options):
     x = np.arange(120) % 3
-    y = np.exp(0.3 * x) + np.cos(np.arange(120) ** 2)
+    y = np.round(np.exp(0.3 * x) + np.cos(np.arange(120) ** 2), 4)  # the same on any machine
     y[7] += shift
 
     def moments(w, theta):
         gap = link(theta["a"] + theta["b"] * w["x"]) - w["y"]
         return [(w["x"] == at) * (sign * gap + 0.02) for at in range(3) for sign in (1, -1)]
 
-    model = optmi.MomentInequalities(moments, {"x": x, "y": y}, {"a": (-2, 2), "b": (-2, top)})
+    model = optmi.MomentInequalities(
+        moments, {"x": x, "y": y, "spare": x + unused}, {"a": (-2, 2), "b": (-2, top)}
+    )
     return model.fit(checkpoint=folder, progress=False, **{"draws": 40} | options)
 
 
@@ -38,7 +40,7 @@ if __name__ == "__main__":
             from distributed import Client, LocalCluster
 
             cluster = stack.enter_context(
-                LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None)
+                LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
             )
             stack.enter_context(Client(cluster))
             stack.enter_context(joblib.parallel_config(backend="dask"))

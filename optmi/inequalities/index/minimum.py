@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from optmi.inequalities.space.space import Space, apart
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 from optmi.resampling.parallel import Workers
-from optmi.resampling.stored import storable
 from optmi.search.evolution import Effort, evolve, population
 from optmi.search.frame import FAR
 from optmi.search.stencil import Stencil
@@ -47,7 +47,6 @@ RADII, LOCAL_SOLVES, LEAST_GAIN = (0.25, 1e-2, 1e-4), 60, 1e-10
 PER_REACH, PER_STEP = 8, 30  # a difference is that part of a solve's reach, and at least this part of a step
 
 
-@storable
 @dataclass(frozen=True, eq=False)
 class Local:
     """Where one start ended."""
@@ -126,12 +125,12 @@ def _solve_from(
     problem = Problem("index", partial(formulation.index, space), solvers, AT_KINKS if kinked else None)
     points = [space.origin] if space.affine else [space.origin, *starts.points[1:]]
     workers = workers.within(space.origin)
-    found = workers.map(partial(_from_start, space, problem), list(enumerate(points)), "index")
+    found = workers.map(partial(_from_start, space, problem), list(enumerate(points)), "index", _restored)
     log = sum((log for _, log, _ in found), SolveLog())
     ends = [end for end, _, _ in found if end]
     failed = all(failure for _, _, failure in found)
     if space.box.free and (failed or (space.rough and len(space.box.free) <= EVOLVED_PARAMETERS)):
-        evolved = workers.map(partial(_evolved, space, problem), range(len(EVOLUTIONS)), "index")
+        evolved = workers.map(partial(_evolved, space, problem), range(len(EVOLUTIONS)), "index", _restored)
         log = sum((log for _, log, _ in evolved), log)
         ends += [end for end, _, _ in evolved if end]
     if not ends:
@@ -200,6 +199,12 @@ class _Trial:
     at: Snapshot
     value: float
     merit: float
+
+
+def _restored(plain: list[Any]) -> tuple[Local | None, SolveLog, bool]:
+    """A start's outcome, from a checkpoint's plain values."""
+    end, log, failed = plain
+    return end and Local(end[0], end[1], end[2] and Solve(*end[2])), log, failed
 
 
 def _from_start(

@@ -14,6 +14,7 @@ from optmi.inequalities.searches import Searches
 from optmi.inequalities.statistics.base import Statistic
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.fingerprint import fingerprint
 from optmi.inputs.parameters import Target
 from optmi.solvers.log import SolveLog
 
@@ -37,7 +38,7 @@ class Request:
         statistic = self.statistic.name, vars(self.statistic)
         return vars(self) | {
             "statistic": statistic,
-            "selection": rule,
+            "selection": (fingerprint(self.selection), rule),
             "second": self.second and self.second.name,
         }
 

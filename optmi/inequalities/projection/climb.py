@@ -18,7 +18,6 @@ from optmi.inequalities.projection.critical_model import LEAD, CriticalModel
 from optmi.inequalities.projection.test import InequalityTest
 from optmi.inequalities.space.descent import LOCAL_RADIUS, Solve, Unsolved, solve
 from optmi.inputs.checks import Array
-from optmi.resampling.stored import storable
 from optmi.search.moves import Leg, bisect
 from optmi.search.trail import Probe
 
@@ -80,7 +79,6 @@ class Plan:
     polish: bool = False
 
 
-@storable
 @dataclass(eq=False)
 class Outcome:
     """The points that the test accepted, and whether the solvers failed before the climb had run its course."""

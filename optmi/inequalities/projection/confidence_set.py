@@ -8,7 +8,7 @@ import numpy as np
 
 from optmi.inequalities.index.minimum import EVOLVED_PARAMETERS, NEAR
 from optmi.inequalities.projection.climb import Outcome, Plan, climb
-from optmi.inequalities.projection.far_moments import find_far_moments, toward_far_moments
+from optmi.inequalities.projection.far_moments import FarMoment, find_far_moments, toward_far_moments
 from optmi.inequalities.projection.restarts import restart, starts_of_round
 from optmi.inequalities.projection.test import InequalityTest
 from optmi.inequalities.space.space import apart
@@ -80,8 +80,9 @@ class ConfidenceSet(Search[InequalityTest]):
 
     def rounds(self, wanted: Sequence[int], sides: list[Side], active: list[Side]) -> None:
         if active and self.test.selects:
+            leg = self._seeking(self.trail.found[0].point)
             (far,) = self.trail.run(
-                find_far_moments, [(self._seeking(self.trail.found[0].point),)], "intervals"
+                find_far_moments, [(leg,)], "intervals", lambda run: [FarMoment(*each) for each in run]
             )
             self._climb(
                 [item for side in active for item in toward_far_moments(self._probe, self.leg(side), far)]
@@ -143,7 +144,7 @@ class ConfidenceSet(Search[InequalityTest]):
         self, items: Sequence[tuple[Any, ...]], task: Callable[..., list[Outcome]] = climb
     ) -> list[tuple[Side, Outcome]]:
         """Run climbs, or runs of them. Each item begins with its leg."""
-        runs = self.trail.run(task, items, "intervals")
+        runs = self.trail.run(task, items, "intervals", lambda run: [Outcome(*each) for each in run])
         outcomes = [(item[0].side, outcome) for item, run in zip(items, runs) for outcome in run]
         self.trail.add(point for _, outcome in outcomes for point in outcome.found)
         self._failed.update(side for side, outcome in outcomes if outcome.failed)

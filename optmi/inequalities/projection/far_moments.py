@@ -11,7 +11,6 @@ import numpy as np
 from optmi.inequalities.projection.climb import Plan, climb
 from optmi.inequalities.projection.test import InequalityTest
 from optmi.inputs.checks import Array
-from optmi.resampling.stored import storable
 from optmi.search.moves import Leg
 from optmi.search.trail import Probe
 
@@ -19,7 +18,6 @@ MOST_MOMENTS = 32  # that a set tries to select, each by one climb
 STARTS = 2  # for each end, from the finds with the highest critical values
 
 
-@storable
 class FarMoment(NamedTuple):
     """An accepted point at which one moment is selected, and the critical value there."""
 

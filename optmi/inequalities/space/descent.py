@@ -10,7 +10,6 @@ import numpy as np
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.space.space import Space
 from optmi.inputs.checks import Array
-from optmi.resampling.stored import storable
 from optmi.search.frame import Frame
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
@@ -26,7 +25,6 @@ LEAST_RADIUS = 1e-9  # so that a solve's bounds stay apart
 NO_EXCESS = 1e-6  # a solver's tolerance
 
 
-@storable
 @dataclass(frozen=True, eq=False)
 class Solve:
     """One solve: what it was given, which is enough to rebuild it, and what it found."""

@@ -16,7 +16,6 @@ from optmi.inequalities.space.space import WARM
 from optmi.inequalities.spur.branches import Branches, Terms
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
-from optmi.resampling.stored import storable
 from optmi.search.evolution import Effort, each_of, evolve, population
 from optmi.solvers.choice import Solver
 from optmi.solvers.log import SolveLog
@@ -58,7 +57,6 @@ ROUGH = Care(Solver("sqp", ftol=GAIN / 10, feasibility=1e-7), 0.1, GAIN)
 """For a draw whose many descents make up for one that stops a little early."""
 
 
-@storable
 @dataclass(frozen=True, eq=False)
 class Attained:
     """One draw's value, with the branch and the point that attain it, and whether solvers failed on the way."""
@@ -68,8 +66,11 @@ class Attained:
     point: Array
     unsolved: bool = False
 
+    @classmethod
+    def restored(cls, plain: list[Any]) -> "Attained":
+        return cls(*plain)
 
-@storable
+
 class Glance(NamedTuple):
     """About the least that a descent could reach, or -inf if its first solve says too little; and where it goes on."""
 

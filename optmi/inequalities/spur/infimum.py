@@ -20,7 +20,16 @@ from numpy.typing import NDArray
 from optmi.errors import SolverError
 from optmi.inequalities.space.descent import Solve, Unsolved
 from optmi.inequalities.spur.branches import Branches
-from optmi.inequalities.spur.draw import CLOSE, GAIN, ROUGH, TOLERANCE, Attained, DrawSearch, Landscape
+from optmi.inequalities.spur.draw import (
+    CLOSE,
+    GAIN,
+    ROUGH,
+    TOLERANCE,
+    Attained,
+    DrawSearch,
+    Glance,
+    Landscape,
+)
 from optmi.inequalities.spur.line import Line
 from optmi.inequalities.spur.pool import Pool
 from optmi.inputs.checks import Array
@@ -32,6 +41,7 @@ from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
 Job = Callable[[Any, SolveLog], Any]
+Restore = Callable[[Any], Any]  # rebuilds an outcome from a checkpoint's plain values
 Task = tuple[int, int | None]  # a draw, and the branch to glance at, or None for its whole search
 
 # Parameters that the pool fills densely, so that it finds the best branch better than a local model.
@@ -181,7 +191,8 @@ class Infimum:
         """The draws as these tasks leave them, whatever others have been done; and the floor of each branch."""
         new = [task for task in tasks if task not in self._done]
         size = min(DRAWS_PER_TASK, len(new) // LEAST_TASKS + 1)
-        self._done |= zip(new, self._map(self._do, [(*task, self._start(task)) for task in new], size))
+        items = [(*task, self._start(task)) for task in new]
+        self._done |= zip(new, self._map(self._do, items, size, _restored))
         attained, floors = list(self._unsearched), self._leads.floors.copy()
         log = SolveLog() + self._log
         for draw, branch in tasks:
@@ -257,7 +268,7 @@ class Infimum:
     def _send_pilots(self) -> None:
         """A scan cannot fill many dimensions. Other draws' solutions are the starts that are worth having."""
         self._leads = self._pool.leads(PILOT_DRAWS)
-        found = self._map(self._search, range(len(self._leads.values)), PILOTS_PER_TASK)
+        found = self._map(self._search, range(len(self._leads.values)), PILOTS_PER_TASK, Attained.restored)
         self._piloted = [each.point for each in found]
         for point in {point.tobytes(): point for point in self._piloted}.values():
             self._pool.add(point)
@@ -269,7 +280,7 @@ class Infimum:
             violations = np.array(pool.violations)
             nearest = np.argsort(violations, axis=0, kind="stable")[min(rank, len(violations) - 1)]
             lacking = [(int(j), pool.points[nearest[j]]) for j in np.flatnonzero(violations.min(axis=0) > 0)]
-            for point in self._map(self._reach, lacking, 1):
+            for point in self._map(self._reach, lacking, 1, lambda point: point):
                 if point is not None:
                     pool.add(point)
 
@@ -282,8 +293,13 @@ class Infimum:
             end = search.evolve_to_allow(branch, start)
         return None if end.violation[branch] else end.at.point
 
-    def _map(self, job: Job, items: Sequence[Any], size: int) -> list[Any]:
-        return in_runs(job, items, size, self._workers, self.branches.name, self._log)
+    def _map(self, job: Job, items: Sequence[Any], size: int, restore: Restore) -> list[Any]:
+        return in_runs(job, items, size, self._workers, self.branches.name, self._log, restore)
+
+
+def _restored(plain: list[Any]) -> tuple[Attained | Glance, SolveLog]:
+    fields, log = plain
+    return Glance(*fields) if len(fields) == len(Glance._fields) else Attained(*fields), log
 
 
 def _takes_the_grid(branches: Branches, solvers: SolverChoice) -> bool:
@@ -296,7 +312,7 @@ def _takes_the_grid(branches: Branches, solvers: SolverChoice) -> bool:
 
 
 def in_runs(
-    job: Job, items: Sequence[Any], size: int, workers: Workers, label: str, log: SolveLog
+    job: Job, items: Sequence[Any], size: int, workers: Workers, label: str, log: SolveLog, restore: Restore
 ) -> list[Any]:
     """``job`` of each item, ``size`` to a task. The solves join ``log``."""
 
@@ -305,7 +321,7 @@ def in_runs(
         return [job(item, own) for item in some], own
 
     runs = [items[at.start : at.stop] for at in chunks(len(items), size)]
-    found = workers.within(job).map(run, runs, label)
+    found = workers.within(job).map(run, runs, label, lambda plain: (list(map(restore, plain[0])), plain[1]))
     for _, own in found:
         log.absorb(own)
     return [each for part, _ in found for each in part]

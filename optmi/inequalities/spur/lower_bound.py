@@ -39,7 +39,9 @@ class LowerInfimum:
         # The points span the set of minimisers. Where a draw's value is the same at all, no solve can lower it.
         self._varies = np.ptp(at_points, axis=0) > AT_MINIMUM
         draws = np.flatnonzero(self._varies).tolist()
-        found = in_runs(self._attained, draws, DRAWS_PER_TASK, workers, self.problem.name, self.log)
+        found = in_runs(
+            self._attained, draws, DRAWS_PER_TASK, workers, self.problem.name, self.log, Attained.restored
+        )
         self.values[draws] = [each.value for each in found]
         self.unsolved = sum(each.unsolved for each in found)
 

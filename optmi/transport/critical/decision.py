@@ -5,9 +5,8 @@ the one that solving every draw to the end would give.
 """
 
 import copy
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -17,7 +16,6 @@ from optmi.errors import InputError
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.inputs.named import Named
-from optmi.inputs.parameters import Box
 from optmi.resampling.draws import chunks
 from optmi.resampling.parallel import Workers
 from optmi.results.tests import Reference
@@ -76,13 +74,6 @@ class Procedure:
         for _, part in done:
             log.absorb(part)
         return np.concatenate([values for values, _ in done])
-
-    def some_costs(self, box: Box, point: Array) -> Iterator[Array]:
-        """The masses and costs of the statistic and of one draw, by which a checkpoint knows its model."""
-        costs = self.costs(box.theta(point))
-        if costs.unexplained() is None:
-            for block in itertools.chain(costs.observed(), next(costs.simulated([0]))):
-                yield from (block.supply, block.demand, block.cost)
 
     def value(self, blocks: Sequence[Block], log: SolveLog, where: str) -> float:
         """The transport cost, summed over groups."""
