@@ -1,12 +1,9 @@
-"""``help()`` is enough to use the library: everything public is documented, and nothing private shows."""
+"""``help()`` is enough to use the library: everything public is documented."""
 
 import dataclasses
 import functools
 import inspect
-import pydoc
 import re
-
-import pytest
 
 from tests.released.surface import BUILT_INSIDE, constructor, members, public_names
 
@@ -56,24 +53,23 @@ def arguments(thing):
     return {name for name in inspect.signature(thing).parameters if name[0] != "_"} - {"self", "cls"}
 
 
-@pytest.mark.parametrize("name", PUBLIC)
-def test_a_docstring_explains_each_argument_and_no_other(name):
-    thing = PUBLIC[name]
-    text = thing.__doc__ if inspect.isclass(thing) else inspect.getdoc(thing)
-    assert text and not text.startswith(f"{name.rpartition('.')[2]}("), "It has no docstring of its own."
-    explained = entries(thing, "Args")
-    assert explained <= arguments(thing)
-    if dataclasses.is_dataclass(thing):
-        explained |= entries(thing, "Attributes")
-    assert not arguments(thing) - explained
+def test_everything_has_a_docstring_of_its_own():
+    def lacks_one(name, thing):
+        text = thing.__doc__ if inspect.isclass(thing) else inspect.getdoc(thing)
+        return not text or text.startswith(f"{name.rpartition('.')[2]}(")
+
+    assert not [name for name, thing in PUBLIC.items() if lacks_one(name, thing)]
 
 
-@pytest.mark.parametrize("name", [*MODELS, *METHODS_WITH_EXAMPLES])
-def test_a_main_entry_has_an_example(name):
-    assert ">>> " in inspect.getdoc(PUBLIC[f"optmi.{name}"]).partition("\nExamples:\n")[2]
+def test_a_docstring_explains_each_argument_and_no_other():
+    def wrong(thing):
+        explained, taken = entries(thing, "Args"), arguments(thing)
+        fields = entries(thing, "Attributes") if dataclasses.is_dataclass(thing) else set()
+        return (explained - taken) | (taken - explained - fields)
+
+    assert not {name: found for name, thing in PUBLIC.items() if (found := wrong(thing))}
 
 
-@pytest.mark.parametrize("name", [name for name, cls in CLASSES.items() if dataclasses.is_dataclass(cls)])
-def test_help_shows_no_private_field(name):
-    private = {field.name for field in dataclasses.fields(CLASSES[name]) if field.name.startswith("_")}
-    assert not private & set(re.findall(r"\w+", pydoc.plain(pydoc.render_doc(CLASSES[name]))))
+def test_each_main_entry_has_an_example():
+    texts = {name: inspect.getdoc(PUBLIC[f"optmi.{name}"]) for name in (*MODELS, *METHODS_WITH_EXAMPLES)}
+    assert not [name for name, text in texts.items() if ">>> " not in text.partition("\nExamples:\n")[2]]

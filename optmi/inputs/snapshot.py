@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
@@ -20,11 +21,15 @@ def snapshot(source: Any) -> tuple[dict[Any, Any], Any, bool]:
             twice = InputError(f"Two columns are named {name!r}. Rename or remove one.")
             columns[name] = twice if name in columns else copy_column(source.iloc[:, at])
         return columns, source.index.copy(), True
-    if hasattr(source, "get_columns"):
-        columns = {each.name: copy_column(each) for each in source.get_columns()}
-        return columns, pd.RangeIndex(source.height), False
+    frame = nw.from_native(source, pass_through=True)
+    if isinstance(frame, nw.DataFrame):
+        return (
+            {each.name: _from_narwhals(each) for each in frame.iter_columns()},
+            pd.RangeIndex(len(frame)),
+            False,
+        )
     if not isinstance(source, Mapping):
-        hint = " Call its .collect() first." if hasattr(type(source), "collect") else ""
+        hint = " Call its .collect() first." if isinstance(frame, nw.LazyFrame) else ""
         if isinstance(source, str | os.PathLike):
             hint = " Read the file first, for example with pandas.read_csv."
         raise InputError(
@@ -60,8 +65,8 @@ def copy_column(values: Any) -> Any:
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     if isinstance(values, pd.api.extensions.ExtensionArray | np.ndarray):
         return values.copy()
-    if hasattr(values, "null_count") and hasattr(values, "to_list"):
-        return _polars_column(values)
+    if isinstance(series := nw.from_native(values, allow_series=True, pass_through=True), nw.Series):
+        return _from_narwhals(series)
     if hasattr(values, "to_numpy"):
         return np.array(values.to_numpy())
     try:
@@ -73,18 +78,23 @@ def copy_column(values: Any) -> Any:
     return np.array(values, dtype=object) if rounded or array.dtype.kind in "US" else array
 
 
-def _polars_column(values: Any) -> Any:
+def _from_narwhals(values: Any) -> Any:
     """Categories keep their order, and dates their time zone.
 
     Integers beside a null stay integers, or long cluster labels would merge.
     """
-    kind = values.dtype.base_type().__name__
-    if kind in ("Enum", "Categorical"):
-        levels = values.dtype.categories if kind == "Enum" else values.drop_nulls().unique().sort()
-        return pd.Categorical(values.to_numpy(), levels.to_list(), ordered=kind == "Enum")
-    if kind == "Datetime" and values.dtype.time_zone:
-        return pd.DatetimeIndex(values.to_numpy(), tz="UTC").tz_convert(values.dtype.time_zone).array.copy()
-    if values.dtype.is_integer() and (values.null_count() or "128" in str(values.dtype)):
+    kind = values.dtype
+    if kind in (nw.Enum, nw.Categorical):
+        labels = values.to_list()
+        return (
+            pd.Categorical(labels, kind.categories, ordered=True)
+            if kind == nw.Enum
+            else pd.Categorical(labels)
+        )
+    if kind == nw.Datetime and kind.time_zone:
+        in_utc = values.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        return pd.DatetimeIndex(in_utc.to_numpy(), tz="UTC").tz_convert(kind.time_zone).array.copy()
+    if kind.is_integer() and (values.null_count() or kind in (nw.Int128, nw.UInt128)):
         return np.fromiter(values.to_list(), dtype=object)
     try:
         return np.array(values.to_numpy())

@@ -8,8 +8,6 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from optmi.private import HidesPrivateFields
-
 WIDTH = 88
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -85,7 +83,7 @@ class Summary(str):
         return "\n\n".join([rf"\textbf{{{_latex(self.heading)}}}", *blocks]) + "\n"
 
 
-class Result(metaclass=HidesPrivateFields):
+class Result:
     """Gives a result its ``repr`` and HTML from its ``summary``. Declare dataclasses with ``repr=False``."""
 
     def summary(self) -> Summary:

@@ -13,7 +13,6 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from optmi.errors import InputError, OptmiError, SolverError, warn
-from optmi.private import HidesPrivateFields
 from optmi.solvers import saddles
 from optmi.solvers.backends import external
 from optmi.solvers.choice import BUILT_IN, Solver, resolve
@@ -27,7 +26,7 @@ from optmi.solvers.reading.smooth import SmoothProgram
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Formulation(metaclass=HidesPrivateFields):
+class Formulation:
     """The program behind a number. It is the user's own copy: editing it leaves the fit unchanged.
 
     It comes from ``fit.formulation(name)``, and ``fit.formulations`` lists the names.

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
-from optmi.private import HidesPrivateFields
 
 Status = Literal["optimal", "infeasible", "unbounded", "limit", "failed"]
 Arrays = Mapping[str, ArrayLike]
@@ -22,7 +21,7 @@ FEASIBILITY = 1e-6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Solution(metaclass=HidesPrivateFields):
+class Solution:
     """The outcome of one solve, from ``Formulation.solve``. A back end of your own returns one too.
 
     Attributes:
