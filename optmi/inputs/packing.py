@@ -13,7 +13,7 @@ import pickle
 import sys
 import threading
 from collections.abc import Iterator
-from pathlib import PurePath
+from pathlib import Path
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -116,7 +116,7 @@ class Pickler(cloudpickle.Pickler):
     def _function(self, function: FunctionType) -> tuple[Any, ...]:
         space, code = function.__globals__, function.__code__
         module = sys.modules.get(space.get("__name__", ""))
-        library = module is not None and vars(module) is space and not is_users(module.__name__)
+        library = module is not None and vars(module) is space and not is_users(space["__name__"])
         read = {} if library else self._globals(space, _globals_of(code))
         submodules = list(
             _submodules(read.values(), {name for each in _nested(code) for name in each.co_names})
@@ -169,14 +169,20 @@ class _Call:
 
 def is_users(name: str | None) -> bool:
     """Whether a module is the user's own Python: a script, a notebook, or a file that is not installed."""
-    module = sys.modules.get(name or "")
-    if module is None or module.__name__.partition(".")[0] in _OURS_AND_PYTHONS:
+    if not name or name.partition(".")[0] in _OURS_AND_PYTHONS:
         return False
-    file = vars(module).get("__file__") or next(
-        (f"{each}/.py" for each in vars(module).get("__path__", ())), ""
+    space = getattr(sys.modules.get(name), "__dict__", {})
+    file = space.get("__file__") or next((f"{each}/__init__.py" for each in space.get("__path__") or ()), "")
+    return name == "__main__" or (file.endswith(".py") and not _is_installed(name, file))
+
+
+@functools.cache
+def _is_installed(name: str, file: str) -> bool:
+    """Whether it was imported from a folder that packages are installed to."""
+    folders = Path(file).parents[: name.count(".") + file.endswith("__init__.py") + 1]
+    return any(
+        each.name in ("site-packages", "dist-packages") or any(each.glob("*.dist-info")) for each in folders
     )
-    installed = {"site-packages", "dist-packages"}.intersection(PurePath(file).parts)
-    return name == "__main__" or (file.endswith(".py") and not installed)
 
 
 def _dump(value: Any, shared: list[Any] | None = None, lenient: bool = False) -> bytes:
