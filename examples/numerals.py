@@ -45,6 +45,10 @@ def read_numbers(
     """One decimal mark serves the whole file, so 2.500 is 2500 beside 0,25 and two and a half beside 0.25."""
     cells = [_Cell(line, name, text) for name, column in columns.items() for line, text in zip(lines, column)]
     for line, name, text in cells:
+        if "\ufffd" in text:
+            raise optmi.InputError(
+                f"{path}, line {line}: {name!r} holds a character that is not UTF-8. Save the file as UTF-8."
+            )
         if not is_number(text):
             found = f"holds {text!r}, which is not a plain number" if text else "is empty"
             raise optmi.InputError(f"{path}, line {line}: {name!r} {found}. Correct it, or remove the line.")

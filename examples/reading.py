@@ -1,6 +1,5 @@
 """Read the examples' files as people and spreadsheets save them, or say why not. optmi itself parses no files."""
 
-import codecs
 import csv
 import io
 import json
@@ -21,7 +20,6 @@ AIRLINE = ("lcc_presence", "oa_presence", "size", "lcc_enters", "oa_enters")
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _TO_ASCII = _FULL_WIDTH | {ord("\u2212"): ord("-"), ord("\xa0"): ord(" ")}
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 
 Line = tuple[int, list[str]]
 
@@ -42,28 +40,23 @@ def save(figure: Any, path: str | Path) -> None:
         raise optmi.InputError(f"Cannot save {path}: {error}") from None
 
 
-def read_text(path: str | Path) -> str:
-    """A file's text, by its byte-order mark. Only numbers and ASCII names matter here, so any code page will do."""
+def _bytes(path: str | Path) -> bytes:
     raw = Path(path).read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise optmi.InputError(f"{path} is a workbook or an archive, not text. Save it as CSV, or unpack it.")
     if not raw.strip():
         raise optmi.InputError(f"{path} is empty.")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:4]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    return raw
 
 
 def read_json(path: str | Path, keys: Sequence[str]) -> dict[str, Any]:
     """A JSON object that has at least these keys."""
     try:
-        given = json.loads(read_text(path))
+        given = json.loads(_bytes(path))
     except json.JSONDecodeError as error:
         raise optmi.InputError(f"{path} is not JSON: {error}.") from None
+    except UnicodeDecodeError:
+        raise optmi.InputError(f"{path} is not in Unicode, as JSON must be. Save it as UTF-8.") from None
     if absent := [key for key in keys if not isinstance(given, dict) or key not in given]:
         raise optmi.InputError(f"{path} needs the keys {', '.join(map(repr, absent))}.")
     return given
@@ -76,7 +69,9 @@ def read_table(path: str | Path, columns: Sequence[str] | None = None) -> pd.Dat
     are returned, and a file without a header must have exactly them, in order. Without, every named column is
     returned, and one that holds no number at all stays text.
     """
-    text = read_text(path).translate(_TO_ASCII).rstrip("\x1a")
+    raw = _bytes(path)
+    # Only numbers and ASCII names matter here, so a code page's other letters may be lost.
+    text = raw.decode(json.detect_encoding(raw), errors="replace").translate(_TO_ASCII).rstrip("\x1a")
     separator = max(";\t|, ", key=lambda each: _cells_read(text[:50_000], each))
     lines = _lines(text, separator)
     header, body = _header_and_body(path, lines, columns, separator)

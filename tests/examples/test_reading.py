@@ -55,6 +55,7 @@ SAME = {
     "utf-16 with tabs": CSV.replace(",", "\t").encode("utf-16"),
     "utf-16 without a mark": CSV.encode("utf-16-be"),
     "code page": LABELLED.encode("cp1252"),
+    "another code page": text("Рынки Ђѓ", HEAD, *BODY).encode("cp1251"),
     "a category named average": LABELLED.replace("Málaga", "average"),
     "windows lines": CSV.replace("\n", "\r\n") + "\x1a",
     "old mac lines": CSV.replace("\n", "\r"),
@@ -135,6 +136,9 @@ REFUSED = {
     r"4 columns and no header": text(*(line[:-2] for line in BODY)),
     r"no rows of numbers": HEAD,
     r"is empty\.$": "\n",
+    r"line 2: 'size' holds a character that is not UTF-8": EUROPEAN.replace("2100", "2\xa0100").encode(
+        "cp1252"
+    ),
     r"workbook or an archive": gzip.compress(CSV.encode()),
 }
 
@@ -173,8 +177,8 @@ STUDY = {
 }
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-def test_a_study_in_any_encoding(example, saved, encoding):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_study_in_any_form_of_unicode(example, saved, encoding):
     study = example("blp").read(saved(json.dumps(STUDY, ensure_ascii=False, indent=1).encode(encoding)))
     assert study.statistic == pytest.approx(100 * (0.1**2 + 0.2**2 / 4))
     assert np.ravel(study.sets["coûts"]).tolist() == [0, 1]
@@ -183,12 +187,13 @@ def test_a_study_in_any_encoding(example, saved, encoding):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        (json.dumps(STUDY, ensure_ascii=False).encode("cp1252"), "Save it as UTF-8"),
         (json.dumps(STUDY)[:-1], "is not JSON.*line 1"),
         (json.dumps({key: STUDY[key] for key in STUDY if key != "n"}), "needs the keys 'n'"),
         (json.dumps(STUDY | {"sets": {"all": ["cost"]}}), "'all' must be a list of names"),
         (json.dumps(STUDY | {"moments": [0.1, None]}), "moments"),
     ],
-    ids=["cut short", "no key", "unknown direction", "null"],
+    ids=["code page", "cut short", "no key", "unknown direction", "null"],
 )
 def test_a_broken_study_names_the_cause(example, saved, content, message):
     with pytest.raises(optmi.InputError, match=message):
