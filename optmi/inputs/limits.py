@@ -1,5 +1,10 @@
 """Every limit on the size of a job, with its reason. ``docs/input.md`` says what happens past each one."""
 
+import contextlib
+from collections.abc import Iterator
+
+from optmi.errors import InputError
+
 # All families
 MAX_DRAWS = 1_000_000  # each keeps a few numbers, and more draws no longer move a quantile
 MAX_CELLS = 200_000_000  # numbers in one array, which is 1.6 GB
@@ -51,3 +56,15 @@ MAX_SUPPORT = 256  # outcomes, each with a cost matrix of its own
 MAX_EXACT_ROWS = 100  # for critical="exact", which solves an integer program in every draw
 MAX_CORRELATED_LATENTS = 8  # for OTW, which tries every face of a box
 MAX_FIRMS = 8  # their outcomes fill MAX_SUPPORT
+
+
+@contextlib.contextmanager
+def within_memory(rows: int, remedy: str) -> Iterator[None]:
+    """For the first call of a user's function, whose size no limit can know beforehand."""
+    try:
+        yield
+    except MemoryError as error:
+        error.__traceback__ = None  # its frames hold the memory
+        raise InputError(
+            f"The model's function ran out of memory on {rows:,} rows. {remedy}, or a machine with more memory."
+        ) from None

@@ -69,6 +69,9 @@ class Frozen:
     def __init__(self, value: Any) -> None:
         self._shared: list[Any] = []
         self.packed = _dump(value, self._shared)
+        self.nbytes = len(self.packed) + sum(
+            each.nbytes for each in self._shared if isinstance(each, np.ndarray)
+        )
 
     def copy(self) -> Any:
         shared = self._shared

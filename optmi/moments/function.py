@@ -1,5 +1,6 @@
 """A user's function of the data and theta, called plainly, with its output named and checked."""
 
+import contextlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -7,14 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmi.errors import InputError
+from optmi.errors import InputError, ignoring_warnings
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, to_floats
+from optmi.inputs.limits import MAX_CELLS, within_memory
 from optmi.inputs.named import Named
+from optmi.inputs.packing import Frozen
 from optmi.inputs.parameters import Box
 from optmi.inputs.vectors import Theta
 from optmi.moments.symbolic.symbols import Traced
+
+MANY_ROWS, TRIAL_ROWS = 100_000, 100  # with the first, the moments are counted on the second
 
 
 def columns(output: Any, n: int, prefix: str) -> tuple[list[str], list[Any]]:
@@ -76,7 +81,9 @@ class MomentFunction:
     ) -> None:
         self._functions, self.data, self.box, self.n = dict(functions), data, box, data.n
         theta = plain_theta(box, point)
-        with np.errstate(all="ignore"):
+        _refuse_too_many(functions, data, theta)
+        limit = f"The limit on rows times moments is {MAX_CELLS:,}. Use fewer of either"
+        with np.errstate(all="ignore"), within_memory(data.n, limit):
             groups = {kind: columns(f(data, theta), self.n, kind)[0] for kind, f in functions.items()}
         self.sizes = {kind: len(names) for kind, names in groups.items()}
         self.names: tuple[str, ...] = tuple(name for names in groups.values() for name in names)
@@ -146,6 +153,27 @@ class MomentFunction:
                 f"{dict(self.box.theta(point))}. Narrow the parameters' ranges to where it is finite."
             )
         return values
+
+
+def _refuse_too_many(functions: Mapping[str, Callable[..., Any]], data: Data, theta: Any) -> None:
+    """Count the moments on a few rows, since all of them could take more than the memory.
+
+    A copy of the functions does so, as they may keep what they compute. Those that hold as much as a column
+    of their own may rely on the number of rows, and are not tried.
+    """
+    if data.n < MANY_ROWS:
+        return
+    few, count = data.whole().take(data.positions[:TRIAL_ROWS]), 0
+    with contextlib.suppress(Exception), np.errstate(all="ignore"), ignoring_warnings():
+        frozen = Frozen(functions)
+        copies = frozen.copy() if frozen.nbytes < data.n else {}
+        count = sum(len(columns(f(few, theta), few.n, kind)[0]) for kind, f in copies.items())
+    if data.n * count > MAX_CELLS:
+        for name in few.split()[0]:
+            data[name]  # rows with a missing value go first
+        raise InputError(
+            f"{data.n:,} rows times {count:,} moments is past the limit of {MAX_CELLS:,}. Use fewer."
+        )
 
 
 def _chosen(function: Callable[..., Any], n: int, kind: str, names: frozenset[str], *given: Any) -> Any:

@@ -11,6 +11,7 @@ import pandas as pd
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.functions import Functions
+from optmi.inputs.limits import MAX_CELLS, within_memory
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
 from optmi.resampling.checkpoint import Checkpoint
@@ -144,8 +145,11 @@ class IncompleteModel:
         )  # fmt: skip
         validity.check_combination(self._declared, invertible)
         sample.limit_rows(merged=self._declared.merges)
-        self._outcomes = validity.check_outcomes(Rules(self._declared, box.theta(box.centre)))
-        functions.fix(partial(_values, self._declared, box), box.spread(2)[1])
+        with within_memory(
+            sample.n, f"The limit on one array is {MAX_CELLS:,} numbers. Use fewer rows or outcomes"
+        ):
+            self._outcomes = validity.check_outcomes(Rules(self._declared, box.theta(box.centre)))
+            functions.fix(partial(_values, self._declared, box), box.spread(2)[1])
 
     @property
     def n(self) -> int:

@@ -23,6 +23,10 @@ def gmm(rows, moments, parameters):
     return optmi.GMM(lambda w, theta: [w["y"] - theta["p0"]] * moments, {"y": Y[:rows]}, start)
 
 
+def wide(w, theta):
+    return [j * w["y"] + theta["a"] for j in range(2000)]
+
+
 def many(moments):
     rows = Y[: 10 * moments].reshape(10, moments)
     return optmi.MomentInequalities(lambda w, theta: w["m"], {"m": rows}, {}).fit(draws=200)
@@ -44,6 +48,10 @@ def discrete(rows, outcomes):
 PAST = {
     "101 free parameters is past the limit of 100": lambda: inequalities(10, 1, 101),
     "210,000 rows times 1,000 moments is past the limit of 200,000,000": lambda: inequalities(210_000, 1000),
+    "210,000 rows times 2,000 moments is past the limit": lambda: optmi.GMM(wide, {"y": Y}, {"a": 0}),
+    "209,999 rows times 2,000 moments is past the limit": lambda: optmi.MomentInequalities(
+        wide, {"y": np.append(Y[1:], np.nan)}, {"a": (0, 1)}, missing="drop"
+    ),
     "Draws times moments is past the limit of 200,000,000": lambda: inequalities(10, 201).fit(draws=10**6),
     "too few rows: 4. At least 5": lambda: inequalities(4, 1),
     "fewer than 5 blocks": lambda: inequalities(20, 1).fit(resampling="block", block_length=5),
@@ -72,3 +80,29 @@ def test_a_job_past_a_limit_is_refused_at_once(message):
         assert tracemalloc.get_traced_memory()[1] < 50e6
     finally:
         tracemalloc.stop()
+
+
+def greedy(*_):
+    return np.empty(1 << 50)
+
+
+@pytest.mark.parametrize(
+    "declare",
+    [
+        lambda: optmi.MomentInequalities(greedy, {"y": Y}, {}),
+        lambda: optmi.GMM(greedy, {"y": Y}, {"a": 0}),
+        lambda: optmi.IncompleteModel({"y": Y[:9]}, {}, outcome="y", latent=NORMAL, interval=greedy),
+    ],
+    ids=["inequalities", "gmm", "transport"],
+)
+def test_a_function_that_runs_out_of_memory_is_told_the_limit(declare):
+    with pytest.raises(optmi.InputError, match=r"ran out of memory.*limit.*200,000,000"):
+        declare()
+
+
+def test_counting_the_moments_leaves_no_trace_in_a_function_that_keeps_its_work():
+    def moments(w, theta):
+        return [kept.setdefault("y", w["y"]) - theta["a"]]
+
+    kept = {}
+    assert optmi.GMM(moments, {"y": Y}, {"a": 0}).fit(starts=1).params["a"] == pytest.approx(Y.mean())
