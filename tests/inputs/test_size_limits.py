@@ -7,6 +7,11 @@ import pytest
 from scipy import stats
 
 import optmi
+from optmi import (
+    GMM,
+    IncompleteModel,
+    MomentInequalities,
+)  # here, so that no test counts their import's memory
 from optmi.models import entry_game, incomplete_entry_game
 
 Y = np.random.default_rng(0).normal(size=210_000)
@@ -15,12 +20,12 @@ NORMAL = stats.norm()
 
 def inequalities(rows, moments, parameters=0):
     box = {f"p{at}": (0, 1) for at in range(parameters)}
-    return optmi.MomentInequalities(lambda w, theta: [w["y"]] * moments, {"y": Y[:rows]}, box)
+    return MomentInequalities(lambda w, theta: [w["y"]] * moments, {"y": Y[:rows]}, box)
 
 
 def gmm(rows, moments, parameters):
     start = {f"p{at}": 0 for at in range(parameters)}
-    return optmi.GMM(lambda w, theta: [w["y"] - theta["p0"]] * moments, {"y": Y[:rows]}, start)
+    return GMM(lambda w, theta: [w["y"] - theta["p0"]] * moments, {"y": Y[:rows]}, start)
 
 
 def wide(w, theta):
@@ -29,12 +34,12 @@ def wide(w, theta):
 
 def many(moments):
     rows = Y[: 10 * moments].reshape(10, moments)
-    return optmi.MomentInequalities(lambda w, theta: w["m"], {"m": rows}, {}).fit(draws=200)
+    return MomentInequalities(lambda w, theta: w["m"], {"m": rows}, {}).fit(draws=200)
 
 
 def discrete(rows, outcomes):
     data = {"y": np.arange(rows) % outcomes, "x": np.arange(rows)}
-    return optmi.IncompleteModel(
+    return IncompleteModel(
         data,
         {},
         outcome="y",
@@ -48,8 +53,8 @@ def discrete(rows, outcomes):
 PAST = {
     "101 free parameters is past the limit of 100": lambda: inequalities(10, 1, 101),
     "210,000 rows times 1,000 moments is past the limit of 200,000,000": lambda: inequalities(210_000, 1000),
-    "210,000 rows times 2,000 moments is past the limit": lambda: optmi.GMM(wide, {"y": Y}, {"a": 0}),
-    "209,999 rows times 2,000 moments is past the limit": lambda: optmi.MomentInequalities(
+    "210,000 rows times 2,000 moments is past the limit": lambda: GMM(wide, {"y": Y}, {"a": 0}),
+    "209,999 rows times 2,000 moments is past the limit": lambda: MomentInequalities(
         wide, {"y": np.append(Y[1:], np.nan)}, {"a": (0, 1)}, missing="drop"
     ),
     "Draws times moments is past the limit of 200,000,000": lambda: inequalities(10, 201).fit(draws=10**6),
@@ -89,9 +94,9 @@ def greedy(*_):
 @pytest.mark.parametrize(
     "declare",
     [
-        lambda: optmi.MomentInequalities(greedy, {"y": Y}, {}),
-        lambda: optmi.GMM(greedy, {"y": Y}, {"a": 0}),
-        lambda: optmi.IncompleteModel({"y": Y[:9]}, {}, outcome="y", latent=NORMAL, interval=greedy),
+        lambda: MomentInequalities(greedy, {"y": Y}, {}),
+        lambda: GMM(greedy, {"y": Y}, {"a": 0}),
+        lambda: IncompleteModel({"y": Y[:9]}, {}, outcome="y", latent=NORMAL, interval=greedy),
     ],
     ids=["inequalities", "gmm", "transport"],
 )
@@ -105,4 +110,4 @@ def test_counting_the_moments_leaves_no_trace_in_a_function_that_keeps_its_work(
         return [kept.setdefault("y", w["y"]) - theta["a"]]
 
     kept = {}
-    assert optmi.GMM(moments, {"y": Y}, {"a": 0}).fit(starts=1).params["a"] == pytest.approx(Y.mean())
+    assert GMM(moments, {"y": Y}, {"a": 0}).fit(starts=1).params["a"] == pytest.approx(Y.mean())

@@ -1,6 +1,7 @@
 """Small seeded programs, as a user would write them.
 
-The records hold what these gave under each release. So add a program or a line, and never change one.
+The records hold what these gave under each release. So add a program or a line, and never change one. They
+name the options that fix a number, since a default may change for a better level.
 """
 
 import math
@@ -75,7 +76,7 @@ def inequality_resampling(seen):
     fits = {
         "defaults": bounded_mean().fit(),
         "normal": bounded_mean().fit(draws=200, seed=7, resampling="normal"),
-        "blocks": bounded_mean().fit(draws=200, seed=7, resampling="block"),
+        "blocks": bounded_mean().fit(draws=200, seed=7, resampling="block", block_length=6),
         "HAC": bounded_mean().fit(draws=200, seed=7, resampling="normal", block_length=4),
         "clusters": bounded_mean(cluster=np.arange(200) // 4).fit(draws=200, seed=7),
     }
@@ -145,6 +146,35 @@ def asymptotic_test(seen):
 
 
 @program
+def conditional_moments(seen):
+    data = instruments()
+
+    def moments(w, theta):
+        return [w["e"] + 0.5 - theta["b"] * w["z1"], theta["b"] * w["z1"] + 0.5 - w["e"]]
+
+    model = optmi.MomentInequalities(moments, data, {"b": (-2, 2)}, conditioning=["z1"], resolution=2)
+    seen.test("test", model.fit(draws=200, seed=7).test([1.2], method="gms"))
+
+
+@program
+def linear_inequalities(seen):
+    model = optmi.LinearInequalities(
+        estimates=[1.0, 1.3, 0.2, 0.1],
+        variance=0.01 * np.eye(4),
+        target=[1, 1, -1, -1],
+        nuisance=[1, -1, 1, -1],
+        seed=7,
+    )
+    seen.look_at("model", model)
+    for method in ("hybrid", "least-favorable", "conditional"):
+        seen.test(method, model.test(1.3, method=method))
+    seen.exact("interval", seen.look_at("projection", model.project()).conf_int())
+    study = optmi.models.event_study([0.02, -0.01, 0.3, 0.35], 0.002 * (np.eye(4) + 1), pre_periods=2, seed=7)
+    seen.exact("event study", seen.look_at("study", study).project().conf_int())
+    seen.exact("curve", seen.look_at("curve", study.curve([0, 2])).conf_int())
+
+
+@program
 def solvers(seen):
     fit = bounded_mean(gap=-0.3).fit(
         draws=20, solver={"index": seen.look_at("solver", optmi.Solver("highs"))}
@@ -162,20 +192,24 @@ def solvers(seen):
 def linear_gmm(seen):
     formula = "y ~ 1 + x + [e ~ z1 + z2 + z3]"
     model = seen.look_at("model", optmi.GMM.from_formula(formula, instruments()))
-    fit = seen.look_at("fit", model.fit())
+    fit = seen.look_at("fit", model.fit(cov_type="mr"))
     seen.objects["formulations"] = dict.fromkeys(fit.formulations)
     seen.look_at("table", fit.summary_frame())
     seen.test("J", seen.look_at("test", fit.j_test()))
     seen.test("Wald", fit.test({"x": 1, "e": 1}))
-    for options in ({}, {"steps": 1}, {"cov_type": "conventional"}, {"cov_type": "hall-inoue"}):
-        other = model.fit(**options)
-        seen.exact(f"fit {options}", other.params, other.std_errors)
+    for steps, cov_type in ((2, "mr"), (1, "mr"), (2, "conventional"), (2, "hall-inoue")):
+        other = model.fit(steps=steps, cov_type=cov_type)
+        seen.exact(f"{cov_type}, {steps} steps", other.params, other.std_errors)
     seen.look_at("bootstrap", fit.bootstrap(draws=50))
     for method in ("mr", "hall-horowitz", "brown-newey"):
         bootstrap = fit.bootstrap(method=method, draws=100, seed=7)
         seen.exact(method, bootstrap.conf_int(), bootstrap.conf_int(kind="equal-tailed"))
-    clustered = optmi.GMM.from_formula(formula, instruments(), cluster="town").fit()
+    clustered = optmi.GMM.from_formula(formula, instruments(), cluster="town").fit(cov_type="mr")
     seen.exact("clusters", clustered.std_errors, clustered.bootstrap(draws=100, seed=7).conf_int())
+    series = optmi.GMM.from_formula(formula, instruments(), time=range(200))
+    serial = series.fit(cov_type="mr", kernel="bartlett", bandwidth=3)
+    seen.exact("blocks", serial.std_errors, serial.bootstrap(draws=100, seed=7, block_length=4).conf_int())
+    seen.look_at("comparison", optmi.compare_fits({"one": fit, "other": clustered}))
 
 
 @program
@@ -184,7 +218,7 @@ def nonlinear_gmm(seen):
         residual = w["count"] - np.exp(theta["a"] + theta["b"] * w["x"])
         return [residual, w["x"] * residual, w["x"] ** 2 * residual]
 
-    fit = optmi.GMM(moments, instruments(), {"a": 0.0, "b": (-2, 2)}).fit()
+    fit = optmi.GMM(moments, instruments(), {"a": 0.0, "b": (-2, 2)}).fit(cov_type="mr")
     seen.exact("fit", fit.params, fit.std_errors)
     seen.exact("bootstrap", fit.bootstrap(draws=40, seed=7).conf_int(0.1))
 
@@ -192,7 +226,7 @@ def nonlinear_gmm(seen):
 @program
 def sensitivity(seen):
     data = instruments().assign(one=1.0)
-    fit = optmi.GMM.from_formula("y ~ 1 + x + [e ~ z1 + z2 + z3]", data).fit()
+    fit = optmi.GMM.from_formula("y ~ 1 + x + [e ~ z1 + z2 + z3]", data).fit(cov_type="mr")
     analysis = seen.look_at("analysis", fit.sensitivity("e"))
     seen.objects["formulations"] = dict.fromkeys(analysis.formulations)
     B = fit.invalid_instruments(["z2", "z3"])

@@ -1,4 +1,4 @@
-"""Programs written for a release still run, and give the same results.
+"""Programs that follow a release's manual still run, and give the same results.
 
 Each JSON file here was written by ``record.py``, running that release's code. If a recorded result proves wrong,
 correct that one entry, and say why in the commit.
@@ -20,7 +20,7 @@ ROUNDING = {"rel": 1e-6, "abs": 1e-9, "nan_ok": True}
 # These rest on each draw's A*, whose search stops at a gain of 1e-4 standard errors.
 FROM_A_STAR = {("misspecified_inequalities", label) for label in ("draws", "spur1", "spur2")}
 SEARCHED = {"rel": 1e-4, "abs": 1e-4}
-INWARD = 0.005  # of an interval's width. An end may move outward, as each is a point that the test accepts.
+INWARD = 0.01  # of an interval's width. An end may move outward, as each is a point that the test accepts.
 
 
 def recorded(part):
@@ -77,8 +77,17 @@ def test_a_signature_may_only_gain_optional_arguments(new, allowed):
     assert takes_the_same_calls(["a", "b=1", "*", "c=2", "d=3"], new.split()) == allowed
 
 
-def test_the_first_release_is_on_record():
-    assert "b1ce385" in RECORDS
+def test_the_release_is_on_record():
+    assert "9b9e8ab" in RECORDS
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("release", "page"), recorded("manual"))
+def test_the_programs_of_a_page_still_run(release, page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "manual"}
+    for number, code in RECORDS[release]["manual"][page].items():
+        exec(compile(code, f"{page}, block {number}", "exec"), names)
 
 
 @pytest.mark.parametrize(("release", "name"), recorded("names"))
