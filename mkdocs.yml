@@ -18,6 +18,7 @@ nav:
       - Sensitivity: sensitivity.md
       - GMM: gmm.md
       - GMM in panels and time series: gmm-panels.md
+      - GMM's default variance: gmm-variance.md
       - Incomplete models: transport.md
       - Entry and prices: pricing-game.md
   - Using it:
@@ -25,6 +26,7 @@ nav:
       - Input and limits: input.md
       - Solvers and export: solvers.md
       - Workers and clusters: parallel.md
+      - Levels in real samples: levels.md
       - Speed: benchmarks.md
   - Formulations:
       - Index, SPUR and projection: formulations/inequalities.md

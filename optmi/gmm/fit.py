@@ -8,6 +8,8 @@ import pandas as pd
 
 from optmi.errors import InputError
 from optmi.gmm import sensitivity
+from optmi.gmm.adjusted.anderson_rubin import AndersonRubin
+from optmi.gmm.adjusted.partitions import Layout
 from optmi.gmm.bootstrap.blocks import checked_length, require_theory
 from optmi.gmm.bootstrap.result import GMMBootstrap
 from optmi.gmm.dependence.serial import Serial
@@ -19,6 +21,7 @@ from optmi.inputs.limits import MAX_DRAWS
 from optmi.resampling.draws import Resampler
 from optmi.resampling.parallel import Workers
 from optmi.results import plots
+from optmi.results.projection import Projection
 from optmi.results.summary import Summary, percent
 from optmi.solvers.formulation import Formulation
 
@@ -29,7 +32,7 @@ if TYPE_CHECKING:
 
 
 class GMMFit(Studentised):
-    """GMM estimates, with standard errors, intervals and tests from the normal approximation. ``GMM.fit`` makes one.
+    """GMM estimates, with standard errors, intervals and tests. ``GMM.fit`` makes one.
 
     The estimate is made once, when it is first needed. So it is the first question that raises ``SolverError`` if the
     criterion has no minimum, or ``InputError`` if the moments jump, are collinear or do not identify the parameters.
@@ -45,7 +48,7 @@ class GMMFit(Studentised):
         >>> fit.summary_frame()[["estimate", "std_error", "lower", "upper"]].round(2)
                    estimate  std_error  lower  upper
         Intercept      4.98       0.05   4.88   5.08
-        price         -1.96       0.03  -2.02  -1.89
+        price         -1.96       0.04  -2.03  -1.88
         >>> fit.j_test().reject
         False
     """
@@ -68,10 +71,19 @@ class GMMFit(Studentised):
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The covariance matrix of the estimates, by name. It is Lee's Sigma over n, of the kind ``cov_type``."""
-        slopes, names = self._parameters.slopes, list(self._parameters.labels)
-        found = slopes @ self._estimate.cov(self.cov_type) @ slopes.T
+        """The covariance matrix of the estimates, by name. It is of the kind ``cov_type``."""
+        targets, names = self._parameters, list(self._parameters.labels)
+        errors = self._errors(targets)
+        known, found = np.flatnonzero(errors > 0), np.outer(errors, errors)
+        if len(known):
+            own = self._inference.covariance(targets.slopes[known])
+            found[np.ix_(known, known)] *= own / np.sqrt(np.outer(own.diagonal(), own.diagonal()))
         return pd.DataFrame((found + found.T) / 2, index=names, columns=names)
+
+    @property
+    def degrees_of_freedom(self) -> pd.Series:
+        """Those of each parameter's t statistic. They are infinite under a textbook ``cov_type``, for the normal."""
+        return self._series(self._parameters_law.freedom, "degrees_of_freedom")
 
     @property
     def weight_matrix(self) -> pd.DataFrame:
@@ -159,7 +171,46 @@ class GMMFit(Studentised):
             raise InputError("Only a model from a formula has a first stage. Use GMM.from_formula.")
         strengths = self._estimate.strengths
         table = pd.DataFrame(list(strengths.values()), list(strengths), Strength._fields, dtype=float)
-        return table.assign(weak=np.array([each.weak for each in strengths.values()], dtype=bool))
+        return table.drop(columns="bias").assign(
+            weak=np.array([each.weak for each in strengths.values()], dtype=bool)
+        )
+
+    def anderson_rubin(self, alpha: float = 0.05) -> Projection:
+        """The values of a formula's endogenous coefficient that Anderson and Rubin's (1949) test does not reject.
+
+        The test asks whether the excluded instruments move the residual at that value. It keeps its level however weak
+        they are, with the fit's weights, clusters, kernel and absorbed effects, and it assumes that they are valid.
+
+        Args:
+            alpha: The level.
+
+        Returns:
+            The set's least and greatest value, which are infinite if the instruments may be irrelevant. It is ``empty``
+            if the data reject the instruments, and ``region.pieces`` shows any gaps.
+
+        Raises:
+            InputError: Unless the model is a formula with exactly one free endogenous coefficient.
+
+        Examples:
+            >>> import numpy as np
+            >>> import optmi
+            >>> z, u, v = np.random.default_rng(0).standard_normal((3, 300))
+            >>> data = {"y": 0.3 * z + 2 * u + v, "e": 0.3 * z + u + v, "z": z}
+            >>> optmi.GMM.from_formula("y ~ 1 + [e ~ z]", data).fit().anderson_rubin().conf_int().round(2)
+               lower  upper
+            e   0.71    1.3
+        """
+        alpha, endogenous = checks.level(alpha), list(self._estimate.strengths)
+        if not endogenous:
+            raise InputError(
+                "The Anderson-Rubin set is for a formula with instruments, as in 'y ~ 1 + [e ~ z]'."
+            )
+        if len(endogenous) > 1:
+            raise InputError(
+                f"The Anderson-Rubin set is for one endogenous coefficient, not {checks.listing(endogenous)}. "
+                "Fix all but one with bounds={name: (a, a)}."
+            )
+        return AndersonRubin(self._estimate, Layout.of(self._estimate.batch)).projection(alpha)
 
     def sensitivity(self, target: Any, *, solver: Any = "auto") -> "Sensitivity":
         """Hand this fit to Armstrong and Kolesár's (2019) analysis, for moments that may hold only approximately.

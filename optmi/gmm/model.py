@@ -235,7 +235,7 @@ class GMM:
         *,
         steps: Any = 2,
         weight: Any = None,
-        cov_type: str = "mr",
+        cov_type: str = "adjusted",
         starts: int = 10,
         solver: Any = "auto",
         kernel: str | None = None,
@@ -250,9 +250,10 @@ class GMM:
         Args:
             steps: 1, 2 or "iterate". Each step after the first weighs by the inverse of the moments' variance.
             weight: The first step's weight matrix. By default the identity, or that of 2SLS for a formula.
-            cov_type: "mr" holds under misspecification. "hall-inoue" is Lee's (4.12) to (4.14) as printed, which
-                leave out part of the weight's sampling error. "conventional" is (4.11), and assumes that the
-                moments hold.
+            cov_type: "adjusted" is a jackknife with t and F laws, which holds under misspecification and in small
+                samples. The others are for large ones. "mr" is its limit. "hall-inoue" is Lee's (4.12) to (4.14) as
+                printed, which leave out part of the weight's sampling error. "conventional" is (4.11), and assumes
+                that the moments hold.
             starts: The number of start values from which a non-linear criterion is searched, yours included.
             solver: "auto"; "closed-form" or "newton"; "highs", "ipopt" or any other back end; or a mapping from
                 formulation to solver.

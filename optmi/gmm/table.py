@@ -105,7 +105,11 @@ def _facts(fit: Fit) -> dict[str, str]:
     return {
         "Estimator": summaries.title(estimate),
         "Variance": fit.cov_type + estimate.batch.scheme.dependence.words,
-        "Critical values": "bootstrap" if isinstance(fit, GMMBootstrap) else "normal",
+        "Critical values": "bootstrap"
+        if isinstance(fit, GMMBootstrap)
+        else "t"
+        if fit.cov_type == "adjusted"
+        else "normal",
         "Rows": figure(model.units.rows),
         "Clusters": model.in_clusters.removeprefix(" in ").removesuffix(" clusters"),
         "Absorbed": ", ".join(model.effects.levels) if model.effects else "",

@@ -57,7 +57,7 @@ def intervals(tables: Mapping[str, pd.DataFrame], ax: "Axes | None" = None) -> "
             ax.text(
                 0.5,
                 height,
-                "empty",
+                "no interval" if "estimate" in table else "empty",
                 color=colour,
                 ha="center",
                 va="center",

@@ -135,7 +135,7 @@ def _job(case, name, resamples, expected, verdict):
     except optmi.OptmiError as error:
         verdict.faults += [f"{each} ({name})" for each in [*faults, f"draw ends the job: {error}"]]
         return None
-    verdict.marked |= any(bootstrap.counts.values()) or "kinks" in str(fit.notes)
+    verdict.marked |= any(bootstrap.counts.values()) or "kinks" in str(bootstrap.notes)
     undefined = bootstrap.statistics.isna().any(axis=1).to_numpy()
     if len(undefined) != len(resamples) or (undefined.any() and "no t statistic" not in str(bootstrap.notes)):
         faults.append("silent draws: some are dropped or undefined with no note")

@@ -65,9 +65,8 @@ def test_errors_agree_with_panel_ols(years, clustered):
     absorb, cluster = ["nr", "year"][: 1 + years], "nr" if clustered else None
     fit = GMM.from_formula(
         "lwage ~ 1 + union + married + expersq", frame, absorb=absorb, cluster=cluster
-    ).fit()
+    ).fit(cov_type="mr")
     assert_allclose([fit.params, fit.std_errors], [theirs.params, theirs.std_errors], rtol=1e-8)
-    assert any("groups of 'nr'" in note for note in fit.notes) != clustered
 
 
 @pytest.mark.parametrize("steps", [1, 2])
@@ -97,7 +96,9 @@ def test_effects_act_as_dummies_but_for_degrees_of_freedom(steps, cov_type, kern
 )
 def test_the_robust_variance_is_that_of_absorbing_again(absorb, cluster, steps, cost):
     frame = plain_gmm.panel(30, 6)
-    fit = GMM.from_formula(FORMULA, frame, absorb=absorb, cluster=cluster, obs_weights="w").fit(steps=steps)
+    fit = GMM.from_formula(FORMULA, frame, absorb=absorb, cluster=cluster, obs_weights="w").fit(
+        steps=steps, cov_type="mr"
+    )
     plain = Absorbed(frame, absorb, weights="w", clusters=cluster)
     assert_allclose(fit.params, plain.fit(steps)[0], rtol=1e-6)
     assert_allclose(fit.cov, plain.perturbed_cov(steps) * len(frame) / (len(frame) - cost), rtol=1e-4)
@@ -105,7 +106,9 @@ def test_the_robust_variance_is_that_of_absorbing_again(absorb, cluster, steps, 
 
 def test_the_same_with_two_way_clusters():
     frame = plain_gmm.panel(14, 14)
-    fit = GMM.from_formula(FORMULA, frame, absorb=["firm", "year"], cluster=["firm", "year"]).fit()
+    fit = GMM.from_formula(FORMULA, frame, absorb=["firm", "year"], cluster=["firm", "year"]).fit(
+        cov_type="mr"
+    )
     plain = Absorbed(frame, ["firm", "year"], own=plain_gmm.two_way(frame["firm"], frame["year"]))
     assert_allclose(fit.cov, plain.perturbed_cov(2), rtol=1e-4)
 
@@ -115,11 +118,11 @@ def test_a_firm_that_is_drawn_twice_is_two_firms(absorb):
     frame = plain_gmm.panel(30, 6, kept=1.0)
     resamples = np.random.default_rng(0).integers(30, size=(3, 30))
     declared = {"absorb": absorb, "cluster": "firm", "obs_weights": "w"}
-    fit = GMM.from_formula(FORMULA, frame, **declared).fit()
+    fit = GMM.from_formula(FORMULA, frame, **declared).fit(cov_type="mr")
     bootstrap = fit.bootstrap(resamples=resamples)
     for draw, picks in enumerate(resamples):
         drawn = pd.concat([frame[frame["firm"] == firm].assign(firm=at) for at, firm in enumerate(picks)])
-        again = GMM.from_formula(FORMULA, drawn, **declared).fit()
+        again = GMM.from_formula(FORMULA, drawn, **declared).fit(cov_type="mr")
         assert_allclose(bootstrap.estimates.loc[draw], again.params, rtol=1e-8)
         assert_allclose(
             bootstrap.statistics.loc[draw], (again.params - fit.params) / again.std_errors, rtol=1e-6
@@ -175,7 +178,7 @@ def test_unconnected_groups_cost_their_rank_and_thin_links_converge():
     x, y = (frame[["x", "y"]].to_numpy() - dummies @ solved).T
     slope = x @ y / (x @ x)
     error = np.linalg.norm(x * (y - slope * x)) / (x @ x) * np.sqrt(2400 / (2400 - rank))
-    fit = GMM.from_formula("y ~ x", frame, absorb=["worker", "firm"]).fit()
+    fit = GMM.from_formula("y ~ x", frame, absorb=["worker", "firm"]).fit(cov_type="mr")
     assert rank == 498
     assert_allclose([fit.params["x"], fit.std_errors["x"]], [slope, error], rtol=1e-6)
 

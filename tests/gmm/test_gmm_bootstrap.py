@@ -30,10 +30,10 @@ def pair(kind, frame, weights=None, cluster=None):
 @pytest.mark.parametrize("kind", ["formula", "linear", "exponential"])
 def test_each_draw_is_a_fit_of_the_resampled_rows(frame, kind, steps):
     rows = np.random.default_rng(0).integers(200, size=(20, 200))
-    fit = pair(kind, frame)[0].fit(steps=steps, starts=1)
+    fit = pair(kind, frame)[0].fit(steps=steps, starts=1, cov_type="mr")
     bootstrap = fit.bootstrap(resamples=rows)
     for draw in (0, 19):
-        again = pair(kind, frame.iloc[rows[draw]])[0].fit(steps=steps, starts=1)
+        again = pair(kind, frame.iloc[rows[draw]])[0].fit(steps=steps, starts=1, cov_type="mr")
         assert_allclose(bootstrap.estimates.loc[draw], again.params, rtol=1e-7)
         assert_allclose(
             bootstrap.statistics.loc[draw], (again.params - fit.params) / again.std_errors, atol=1e-6
@@ -102,7 +102,7 @@ def test_brown_newey_says_when_its_probabilities_do_not_exist(frame, solver):
 
 
 def test_intervals_are_order_statistics_and_agree_with_the_tests(frame):
-    fit = GMM.from_formula(FORMULA, frame).fit()
+    fit = GMM.from_formula(FORMULA, frame).fit(cov_type="mr")
     bootstrap = fit.bootstrap(draws=200)
     t, estimate, error = np.sort(bootstrap.statistics["e"]), fit.params["e"], fit.std_errors["e"]
     expected = {
@@ -132,13 +132,18 @@ def test_functions_of_the_parameters(frame, ratio):
         gradient = np.array([0, -e / x**2, 1 / x])
         return e / x, np.sqrt(gradient @ fit.cov @ gradient)
 
-    rows, fit = np.random.default_rng(0).integers(200, size=(20, 200)), GMM.from_formula(FORMULA, frame).fit()
+    rows, fit = (
+        np.random.default_rng(0).integers(200, size=(20, 200)),
+        GMM.from_formula(FORMULA, frame).fit(cov_type="mr"),
+    )
     estimate, error = delta(fit)
     assert_allclose(
         fit.conf_int(targets={"r": ratio}).loc["r"], stats.norm.interval(0.95, estimate, error), rtol=1e-7
     )
     assert fit.test(2, targets={"r": ratio}).statistic == pytest.approx(abs(estimate - 2) / error)
-    values, errors = np.transpose([delta(GMM.from_formula(FORMULA, frame.iloc[each]).fit()) for each in rows])
+    values, errors = np.transpose(
+        [delta(GMM.from_formula(FORMULA, frame.iloc[each]).fit(cov_type="mr")) for each in rows]
+    )
     half = np.sort(np.abs(values - estimate) / errors)[18] * error
     found = fit.bootstrap(resamples=rows).conf_int(targets={"r": ratio}).loc["r"]
     assert_allclose(found, [estimate - half, estimate + half], rtol=1e-6)
@@ -149,11 +154,17 @@ def test_joint_tests(frame):
         gap = fit.params[1:] - null
         return gap @ np.linalg.solve(fit.cov.iloc[1:, 1:], gap)
 
-    rows, fit = np.random.default_rng(0).integers(200, size=(20, 200)), GMM.from_formula(FORMULA, frame).fit()
+    rows, fit = (
+        np.random.default_rng(0).integers(200, size=(20, 200)),
+        GMM.from_formula(FORMULA, frame).fit(cov_type="mr"),
+    )
     test = fit.test({"x": 0.5, "e": 1.0})
     assert test.statistic == pytest.approx(statistic(fit, [0.5, 1.0]))
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 2))
-    draws = [statistic(GMM.from_formula(FORMULA, frame.iloc[each]).fit(), fit.params[1:]) for each in rows]
+    draws = [
+        statistic(GMM.from_formula(FORMULA, frame.iloc[each]).fit(cov_type="mr"), fit.params[1:])
+        for each in rows
+    ]
     assert fit.bootstrap(resamples=rows).test({"x": 0.5, "e": 1.0}).critical_value == pytest.approx(
         sorted(draws)[18]
     )
@@ -168,11 +179,11 @@ def test_a_resample_that_loses_a_dummy_is_fitted_without_it_and_counted(frame, s
     rows = np.random.default_rng(0).integers(3, 200, size=(40, 200))
     rows[4:, :3] = [0, 1, 2]
     rows[3, :2] = 1  # one of its rows alone, which the dummy then fits exactly
-    fit = GMM.from_formula("y ~ 1 + x + rare + [e ~ z1 + z2 + z3]", data).fit(steps=steps)
+    fit = GMM.from_formula("y ~ 1 + x + rare + [e ~ z1 + z2 + z3]", data).fit(steps=steps, cov_type="mr")
     bootstrap = fit.bootstrap(resamples=rows)
     with pytest.warns(optmi.OptmiWarning, match="3 for 'rare'"):
         ratios = bootstrap.statistics
-    without = GMM.from_formula(FORMULA, data.iloc[rows[0]]).fit(steps=steps)
+    without = GMM.from_formula(FORMULA, data.iloc[rows[0]]).fit(steps=steps, cov_type="mr")
     assert_allclose(
         ratios.loc[0, list(NAMES)], (without.params - fit.params[list(NAMES)]) / without.std_errors, atol=1e-6
     )

@@ -75,7 +75,7 @@ def test_two_way_errors_agree_with_linearmodels(wages, linearmodels):
     )
     assert_allclose(fit.cov, theirs.cov.loc[fit.cov.index, fit.cov.index], rtol=1e-7)
     assert "545 clusters of nr and 8 clusters of year" in " ".join(fit.summary().split())
-    assert any("only 8 clusters in 'year'" in note for note in fit.notes)
+    assert any("there are about 8" in note for note in fit.notes)
 
 
 def linked(kind, frame):
@@ -114,7 +114,7 @@ def test_the_robust_variance_is_that_of_refitting(kind, curved, steps, center):
     else:
         model = GMM.from_formula(FORMULA, frame, obs_weights="w", **declared)
         plain = Paired(plain_gmm.linear, frame, NAMES, "w", two_stage=True, center=center, **plain_options)
-    fit = model.fit(steps=steps, center=center, **options)
+    fit = model.fit(steps=steps, center=center, cov_type="mr", **options)
     expected = plain.perturbed_cov(steps)
     assert_allclose(fit.params, plain.fit(steps)[0], rtol=1e-6)
     assert_allclose(fit.cov, expected, atol=1e-4 * np.abs(expected).max())
@@ -149,7 +149,9 @@ def test_lags_stay_within_a_unit(kernel):
     frame["y"] -= frame.groupby("firm")["y"].transform("mean")
 
     def total(rows, **layout):
-        fit = GMM.from_formula("y ~ 1", rows, time="year", **layout).fit(kernel=kernel, bandwidth=3)
+        fit = GMM.from_formula("y ~ 1", rows, time="year", **layout).fit(
+            kernel=kernel, bandwidth=3, cov_type="mr"
+        )
         return fit.cov.iloc[0, 0] * len(rows) ** 2
 
     expected = sum(total(rows) for _, rows in frame.groupby("firm"))
@@ -201,13 +203,6 @@ def test_the_automatic_bandwidth_ignores_units_and_origins(frame):
     held = GMM.from_formula(FORMULA, frame).fit(kernel="qs", bandwidth=fit.bandwidth)
     assert_allclose(held.cov, fit.cov)
     assert GMM.from_formula(FORMULA, frame).fit().bandwidth is None
-
-
-def test_units_too_short_for_the_automatic_bandwidth_get_a_note():
-    unit, time = np.divmod(np.arange(1000), 5)
-    for rho, noted in ((0.8, True), (0.0, False)):
-        model = GMM.from_formula("y ~ 1", {"y": autoregression(1000, rho)}, unit=unit, time=time)
-        assert any("Cluster by the unit" in note for note in model.fit(kernel="bartlett").notes) == noted
 
 
 def test_a_block_resample_counts_each_row_with_its_own_lags():
@@ -269,14 +264,18 @@ def test_an_uncentred_hac_weight_warns(frame):
 
 def test_two_dimensions_may_be_given_in_any_form_and_may_nest():
     frame = plain_gmm.panel(20, 20)
-    expected = GMM.from_formula(FORMULA, frame, cluster=["firm", "year"]).fit().cov
+    expected = GMM.from_formula(FORMULA, frame, cluster=["firm", "year"]).fit(cov_type="mr").cov
     both = frame[["year", "firm"]]
     for cluster in (both, both.to_numpy(), ("year", frame["firm"].astype(str))):
-        assert_allclose(GMM.from_formula(FORMULA, frame, cluster=cluster).fit().cov, expected)
+        assert_allclose(GMM.from_formula(FORMULA, frame, cluster=cluster).fit(cov_type="mr").cov, expected)
     indexed = frame.set_index(["firm", "year"])
-    assert_allclose(GMM.from_formula(FORMULA, indexed, cluster=["firm", "year"]).fit().cov, expected)
-    nested = GMM.from_formula(FORMULA, frame, cluster=["firm", frame["firm"] // 2]).fit()
-    assert_allclose(nested.cov, GMM.from_formula(FORMULA, frame, cluster=frame["firm"] // 2).fit().cov)
+    assert_allclose(
+        GMM.from_formula(FORMULA, indexed, cluster=["firm", "year"]).fit(cov_type="mr").cov, expected
+    )
+    nested = GMM.from_formula(FORMULA, frame, cluster=["firm", frame["firm"] // 2]).fit(cov_type="mr")
+    assert_allclose(
+        nested.cov, GMM.from_formula(FORMULA, frame, cluster=frame["firm"] // 2).fit(cov_type="mr").cov
+    )
 
 
 @pytest.fixture
@@ -290,7 +289,7 @@ def chequered():
 
 
 def test_a_negative_two_way_variance_is_repaired_and_is_no_weight(chequered):
-    fit = GMM.from_formula("y ~ 1", chequered, cluster=["firm", "year"]).fit()
+    fit = GMM.from_formula("y ~ 1", chequered, cluster=["firm", "year"]).fit(cov_type="mr")
     assert fit.std_errors.iloc[0] == pytest.approx(chequered["y"].std(ddof=0) / 10)
     assert any("not positive definite" in note for note in fit.notes)
 
@@ -299,27 +298,25 @@ def test_a_negative_two_way_variance_is_repaired_and_is_no_weight(chequered):
 
     model = GMM(moments, chequered, {"mu": 0.0}, cluster=["firm", "year"])
     with pytest.raises(InputError, match=r"not positive definite.*steps=1"):
-        model.fit().summary()
-    assert "There is no J test" in model.fit(steps=1).summary()
+        model.fit(cov_type="mr").summary()
+    assert "There is no J test" in model.fit(steps=1, cov_type="mr").summary()
 
 
 @pytest.mark.parametrize("cov_type", ["mr", "conventional"])
 @pytest.mark.parametrize("share", [0.01, 0.4, 0.6, 2.0])
-def test_a_two_way_variance_that_is_barely_positive_gets_a_note(cov_type, share):
+def test_a_textbook_two_way_variance_may_be_barely_positive(cov_type, share):
     """With a chequered part of size 1 and firm effects of size a, the variance is 30 a^2 - (1 + a^2) over the rows."""
     firm, year = np.divmod(np.arange(900), 30)
     size = np.sqrt((1 + share) / (29 - share))
     data = {"y": 1e6 * (-1.0) ** firm * ((-1.0) ** year + size), "firm": firm, "year": year}
     fit = GMM.from_formula("y ~ 1", data, cluster=["firm", "year"]).fit(cov_type=cov_type)
     assert fit.std_errors.iloc[0] == pytest.approx(np.sqrt(share * data["y"].var() / 900))
-    words = f"'Intercept', the two-way standard error is as little as {np.sqrt(share):.2g} times"
-    assert [words in note for note in fit.notes] == [True] * (share < 0.5)
 
 
 def test_the_repair_ignores_units_and_only_adds_variance(linearmodels):
     frame, formula = plain_gmm.panel(20, 6), "y ~ 1 + x + C(year)"
     fit, other = (
-        GMM.from_formula(formula, each, cluster=["firm", "year"]).fit(steps=1)
+        GMM.from_formula(formula, each, cluster=["firm", "year"]).fit(steps=1, cov_type="mr")
         for each in (frame, frame.assign(x=1e6 * frame["x"]))
     )
     raw = linearmodels.IV2SLS.from_formula(formula, frame).fit(

@@ -75,7 +75,7 @@ def test_mr_is_the_variance_of_refitting_with_perturbed_weights(kind, weights, c
     else:
         model = GMM(function, frame, dict.fromkeys(names, 0.0), **options)
     plain = Plain(function, frame, names, weights, cluster, two_stage=kind == "formula")
-    fit, expected = model.fit(steps=steps, starts=1), plain.perturbed_cov(steps)
+    fit, expected = model.fit(steps=steps, starts=1, cov_type="mr"), plain.perturbed_cov(steps)
     assert_allclose(fit.params, plain.fit(steps)[0], rtol=1e-6)
     assert_allclose(fit.cov, expected, atol=1e-5 * expected.max())
     usual = model.fit(steps=steps, starts=1, cov_type="conventional").cov
@@ -128,13 +128,15 @@ def test_a_users_weight_is_fixed_and_aligned_by_name(frame):
     root = np.random.default_rng(0).standard_normal((5, 5))
     model, weight = GMM.from_formula(FORMULA, frame), root.T @ root
     plain = Plain(linear, frame, NAMES)
-    fit = model.fit(steps=1, weight=weight)
+    fit = model.fit(steps=1, weight=weight, cov_type="mr")
     assert_allclose(fit.params, plain.minimum(np.zeros(3), weight, np.ones(200)), rtol=1e-9)
     assert_allclose(fit.cov, model.fit(steps=1, weight=weight, cov_type="hall-inoue").cov, rtol=1e-10)
     shuffled = pd.DataFrame(weight, model.moment_names, model.moment_names).iloc[::-1, [2, 0, 1, 4, 3]]
-    assert_allclose(model.fit(steps=1, weight=shuffled).params, fit.params, rtol=1e-12)
+    assert_allclose(model.fit(steps=1, weight=shuffled, cov_type="mr").params, fit.params, rtol=1e-12)
     function = GMM(linear, frame, dict.fromkeys(NAMES, 0))
-    assert_allclose(model.fit(weight=np.eye(5)).cov, function.fit().cov, rtol=1e-9)
+    assert_allclose(
+        model.fit(weight=np.eye(5), cov_type="mr").cov, function.fit(cov_type="mr").cov, rtol=1e-9
+    )
 
 
 def test_the_identity_weight_on_ill_conditioned_real_data(card):
@@ -155,8 +157,8 @@ def test_the_identity_weight_on_ill_conditioned_real_data(card):
         lambda w, theta: z * (w["lwage"] - x @ np.array([theta[name] for name in names]))[:, None],
         data,
         dict.fromkeys(names, 0.0),
-    ).fit(steps=1)
-    by_formula = GMM.from_formula(CARD, card).fit(steps=1, weight=np.eye(8))
+    ).fit(steps=1, cov_type="mr")
+    by_formula = GMM.from_formula(CARD, card).fit(steps=1, weight=np.eye(8), cov_type="mr")
     for fit in (by_function, by_formula):
         assert_allclose(fit.params, system[:, -1].astype(float), rtol=1e-8)
     assert_allclose(by_function.std_errors, by_formula.std_errors, rtol=1e-7)
@@ -197,7 +199,7 @@ def test_a_mean_and_a_variance_far_from_zero(frame):
         return [w["x"] - theta["mean"], (w["x"] - theta["mean"]) ** 2 - theta["variance"]]
 
     x = frame["x"].to_numpy()
-    fit = GMM(moments, {"x": x + 1e7}, {"mean": 0, "variance": 1}).fit()
+    fit = GMM(moments, {"x": x + 1e7}, {"mean": 0, "variance": 1}).fit(cov_type="mr")
     assert_allclose(fit.params - [1e7, 0], [x.mean(), x.var()], atol=1e-7)
     assert_allclose(fit.std_errors * len(x) ** 0.5, [x.std(), ((x - x.mean()) ** 2).std()], rtol=1e-6)
     assert fit.j_test().statistic == 0 and np.isnan(fit.j_test().pvalue) and not fit.j_test().reject

@@ -130,8 +130,10 @@ def test_a_bad_formula_model_names_the_cause(data, formula, options, message):
 
 
 def test_2sls_stands_where_the_efficient_step_does_not(data):
-    fit = GMM.from_formula("y ~ 1 + single + [e ~ z1 + z2]", data.assign(single=data.index == 0)).fit(steps=1)
-    without = GMM.from_formula("y ~ 1 + [e ~ z1 + z2]", data[1:]).fit(steps=1)
+    fit = GMM.from_formula("y ~ 1 + single + [e ~ z1 + z2]", data.assign(single=data.index == 0)).fit(
+        steps=1, cov_type="mr"
+    )
+    without = GMM.from_formula("y ~ 1 + [e ~ z1 + z2]", data[1:]).fit(steps=1, cov_type="mr")
     with pytest.warns(optmi.OptmiWarning, match="rests on one row"):
         assert fit.std_errors["e"] == pytest.approx(without.std_errors["e"])
     assert "There is no J test" in fit.summary()
@@ -227,4 +229,7 @@ def test_a_confidence_level_passed_as_alpha_is_pointed_out(frame):
 
 
 def test_few_clusters_are_noted(frame):
-    assert "only 10 clusters" in GMM.from_formula(FORMULA, frame, cluster=np.arange(200) % 10).fit().notes[0]
+    assert (
+        "there are about 10"
+        in GMM.from_formula(FORMULA, frame, cluster=np.arange(200) % 10).fit(cov_type="mr").notes[0]
+    )

@@ -45,7 +45,7 @@ def steep_at_zero(w, theta):
 def test_a_draw_is_the_fit_of_its_rows(moments, parameters, declared):
     frame = plain_gmm.simulated(300, invalid=0.1)
     resamples = np.random.default_rng(0).integers(300, size=(3, 300))
-    fit = GMM(moments, frame, parameters, **declared).fit(starts=1)
+    fit = GMM(moments, frame, parameters, **declared).fit(starts=1, cov_type="mr")
     bootstrap = fit.bootstrap(resamples=resamples)
     for draw, rows in enumerate(resamples):
 
@@ -53,7 +53,7 @@ def test_a_draw_is_the_fit_of_its_rows(moments, parameters, declared):
             return moments(w, {name: float(value) for name, value in theta.items()})
 
         with pytest.warns(optmi.OptmiWarning, match="does not trace"):
-            again = GMM(opaque, frame.iloc[rows], parameters, **declared).fit(starts=1)
+            again = GMM(opaque, frame.iloc[rows], parameters, **declared).fit(starts=1, cov_type="mr")
             ratios = (again.params - fit.params) / again.std_errors
         assert_allclose(bootstrap.estimates.loc[draw], again.params, atol=1e-6)
         assert_allclose(bootstrap.statistics.loc[draw], ratios, atol=1e-3)
@@ -78,6 +78,6 @@ def test_a_logit_is_statsmodels(frame):
     def scores(w, theta):
         return w["x"] * (w["y"] - special.expit(w["x"] @ np.array([theta[name] for name in names])))[:, None]
 
-    fit = GMM(scores, {"x": x, "y": y}, dict.fromkeys(names, 0.0)).fit()
+    fit = GMM(scores, {"x": x, "y": y}, dict.fromkeys(names, 0.0)).fit(cov_type="mr")
     theirs = logit(y, x).fit(disp=False, cov_type="HC0")
     assert_allclose([fit.params, fit.std_errors], [theirs.params, theirs.bse], rtol=1e-7)

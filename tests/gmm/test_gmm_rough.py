@@ -66,7 +66,7 @@ def test_kinks_get_a_note(bend, noted, number):
         gap = w["y"] - number(theta["t"])
         return [gap, bend(gap) - 1]
 
-    assert ("kinks" in " ".join(GMM(moments, DATA, {"t": 0.0}).fit(starts=1).notes)) == noted
+    assert ("kinks" in " ".join(GMM(moments, DATA, {"t": 0.0}).fit(starts=1, cov_type="mr").notes)) == noted
 
 
 @pytest.mark.parametrize("declared", [0.0, (-1e9, 1e10), 3e4])

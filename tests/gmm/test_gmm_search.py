@@ -125,7 +125,9 @@ def test_a_bound_that_binds(frame, kind):
         plain, name, upper = Plain(exponential, frame, ("a", "b")), "b", [np.inf, 0.25]
         model = GMM(exponential if kind == "exponential" else guarded, frame, {"a": 0, "b": (-1, 0.25)})
     weight = np.eye(len(model.moment_names))
-    fit = model.fit(steps=1, weight=weight, solver="highs" if kind == "highs" else "auto", starts=2)
+    fit = model.fit(
+        steps=1, weight=weight, solver="highs" if kind == "highs" else "auto", starts=2, cov_type="mr"
+    )
     with pytest.warns(optmi.OptmiWarning, match="lies on its bound"):
         assert fit.on_boundary == (name,)
     expected = optimize.least_squares(

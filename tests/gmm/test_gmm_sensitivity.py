@@ -22,7 +22,7 @@ def test_a_zero_bound_gives_efficient_gmm(card, steps):
 
 @pytest.mark.parametrize("standardize", [False, True])
 def test_with_one_instrument_the_bias_is_its_direct_effect_over_the_first_stage(frame, standardize):
-    fit = GMM.from_formula("y ~ 1 + x + [e ~ z1]", frame, obs_weights="w", cluster="group").fit()
+    fit = GMM.from_formula("y ~ 1 + x + [e ~ z1]", frame, obs_weights="w", cluster="group").fit(cov_type="mr")
     root = np.sqrt(frame["w"].to_numpy())
     first_stage = np.linalg.lstsq(frame[["z1", "x"]].assign(one=1) * root[:, None], frame["e"] * root)[0][0]
     unit = np.sqrt(np.cov(frame["z1"], aweights=frame["w"], ddof=0)) if standardize else 1.0

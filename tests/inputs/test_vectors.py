@@ -22,7 +22,7 @@ def test_gmm():
     data = {"x": x, "y": x @ [0.2, 1, -1] > rng.logistic(size=400)}
     beta = optmi.Vector(["const", "age", "kids"], start=0, range=(-10, 10))
     fit, peer = (
-        optmi.GMM(logit, data, {"beta": beta}).fit(),
+        optmi.GMM(logit, data, {"beta": beta}).fit(cov_type="mr"),
         sm.Logit(data["y"], x).fit(disp=0, cov_type="HC0"),
     )
     assert list(fit.params.index) == ["beta[const]", "beta[age]", "beta[kids]"]

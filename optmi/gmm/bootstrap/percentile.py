@@ -39,7 +39,7 @@ class BootstrapLaw(Law):
         astray = np.linalg.norm(slopes @ draws.lost, axis=2) > ASTRAY * np.linalg.norm(slopes, axis=2)
         ratios = self._differences / spread
         undefined = astray | ~(spread > VANISHED * errors) | ~np.isfinite(ratios) | draws.failed[:, None]
-        self.undefined = undefined & ~targets.constant
+        self.undefined = undefined & (errors > 0)
         self.ratios = np.where(undefined, np.nan, ratios)
         self._extremes = np.array([_largest(column) for column in np.abs(self.ratios).T])
 
@@ -56,10 +56,10 @@ class BootstrapLaw(Law):
         return np.where(np.isnan(self.ratios), self._extremes, signed(side, self.ratios))
 
     @np.errstate(all="ignore")
-    def joint(self, statistic: float, alpha: float) -> Reference:
+    def joint(self, statistic: float, alpha: float, ratios: Array) -> Reference:
         values = wald(self._differences, self._slopes @ self._cov @ self._slopes.mT)
         found = simulated(statistic, np.where(self.undefined.any(axis=1), np.nan, values), alpha)
-        floor = super().joint(statistic, alpha) if self._bounded else found
+        floor = super().joint(statistic, alpha, ratios) if self._bounded else found
         critical = max(found.critical_value, floor.critical_value)
         return Reference(critical, max(found.pvalue, floor.pvalue), found.draws)
 

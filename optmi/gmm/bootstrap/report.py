@@ -22,7 +22,9 @@ USUAL_ALPHA = 0.05  # the level at which notes quote critical values
 HEAVY = 3  # a bootstrap critical value of this many times the normal one gets a note
 NAMED = 8  # the most targets that a note names
 
-NO_REFINEMENT = "With conventional standard errors this bootstrap has no refinement. Fit with cov_type='mr'."
+NO_REFINEMENT = (
+    "With conventional standard errors this bootstrap has no refinement. Leave cov_type at its default."
+)
 
 
 def counts(draws: Draws) -> dict[str, int]:

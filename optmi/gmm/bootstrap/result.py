@@ -38,7 +38,7 @@ MANY_UNDEFINED = 0.01  # a share of draws without a t statistic that is enough t
 class GMMBootstrap(Studentised):
     """Percentile-t intervals and tests. ``GMMFit.bootstrap`` makes one.
 
-    ``params`` and ``std_errors`` are the sample's. The bootstrap replaces only the normal critical values, by the
+    ``params`` and ``std_errors`` are the sample's, under ``cov_type``. The critical values are the
     quantiles of the resamples' t statistics: Lee (2013), (5.8) and (5.9). The draws are made once, when first needed.
     None is ever left out: ``counts`` and ``notes`` say what became of those that needed a rule of their own. With
     "brown-newey", the first question raises ``SolverError`` if no probabilities make the moments hold.
@@ -58,6 +58,8 @@ class GMMBootstrap(Studentised):
         >>> round(bootstrap.j_test().pvalue, 2)
         0.76
     """
+
+    _parameters_law: BootstrapLaw
 
     def __init__(
         self,
@@ -94,8 +96,8 @@ class GMMBootstrap(Studentised):
 
     @property
     def cov_type(self) -> str:
-        """The variance that studentises: the fit's for "mr", and the conventional one for the other methods."""
-        return super().cov_type if self._method == "mr" else "conventional"
+        """The variance that studentises. For "mr" it is the fit's, or Lee's for "adjusted"; else "conventional"."""
+        return super().cov_type.replace("adjusted", "mr") if self._method == "mr" else "conventional"
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -125,7 +127,8 @@ class GMMBootstrap(Studentised):
     @property
     def notes(self) -> tuple[str, ...]:
         """Sentences on how the result came about, and anything to be careful of."""
-        found = [*super().notes, *report.on_rules(self._draws, self._estimate)]
+        found = [*super().notes, *self._fit._inference.on_lost(self._parameters)]
+        found += report.on_rules(self._draws, self._estimate)
         found += report.on_statistics(self._parameters_law)
         if self._method == "mr" and self.cov_type == "conventional":
             found.append(report.NO_REFINEMENT)
@@ -158,13 +161,14 @@ class GMMBootstrap(Studentised):
             )
         if self._lazy.options.steps == 1:
             return self._efficient.j_test(alpha)
-        limit = Studentised(self._lazy).j_test(alpha)
-        if not limit.df:
-            return limit
+        source = self._lazy.model.source
+        if not (df := len(source.names) - len(source.box.free)):
+            return self._fit.j_test(alpha)
+        limit = super().j_test(alpha)
         values = np.where(self._draws.failed, np.nan, self._draws.objectives)
         reference = percentile.simulated(limit.statistic, values, limit.alpha)
         name = BootstrapLaw.prefix + limit.method
-        return self._result(limit.theta, name, limit.alpha, limit.statistic, reference, limit.null, limit.df)
+        return self._result(limit.theta, name, limit.alpha, limit.statistic, reference, limit.null, df)
 
     def summary(self, alpha: float = 0.05, kind: str = "symmetric", *, targets: Any = None) -> Summary:
         """The table of estimates with bootstrap p-values and intervals, the fit's J test and the notes, for reading.
@@ -202,7 +206,7 @@ class GMMBootstrap(Studentised):
             InputError: If the target is unknown or fixed, or there are too few draws for ``alpha``.
         """
         found = self._one_target(self._estimate.moments.box.free[-1] if target is None else target)
-        return report.plot_ratios(self._law(found), checks.level(alpha), ax)
+        return report.plot_ratios(self._new_law(found), checks.level(alpha), ax)
 
     def formulation(self, name: str, **keywords: Any) -> Formulation:
         """Your own copy of a Pyomo model behind this bootstrap, to read, change, solve or write to a file.
@@ -285,11 +289,12 @@ class GMMBootstrap(Studentised):
         )
 
     @cached_property
-    def _parameters_law(self) -> BootstrapLaw:
-        return self._new_law(self._parameters)
+    def _fit(self) -> Studentised:
+        return Studentised(self._lazy)
 
-    def _law(self, targets: Targets) -> BootstrapLaw:
-        return self._parameters_law if targets is self._parameters else self._new_law(targets)
+    def _errors(self, targets: Targets) -> Array:
+        """A target that the fit gives no error gets none here."""
+        return np.where(np.isnan(self._fit._errors(targets)), np.nan, super()._errors(targets))
 
     def _new_law(self, targets: Targets) -> BootstrapLaw:
         law = BootstrapLaw(self._estimate, self._draws, targets, self._errors(targets))

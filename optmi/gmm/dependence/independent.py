@@ -11,17 +11,10 @@ from optmi.gmm.unit_sums import Columns, Combination, combined, cross, gram
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 
-FEW = 20  # with fewer clusters, or stretches of a bandwidth's length, the normal is a poor guide to a t statistic
-
 
 class Covariance(NamedTuple):
     matrix: Array
     repaired: bool = False
-    of_cells: Array | None = None  # with two-way clusters, the same with each of their cells as a cluster
-
-    def times(self, factor: float | Array) -> "Covariance":
-        of_cells = None if self.of_cells is None else factor * self.of_cells
-        return Covariance(factor * self.matrix, self.repaired, of_cells)
 
 
 class Independent:
@@ -52,8 +45,9 @@ class Independent:
     def require_weight(self, moments: int) -> None:
         """Refuse an efficient weight for so many moments, if it cannot be estimated."""
 
-    def notes(self) -> list[str]:
-        return []
+    def independent(self, units: int) -> float:
+        """How many independent units a variance from so many is worth."""
+        return units
 
 
 class Linked(Independent):

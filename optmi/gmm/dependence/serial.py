@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from optmi.errors import InputError
-from optmi.gmm.dependence.independent import FEW, Covariance, Linked
+from optmi.gmm.dependence.independent import Covariance, Linked
 from optmi.gmm.geometry import normaliser, triangle
 from optmi.gmm.unit_sums import Combination, combined
 from optmi.inputs import checks
@@ -84,17 +84,13 @@ class Serial(Linked):
             values = np.take_along_axis(values, picks[:, None], axis=2)
         return Covariance(self._square(values, np.full((1, 1), 1 / values.shape[2])))
 
-    def notes(self) -> list[str]:
-        rows, units = len(self.chronology.order), self.chronology.units
-        if units > 1 and self.automatic and self.bandwidth >= self.chronology.span - 1:
-            return [
-                "The units are too short for the automatic bandwidth, so their long lags have too little weight and "
-                "the intervals may well be too short. Cluster by the unit in place of kernel=."
-            ]
-        if units >= FEW or rows >= FEW * (self.bandwidth + 1):
-            return []
-        remedy = " Use the bootstrap." if units == 1 else ""
-        return [f"The bandwidth is long for {rows:,} rows, so the intervals may well be too short.{remedy}"]
+    def independent(self, units: int) -> float:
+        return 1 + units / (1 + 2 * self.lagged(np.ones(units), power=2).mean())
+
+    def lagged(self, values: Array, power: int = 1) -> Array:
+        """For each row, the sum of the earlier ones, each times a power of its weight."""
+        weights = self.kernel.weights(self.bandwidth, self._reach) ** power
+        return self._filtered(values, fft.rfft(np.r_[0.0, weights], self._grid[1]))
 
     @cached_property
     def _reach(self) -> int:

@@ -6,12 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from optmi.errors import InputError, warn
-from optmi.gmm.dependence.independent import FEW
 from optmi.gmm.dependence.serial import Serial
-from optmi.gmm.dependence.two_way import REPAIRED, TwoWay, on_shrinkage
+from optmi.gmm.dependence.two_way import TwoWay
 from optmi.gmm.estimation import weights
-from optmi.gmm.estimation.first_stage import Strength, first_stage, on_weakness
-from optmi.gmm.estimation.specification import FEW_ROWS, Options, Specification
+from optmi.gmm.estimation.first_stage import Strength, first_stage
+from optmi.gmm.estimation.specification import Options, Specification
 from optmi.gmm.estimation.steps import MAX_STEPS, InSample, Steps, take_steps
 from optmi.gmm.estimation.variance import Variance, variance
 from optmi.gmm.geometry import on_bounds
@@ -19,7 +18,6 @@ from optmi.gmm.minimisation.criterion import Criterion
 from optmi.gmm.minimisation.objective import Objective
 from optmi.gmm.minimisation.starts import start_values
 from optmi.gmm.sample import smoothness
-from optmi.gmm.sample.absorbed import AbsorbedMoments
 from optmi.gmm.sample.base import Batch, Moments, Scheme
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.inputs.checks import Array, listing
@@ -60,9 +58,25 @@ class Estimate:
         for caution in self._cautions():
             warn(caution)
 
-    def cov(self, cov_type: str) -> Array:
-        """The covariance in the metric's coordinates."""
-        return self._variance(cov_type).cov[0]
+    def variance(self, cov_type: str) -> Variance:
+        """A textbook variance."""
+        if cov_type not in self._variances:
+            with one_thread():
+                found = variance(self.batch, self.path, self.steps, cov_type, self.metric, self.two_stage)
+            if not np.isfinite(found.cov).all():
+                raise InputError(f"The {cov_type!r} variance overflows at the estimate. Rescale the moments.")
+            self._variances[cov_type] = found
+        return self._variances[cov_type]
+
+    @cached_property
+    def units(self) -> float:
+        """How many independent units the moments' variance is worth."""
+        return self.batch.scheme.dependence.independent(self.moments.units.count)
+
+    @property
+    def freedom(self) -> float:
+        """The same, but infinite under a textbook ``cov_type``, which takes that variance as known."""
+        return self.units if self._options.cov_type == "adjusted" else np.inf
 
     @cached_property
     def strengths(self) -> dict[str, Strength]:
@@ -71,7 +85,7 @@ class Estimate:
         if not isinstance(moments, LinearMoments) or set(moments.box.free) <= set(moments.names):
             return {}
         with one_thread():
-            return first_stage(self.batch)
+            return first_stage(self.batch, self.point)
 
     @property
     def objective(self) -> float:
@@ -89,58 +103,17 @@ class Estimate:
                 f"minima. The lowest, {best:.6g}, is used; the next is {second:.6g} at "
                 f"{moments.describe(minima.points[1])}. More starts= make a lower one less likely."
             )
-        if moments.units.kind == "cluster" and moments.units.count < FEW:
-            found.append(f"With only {moments.units.count} clusters, the intervals may well be too short.")
-        found += self._on_dependence() + on_weakness(self.strengths)
-        if self._kinked:
-            found.append(
-                "The moments have kinks, whose curvature the robust standard errors leave out. That matters if the "
-                "model is misspecified: use the bootstrap, or smooth the kinks."
-            )
         return found + moments.notes
-
-    def _variance(self, cov_type: str) -> Variance:
-        if cov_type not in self._variances:
-            with one_thread():
-                found = variance(self.batch, self.path, self.steps, cov_type, self.metric, self.two_stage)
-            if not np.isfinite(found.cov).all():
-                raise InputError(f"The {cov_type!r} variance overflows at the estimate. Rescale the moments.")
-            self._variances[cov_type] = found
-        return self._variances[cov_type]
-
-    def _on_dependence(self) -> list[str]:
-        dependence, moments = self.batch.scheme.dependence, self.moments
-        found = dependence.notes()
-        if isinstance(dependence, TwoWay):
-            found += self._on_two_way(self._variance(self._options.cov_type))
-        reach = dependence.bandwidth + 1 if isinstance(dependence, Serial) else 1
-        if (
-            isinstance(moments, AbsorbedMoments)
-            and moments.effects.cost * reach * FEW_ROWS > moments.units.rows
-        ):
-            found.append(
-                f"The groups of {listing(moments.effects.crossing)} are short, and absorbing their effects correlates "
-                "their rows. The standard errors allow for that only by degrees of freedom, and may be too small. "
-                "Use clusters that hold those groups whole."
-            )
-        return found
-
-    def _on_two_way(self, found: Variance) -> list[str]:
-        assert found.of_cells is not None
-        axes = self.metric.axes
-        own, of_cells = ((axes @ each[0] * axes).sum(axis=1) for each in (found.cov, found.of_cells))
-        repaired = [REPAIRED] if found.repaired else []
-        return repaired + on_shrinkage(self.moments.box.free, own, of_cells)
 
     def _cautions(self) -> list[str]:
         """What makes the usual theory fail."""
-        found = []
+        found, textbook = [], self._options.cov_type != "adjusted"
         if self.on_bound:
             found.append(
                 f"The estimate of {listing(self.on_bound)} lies on its bound, where it is not normally distributed. "
-                "Standard errors are those of an estimate without bounds, and tests are only approximate."
+                "Standard errors are those of an estimate without bounds, which errs on the safe side."
             )
-        if self._singular:
+        if self._singular and textbook:
             found.append(
                 "The moments' variance is singular, which 2SLS allows. Ignore the standard error of a coefficient "
                 f"that rests on one {self.moments.units.kind}, such as that of its own dummy: it is far too small."
@@ -156,19 +129,19 @@ class Estimate:
             number, minima = tied[-1]
             found.append(
                 f"The minimum is not unique: the criterion of step {number} is as low at "
-                f"{self.moments.describe(minima.points[1])}. The intervals cover only the one reported. Bound the "
-                "parameters to choose between them."
+                f"{self.moments.describe(minima.points[1])}. The intervals cover "
+                f"{'only the one reported' if textbook else 'every such minimum'}. Bound the parameters to choose."
             )
         return found
 
     @property
     def _surroundings(self) -> tuple[Array, Array]:
-        """Two standard errors to each side of the estimate, for each parameter with the others held."""
-        reach = 2 / self.metric.distance(np.eye(len(self.point)))
+        """A little way to each side of the estimate, for each parameter with the others held."""
+        reach = smoothness.NEAR / self.metric.distance(np.eye(len(self.point)))
         return self.point - reach, self.point + reach
 
     @cached_property
-    def _kinked(self) -> bool:
+    def kinked(self) -> bool:
         """Whether there are kinks near the estimate, in a model whose variance has a term in the Hessians."""
         if self.moments.affine or len(self.moments.names) == len(self.point):
             return False

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
+from optmi.gmm.geometry import Mask
 from optmi.gmm.sample.base import Batch
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.inputs.checks import Array
@@ -14,30 +15,40 @@ SINGULAR = 1e-12  # an eigenvalue of a variance, relative to the largest, that i
 # The effective F tests, at this level, that the bias is over this share of its worst case.
 LEVEL, BIAS = 0.05, 0.1
 RULE_OF_THUMB = 10.0  # Staiger and Stock's, for the conditional F, which has no robust critical values
+BIASED = 0.5  # standard errors, which make a 5% test one of 8%
 
 
 class Strength(NamedTuple):
-    """One endogenous regressor's row. ``statistic`` is NaN where its variance is singular."""
+    """One endogenous regressor's row. ``statistic`` is NaN where its variance is singular.
+
+    ``bias`` is Nagar's, of 2SLS and in its standard errors. It is 0 where it could not pass ``BIASED``.
+    """
 
     partial_r2: float
     statistic: float
     threshold: float
+    bias: float
 
     @property
     def weak(self) -> bool:
         return not self.statistic > self.threshold
 
 
-def first_stage(batch: Batch) -> dict[str, Strength]:
-    """Each endogenous regressor's strength, under the fit's own weights, clusters, kernel and absorbed effects."""
-    moments = batch.moments
-    assert isinstance(moments, LinearMoments)
+def roles(moments: LinearMoments) -> tuple[Mask, Array, Array]:
+    """Which regressors are exogenous; and bases of what they span of the instruments, and of what they leave."""
     fitted, residuals = moments.first_stage()
     noise = np.average(residuals**2, axis=1, weights=moments.units.weights)
     named = np.isin(moments.box.free, moments.names)
     inside = named | (noise <= (SPANNED * moments.collinear) ** 2 * (fitted**2).sum(axis=0))
-    # The instruments are orthonormal, so this is a basis of what the exogenous regressors leave of them.
-    excluded = linalg.qr(fitted[:, inside])[0][:, inside.sum() :].T
+    included, excluded = np.split(linalg.qr(fitted[:, inside])[0].T, [inside.sum()])
+    return inside, included, excluded
+
+
+def first_stage(batch: Batch, point: Array) -> dict[str, Strength]:
+    """Each endogenous regressor's strength, under the fit's own weights, clusters, kernel and absorbed effects."""
+    moments = batch.moments
+    assert isinstance(moments, LinearMoments)
+    (inside, _, excluded), (fitted, residuals) = roles(moments), moments.first_stage()
     slopes, residuals = excluded @ fitted[:, ~inside], residuals[~inside]
 
     def variance(residual: Array) -> Array:
@@ -49,8 +60,16 @@ def first_stage(batch: Batch) -> dict[str, Strength]:
         mix = _unexplained(slopes, at)
         slope, residual = slopes @ mix, mix @ residuals
         partial = slope @ slope / (slope @ slope + np.average(residual**2, weights=moments.units.weights))
+        own = variance(residual)
+        bias = (len(slope) - len(mix) - 1) * np.sqrt(np.trace(own) / (slope @ slope) / len(slope))
+        if (
+            bias > BIASED
+        ):  # so far, at its worst: it is in proportion to the correlation of the two errors' moments
+            error = moments.residual(point)
+            error *= np.sqrt(np.trace(own) / np.trace(variance(error)))
+            bias *= abs(np.trace(variance(residual + error)) / np.trace(own) / 2 - 1)
         test = _effective if len(mix) == 1 else _conditional
-        found[name] = Strength(float(partial), *test(slope, variance(residual), len(mix)))
+        found[name] = Strength(float(partial), *test(slope, own, len(mix)), bias if bias > BIASED else 0.0)
     return found
 
 
@@ -58,20 +77,16 @@ def name_of(strengths: dict[str, Strength]) -> str:
     return "effective F" if len(strengths) == 1 else "conditional F"
 
 
-def on_weakness(strengths: dict[str, Strength]) -> list[str]:
-    """A sentence on the regressors whose instruments are weak, if there are any."""
+def on_weakness(strengths: dict[str, Strength]) -> str:
+    """A sentence on the regressors whose instruments are weak, or too many for their strength. Empty without any."""
     weak = [
-        f"{name!r} ({name_of(strengths)} {each.statistic:.3g}, against {each.threshold:.3g})"
+        f"{name!r} ({name_of(strengths)} {each.statistic:.3g}, "
+        + (f"against {each.threshold:.3g})" if each.weak else "too little for so many)")
         for name, each in strengths.items()
-        if each.weak
+        if each.weak or each.bias
     ]
-    if not weak:
-        return []
     unknown = any(np.isnan(each.statistic) for each in strengths.values())
-    return [
-        f"The instruments {'may be' if unknown else 'are'} weak for {', '.join(weak)}. No interval or test here allows "
-        "for that, neither the robust ones nor the bootstrap's."
-    ]
+    return f"The instruments {'may be' if unknown else 'are'} weak for {', '.join(weak)}." if weak else ""
 
 
 def _unexplained(slopes: Array, at: int) -> Array:

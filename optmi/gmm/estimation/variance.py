@@ -1,4 +1,4 @@
-"""The three variances, for the sample or a batch of resamples.
+"""The units' influence and the three textbook variances, for the sample or a batch of resamples.
 
 A step solves G' W g = 0. Counting unit i a little more often moves its estimate by minus
 
@@ -15,17 +15,21 @@ from typing import NamedTuple
 import numpy as np
 
 from optmi.gmm.dependence.independent import Covariance, Linked
-from optmi.gmm.dependence.two_way import TwoWay
 from optmi.gmm.estimation.steps import Path, Step, Steps
 from optmi.gmm.geometry import Mask, Metric, exceeds, on_bounds
 from optmi.gmm.minimisation.quadratic import FLAT
 from optmi.gmm.sample.absorbed import AbsorbedMoments
-from optmi.gmm.sample.base import Batch, Slopes, apply
+from optmi.gmm.sample.base import Batch, Expansions, Slopes, apply
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.gmm.unit_sums import Columns
 from optmi.inputs.checks import Array
 
-COV_TYPES = {"mr": "misspecification-robust", "hall-inoue": "Hall-Inoue", "conventional": "conventional"}
+COV_TYPES = {
+    "adjusted": "misspecification-robust and adjusted for the sample's size",
+    "mr": "misspecification-robust",
+    "hall-inoue": "Hall-Inoue",
+    "conventional": "conventional",
+}
 
 Parts = list[tuple[Array, Columns]]
 
@@ -36,48 +40,48 @@ class Variance(NamedTuple):
     cov: Array
     lost: Array
     repaired: bool  # whether a covariance was not positive definite, as a two-way one can be
-    of_cells: Array | None  # as in Covariance
 
 
 def variance(
     batch: Batch, path: Path, steps: Steps, cov_type: str, metric: Metric, two_stage: bool
 ) -> Variance:
-    """``two_stage`` says that the first weight is that of 2SLS, which is estimated too."""
-    last = _Condition(batch, path.steps[-1], metric, conventional=cov_type == "conventional")
-    complete = cov_type == "mr"  # "hall-inoue" leaves out what moves a weight through an earlier step
-    if cov_type == "conventional" and steps == 1:  # the two forms of (4.11)
+    """The textbook variances. ``two_stage`` says that the first weight is that of 2SLS, which is estimated too."""
+    last = Condition(batch, path.steps[-1], metric, conventional=cov_type == "conventional")
+    if cov_type != "conventional":
+        found = batch.covariance(Influence(last, path, steps, two_stage).parts(complete=cov_type == "mr"))
+    elif steps == 1:  # the two forms of (4.11)
         found = batch.covariance(batch.centred(last.left, last.values, last.at.mean))
-    elif cov_type == "conventional":
-        found = Covariance(last.frame.directions @ last.frame.directions.mT)
-        if isinstance(batch.scheme.dependence, TwoWay):
-            sandwich = batch.covariance(batch.centred(last.left, last.values, last.at.mean))
-            found = found._replace(of_cells=sandwich.of_cells)
-    elif steps == 1:
-        found = batch.covariance(_first_step(last, two_stage and complete))
-    elif steps == 2:
-        found = batch.covariance(_second_step(last, path.steps[0], metric, two_stage, complete))
     else:
-        found = batch.covariance(_fixed_point(last, metric, complete))
-    size = batch.size[:, None, None]
-    of_cells = None if found.of_cells is None else found.of_cells / size
-    return Variance(found.matrix / size, last.frame.lost, found.repaired, of_cells)
+        found = Covariance(last.frame.directions @ last.frame.directions.mT)
+    return Variance(found.matrix / batch.size[:, None, None], last.frame.lost, found.repaired)
 
 
-class _Condition:
-    """A step's first-order condition. ``left`` is H^-1 G' W, ``right`` is H^-1, and ``pull`` is a = W g."""
+class Condition:
+    """A step's first-order condition. ``left`` is H^-1 G' W, ``right`` is H^-1, and ``pull`` is a = W g.
+
+    ``hessian`` is H along the ``axes``, in which G' W G is the identity. ``at`` may replace the moments' own expansion.
+    """
 
     def __init__(
-        self, batch: Batch, step: Step, metric: Metric, held: Mask | None = None, conventional: bool = False
+        self,
+        batch: Batch,
+        step: Step,
+        metric: Metric,
+        held: Mask | None = None,
+        conventional: bool = False,
+        at: Expansions | None = None,
     ) -> None:
-        self.batch, self.step, self.at = batch, step, batch.expansions(step.points)
+        self.batch, self.step, self.metric = batch, step, metric
+        self.at = at or batch.expansions(step.points)
         self.frame = frame = batch.frame(self.at.jacobian, step.root, metric, held)
         self.pull = self.at.pull(step.root, frame)
-        axes, inverse = metric.axes @ frame.directions, frame.directions
+        self.axes, inverse = metric.axes @ frame.directions, frame.directions
+        self.hessian = identity = np.eye(len(metric.axes))
         if self.at.curvature is not None and not conventional:
-            hessian = self.at.hessian(self.pull, axes)
-            hessian[~exceeds(hessian, np.full(len(axes), FLAT))] = np.eye(axes.shape[1])  # only on a bound
+            self.hessian = hessian = self.at.hessian(self.pull, self.axes)
+            hessian[~exceeds(hessian, np.full(len(hessian), FLAT))] = identity  # only on a bound
             inverse = np.asarray(np.linalg.solve(hessian, inverse.mT), dtype=float).mT
-        self.left, self.right = inverse @ frame.image.mT @ step.root, inverse @ axes.mT
+        self.left, self.right = inverse @ frame.image.mT @ step.root, inverse @ self.axes.mT
 
     @cached_property
     def values(self) -> Columns:
@@ -92,53 +96,62 @@ class _Condition:
         """a, or zero in a draw that took the sample's weight, which does not move with the draw's units."""
         return self.pull * ~self.step.replaced[:, None]
 
-    def parts(self, values: Columns) -> Parts:
-        """H^-1 [G' W u_i + G_i' a], where ``values`` may already have dS_i a subtracted."""
+    def parts(self, values: Columns, left: Array, right: Array) -> Parts:
+        """``left`` times u_i plus ``right`` times G_i' a, where ``values`` may already have dS_i a subtracted."""
         pulled = self.slopes.pulled(self.pull)
         # Away from the bounds G' W g = 0, so u_i needs no centring.
         if not on_bounds(self.batch.moments.box, self.step.points).any():
-            return [(self.left, values), (self.right, pulled)]
-        return [*self.batch.centred(self.left, values, self.at.mean), (self.right, pulled)]
+            return [(left, values), (right, pulled)]
+        return [*self.batch.centred(left, values, self.at.mean), (right, pulled)]
 
 
-def _first_step(condition: _Condition, two_stage: bool) -> Parts:
-    """The units' influence on the first step's estimate. For 2SLS, dS_i is z_i z_i'."""
-    values, moments = condition.values, condition.batch.moments
-    if two_stage:
-        assert isinstance(moments, LinearMoments)
-        values = values.minus(moments.second_moments_times(condition.pull_on_weight))
-    return condition.parts(values)
+class Influence:
+    """The units' influence on the ``last`` step's estimate, through every step.
+
+    Attributes:
+        first: The step whose estimate the last weight is taken at. With one step or an iteration, that is the last.
+    """
+
+    def __init__(self, last: Condition, path: Path, steps: Steps, two_stage: bool) -> None:
+        self.last, self.first, self.steps, self.two_stage = last, last, steps, two_stage
+        if steps == 2:
+            held = on_bounds(last.batch.moments.box, path.steps[0].points)
+            self.first = Condition(last.batch, path.steps[0], last.metric, held)
+
+    @cached_property
+    def change(self) -> "WeightChange":
+        return WeightChange(self.first, self.last.pull_on_weight)
+
+    def parts(self, complete: bool = True) -> Parts:
+        """Unless ``complete``, it leaves out what moves a weight through an earlier step, as Lee's formulas do."""
+        first, last = self.first, self.last
+        if self.steps == 1:
+            return self.first_step(last.left, last.right, complete)
+        found = self.efficient_step(last.left, last.right)
+        if not complete:
+            return found
+        found += self.change.through_effects(last.left)
+        feedback = last.left @ self.change.slope @ last.metric.axes
+        if self.steps == 2:
+            return found + [(feedback @ a, each) for a, each in self.first_step(first.left, first.right)]
+        loop = np.linalg.inv(np.eye(feedback.shape[1]) - feedback)  # the estimate feeds its own weight
+        return [(loop @ matrix, each) for matrix, each in found]
+
+    def first_step(self, left: Array, right: Array, complete: bool = True) -> Parts:
+        """Each unit's part in the first step's condition. For 2SLS, dS_i is z_i z_i'."""
+        values, moments = self.first.values, self.first.batch.moments
+        if self.two_stage and complete:
+            assert isinstance(moments, LinearMoments)
+            values = values.minus(moments.second_moments_times(self.first.pull_on_weight))
+        return self.first.parts(values, left, right)
+
+    def efficient_step(self, left: Array, right: Array) -> Parts:
+        """The same for the last step, at a fixed earlier estimate."""
+        values = self.last.values.minus(self.first.values.times(self.change.factor))
+        return self.last.parts(values, left, right) + self.change.rest(left)
 
 
-def _second_step(last: _Condition, step: Step, metric: Metric, two_stage: bool, complete: bool) -> Parts:
-    """Their direct influence on the second step's estimate, and that through the first ``step``'s."""
-    first = _Condition(last.batch, step, metric, held=on_bounds(last.batch.moments.box, step.points))
-    parts, feedback = _efficient_step(last, first, complete)
-    if feedback is None:
-        return parts
-    return parts + [(feedback @ metric.axes @ matrix, each) for matrix, each in _first_step(first, two_stage)]
-
-
-def _fixed_point(last: _Condition, metric: Metric, complete: bool) -> Parts:
-    """Their influence on an iterated estimate, which feeds back into its own weight."""
-    parts, feedback = _efficient_step(last, last, complete)
-    if feedback is None:
-        return parts
-    loop = np.linalg.inv(np.eye(feedback.shape[1]) - feedback @ metric.axes)
-    return [(loop @ matrix, columns) for matrix, columns in parts]
-
-
-def _efficient_step(condition: _Condition, before: _Condition, complete: bool) -> tuple[Parts, Array | None]:
-    """The influence at a fixed earlier estimate, and the derivative of this estimate in the earlier one."""
-    change, left = _WeightChange(before, condition.pull_on_weight), condition.left
-    parts = condition.parts(condition.values.minus(before.values.times(change.factor)))
-    parts += change.rest(left)
-    if not complete:
-        return parts, None
-    return parts + change.through_effects(left), left @ change.slope()
-
-
-class _WeightChange:
+class WeightChange:
     """How S a changes, where S is the sum over pairs of u_i u_j' at the estimate ``before``.
 
     With u_i = g_i - n_i centre, and with L as in ``dependence.independent``,
@@ -152,7 +165,7 @@ class _WeightChange:
         factor: All that multiplies u_i. For independent units, the first two terms are one.
     """
 
-    def __init__(self, before: _Condition, pull: Array) -> None:
+    def __init__(self, before: Condition, pull: Array) -> None:
         self._before, self._batch = before, before.batch
         (self._dependence, center), moments = self._batch.scheme, self._batch.moments
         self._pull, self._sizes = moments.inflation * pull, moments.units.sizes
@@ -176,7 +189,7 @@ class _WeightChange:
                 (apply(left, self.tilt)[:, :, None], Columns(np.ones((1, len(self._sizes))), self.along))
             )
         if isinstance(self._dependence, Linked):
-            found.append((-left, Columns(self._dependence.own(self._centred), self.along)))
+            found.append((-left, Columns(self._dependence.own(self.centred), self.along)))
         return found
 
     def through_effects(self, left: Array) -> Parts:
@@ -184,9 +197,10 @@ class _WeightChange:
         batch, moments, (_, rows, columns) = self._batch, self._batch.moments, left.shape
         if not isinstance(moments, AbsorbedMoments) or not moments.moves_with_draws or rows == columns:
             return []
-        point, paired = self._before.step.points[0], self._paired(self._centred[0])
+        point, paired = self._before.step.points[0], self._paired(self.centred[0])
         return [(np.eye(rows)[None], moments.through_effects(batch, point, self._pull[0], left[0], paired))]
 
+    @cached_property
     def slope(self) -> Array:
         """The Jacobian of S a in the earlier estimate: the sum over pairs of U_i (u_j' a) + u_i a' U_j."""
         batch, before, pull, centre = self._batch, self._before, self._pull, self._centre
@@ -205,7 +219,7 @@ class _WeightChange:
         )
 
     @cached_property
-    def _centred(self) -> Array:
+    def centred(self) -> Array:
         return self._before.values.dense() - self._centre[:, :, None] * self._sizes
 
     def _paired(self, values: Array) -> Array:

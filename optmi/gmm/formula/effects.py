@@ -29,34 +29,35 @@ class Effects:
 
     Attributes:
         levels: By its name, each effect's number of groups.
+        groups: The same as the argument, with the most levels first.
         crossing: The effects that are not nested in the clusters.
     """
 
     def __init__(self, groups: Mapping[str, Rows], clusters: Iterable[Rows]) -> None:
         self.levels = {name: int(codes.max()) + 1 for name, codes in groups.items()}
-        self._groups = {name: groups[name] for name in sorted(groups, key=lambda name: -self.levels[name])}
+        self.groups = {name: groups[name] for name in sorted(groups, key=lambda name: -self.levels[name])}
         clusters = list(clusters)
         self.crossing = [
             name
-            for name, codes in self._groups.items()
+            for name, codes in self.groups.items()
             if not any(is_nested(codes, each) for each in clusters)
         ]
 
     @cached_property
     def rank(self) -> int:
         """The number of free coefficients on the dummies. With over two effects it can be too high, never too low."""
-        return _rank(list(self._groups.values()))
+        return _rank(list(self.groups.values()))
 
     @cached_property
     def cost(self) -> int:
         """The degrees of freedom that the variance loses. Effects that are nested in the clusters take none."""
-        nested = [codes for name, codes in self._groups.items() if name not in self.crossing]
-        return _rank([*nested, *(self._groups[name] for name in self.crossing)]) - _rank(nested)
+        nested = [codes for name, codes in self.groups.items() if name not in self.crossing]
+        return _rank([*nested, *(self.groups[name] for name in self.crossing)]) - _rank(nested)
 
     @cached_property
     def dummies(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Those of the effect with the most levels, and those of all the others: (rows, levels)."""
-        first, *rest = (_dummies(codes) for codes in self._groups.values())
+        first, *rest = (_dummies(codes) for codes in self.groups.values())
         return first, sparse.hstack(rest, format="csr") if rest else first[:, :0]
 
 

@@ -38,11 +38,12 @@ class GMMTest(TestResult):
         >>> data = {"y": 2 * e + z2 + u, "e": e, "z1": z1, "z2": z2}  # z2 is not a valid instrument
         >>> result = optmi.GMM.from_formula("y ~ 1 + [e ~ z1 + z2]", data).fit().j_test()
         >>> round(result.statistic, 1), result.df, round(result.critical_value, 2), result.reject
-        (92.2, 1, 3.84, True)
+        (92.2, 1, 3.91, True)
     """
 
     null: str = ""
     df: int = 1
+    _law: str = ""  # the J statistic's, in words
 
     def summary(self) -> Summary:
         """The decision in words, with the numbers behind it."""

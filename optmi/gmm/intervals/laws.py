@@ -1,11 +1,15 @@
-"""The limiting distributions of the t and Wald statistics, and the kinds of interval.
+"""The distributions of the t and Wald statistics, and the kinds of interval.
 
 A *side* picks the statistic that rejects when it is large: 1 for t, -1 for minus t, and 0 for its absolute value.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
+from optmi.errors import InputError
+from optmi.gmm.adjusted.scores import Hotelling
 from optmi.inputs.checks import Array
 from optmi.results.tests import Reference
 
@@ -20,7 +24,7 @@ class Law:
     prefix = ""  # of a test's name
 
     def __init__(self, count: int) -> None:
-        self._count = count
+        self._count, self.freedom = count, np.full(count, np.inf)
 
     def critical(self, side: int, alpha: float) -> Array:
         """For each target, the value that this side's statistic exceeds with probability alpha."""
@@ -30,6 +34,14 @@ class Law:
         """For each target, the probability that this side's statistic is at least what its t statistic makes it."""
         return special.ndtr(-signed(side, ratios)) * (1 if side else 2)
 
+    def reach(self, kind: str, alpha: float) -> Array:
+        """How many standard errors each interval reaches below its estimate, and above: (2, targets)."""
+        critical = {side: self.critical(side, alpha / len(SIDES[kind])) for side in SIDES[kind]}
+        either = critical.get(
+            0, np.full(self._count, np.inf)
+        )  # without a symmetric value, an end may be open
+        return np.array([critical.get(1, either), critical.get(-1, either)])
+
     def pvalues(self, kind: str, ratios: Array) -> Array:
         tails = [self.tail(side, ratios) for side in SIDES[kind]]
         return np.minimum(len(tails) * np.min(tails, axis=0), 1.0)
@@ -38,9 +50,31 @@ class Law:
         """This side's (draws, targets) statistics, if the law comes from draws."""
         return None
 
-    def joint(self, statistic: float, alpha: float) -> Reference:
-        """What the Wald statistic of all the targets is compared with."""
+    def joint(self, statistic: float, alpha: float, ratios: Array) -> Reference:
+        """What the Wald statistic of all the targets is compared with. ``ratios`` are their own t statistics."""
         return chi_square(statistic, self._count, alpha)
+
+
+class Student(Law):
+    """Student's t, and Hotelling's law for all the targets at once, whose degrees of freedom ``jointly`` gives."""
+
+    def __init__(self, freedom: Array, jointly: Callable[[], float] = lambda: np.inf) -> None:
+        self._count, self.freedom, self._jointly = len(freedom), freedom, jointly
+
+    def critical(self, side: int, alpha: float) -> Array:
+        return -special.stdtrit(self.freedom, alpha if side else alpha / 2)
+
+    def tail(self, side: int, ratios: Array) -> Array:
+        return special.stdtr(self.freedom, -signed(side, ratios)) * (1 if side else 2)
+
+    def joint(self, statistic: float, alpha: float, ratios: Array) -> Reference:
+        law = Hotelling(self._count, self._jointly())
+        if law.spare <= 0:
+            raise InputError(
+                f"{self._count} restrictions are too many to test at once: their variance has only {law.freedom:.3g} "
+                "degrees of freedom, as it rests on few clusters or rows. Test fewer, or their mean."
+            )
+        return Reference(law.critical(alpha), law.tail(statistic))
 
 
 def signed(side: int, ratios: Array) -> Array:

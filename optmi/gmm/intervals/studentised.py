@@ -11,7 +11,8 @@ from optmi.errors import InputError, warn
 from optmi.gmm.estimation.estimate import Estimate, LazyEstimate
 from optmi.gmm.intervals import summaries
 from optmi.gmm.intervals.hypothesis import GMMTest
-from optmi.gmm.intervals.laws import SIDES, Law, chi_square, signed, wald
+from optmi.gmm.intervals.inference import Adjusted, Textbook
+from optmi.gmm.intervals.laws import SIDES, Law, signed, wald
 from optmi.gmm.intervals.targets import Targets
 from optmi.inputs import checks, vectors
 from optmi.inputs.checks import Array
@@ -25,7 +26,7 @@ MISTAKEN_ALPHA = 0.8  # an alpha this large is likely a confidence level, which 
 
 
 class Studentised(Result):
-    """What a fit and its bootstrap share. The critical values here are asymptotic, and a bootstrap replaces them."""
+    """What a fit and its bootstrap share. A bootstrap replaces the critical values."""
 
     def __init__(self, lazy: LazyEstimate) -> None:
         self._lazy = lazy
@@ -35,6 +36,9 @@ class Studentised(Result):
             raise AttributeError(f"A result is read-only. Make a new one to change {name!r}.")
         super().__setattr__(name, value)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_parameters_law"}
+
     @property
     def params(self) -> pd.Series:
         """The estimates by name, with the fixed parameters at their values."""
@@ -42,7 +46,10 @@ class Studentised(Result):
 
     @property
     def std_errors(self) -> pd.Series:
-        """The standard errors by name, from the variance that ``cov_type`` names. A fixed parameter's is 0."""
+        """The standard errors by name, from the variance that ``cov_type`` names. A fixed parameter's is 0.
+
+        Under "adjusted", one that rests on a single cluster or row is NaN.
+        """
         return self._series(self._errors(self._parameters), "std_error")
 
     @property
@@ -58,13 +65,13 @@ class Studentised(Result):
 
     @property
     def cov_type(self) -> str:
-        """The variance behind the standard errors: "mr", "hall-inoue" or "conventional". See ``GMM.fit``."""
+        """The variance behind the standard errors, such as "adjusted" or "mr". See ``GMM.fit``."""
         return self._lazy.options.cov_type
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Sentences on how the result came about, and anything to be careful of."""
-        return tuple(self._estimate.notes)
+        return (*self._estimate.notes, *self._inference.notes(self._parameters))
 
     @property
     def counts(self) -> Named[int]:
@@ -84,8 +91,9 @@ class Studentised(Result):
     def conf_int(self, alpha: float = 0.05, kind: str = "symmetric", *, targets: Any = None) -> pd.DataFrame:
         """Confidence intervals: each estimate, less and plus a critical value times its standard error.
 
-        A fit takes the critical values from the normal distribution, and a bootstrap from its draws, as in (5.9) of
-        Lee (2013). A function of the parameters gets its standard error by the delta method.
+        A fit takes the critical values from the t distribution, or the normal under a textbook ``cov_type``. A
+        bootstrap takes them from its draws, as in (5.9) of Lee (2013). A function of the parameters gets its standard
+        error by the delta method. With weak instruments, a default fit's intervals also hold the Anderson-Rubin set.
 
         Args:
             alpha: One minus the confidence level.
@@ -99,7 +107,7 @@ class Studentised(Result):
             InputError: If a target is unknown, has no finite value, or does not change with a free parameter; or if
                 a bootstrap has too few draws for ``alpha``.
         """
-        return self.summary_frame(alpha, kind, targets=targets)[["lower", "upper"]]
+        return self._table(alpha, kind, targets, tests=False)[["lower", "upper"]]
 
     def summary_frame(
         self, alpha: float = 0.05, kind: str = "symmetric", *, targets: Any = None
@@ -118,28 +126,15 @@ class Studentised(Result):
         Raises:
             InputError: As ``conf_int`` does.
         """
-        alpha, sides = _level(alpha), SIDES[checks.choice("kind", kind, SIDES)]
-        found = self._parameters if targets is None else Targets(self._estimate, targets)
-        law, errors = self._law(found), self._errors(found)
-        critical = {side: law.critical(side, alpha / len(sides)) for side in sides}
-        either = critical.get(0, np.inf)  # the symmetric critical value; without one, an end may be open
-        columns = {
-            "estimate": found.estimates,
-            "std_error": errors,
-            "t": self._ratios(found),
-            "pvalue": self._pvalues(found, law, kind),
-            "lower": found.estimates - np.where(found.constant, 0.0, critical.get(1, either)) * errors,
-            "upper": found.estimates + np.where(found.constant, 0.0, critical.get(-1, either)) * errors,
-        }
-        return pd.DataFrame(columns, index=list(found.labels))
+        return self._table(alpha, kind, targets)
 
     def test(
         self, theta: Any, *, targets: Any = None, alpha: float = 0.05, kind: str = "symmetric"
     ) -> GMMTest:
         """Test values of parameters, or of functions of them: one by its t statistic, several jointly by Wald's.
 
-        The t statistic is (4.15) of Lee (2013). A fit compares it with the normal distribution, and Wald's with the
-        chi-square. A bootstrap compares each with its draws, which for t are (5.8).
+        The t statistic is (4.15) of Lee (2013). A fit compares it with the t distribution and Wald's with the F, or
+        with their limits under a textbook ``cov_type``. A bootstrap compares each with its draws: (5.8).
 
         Args:
             theta: The values under the null, by parameter name or target label, or for all of them in order.
@@ -152,8 +147,8 @@ class Studentised(Result):
             The statistic, the critical value, the p-value and the decision.
 
         Raises:
-            InputError: If a name is unknown or its parameter is fixed; or if several values are collinear, or come
-                with a ``kind`` other than "symmetric".
+            InputError: If a name is unknown or its parameter is fixed or has no standard error; or if several values
+                are collinear, are too many for their variance, or come with a ``kind`` other than "symmetric".
 
         Examples:
             >>> import numpy as np
@@ -162,7 +157,7 @@ class Studentised(Result):
             >>> fit = optmi.GMM.from_formula("y ~ 1 + x", {"y": 1 + 2 * x + u, "x": x}).fit()
             >>> result = fit.test({"x": 2})
             >>> result.method, round(result.pvalue, 2), result.reject
-            ('|t|', 0.36, False)
+            ('|t|', 0.37, False)
             >>> ratio = {"ratio": lambda theta: theta["x"] / theta["Intercept"]}
             >>> fit.test({"ratio": 1}, targets=ratio, kind="lower").reject
             True
@@ -171,12 +166,18 @@ class Studentised(Result):
         """
         alpha, kind = _level(alpha), checks.choice("kind", kind, SIDES)
         null, found = self._null(theta, targets)
+        if np.isnan(errors := self._errors(found)).any():
+            label = found.labels[np.isnan(errors).argmax()]
+            raise InputError(
+                f"{label!r} rests on one cluster or row, so it has no standard error and cannot be tested. Test the "
+                "others, or use data in which more of them inform it."
+            )
         law, values = self._law(found), np.array(list(null.values()))
         if len(null) == 1:
             name, statistic, reference = _t_test(law, self._ratios(found, values), kind, alpha)
         elif kind == "symmetric":
             statistic = self._wald(found, values)
-            name, reference = "Wald", law.joint(statistic, alpha)
+            name, reference = "Wald", law.joint(statistic, alpha, self._ratios(found, values))
         else:
             raise InputError(f"A test of kind {kind!r} takes one value, not {len(null)}. Test each in turn.")
         relation = {"lower": "<=", "upper": ">="}.get(kind, "=")
@@ -187,8 +188,8 @@ class Studentised(Result):
         """Hansen's (1982) test that some ``theta`` makes all the moment conditions hold.
 
         The statistic is n times the least value of the efficient criterion, (4.3) of Lee (2013), so a one-step fit
-        takes the second step for it. It is compared with the chi-square, whose degrees of freedom are the moments
-        less the free parameters.
+        takes the second step for it. The restrictions are the moments less the free parameters. It is compared with
+        Hotelling's law, a multiple of an F, or with the chi-square under a textbook ``cov_type``.
 
         Args:
             alpha: The level.
@@ -197,7 +198,8 @@ class Studentised(Result):
             The test. In an exactly identified model its statistic is 0, and its p-value NaN.
 
         Raises:
-            InputError: If the moments' variance is singular, which 2SLS itself allows.
+            InputError: If the moments' variance is singular, which 2SLS itself allows, or has too few degrees of
+                freedom.
         """
         alpha, source = checks.level(alpha), self._lazy.model.source
         df = len(source.names) - len(source.box.free)
@@ -207,33 +209,59 @@ class Studentised(Result):
         if not df:
             words += ", which an exactly identified model cannot test,"
             return self._result(theta, "J", alpha, 0.0, Reference(np.nan, np.nan), words, df)
-        statistic = self._estimate.objective
-        return self._result(theta, "J", alpha, statistic, chi_square(statistic, df, alpha), words, df)
+        reference, law = self._inference.j_reference(df, alpha)
+        return self._result(theta, "J", alpha, self._estimate.objective, reference, words, df, law)
 
     @property
     def _estimate(self) -> Estimate:
         return self._lazy.estimate
 
+    @property
+    def _fit(self) -> "Studentised":
+        return self
+
     @cached_property
     def _parameters(self) -> Targets:
         return Targets(self._estimate, None)
 
+    @cached_property
+    def _inference(self) -> Textbook:
+        return (Adjusted if self.cov_type == "adjusted" else Textbook)(self._estimate, self.cov_type)
+
+    @cached_property
+    def _parameters_law(self) -> Law:
+        return self._new_law(self._parameters)
+
     def _law(self, targets: Targets) -> Law:
-        return Law(len(targets.labels))
+        return self._parameters_law if targets is self._parameters else self._new_law(targets)
+
+    def _new_law(self, targets: Targets) -> Law:
+        return self._inference.law(targets, self._errors(targets))
 
     def _errors(self, targets: Targets) -> Array:
-        variances = ((targets.slopes @ self._estimate.cov(self.cov_type)) * targets.slopes).sum(axis=1)
-        return np.sqrt(np.maximum(variances, 0.0))
+        return self._inference.errors(targets.slopes)
+
+    def _table(self, alpha: float, kind: str, targets: Any, tests: bool = True) -> pd.DataFrame:
+        alpha, kind = _level(alpha), checks.choice("kind", kind, SIDES)
+        found = self._parameters if targets is None else Targets(self._estimate, targets)
+        law, errors = self._law(found), self._errors(found)
+        below, above = np.where(found.constant, 0.0, law.reach(kind, alpha)) * errors
+        columns = {"estimate": found.estimates, "std_error": errors}
+        if tests:
+            columns |= {"t": self._ratios(found), "pvalue": self._pvalues(found, law, kind)}
+        columns |= {"lower": found.estimates - below, "upper": found.estimates + above}
+        return pd.DataFrame(columns, index=list(found.labels))
 
     def _ratios(self, targets: Targets, null: Array | float = 0.0) -> Array:
         with np.errstate(all="ignore"):
             return np.where(targets.constant, np.nan, (targets.estimates - null) / self._errors(targets))
 
     def _pvalues(self, targets: Targets, law: Law, kind: str) -> Array:
-        return np.where(targets.constant, np.nan, law.pvalues(kind, self._ratios(targets)))
+        ratios = self._ratios(targets)
+        return np.where(np.isnan(ratios), np.nan, law.pvalues(kind, ratios))
 
     def _wald(self, targets: Targets, null: Array) -> float:
-        cov = targets.slopes @ self._estimate.cov(self.cov_type) @ targets.slopes.T
+        cov = self._inference.covariance(targets.slopes)
         statistic = float(wald((targets.estimates - null)[None], cov[None])[0])
         if np.isnan(statistic):
             raise InputError(
@@ -278,15 +306,23 @@ class Studentised(Result):
         return found
 
     def _result(
-        self, theta: Any, name: str, alpha: float, statistic: float, reference: Reference, null: str, df: int
+        self,
+        theta: Any,
+        name: str,
+        alpha: float,
+        statistic: float,
+        reference: Reference,
+        null: str,
+        df: int,
+        law: str = "",
     ) -> GMMTest:
         reject = bool(statistic > reference.critical_value)
         record = self.notes, self.counts, self.solves
-        return GMMTest(theta, name, alpha, statistic, reject, reference, *record, null, df)
+        return GMMTest(theta, name, alpha, statistic, reject, reference, *record, null, df, law)
 
     def _summary(self, table: pd.DataFrame, alpha: float, subtitle: str = "", how: str = "") -> Summary:
         setting = summaries.setting(self._lazy.model, self._estimate, self.cov_type) + how
-        j_sentence = summaries.j_sentence(Studentised(self._lazy).j_test, self.cov_type)
+        j_sentence = summaries.j_sentence(self._fit.j_test, self.cov_type)
         parts = [
             setting,
             summaries.for_print(table, alpha),
@@ -303,7 +339,7 @@ class Studentised(Result):
 def _t_test(law: Law, ratios: Array, kind: str, alpha: float) -> tuple[str, float, Reference]:
     """The name, the statistic and its reference. Of two one-sided tests, the one nearer to rejecting decides."""
     side = min(SIDES[kind], key=lambda side: law.tail(side, ratios)[0])
-    critical, draws = law.critical(side, alpha / len(SIDES[kind]))[0], law.simulated(side)
+    critical, draws = law.reach(kind, alpha)[int((side or ratios[0]) < 0), 0], law.simulated(side)
     pvalue = law.pvalues(kind, ratios)[0]
     reference = Reference(float(critical), float(pvalue), None if draws is None else draws[:, 0])
     return {0: "|t|", 1: "t", -1: "-t"}[side], float(signed(side, ratios)[0]), reference

@@ -60,9 +60,9 @@ def j_sentence(j_test: Callable[[], GMMTest], cov_type: str) -> str:
         return f"There is no J test. {error}"
     if not test.df:
         return "The model is exactly identified, so there is no J test."
-    found = f"J test: {figure(test.statistic)}, chi-square({test.df}), p-value {test.pvalue:.4f}."
+    found = f"J test: {figure(test.statistic)}, {test._law}, p-value {test.pvalue:.4f}."
     if test.reject:
         found += " The moments are rejected at 5%, so the estimand is a pseudo-true value that depends on the weight."
         if cov_type == "conventional":
-            found += " Conventional standard errors are then invalid: use 'mr'."
+            found += " Conventional standard errors are then invalid: use the default."
     return found

@@ -53,15 +53,21 @@ class Targets:
         values = np.empty((len(points), len(self.labels)))
         gradients = np.zeros((*values.shape, points.shape[1]))
         for at, (target, trace) in enumerate(zip(self._given, self._traces)):
+            values[:, at] = self.values(at, points)
             if not isinstance(target, str):
-                values[:, at] = [self._value(target, point) for point in points]
                 gradients[:, at] = [self._gradient(target, trace, point) for point in points]
             elif target in self._box.free:
-                values[:, at] = points[:, self._box.free.index(target)]
                 gradients[:, at, self._box.free.index(target)] = 1.0
-            else:
-                values[:, at] = self._box.ranges[target][0]
         return values, gradients
+
+    def values(self, at: int, points: Array) -> Array:
+        """One target's value at each point."""
+        target = self._given[at]
+        if not isinstance(target, str):
+            return np.array([self._value(target, point) for point in points])
+        if target in self._box.free:
+            return points[:, self._box.free.index(target)]
+        return np.full(len(points), self._box.ranges[target][0])
 
     def _trace(self, function: Target, point: Array) -> Trace | None:
         """The trace, if it agrees with the function here and about a standard error away, in no special direction."""

@@ -14,7 +14,7 @@ from optmi.errors import InputError
 from optmi.gmm.formula.design import Design
 from optmi.gmm.formula.effects import Effects, Projection
 from optmi.gmm.sample.base import Batch, Moments
-from optmi.gmm.sample.linear import LinearMoments, standard_deviations
+from optmi.gmm.sample.linear import LinearMoments, event_size, standard_deviations
 from optmi.gmm.unit_sums import Columns
 from optmi.inputs.checks import Array, listing
 from optmi.inputs.parameters import Box
@@ -25,11 +25,12 @@ PROJECTED = 1e-8  # what is left of a column that the effects span, relative to 
 
 
 class Absorbed(NamedTuple):
-    """A design whose columns are residuals, and the standard deviations that its instruments had before."""
+    """A design whose columns are residuals, and its instruments' standard deviations and ``event_size`` before."""
 
     design: Design
     effects: Effects
     spreads: Array
+    event: float
 
     @classmethod
     def of(cls, design: Design, units: Units, effects: Effects) -> "Absorbed":
@@ -40,6 +41,7 @@ class Absorbed(NamedTuple):
                 f"{len(design.moments)} moments. Absorb fewer effects, or use more data."
             )
         spreads = dict(zip(design.moments, standard_deviations(design.instruments, units.weights)))
+        event = event_size(design.outcome)
         lost = _absorb(design, Projection(effects, _row_weights(units)))
         design = design.without_spanned_cells(PROJECTED)
         if lost := [
@@ -49,7 +51,7 @@ class Absorbed(NamedTuple):
                 f"The effects of {listing(effects.levels)} absorb {listing(lost)}: nothing is left once they are taken "
                 "out. Remove what they absorb from the formula, or absorb fewer effects."
             )
-        return cls(design, effects, np.array([spreads[name] for name in design.moments]))
+        return cls(design, effects, np.array([spreads[name] for name in design.moments]), event)
 
 
 class AbsorbedMoments(LinearMoments):
@@ -59,9 +61,9 @@ class AbsorbedMoments(LinearMoments):
     needs_intercept = False
 
     def __init__(self, absorbed: Absorbed, box: Box, units: Units) -> None:
-        design, effects, self._spreads = absorbed
-        self.effects, self._weights = effects, _row_weights(units)
-        super().__init__(design, box, units)
+        design, effects, self._spreads, event = absorbed
+        self.effects, self.row_weights = effects, _row_weights(units)
+        super().__init__(design, box, units, event)
         self.inflation = units.rows / (units.rows - effects.cost)
         self.moves_with_draws = bool(effects.crossing) or units.codes is None
 
@@ -80,7 +82,7 @@ class AbsorbedMoments(LinearMoments):
         other = copy.copy(self)
         other._z, other._columns = self._z.copy(), self._columns.copy()
         self._projection(counts[0]).remove([*other._z, *other._columns])
-        other._weighted = other._z * self._weights
+        other._weighted = other._z * self.row_weights
         return other
 
     def through_effects(self, batch: Batch, point: Array, pull: Array, left: Array, paired: Array) -> Columns:
@@ -99,7 +101,7 @@ class AbsorbedMoments(LinearMoments):
         projection, residual = self._projection(batch.shares[0]), self.residual(point)
 
         def fitted(column: Array) -> Array:
-            return projection.fitted(self._weights * column)
+            return projection.fitted(self.row_weights * column)
 
         pulled, along = pull @ self._z, self._by_row(pull @ paired)
         common, found = fitted(residual * along), left @ self._z
@@ -109,7 +111,7 @@ class AbsorbedMoments(LinearMoments):
         return Columns(self.units.collect(found.T).T[None])
 
     def _projection(self, counts: Array) -> Projection:
-        return Projection(self.effects, self._weights * self._by_row(counts))
+        return Projection(self.effects, self.row_weights * self._by_row(counts))
 
 
 def _row_weights(units: Units) -> Array:

@@ -291,7 +291,7 @@ class Batch:
     def covariance(self, parts: Combination) -> Covariance:
         """n times each draw's covariance of an estimate, on which the units have this influence."""
         found = self.scheme.dependence.covariance(parts, self.shares, self.picks)
-        return found.times(self.moments.inflation)
+        return found._replace(matrix=self.moments.inflation * found.matrix)
 
 
 def apply(matrices: Array, vectors: Array) -> Array:

@@ -1,5 +1,7 @@
 """The moments z (y - x' theta) of a formula, held as data matrices so that nothing grows with rows x k x d."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg
 
@@ -24,7 +26,8 @@ class LinearMoments(Moments):
     needs_intercept = True
     other_remedy = ", or use steps=1 for 2SLS"
 
-    def __init__(self, design: Design, box: Box, units: Units) -> None:
+    def __init__(self, design: Design, box: Box, units: Units, event: float | None = None) -> None:
+        self.event = event_size(design.outcome) if event is None else event
         free = [design.parameters.index(name) for name in box.free]
         fixed = np.array([0.0 if name in box.free else box.ranges[name][0] for name in design.parameters])
         y, x = design.outcome - fixed @ design.regressors, design.regressors[free]
@@ -83,6 +86,15 @@ class LinearMoments(Moments):
         """The instruments, the outcome less the fixed parameters' part, and the free parameters' regressors."""
         return self.to_user @ self._z, self.residual(np.zeros(len(self.box.free))), -self._columns[1:]
 
+    @cached_property
+    def root_weights(self) -> Array | float:
+        """The roots of the rows' shares in a mean."""
+        return np.sqrt((1.0 if self.units.weights is None else self.units.weights) / self.units.rows)
+
+    def scaled(self) -> tuple[Array, Array]:
+        """The instruments and the regressors, times ``root_weights``. The former are then orthonormal."""
+        return self._z * self.root_weights, self._columns[1:] * -self.root_weights
+
     def times_instruments(self, residual: Array) -> Columns:
         """Each unit's moments, were this its rows' residual."""
         return self._by_unit(self._weighted, residual[None])
@@ -129,6 +141,15 @@ class LinearMoments(Moments):
             sums.data = row[sums.indices]
             found[:, at] = (sums @ flipped).T
         return Columns(found)
+
+
+def event_size(outcome: Array) -> float:
+    """How far an outcome typically lies from its commonest value, if a tenth of the rows have that. Otherwise 0."""
+    values, counts = np.unique(outcome, return_counts=True)
+    if len(values) < 2 or counts.max() < max(len(outcome) / 10, 3):
+        return 0.0
+    distances = np.abs(outcome - values[counts.argmax()])
+    return float(np.median(distances[distances > 0]))
 
 
 def standard_deviations(columns: Array, weights: Array | None) -> Array:

@@ -6,9 +6,10 @@ import numpy as np
 
 from optmi.errors import InputError
 from optmi.gmm.geometry import Metric
-from optmi.gmm.sample.base import Mean, Moments
+from optmi.gmm.sample.base import Batch, Mean, Moments
 from optmi.inputs.checks import Array, listing
 
+NEAR = 2  # standard errors from the estimate, within which a jump or a kink matters
 HALVINGS = 100  # enough to go from any range in use to the spacing of floats
 KINK_HALVINGS = 6  # more would reach the step of numerical slopes, which blurs a kink
 VANISHED = 1e-2  # a change that shrinks to this share of itself is no jump
@@ -39,6 +40,22 @@ def has_kinks(moments: Moments, point: Array, lower: Array, upper: Array) -> boo
         return moments.slopes(where[None]).pulled(weights).dense()[0]
 
     return bool(_jumping(slopes, moments, point, lower, upper, KINK_HALVINGS))
+
+
+def over_kinks(batch: Batch, point: Array, metric: Metric) -> Callable[[Array], Array]:
+    """The mean's curvature, from its Jacobians some standard errors away. Each unit's own Hessian misses its kink."""
+    steps = NEAR * metric.axes.T / np.sqrt(metric.rows)
+    ends = [[batch.moments.box.clip(point + side * step) for step in steps] for side in (1, -1)]
+    above, below = (
+        np.array([batch.moments.slopes(p[None]).total(batch.shares)[0] for p in each]) for each in ends
+    )
+    inverse = np.linalg.inv(np.subtract(ends[0], ends[1]) @ metric.inverse.T)
+
+    def curvature(weights: Array) -> Array:
+        found = metric.inverse.T @ inverse @ (weights[0] @ (above - below))
+        return (found + found.T)[None] / 2
+
+    return curvature
 
 
 def is_kink(mean: Mean, point: Array, metric: Metric) -> bool:

@@ -1,0 +1,100 @@
+"""The adjusted variance of any target, and its degrees of freedom."""
+
+from functools import cached_property
+
+import numpy as np
+
+from optmi.gmm.adjusted import fixed_b
+from optmi.gmm.adjusted.jackknife import Jackknife
+from optmi.gmm.adjusted.leverage import Leverage, OfFormula, OfFunction
+from optmi.gmm.adjusted.partitions import Layout
+from optmi.gmm.estimation.estimate import Estimate
+from optmi.gmm.geometry import INVOLVED, Mask
+from optmi.gmm.sample.linear import LinearMoments
+from optmi.inputs.checks import Array
+
+SKEWED = 24  # a squared skewness, times the parts, that normal moves pass in one sample of twenty
+MOST_SKEWED = 0.25  # past this the expansion overshoots: five lognormal rows need about 2 degrees of freedom
+
+
+class AdjustedVariance:
+    """``slopes`` are the targets' (targets, d) gradients, in the metric's coordinates."""
+
+    def __init__(self, estimate: Estimate, layout: Layout) -> None:
+        self._layout, jackknife = layout, Jackknife(estimate)
+        moments, metric = estimate.moments, estimate.metric
+        self._leverages: list[Leverage] = []
+        self._moves = []
+        for partition in layout.partitions:
+            moves = jackknife.moves(partition)
+            if isinstance(moments, LinearMoments):
+                self._leverages.append(OfFormula(moments, metric, partition, estimate.point))
+            else:
+                self._leverages.append(
+                    OfFunction(partition.of_units(jackknife.slopes), jackknife.left, metric, moves)
+                )
+            self._moves.append(self._leverages[-1].scale @ moves)
+        self._variances = np.array(layout.variances(self._moves))
+
+    def lost(self, slopes: Array) -> Mask:
+        """Which targets are not identified once some one part is left out."""
+        return np.linalg.norm(slopes @ self._lost, axis=1) > INVOLVED * np.linalg.norm(slopes, axis=1)
+
+    def errors(self, slopes: Array) -> Array:
+        variances = ((slopes @ self._variances) * slopes).sum(axis=2).max(axis=0)
+        usable = ~self.lost(slopes)
+        if self._layout.serial:
+            for at in np.flatnonzero(usable & (variances > 0)):
+                variances[at] /= self._with_kernel(slopes[at])[0]
+        return np.where(usable, np.sqrt(np.maximum(variances, self._leverages[0].floors(slopes))), np.nan)
+
+    def freedom(self, slopes: Array) -> Array:
+        found = np.where(self.lost(slopes), np.nan, np.inf)
+        for at in np.flatnonzero(slopes.any(axis=1) & np.isinf(found)):
+            for partition, leverage, moves in zip(self._layout.partitions[:2], self._leverages, self._moves):
+                shares, own = leverage.shares(slopes[at])
+                own = np.clip(own, 1.0, partition.count - 1)
+                if serial := self._layout.serial:
+                    own = min(fixed_b.freedom(serial, shares, own), self._with_kernel(slopes[at])[1])
+                found[at] = np.clip(1 / (1 / own + _skewness(slopes[at] @ moves, shares)), 1.0, found[at])
+        return found
+
+    def principal(self, slopes: Array) -> tuple[Array, Array]:
+        """Uncorrelated combinations of some targets: the matrix that makes the targets of them, and their slopes.
+
+        An error is not quite a quadratic form with a kernel or two-way clusters. A covariance is made from these
+        combinations' errors, and they do not depend on how the targets are written.
+        """
+        span, factor = np.linalg.qr(slopes.T)
+        vectors = np.linalg.eigh(span.T @ self._variances[0] @ span)[1]
+        return factor.T @ vectors, (span @ vectors).T
+
+    def _with_kernel(self, slope: Array) -> tuple[float, float]:
+        serial = self._layout.serial
+        assert serial is not None
+        return fixed_b.bias(serial, slope[None] @ self._moves[0], *self._leverages[0].fitted(slope))
+
+    @cached_property
+    def _lost(self) -> Array:
+        directions = np.hstack([each.lost for each in self._leverages])
+        return directions / np.linalg.norm(directions, axis=0)
+
+
+def _skewness(moves: Array, shares: Array) -> float:
+    """What plainly skewed errors add to one over the degrees of freedom.
+
+    In the Edgeworth expansion of the absolute t statistic, the estimate's squared skewness counts 0.9 times as much as
+    that, at 5%. It is read off the moves themselves. A few large parts cannot show theirs, so it is also read off
+    all the moves, put on one scale.
+    """
+    found, cubes = 0.0, shares**2 @ shares
+    scaled, count = moves / np.sqrt(shares + np.median(shares[shares > 0])), np.count_nonzero(shares)
+    for values, normal, factor in (
+        (moves, cubes, 1.0),
+        (scaled, 1 / count**2, count * (shares**1.5).sum() ** 2),
+    ):
+        if (total := values @ values) and (
+            square := (values**2 / total @ values) ** 2 / total
+        ) > SKEWED * normal:
+            found = max(found, float(0.9 * factor * square))
+    return min(found, MOST_SKEWED)
