@@ -81,6 +81,7 @@ def test_the_start_method_of_multiprocessing_is_left_to_the_user(tmp_path):
     assert python(script + "from optmi import Sensitivity\nprint(mp.get_start_method())", tmp_path) == "spawn"
 
 
+@pytest.mark.slow
 def test_a_module_of_the_users_named_formulations_hides_nothing(tmp_path):
     (tmp_path / "formulations.py").write_text("OWNER = 'user'")
     assert python(f"import formulations\n{EVERY_FAMILY}\nprint(formulations.OWNER)", tmp_path) == "user"

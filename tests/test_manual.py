@@ -31,7 +31,11 @@ def assert_shows(shown, printed):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")],
+    [
+        pytest.param(page, marks=() if page.name == "README.md" else pytest.mark.slow)
+        for page in PAGES
+        if "```python" in page.read_text(encoding="utf-8")
+    ],
     ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
 def test_a_page(page, tmp_path, monkeypatch, capsys):

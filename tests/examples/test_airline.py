@@ -33,6 +33,7 @@ def run(name, *arguments, folder, patch):
     runpy.run_path(str(EXAMPLES / name), run_name="__main__")
 
 
+@pytest.mark.slow
 def test_the_index_here_and_from_the_exported_file(fit, tmp_path, need):
     found = fit.misspecification()
     assert found.estimate == pytest.approx(0.0179923, abs=5e-8)
@@ -51,6 +52,7 @@ def test_the_back_ends_agree_on_the_index_and_on_draws(fit, name, keywords, need
     assert found["objective"].to_numpy() == pytest.approx(found["objective"].iloc[0], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rho", "printed"), [(0, 0.023), (0.2, 0.021), (0.85, 0.018)])
 def test_with_40_moments_the_index_is_the_papers(airline, shared, rho, printed):
     model = airline.declare(airline.read_airline(shared("airline.csv")), rho=(rho, rho))

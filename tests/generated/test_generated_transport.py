@@ -6,6 +6,7 @@ from tests.generated.transport_checks import examine
 
 
 # Choices with one and with four parameters, in wide ranges; odd origins; odd units; calendar years.
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "twin"), [(0, False), (13, False), (24, True), (29, True), (33, False)])
 def test_no_accepted_point_lies_beyond_an_end(seed, twin):
     report = examine(seed, tests=20, twin=twin)

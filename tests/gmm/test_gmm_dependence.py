@@ -88,6 +88,7 @@ def linked(kind, frame):
     return ({"cluster": "group"}, {}, {"clusters": "group"}) if kind == "cluster" else ({}, {}, {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "curved", "steps", "center"),
     [

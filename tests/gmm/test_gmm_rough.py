@@ -17,6 +17,7 @@ X, U = RNG.standard_normal((2, 200))
 DATA = {"x": X, "y": X + U, "d": 1.0 * (U > 0.5), "count": RNG.poisson(2, 200)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_a_generated_model(seed):
     assert judge(generate(seed), draws=20).faults == []

@@ -49,6 +49,7 @@ def test_bad_tables(data):
             optmi.compare_fits(fits, **options)
 
 
+@pytest.mark.slow
 def test_as_inequalities_is_the_model_declared_by_hand(data):
     def moments(w, theta):
         residual = w["y"] - theta["Intercept"] - theta["e"] * w["e"]

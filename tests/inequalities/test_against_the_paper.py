@@ -82,6 +82,7 @@ def assert_infima(found, on_grid):
     assert (found - on_grid).min() > -0.15
 
 
+@pytest.mark.slow
 def test_the_index_and_its_bounds(case):
     fit, plain, _ = case
     found, upper = fit.misspecification(), plain.upper()
@@ -109,6 +110,7 @@ def test_statistics_and_critical_values(case, statistic):
         assert (spur1.statistic, spur1.critical_value) == pytest.approx(expected, rel=1e-6, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "statistic"), [("gms", "mmm"), ("spur2", "mmm"), ("spur1", "max")])
 def test_intervals_hold_every_accepted_point_of_a_grid(case, method, statistic):
     fit, plain, box = case

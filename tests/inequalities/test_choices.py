@@ -72,6 +72,7 @@ def test_summax_runs_from_max_to_mmm():
         assert found == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("statistic", "rho", "equalities"), [("qlr", -0.7, 0), ("qlr", 0.5, 1), ("mmm", 0.0, 0), ("max", -0.4, 0)]
 )
@@ -80,6 +81,7 @@ def test_the_search_for_eta_comes_near_the_list_of_every_null(statistic, rho, eq
     assert Limit(*given).eta - 0.01 <= Searched(*given).eta <= Limit(*given).eta + 1e-6
 
 
+@pytest.mark.slow
 def test_rms_takes_any_level_with_many_inequalities_once_eta_is_chosen():
     x = np.random.default_rng(0).normal(size=(300, 11))
     model = optmi.MomentInequalities(lambda w, theta: w["x"], {"x": x}, {})

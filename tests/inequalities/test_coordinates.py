@@ -31,6 +31,7 @@ def trend(centre, reach, degree=2, **options):
     return optmi.MomentInequalities(moments, {"year": year, "low": low}, ranges).fit(draws=200, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gms", "sn2s", "spur2"])
 def test_the_leading_coefficient_does_not_depend_on_where_the_years_are_centred(method):
     centred, raw = (fit.project(method=method, targets=["b2"]) for fit in (trend(2013, 2), trend(0, 3000)))
@@ -47,6 +48,7 @@ def test_a_model_in_raw_years_exports_the_index_that_it_reports(tmp_path):
     assert (tmp_path / "index.nl").stat().st_size
 
 
+@pytest.mark.slow
 def test_ends_are_marked_when_rounding_hides_the_moments():
     """A quartic in years needs more digits than a float has."""
     found = trend(0, 3000, degree=4).project(method="gms", targets=["b4"])

@@ -100,6 +100,7 @@ def test_no_free_parameter():
     assert list(fixed.project().conf_int().loc["mu"]) == [0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "statistic"), [("gms", "mmm"), ("gms", "max"), ("spur2", "mmm")])
 def test_two_parameters_and_functions_of_them_against_a_grid(plane, method, statistic):
     targets = {
@@ -146,6 +147,7 @@ def test_separate_parts_are_found_in_three_dimensions():
     assert lower == pytest.approx(-upper, abs=1e-3) and upper > 3
 
 
+@pytest.mark.slow
 def test_constraints_and_the_box_cut_the_set():
     def fit(constraints, box=REGRESSION_BOX):
         return optmi.MomentInequalities(regression, regression_data(), box, constraints=constraints).fit(
@@ -166,6 +168,7 @@ def test_constraints_and_the_box_cut_the_set():
     assert "on boundary" in boxed.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("moment", "unit", "shift"), [(1e6, 1e-6, 0), (1e-6, 1e6, 0), (1, 1, 1e6)])
 def test_units_and_location_do_not_matter(moment, unit, shift):
     def answers(moment, unit, shift):
@@ -179,6 +182,7 @@ def test_units_and_location_do_not_matter(moment, unit, shift):
     assert answers(moment, unit, shift) == pytest.approx(answers(1, 1, 0), abs=2e-4)
 
 
+@pytest.mark.slow
 def test_a_box_far_wider_than_the_set():
     def ends(width):
         model = optmi.MomentInequalities(
@@ -189,6 +193,7 @@ def test_a_box_far_wider_than_the_set():
     assert ends(1e6) == pytest.approx(ends(5), abs=5e-3)
 
 
+@pytest.mark.slow
 def test_one_seed_fixes_every_result():
     def answers(**options):
         fit = optmi.MomentInequalities(regression, regression_data(), REGRESSION_BOX).fit(draws=50, **options)
@@ -249,6 +254,7 @@ def reported(fit):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", ["fit", "plane"])
 def test_every_formulation_exports_and_solves_elsewhere(which, request, tmp_path):
     fit = request.getfixturevalue(which)
@@ -286,6 +292,7 @@ def test_an_edit_is_obeyed_and_leaves_the_fit_alone(fit, tmp_path):
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["highs", "ipopt", "sqp", "slsqp", "cyipopt", "glpk", "cbc", "pounce"])
 def test_a_whole_fit_by_each_solver(solver, need):
     def answers(solver):

@@ -12,6 +12,7 @@ from tests.inequalities import examples
 pytestmark = pytest.mark.filterwarnings("ignore::optmi.OptmiWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "method", "most_marked"),
     [

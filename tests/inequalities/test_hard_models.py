@@ -45,6 +45,7 @@ def test_a_probit_that_is_flat_over_nearly_all_of_its_box(reach):
     assert found == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centre", [0, 1234])
 def test_a_power_in_a_wide_box_keeps_its_digits(centre):
     x = np.random.default_rng(0).normal(size=300) + 3 + centre
@@ -82,6 +83,7 @@ def test_more_pieces_than_starts_is_marked():
     assert fit.project(method="gms").proved.all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_thin_hyperbola_in_a_huge_box():
     data = interval_data(0.2) + 2
     model = band(lambda theta: theta["a"] * theta["b"], data, dict.fromkeys("ab", (0, 1e8)))
@@ -121,6 +123,7 @@ def test_a_constraint_that_raises_outside_its_domain():
     assert list(found.conf_int().loc["a"]) == pytest.approx([-reach, reach], abs=5e-3)
 
 
+@pytest.mark.slow
 def test_a_frequency_simulator_with_three_parameters():
     rng = np.random.default_rng(2)
     cells = np.array([(1, 0, 0), (1, 0, 1), (1, 1, 0), (1, 1, 1)])
@@ -139,6 +142,7 @@ def test_a_frequency_simulator_with_three_parameters():
     assert high >= far[2] - 0.02 * (high - low)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", ["upper", "robust"])
 def test_each_draw_finds_its_least_value_on_a_thin_ring(which):
     """A moment that binds on the whole ring has a different worst direction in each draw."""
@@ -184,6 +188,7 @@ def test_an_end_is_found_where_far_moments_raise_the_critical_value(method):
     assert fit.project(method=method, targets=["a"]).conf_int().loc["a", "lower"] <= least(2.85)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second, reach", [(30, 100), (30, 1e6), (2000, 1e4)])
 def test_a_second_root_far_from_the_first_is_in_the_interval(second, reach):
     """With three parameters no scan or default proof covers the box, so a start must reach the second piece."""

@@ -106,6 +106,7 @@ def without_solvers(search, rounds=40):
     return least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", ["upper", "robust"])
 @pytest.mark.parametrize("seed", [5023, 5030, 5065])
 def test_draws_with_four_parameters_reach_what_a_search_without_solvers_does(seed, which):
@@ -129,6 +130,7 @@ def test_the_allowances_tangents_are_their_derivatives(which):
     assert terms(t).slopes() == pytest.approx(np.transpose(differences) / 2e-7, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_intervals_that_spare_draws_end_where_the_whole_test_does(monkeypatch):
     fit = generated_fit(5030, draws=200)
     spared = fit.project(method="spur1")

@@ -47,11 +47,13 @@ def accepted_on_a_grid(fit, lower, upper, count, **options):
     return np.array([theta for theta in grid if not fit.test(theta, **options).reject])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_linear_ends_are_those_of_trying_every_selection(seed):
     assert enumeration_error(seed) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "statistic"),
     [
@@ -118,6 +120,7 @@ def test_a_cell_bounds_the_statistic_and_the_critical_value_at_each_of_its_point
     assert tight >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("declare", "method"), [(curved_model, "gms"), (rowwise_model, "gms"), (curved_model, "spur2")]
 )
@@ -175,6 +178,7 @@ def test_functions_of_theta_and_constraints_are_proved_too():
     assert lower <= min(values) and max(values) <= upper and np.ptp(values) > 0.7 * (upper - lower)
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_a_proof():
     one, two = (
         curved_model().fit(draws=60, n_jobs=jobs).project(method="gms", prove=True) for jobs in (1, 2)
@@ -182,6 +186,7 @@ def test_workers_do_not_change_a_proof():
     assert one.outer.equals(two.outer) and one.conf_int().equals(two.conf_int())
 
 
+@pytest.mark.slow
 def test_a_test_with_no_proof_says_why():
     result = curved_model().fit(draws=60).project(method="gms", statistic="aqlr", targets=["a"], prove=True)
     assert result.outer.loc["a"].tolist() == [-2, 2] and not result.proved.any(axis=None)

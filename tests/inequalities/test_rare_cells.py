@@ -53,6 +53,7 @@ class Hopeless:
         return Solution("failed", message="gave up")
 
 
+@pytest.mark.slow
 def test_draws_whose_problem_jumps_agree_with_a_fine_grid(on_grid):
     fit = sparse_fit()
     index = fit.misspecification()
@@ -63,6 +64,7 @@ def test_draws_whose_problem_jumps_agree_with_a_fine_grid(on_grid):
     assert [f"'m{j}'" in note for j in range(5)] == [False, False, True, True, True]
 
 
+@pytest.mark.slow
 def test_the_job_answers_with_no_working_solver_at_all(on_grid, monkeypatch):
     expected = sparse_fit().project().conf_int().to_numpy()
     monkeypatch.setattr("optmi.inequalities.space.descent.ATTEMPTS", 1)

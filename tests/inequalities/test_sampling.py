@@ -22,6 +22,7 @@ def curved(w, t):
     return [np.exp(t["mu"] * (1 + w["x"])) - w["low"], w["high"] - 0.3 - np.exp(t["mu"] * (1 + w["x"]))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("moments", "box"), [(curved, {"mu": (-1, 1)}), (regression, REGRESSION_BOX)])
 def test_untraced_moments_give_the_traced_answers(moments, box, tmp_path):
     traced = optmi.MomentInequalities(moments, regression_data(), box).fit(draws=40)
@@ -57,6 +58,7 @@ def test_moments_that_jump_in_theta():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::optmi.OptmiWarning")
 def test_untraced_constraints_and_targets():
     def ends(wrap):
@@ -184,6 +186,7 @@ def test_constant_moments():
     assert counts["resamples with a constant moment"] == (resamples >= 2).all(axis=1).sum() > 0
 
 
+@pytest.mark.slow
 def test_spur2_covers_where_gms_does_not_and_keeps_its_power():
     covered = andrews_kwon.acceptance(gap=-0.4, theta=0.0, repetitions=30, draws=60)
     assert covered["spur2"] >= 0.9 and covered["gms"] <= 0.3

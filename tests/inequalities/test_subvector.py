@@ -95,6 +95,7 @@ def test_rsw_is_its_definition(statistic):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linear", [True, False])
 @pytest.mark.parametrize("method", ["rcc", "rsw"])
 def test_an_interval_holds_every_accepted_point_of_a_grid(method, linear):
@@ -115,6 +116,7 @@ def test_an_interval_holds_every_accepted_point_of_a_grid(method, linear):
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", [(1, 0), (1, -2)])
 def test_a_calibrated_end_is_on_the_edge_of_the_set_by_the_definition(direction):
     x, _, resamples = random_linear(2, 2, 4)
@@ -130,6 +132,7 @@ def test_a_calibrated_end_is_on_the_edge_of_the_set_by_the_definition(direction)
         assert statistic == pytest.approx(critical_value, abs=5e-3) and statistic <= critical_value + 1e-5
 
 
+@pytest.mark.slow
 def test_calibration_shortens_the_projection_and_each_solver_agrees():
     x, slopes, resamples = random_linear(5, 3, 9)
     model, options = linear_model(x, slopes), {"method": "calibrated", "targets": ["b0"]}

@@ -42,6 +42,7 @@ def test_gmm():
     assert fixed.fit().params["beta[const]"] == 0
 
 
+@pytest.mark.slow
 def test_inequalities():
     def moments(w, theta):
         return examples.regression(w, dict(zip("ab", theta["line"])))

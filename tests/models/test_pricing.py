@@ -260,6 +260,7 @@ def test_bad_input_names_its_cause(columns, options, message):
         optmi.models.entry_pricing_game(SMALL.assign(**columns), **DECLARED | options)
 
 
+@pytest.mark.slow
 def test_the_example(example, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["pricing.py", "--markets", "120", "--draws", "19", "--n-jobs", "1"])
     example.main()

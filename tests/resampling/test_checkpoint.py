@@ -23,6 +23,7 @@ from optmi.resampling.checkpoint import Checkpoint
 from tests.resampling.stoppable import JOBS, inequalities, transport
 
 ROOT = Path(__file__).parents[2]
+EACH_JOB = [pytest.param("inequalities", marks=pytest.mark.slow), "transport"]
 
 
 @functools.cache
@@ -43,7 +44,7 @@ def assert_same(found, expected):
     assert found.notes == expected.notes and found.solves.table.equals(expected.solves.table)
 
 
-@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("job", EACH_JOB)
 def test_a_finished_job_is_read_back_and_a_damaged_file_costs_only_its_own_work(job, tmp_path):
     assert_same(JOBS[job](tmp_path).project(), unbroken(job))
     before, damaged = contents(tmp_path), [*tasks(tmp_path)[::5], tmp_path / "job-2.json"]
@@ -56,6 +57,7 @@ def test_a_finished_job_is_read_back_and_a_damaged_file_costs_only_its_own_work(
     assert all(after[name][0] == before[name][0] for name in after)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="it kills a process group")
 @pytest.mark.parametrize("where", [[], ["dask"]], ids=["local", "dask"])
 @pytest.mark.parametrize("job", JOBS)
@@ -75,6 +77,7 @@ def test_a_run_that_is_killed_resumes_to_the_same_numbers(job, where, tmp_path):
     assert json.loads(printed) == unbroken(job).conf_int().to_numpy().tolist()
 
 
+@pytest.mark.slow
 def test_each_question_has_its_own_work_in_one_folder(tmp_path):
     questions = [
         {},
@@ -161,7 +164,8 @@ def test_of_runs_that_start_together_only_one_jobs_are_accepted(jobs, tmp_path, 
     def listed(folder):
         """Both find the folder empty."""
         found = listdir(folder)
-        together.wait(60)
+        if folder == tmp_path:
+            together.wait(60)
         return found
 
     together, listdir = threading.Barrier(2), os.listdir
@@ -211,7 +215,12 @@ def bounded(gap=0.5, spread=2, **options):
 @pytest.mark.filterwarnings("ignore::optmi.OptmiWarning")
 @pytest.mark.parametrize(
     ("job", "edit"),
-    [(median, {"gap": 2}), (median, {"extra": 1}), (bounded, {"gap": 2}), (bounded, {"spread": 3})],
+    [
+        (median, {"gap": 2}),
+        (median, {"extra": 1}),
+        pytest.param(bounded, {"gap": 2}, marks=pytest.mark.slow),
+        pytest.param(bounded, {"spread": 3}, marks=pytest.mark.slow),
+    ],
 )
 def test_an_edited_model_has_its_work_done_again_and_the_first_keeps_its_own(job, edit, tmp_path):
     first, edited = job(checkpoint=tmp_path), job(**edit, checkpoint=tmp_path)
@@ -280,6 +289,7 @@ print(fingerprint(Model({{"a", "b", "c"}}, pd.DataFrame({{"a": [1.0], "b": ["tex
 """
 
 
+@pytest.mark.slow
 def test_a_script_has_one_fingerprint_in_every_run_until_its_code_changes():
     def printed(seed, **edits):
         command = [sys.executable, "-W", "error::UserWarning", "-c", SCRIPT.format(**edits)]
@@ -289,7 +299,7 @@ def test_a_script_has_one_fingerprint_in_every_run_until_its_code_changes():
     assert printed("2", comment="# A remark\n", step=1) == first != printed("1", comment="", step=2)
 
 
-@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("job", EACH_JOB)
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_sample_folder_opens_stays_untouched_and_gives_the_right_result(version, job, tmp_path):
     """These folders are never made again."""

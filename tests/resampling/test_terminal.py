@@ -34,6 +34,7 @@ def running(process):
     return False
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_the_workers_and_leaves_the_fit_usable(tmp_path):
     (folder := tmp_path / "workers").mkdir()
     out, started = tmp_path / "out", []

@@ -92,7 +92,9 @@ def alone(family):
 @pytest.mark.parametrize(
     ("family", "steps"),
     [
-        (inequalities, {"index", "spur1", "SPUR1 scan", "SPUR1 intervals"}),
+        pytest.param(
+            inequalities, {"index", "spur1", "SPUR1 scan", "SPUR1 intervals"}, marks=pytest.mark.slow
+        ),
         (gmm, {"bootstrap"}),
         (transport, {"OTW scan", "parameter-free draws", "draws"}),
     ],
@@ -109,6 +111,7 @@ def test_one_seed_gives_one_result_to_the_last_bit_and_nothing_is_printed(family
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
 @pytest.mark.parametrize("family", [inequalities, gmm, transport])
 def test_joblibs_other_back_ends_give_the_same_result(family, backend):
@@ -244,6 +247,7 @@ def test_a_worker_that_dies_costs_no_draw(n_jobs, tmp_path):
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.slow
 def test_workers_that_always_die_give_an_error_that_says_so(n_jobs):
     with pytest.raises(optmi.OptmiError, match=r"Workers keep dying during 'draws'.*no result.*memory"):
         Workers(n_jobs).map(lambda at: at or psutil.Process().kill(), range(2), "draws")
@@ -259,6 +263,7 @@ def test_the_default_of_one_job_gives_way_to_joblibs_configuration():
         assert os.getpid() not in processes(1)
 
 
+@pytest.mark.slow
 def test_a_script_with_workers_prints_nothing():
     script = (
         "from optmi.resampling.parallel import Workers; assert Workers(2).map(abs, [-1, -2], '') == [1, 2]"
@@ -273,6 +278,7 @@ def test_a_worker_that_is_killed_between_jobs_is_replaced():
     assert worker not in processes()
 
 
+@pytest.mark.slow
 def test_an_error_ends_the_job_and_is_not_taken_for_a_death(n_jobs, tmp_path):
     def draw(at):
         with open(tmp_path / str(at), "a") as log:
@@ -287,6 +293,7 @@ def test_an_error_ends_the_job_and_is_not_taken_for_a_death(n_jobs, tmp_path):
     assert Workers(n_jobs).map(abs, [-1, -2], "draws") == [1, 2]
 
 
+@pytest.mark.slow
 def test_one_threads_error_costs_another_thread_no_draw():
     def fail(at):
         time.sleep(600 * at)

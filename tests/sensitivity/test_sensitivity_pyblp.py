@@ -65,6 +65,7 @@ def test_the_bias_is_what_an_instrument_in_mean_utility_does_to_the_estimate(pro
     assert analysis.evaluate(ball, results.W).bias == pytest.approx(abs(shift))
 
 
+@pytest.mark.slow
 def test_a_function_of_a_random_coefficient_model_with_named_moments(products):
     results = random_coefficient(products, 0.3, pyblp.Optimization("bfgs", {"gtol": 1e-7}))
     analysis = optmi.Sensitivity.from_pyblp(results, lambda theta: -theta["sugar"] / theta["prices"])
@@ -112,6 +113,7 @@ def test_a_coefficient_may_be_searched_for_or_fixed(cars, ends):
         assert_own_numbers(results, "prices", results.beta[1], results.beta_se[1])
 
 
+@pytest.mark.slow
 def test_moments_in_innovations_have_no_matrix_for_instruments_in_mean_utility(products):
     rows = pd.Series(range(len(products)))
     lags = rows.groupby([products["product_ids"], products["city_ids"]]).shift().fillna(rows).astype(int)

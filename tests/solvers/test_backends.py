@@ -221,6 +221,7 @@ def test_threads_do_not_deadlock(solver, need):
     assert found == pytest.approx([13] * 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["scipy.optimize, highspy, casadi", "casadi, highspy, scipy.optimize"])
 def test_bundled_copies_of_highs_coexist_and_start_no_threads(order):
     code = f"""
@@ -235,6 +236,7 @@ print(first, scipy.optimize.linprog([1], bounds=(2, 3)).fun, solve(model, "highs
     assert [float(word) for word in printed.split()] == pytest.approx([13, 2, 13])
 
 
+@pytest.mark.slow
 def test_highs_runs_after_other_code_sized_its_thread_pool():
     code = """
 import highspy

@@ -137,6 +137,7 @@ def test_a_new_objective_does_not_inherit_the_old_ones_unit():
     assert program.solve().objective == pytest.approx(-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", catalogue.FAMILIES)
 def test_a_special_solver_obeys_each_param_or_says_that_it_cannot(family):
     rng, compared = np.random.default_rng(0), 0

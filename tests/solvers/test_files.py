@@ -48,6 +48,7 @@ def solved(program, reader, folder):
         yield objective / written.objective_factor, written.restore(columns), written
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 1e-9, 1e6])
 @pytest.mark.parametrize(
     ("family", "reader"),

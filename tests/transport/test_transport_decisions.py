@@ -94,6 +94,7 @@ def hostile_statistic(data, u, points):
     return u + np.where(upper, hi, lo)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "repeats"), [(10, 200), (50, 100)])
 def test_level_under_the_worst_selection(n, repeats):
     rng, rejected = np.random.default_rng(n), 0

@@ -116,6 +116,7 @@ def test_interval_regressor_agrees_with_a_dense_scan():
     assert fit.project() is found
 
 
+@pytest.mark.slow
 def test_a_game_reaches_past_every_point_of_a_scan():
     fit = plain.ready_game(plain.game_data(400)).fit(draws=9)
     grid = np.array([(a, b) for a in np.linspace(-2.4, -2, 5) for b in np.linspace(-1.2, -0.8, 5)])
@@ -126,6 +127,7 @@ def test_a_game_reaches_past_every_point_of_a_scan():
     assert found.region.plot().get_xlabel() == "a rival"
 
 
+@pytest.mark.slow
 def test_a_line_search_goes_on_past_a_gap_in_a_ragged_edge():
     fit = plain.game(plain.game_data(100)).fit(draws=19)
     assert [fit.test(rival).reject for rival in (-1.96, -1.88, -1.8)] == [False, True, False]
@@ -162,6 +164,7 @@ def test_a_plane_search_finds_a_speck_off_a_ragged_edge(monkeypatch):
     assert found.searches_disagree.loc["a"].tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_an_end_on_the_boundary_an_empty_set_and_no_free_parameter():
     data = plain.interval_data(30)
     wide = optmi.models.interval_regressor(data).fit(draws=39).project()
