@@ -149,10 +149,10 @@ def module(tmp_path, monkeypatch):
 
 
 WAYS = """
-    import dataclasses, enum, functools, sys, threading, xml.dom.minidom
+    import dataclasses, enum, functools, sys, xml.dom.minidom
     import numpy as np
 
-    SCALE, LOCK, this = 1, threading.Lock(), sys.modules[__name__]
+    SCALE, this = 1, sys.modules[__name__]
 
     def plain():
         return SCALE * {edit}
@@ -164,9 +164,8 @@ WAYS = """
     def reads_what_was_left():
         return left * {edit}
 
-    def beside_a_lock():
-        with LOCK:
-            return plain() * len(xml.dom.minidom.parseString("<a/>").childNodes)
+    def through_a_package():
+        return plain() * len(xml.dom.minidom.parseString("<a/>").childNodes)
 
     class Kind(enum.Enum):
         ONE = 1
@@ -192,7 +191,7 @@ WAYS = """
 
     write, read = pair()
     ways = [
-        plain, through_a_module, beside_a_lock, Derived(Kind.ONE), Base(Kind.ONE).value, lambda: write() or read(),
+        plain, through_a_module, through_a_package, Derived(Kind.ONE), Base(Kind.ONE).value, lambda: write() or read(),
         functools.cache(plain), np.errstate(all="ignore")(plain), functools.partial(plain),
     ]
 """
@@ -203,6 +202,19 @@ def test_workers_run_the_callers_code_after_a_constant_is_set_and_after_a_reload
         own = module(WAYS.format(edit=edit))
         own.SCALE = 3
         assert Workers(2).map(lambda way: way(), own.ways, "ways") == [3 * edit] * 9
+
+
+LOCK, SETTING = threading.Lock(), 1
+
+
+def beside_a_lock(_):
+    with LOCK:
+        return SETTING
+
+
+def test_a_global_that_does_not_pickle_is_the_workers_own_and_the_rest_still_travel(monkeypatch):
+    monkeypatch.setitem(globals(), "SETTING", 2)
+    assert Workers(2).map(beside_a_lock, range(2), "draws") == [2, 2]
 
 
 def test_a_copy_leaves_the_users_class_as_it_was(module):
