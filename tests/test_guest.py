@@ -76,6 +76,7 @@ def test_no_family_changes_the_state_of_the_process(tmp_path):
     assert python(STATE + EVERY_FAMILY + changed, tmp_path) == "[]"
 
 
+@pytest.mark.slow
 def test_the_start_method_of_multiprocessing_is_left_to_the_user(tmp_path):
     script = "import multiprocessing as mp\nfrom optmi import GMM\nmp.set_start_method('spawn')\n"
     assert python(script + "from optmi import Sensitivity\nprint(mp.get_start_method())", tmp_path) == "spawn"
@@ -87,6 +88,7 @@ def test_a_module_of_the_users_named_formulations_hides_nothing(tmp_path):
     assert python(f"import formulations\n{EVERY_FAMILY}\nprint(formulations.OWNER)", tmp_path) == "user"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [True, False], ids=["with the link", "without it"])
 def test_the_wheel_holds_every_formulation_and_installs_only_optmi(link, tmp_path):
     pytest.importorskip("build")

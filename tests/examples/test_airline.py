@@ -43,6 +43,7 @@ def test_the_index_here_and_from_the_exported_file(fit, tmp_path, need):
     assert elsewhere.objective(fit.formulation("index"), tmp_path) == pytest.approx(found.estimate, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "keywords"), [("index", {}), *(("index-upper", {"draw": b}) for b in (0, 7))]
 )

@@ -129,6 +129,7 @@ def test_a_firm_that_is_drawn_twice_is_two_firms(absorb):
         )
 
 
+@pytest.mark.slow
 def test_a_resample_may_lack_a_group_and_workers_change_nothing():
     frame = plain_gmm.panel(30, 6, kept=1.0)
     frame.loc[(frame["firm"] < 2) & (frame["year"] == 2000), "year"] = 1999

@@ -24,6 +24,7 @@ def bounds(names="abc", means=(0.5, 0.2, -0.1)):
     return optmi.MomentInequalities(moments, data, {"mu": (-2, 2)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", [{"drop": "a"}, {"keep": ["c", "b"]}, {"drop": lambda name: name < "b"}])
 def test_select_gives_the_model_declared_without_the_moments(chosen):
     whole = bounds()

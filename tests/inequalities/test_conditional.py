@@ -38,6 +38,7 @@ def test_a_test_is_its_definition(d, method, statistic, traced):
     assert (found.statistic, found.critical_value) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_an_interval_is_the_accepted_part_of_a_grid_in_any_units():
     data = sample(400)
     fit = declare(data).fit(draws=200)

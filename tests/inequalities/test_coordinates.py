@@ -57,6 +57,7 @@ def test_ends_are_marked_when_rounding_hides_the_moments():
     assert (close | found.searches_disagree.to_numpy()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reach", [1e4, 1e8, 1e12])
 def test_a_wider_range_changes_neither_the_index_nor_the_interval(reach):
     rng = np.random.default_rng(2)

@@ -35,6 +35,7 @@ def test_a_generated_model_has_no_unmarked_short_end(seed, method, most_marked):
     assert report.marked <= most_marked
 
 
+@pytest.mark.slow
 def test_the_check_notices_an_end_that_is_short():
     job = Job(generate(8)[1], 8, "gms")
     job.ends = job.ends - [[0, 0], [0, 0.05 * np.ptp(job.ends[1])]]

@@ -76,6 +76,7 @@ def test_every_piece_of_a_periodic_set_is_found():
     assert tuple(found.conf_int().loc["a"]) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_more_pieces_than_starts_is_marked():
     data = interval_data(0.0, n=20_000) + 0.3
     fit = band(lambda theta: np.sin(theta["a"]), data, {"a": (0, 3000)}).fit(draws=100)
@@ -91,6 +92,7 @@ def test_a_thin_hyperbola_in_a_huge_box():
     assert list(found.conf_int().loc["product"]) == pytest.approx(interval_of_f(data), abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plain", [False, True])
 def test_moments_and_targets_that_exist_only_where_the_constraints_hold(plain):
     data, log = interval_data(0.3), math.log if plain else np.log

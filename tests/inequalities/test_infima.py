@@ -45,6 +45,7 @@ def test_the_grid_is_for_one_parameter():
         model.fit(draws=40, solver="grid").misspecification()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [0.0, 0.35])
 def test_the_bounds_are_those_of_all_the_draws_though_few_are_searched(shift):
     data = examples.regression_data()
@@ -63,6 +64,7 @@ def generated_fit(seed, draws=80):
     return generate(seed)[1].model.fit(draws=draws, seed=seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [5023, 5030, 5065])
 def test_glances_spare_searches_and_leave_the_bounds_as_they_are(seed):
     fit = generated_fit(seed, draws=200)
@@ -73,6 +75,7 @@ def test_glances_spare_searches_and_leave_the_bounds_as_they_are(seed):
     assert fit.misspecification().solves.table.equals(found.solves.table)
 
 
+@pytest.mark.slow
 def test_a_glance_on_which_the_solvers_fail_spares_no_search(monkeypatch):
     def fail(*_):
         raise Unsolved(None)

@@ -158,6 +158,7 @@ def test_an_empty_set_says_whether_it_is_proved(moments):
     assert searched.outer.loc["mu"].tolist() == [-5, 5] and not searched.proved.any(axis=None)
 
 
+@pytest.mark.slow
 def test_a_spent_budget_leaves_valid_open_ends():
     fit = curved_model().fit(draws=60)
     short, whole = fit.project(method="gms", prove=True, budget=20), fit.project(method="gms", prove=True)
@@ -168,6 +169,7 @@ def test_a_spent_budget_leaves_valid_open_ends():
     assert pickle.loads(pickle.dumps(short)).outer.equals(short.outer)
 
 
+@pytest.mark.slow
 def test_functions_of_theta_and_constraints_are_proved_too():
     fit = curved_model(constraints=lambda theta: [0.3 - theta["b"] - theta["a"] ** 2]).fit(draws=60)
     result = fit.project(method="gms", targets={"at 2": lambda t: np.exp(t["a"] + 2 * t["b"])}, prove=True)

@@ -101,6 +101,7 @@ def rejections(make, repetitions, **options):
     )
 
 
+@pytest.mark.slow
 def test_clustered_data_hold_the_level_only_with_cluster():
     def make(rng, **options):
         group = np.repeat(np.arange(60), rng.integers(2, 14, size=60))

@@ -199,6 +199,7 @@ def test_labelled_inputs_are_aligned_by_name():
     assert ends(labelled, method="conditional") == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("from_file", [False, True])
 def test_the_example(from_file, tmp_path, monkeypatch, capsys):
     given = {"estimates": ESTIMATES.tolist(), "variance": VARIANCE.tolist(), "pre_periods": 3}

@@ -67,6 +67,7 @@ def test_the_equilibria_of_two_firms(fixed, profiles):
 ALIKE = {"sd xi": 0.3, "sd eta": 0.1, "sd nu": 0.2, "demand constant": -2, "fixed cost constant": 6}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "several"), [({}, 0), ({"lambda": 0.0} | ALIKE, 0), ({"lambda": 0.8} | ALIKE, 5)]
 )
@@ -150,6 +151,7 @@ def pvalue(example, n, theta, seed, change):
     return example.game(sample).fit(draws=19, seed=seed, progress=False).test(theta | change).pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nesting", [0.2, 0.8])
 def test_at_the_truth_a_pvalue_is_at_least_uniform(example, nesting):
     found = np.array(

@@ -217,7 +217,7 @@ def bounded(gap=0.5, spread=2, **options):
     ("job", "edit"),
     [
         (median, {"gap": 2}),
-        (median, {"extra": 1}),
+        pytest.param(median, {"extra": 1}, marks=pytest.mark.slow),
         pytest.param(bounded, {"gap": 2}, marks=pytest.mark.slow),
         pytest.param(bounded, {"spread": 3}, marks=pytest.mark.slow),
     ],
@@ -231,6 +231,7 @@ def test_an_edited_model_has_its_work_done_again_and_the_first_keeps_its_own(job
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_target_is_known_by_its_code(tmp_path):
     def upper(bonus, folder):
         target = {

@@ -207,6 +207,7 @@ def test_a_group_too_large_to_share_a_task_still_gets_every_draw():
     assert model.fit(points=u[1], latents=[u[1], u[1]]).simulated().tolist() == [0, 0]
 
 
+@pytest.mark.slow
 def test_the_example_runs_on_a_file(tmp_path, monkeypatch, capsys):
     rng = np.random.default_rng(0)
     markets = np.column_stack([rng.random((200, 3)), rng.integers(0, 2, (200, 2))])

@@ -60,6 +60,7 @@ def test_the_tips_of_a_thin_slanted_set_are_reached(dim):
     assert ((found["upper"] - weights @ centre) / half).tolist() == pytest.approx([1, 1], abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "reach"), [(2, 1e9), (3, 1e6)])
 def test_a_trend_in_years_in_very_wide_ranges_gives_the_ellipsoids_ends(dim, reach):
     mixing = np.diag([1, 1e3, 1e-3][:dim]) + 2005e3 * np.outer(np.eye(dim)[0], np.eye(dim)[1])
@@ -71,6 +72,7 @@ def test_a_trend_in_years_in_very_wide_ranges_gives_the_ellipsoids_ends(dim, rea
     assert not found.searches_disagree.to_numpy().any()
 
 
+@pytest.mark.slow
 def test_a_set_between_two_flats_of_the_statistic_is_found_far_from_zero():
     def interval(origin, limits):
         def masses(x, theta):
@@ -85,6 +87,7 @@ def test_a_set_between_two_flats_of_the_statistic_is_found_far_from_zero():
     assert interval(1234567.0, (-1e9, 3e9)) == pytest.approx(expected, abs=0.01 * np.ptp(expected))
 
 
+@pytest.mark.slow
 def test_the_near_end_of_a_set_that_runs_far_does_not_move_with_the_ranges():
     def least_scale(wide):
         model = optmi.models.interval_regressor(
@@ -179,6 +182,7 @@ def test_an_end_on_the_boundary_an_empty_set_and_no_free_parameter():
     assert fixed.conf_int().to_numpy().tolist() == [[1, 1]]
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_same_results():
     found = []
     for n_jobs in (1, 2):
