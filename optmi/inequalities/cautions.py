@@ -1,4 +1,4 @@
-"""Notes on data that the tests' large-sample theory suits badly: rare moments, constant ones, and heavy tails."""
+"""Notes on constant moments, and on heavy tails that cost a test its power."""
 
 from collections.abc import Sequence
 
@@ -14,23 +14,7 @@ from optmi.resampling.draws import quantile
 from optmi.results.summary import figure
 from optmi.solvers.log import SolveLog
 
-FEW = 10  # units behind a moment's variance, as in the usual rule for a count's normal approximation
-FEW_SHARE = 0.2  # in a sample so small that normal data come near FEW: they score a third of its size
 ABSURD = 2.0  # times the most that normal draws could give, on the scale of a t value
-MOST_NAMES = 40
-
-
-def rare_moments(sample: Sample, at: Snapshot) -> tuple[str, ...]:
-    """Name the moments whose variance comes from a few units, the fewest first."""
-    units, counts = sample.units, sample.effective_units(at)[: sample.declared]
-    few = np.flatnonzero(counts < min(FEW, FEW_SHARE * units.count))
-    if not few.size:
-        return ()
-    names = checks.listing([sample.names[j] for j in few[np.argsort(counts[few], kind="stable")]], MOST_NAMES)
-    return (
-        f"These moments rest on few {units.kind}s: {names}. The variance of each comes from fewer than {FEW} of "
-        "them, so large-sample theory may be a poor guide. Merge small cells, or trim or rescale extreme values.",
-    )
 
 
 def failing(sample: Sample, at: Snapshot) -> list[str]:

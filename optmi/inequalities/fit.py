@@ -13,6 +13,7 @@ from optmi.inequalities.index.misspecification import Misspecification, at_zero,
 from optmi.inequalities.intervals import Intervals
 from optmi.inequalities.methods import registry
 from optmi.inequalities.methods.procedure import Procedure, Request
+from optmi.inequalities.methods.spur1 import SPUR1
 from optmi.inequalities.proof.prover import Prover
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
@@ -64,7 +65,7 @@ class InequalityFit:
     ) -> None:
         solvers = SolverChoice(solver, catalogue.INEQUALITIES)
         self._searches = Searches(sample, constraints, solvers, workers, kappa, tau, eta)
-        self._box, self._units, self._counts, self._without = box, units, counts, without
+        self._box, self._units, self._data_counts, self._without = box, units, counts, without
         self._check_functions = check_functions
         self._procedures: dict[Request, Procedure] = {}
         self._projections: dict[Any, Intervals | SeparateIntervals] = {}
@@ -99,7 +100,6 @@ class InequalityFit:
                 *reports.unsolved_note(upper.unsolved, draws, "the upper bound", f"it would be {highest}"),
                 *reports.unsolved_note(lower.unsolved, draws, "the lower bound", "it could only be higher"),
                 *cautions.heavy_bound(sample, upper.attained, alpha),
-                *cautions.rare_moments(sample, at),
                 *reports.notes(sample, counts),
             )
         violations = pd.Series(-at.mean, index=searches.sample.names)
@@ -117,6 +117,7 @@ class InequalityFit:
             _root_n=at.root_n,
             _upper=upper.values,
             _lower=lower.values,
+            _cautious=lower.cautious,
             _every_upper=self._every_upper,
         )
 
@@ -172,6 +173,9 @@ class InequalityFit:
     ) -> TestResult:
         """Test that ``theta`` satisfies the moments or, under SPUR, that it is among the values that come closest.
 
+        With no free parameter the one theta always comes closest, so "spur2" is then its ``second`` test alone, at
+        the whole level: a test of the model.
+
         Args:
             theta: A mapping by name, or a sequence in order. Fixed parameters may be left out.
             method: "spur2" and "spur1" allow for misspecification (Andrews and Kwon, 2022). The others assume a
@@ -207,13 +211,17 @@ class InequalityFit:
             >>> fit.test({"mu": 0.5}).reject, fit.test({"mu": 1.5}, method="gms").reject
             (False, True)
         """
+        if of_the_model := not self._box.free and isinstance(method, str) and method == "spur2":
+            method, alpha1, second = checks.choice("second", second, registry.SECOND), None, "gms"
         request = self._request(method, statistic, alpha, selection, alpha1, terms=terms, second=second)
         self._check_functions()
         point = self._point(theta)
         with one_thread():
             at, procedure = self._searches.sample.at(point), self._procedure(request)
+            if of_the_model:  # its options stay those of spur2
+                SPUR1.check("spur2", procedure.setting)
             if at.degenerate and not request.method.allows_constant:
-                self._searches.refuse_constant()
+                self._searches.refuse_constant(search=False)
             settled = procedure.accepts_at_once(at)
         if not settled:
             return self._tested(procedure, at)
@@ -252,12 +260,12 @@ class InequalityFit:
             statistic: As in ``test``.
             alpha: One minus the confidence level.
             targets: Parameter names, or a mapping from a label to a function of theta. All parameters by default.
-            selection: As in ``test``.
+            selection: As in ``test``. "calibrated" takes "t", or "shrink" as in its paper.
             alpha1: As in ``test``.
             second: As in ``test``.
             terms: As in ``test``.
             rho: For "calibrated": the moments are taken to be linear within this over root n of each parameter, in
-                its own units. The default, about 3 to 7, suits parameters that move the moments on a scale of 1.
+                its own units. By default it is about 3 to 7, in units that move some moment by a standard deviation.
             prove: "auto" proves the ends wherever that is cheap, as for linear moments or for one or two parameters.
                 True tries on any model that traces, until the budget is spent. False only searches.
             budget: With ``prove=True``, the most cells of theta to examine. By default 50,000.
@@ -346,6 +354,11 @@ class InequalityFit:
         draws = f"{units.draws:,} {kind} draws, seed {units.resampler.seed}"
         return f"InequalityFit({draws}, parameters {list(self._box.names)})"
 
+    @property
+    def _counts(self) -> Named[int]:
+        rare = len(self._searches.sample.rare)
+        return Named(self._data_counts | ({"moments with few events": rare} if rare else {}), "count")
+
     def _every_upper(self) -> Array:
         with one_thread():
             return self._searches.upper.every.values
@@ -367,7 +380,6 @@ class InequalityFit:
         with one_thread():
             verdict, pvalue = procedure.test(at, log)
             constants, broken = cautions.constant_moments(sample, at)
-            rare = cautions.rare_moments(sample, at)
         shared = procedure.shared
         counts = reports.counts(self._counts | verdict.counts | constants, shared.unsolved)
         return TestResult(
@@ -377,7 +389,7 @@ class InequalityFit:
             verdict.statistic,
             verdict.reject,
             lambda: Reference(verdict.critical_value, pvalue(), verdict.draws),
-            (*shared.notes, *broken, *verdict.notes, *rare, *reports.notes(sample, counts)),
+            (*shared.notes, *broken, *verdict.notes, *reports.notes(sample, counts)),
             counts,
             shared.log + log,
         )

@@ -84,7 +84,6 @@ class Intervals:
             notes = (*procedure.shared.notes, *remarks, *self._at_ends(procedure), *self._readings(procedure))
             notes += self._proof_notes
             notes += () if procedure.robust or self._found else reports.index_notes(searches.minimum)
-        notes += cautions.rare_moments(searches.sample, searches.sample.at(searches.space.origin))
         notes += reports.notes(searches.sample, counts)
         title = label if alpha is None else f"{label} {percent(alpha)}"
         region = (lambda: self._region(title)) if 0 < len(self._box.free) <= PICTURED else None

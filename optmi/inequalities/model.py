@@ -17,12 +17,14 @@ from numpy.typing import ArrayLike
 from optmi.errors import InputError, warn
 from optmi.inequalities.conditional.cubes import Cubes, covariates_of
 from optmi.inequalities.conditional.fit import ConditionalFit
-from optmi.inequalities.conditional.sample import ConditionalSample
+from optmi.inequalities.conditional.sample import ConditionalSample, missing_in_cubes
 from optmi.inequalities.fit import InequalityFit
 from optmi.inequalities.rms.tuning import SEARCH
 from optmi.inequalities.sample.base import Sample
+from optmi.inequalities.sample.events import Events, missing_events
 from optmi.inequalities.sample.preliminary import Estimator, Preliminary
 from optmi.inequalities.sample.structure import represent
+from optmi.inequalities.sample.weights import Weights
 from optmi.inequalities.space.scalars import Scalars
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
@@ -66,6 +68,8 @@ class MomentInequalities:
             them, by the method of Andrews and Shi (2013). Ask with ``method="gms"``.
         resolution: With ``conditioning``, the finest cubes have twice this many to a side. By default a side has
             about the 2d-th root of n, for d columns.
+        event_size: How far one event would move a row's moment, for a cell that never shows an outcome: 1 for an
+            indicator, or 0 if no event is possible. It is needed only where an error asks for it.
 
     Raises:
         InputError: If a column that is used is absent, not numeric or has missing values; if a range is not valid;
@@ -98,6 +102,7 @@ class MomentInequalities:
         preliminary: Callable[..., Any] | None = None,
         conditioning: Sequence[str] | str | None = None,
         resolution: int | None = None,
+        event_size: float | None = None,
     ) -> None:
         box = Box.parse(parameters)
         if len(box.free) > MAX_PARAMETERS:
@@ -110,6 +115,8 @@ class MomentInequalities:
             raise InputError(
                 "Conditional moments have no theory for a preliminary estimate. Leave out one of the two."
             )
+        self._event_size = None if event_size is None else checks.non_negative("event_size", event_size)
+        self._noise: dict[int | None, Array] = {}
         self._functions, functions = Functions(), {}
         moments, equalities = (
             self._functions.add("moments", moments),
@@ -194,6 +201,7 @@ class MomentInequalities:
         other = copy.copy(self)
         other.__dict__.pop("_trace", None)
         other._function = self._function.only(kept, self._probes[0])
+        other._noise = {}
         other._left_out += len(names) - len(kept)
         return other
 
@@ -223,7 +231,8 @@ class MomentInequalities:
             n_jobs: The number of worker processes, or -1 for every core.
             progress: Whether work that runs past two seconds shows a bar on a terminal or in a notebook.
             resampling: "bootstrap", "normal", or "block" for a time series.
-            block_length: The blocks' length, the cube root of n by default. With "normal", a HAC bandwidth.
+            block_length: The blocks' length, by default twice the bandwidth of Andrews (1991) for the moments, and at
+                least the cube root of n. With "normal", a HAC bandwidth.
             kappa: The t value above which a moment counts as slack, and is left out of the critical value. The
                 root of log n by default. For "rms" it is from Table I of Andrews and Jia (2008).
             tau: How far the set estimate reaches, in standard errors. The root of log n by default.
@@ -241,7 +250,9 @@ class MomentInequalities:
             SolverError: If a solver that is named is not installed.
         """
         self._functions.check()
-        units = DrawnUnits.parse(self.n, self._clusters, resampling, block_length, draws, seed, resamples)
+        units = DrawnUnits.parse(
+            self.n, self._clusters, resampling, block_length, draws, seed, resamples, self._series
+        )
         if (
             units.draws * len(self.moment_names) * (len(self._cubes.weights) if self._cubes else 1)
             > MAX_CELLS
@@ -312,11 +323,16 @@ class MomentInequalities:
             "clusters": self._clusters,
             "parameters": self._box,
             "moments": (self.moment_names, self._function.sizes),
+            "event_size": self._event_size,
             "conditioning": self._conditioning,
         }
         # A column that is read only at some thetas is among the others, and counts if the code names it.
         model = self._functions.identity(self._box.landmarks(), columns=others)
         return Checkpoint.open(folder, job | dict(options), model)
+
+    def _series(self) -> Array:
+        """Each moment's rows at a few thetas, whose combinations stand for those at any other."""
+        return np.array([self._function.rows(point).copy() for point in self._probes]).T
 
     def _check_size(self) -> None:
         n, k = self._function.n, len(self._function.names)
@@ -342,16 +358,25 @@ class MomentInequalities:
     def _sample(self, units: DrawnUnits, origin: Array | None = None) -> Sample:
         """``origin`` is the point to trace around, if not the centre of the box."""
         if self._estimator:
-            return Preliminary(self._function, units, self._estimator)
+            return Preliminary(self._function, self._weights(units, False), self._estimator)
+        trace: Trace | str = f"it has more than {MAX_TRACED_MOMENTS:,} moments"
+        if len(self.moment_names) <= MAX_TRACED_MOMENTS:
+            trace = self._trace if origin is None or self._cubes else self._trace_around(origin)
+        weights = self._weights(units, isinstance(trace, Trace))
         if self._cubes:
-            traced = len(self.moment_names) <= MAX_TRACED_MOMENTS
-            return ConditionalSample(self._function, units, self._cubes, self._trace if traced else None)
-        if len(self.moment_names) > MAX_TRACED_MOMENTS:
-            return Sample(self._function, units, f"it has more than {MAX_TRACED_MOMENTS:,} moments")
-        trace = self._trace if origin is None else self._trace_around(origin)
+            return ConditionalSample(self._function, weights, self._cubes, trace)
         if isinstance(trace, str):
-            return Sample(self._function, units, trace)
-        return represent(self._function, trace, units)
+            return Sample(self._function, weights, trace)
+        return represent(self._function, trace, weights)
+
+    def _weights(self, units: DrawnUnits, traced: bool) -> Weights:
+        """With the events that the sample missed. They are found once for each kind of unit."""
+        if units.block_length not in self._noise:
+            missing = missing_in_cubes if self._cubes else missing_events
+            noise = Events(self._function, units, self._estimator, missing).noise(self._event_size, traced)
+            equalities = noise[:, self._function.sizes.get("moment", 0) :]
+            self._noise[units.block_length] = np.hstack([noise, -equalities])
+        return Weights(units, self._noise[units.block_length])
 
     @cached_property
     def _trace(self) -> Trace | str:

@@ -5,7 +5,11 @@ from collections.abc import Mapping
 from optmi.inequalities.index.minimum import Index
 from optmi.inequalities.method import repairs as repairs
 from optmi.inequalities.sample.base import Sample
+from optmi.inequalities.sample.events import UNSEEN
+from optmi.inputs import checks
 from optmi.inputs.named import Named
+
+MOST_NAMES = 40
 
 
 def counts(found: Mapping[str, int], unsolved: int) -> Named[int]:
@@ -24,7 +28,11 @@ def notes(sample: Sample, counts: Mapping[str, int]) -> tuple[str, ...]:
     found += [f"{phrase[0].upper()}{phrase[1:]}: {count:,}." for phrase, count in counts.items() if count]
     if not sample.exact:
         found.append(f"The moments are solved numerically, because {sample.reason}.")
-    return (" ".join(found),)
+    rare = (
+        f"These moments rest on few events: {checks.listing(sample.rare, MOST_NAMES)}. Each has the variance of up to "
+        f"{UNSEEN} more events added, so that an outcome which was not seen is not taken to be impossible."
+    )
+    return (rare, " ".join(found)) if sample.rare else (" ".join(found),)
 
 
 def unsolved_note(count: int, draws: int, what: str, consequence: str) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optmi.errors import InputError
 from optmi.formulations import index as index_formulation
@@ -159,23 +160,24 @@ class Searches:
     def level_set(self, level: float, allowance: float) -> Method:
         return LevelSet(self.sample, self.solvers, level, allowance)
 
-    def refuse_constant(self) -> None:
+    def refuse_constant(self, search: bool = True) -> None:
         """Refuse a moment that is constant at every theta. One that is so only at some, as an indicator is beyond
-        the data, holds or fails there for certain."""
-        if self._always_constant:
+        the data, holds or fails there for certain. Without ``search``, a few thetas must show it."""
+        sample = self.sample
+        constant = self._constant_wherever_searched if search else sample.always_constant()
+        if names := [name for name, flat in zip(sample.names[: sample.declared], constant) if flat]:
             raise InputError(
-                f"The moment {checks.listing(self._always_constant)} is constant across {self.sample.units.kind}s at "
-                "every theta tried, so it has no standard deviation. Remove it, move a restriction on theta alone to "
-                "constraints=, or use method='sn', 'sn2s' or 'eb2s', which allow it."
+                f"The moment {checks.listing(names)} is constant across {sample.units.kind}s at every theta tried, so "
+                "it has no standard deviation. If it is of an outcome that no row shows, pass event_size=1. Otherwise "
+                "remove it, move a restriction on theta alone to constraints=, or use method='sn', 'sn2s' or 'eb2s', "
+                "which allow it."
             )
 
     @cached_property
-    def _always_constant(self) -> list[str]:
+    def _constant_wherever_searched(self) -> NDArray[np.bool_]:
         sample = self.sample
         constant = np.count_nonzero(sample.summaries(sample.box.probes(3))[1] > 0, axis=0) == 0
-        if constant.any():
-            constant &= ~self.starts.varies
-        return [name for name, flat in zip(sample.names[: sample.declared], constant) if flat]
+        return np.asarray(constant & ~self.starts.varies if constant.any() else constant)
 
     def refuse_without_theory(self, what: str) -> None:
         """Andrews and Kwon's theory is for the plain bootstrap of independent units."""

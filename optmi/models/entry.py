@@ -66,7 +66,9 @@ def entry_game(
             raise optmi.InputError(
                 f"The range of {name!r} must not reach above 0: these moments are for rivals."
             )
-    return optmi.MomentInequalities(_Moments(firms), data, ranges, cluster=cluster, missing=missing)
+    return optmi.MomentInequalities(
+        _Moments(firms), data, ranges, cluster=cluster, missing=missing, event_size=1
+    )
 
 
 class _Moments:

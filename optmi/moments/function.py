@@ -136,8 +136,8 @@ class MomentFunction:
                 raise
             return np.full((self.n, len(self.names)), -1.0 if finite else np.nan)
 
-    def _rows(self, point: Array, extra: Sequence[Any], finite: bool) -> Array:
-        outputs = self.outputs(plain_theta(self.box, point), *extra)
+    def stacked(self, outputs: Sequence[Any]) -> Array:
+        """Plain outputs as one (n, k) array."""
         whole = outputs[0]
         if len(outputs) == 1 and isinstance(whole, np.ndarray) and whole.shape == (self.n, len(self.names)):
             values = whole if whole.dtype == np.float64 else to_floats(whole, "The moment function's result")
@@ -146,6 +146,10 @@ class MomentFunction:
             for at, column in enumerate(self.columns(outputs)):
                 floats = getattr(column, "dtype", None) == np.float64
                 values[:, at] = column if floats else to_floats(column, f"The moment {self.names[at]!r}")
+        return values
+
+    def _rows(self, point: Array, extra: Sequence[Any], finite: bool) -> Array:
+        values = self.stacked(self.outputs(plain_theta(self.box, point), *extra))
         if finite and not np.isfinite(values).all():
             row, at = np.argwhere(~np.isfinite(values))[0]
             raise InputError(

@@ -3,13 +3,13 @@
 Once rows are summed or averaged into units, every method runs as it would on independent rows.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from optmi.errors import InputError
 from optmi.inputs import checks
@@ -19,6 +19,7 @@ from optmi.inputs.groups import read_groups, singletons
 from optmi.inputs.limits import MIN_BLOCKS
 from optmi.inputs.named import Named
 from optmi.resampling.draws import Resampler
+from optmi.resampling.kernels import BARTLETT
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,15 +107,16 @@ class DrawnUnits(Units):
         draws: Any,
         seed: Any,
         resamples: Any,
+        series: Callable[[], Iterable[Array]] = tuple,
     ) -> "DrawnUnits":
-        """Check a user's options for the draws."""
+        """Check a user's options for the draws. ``series`` gives what a default block length is to suit."""
         normal = checks.choice("resampling", resampling, ("bootstrap", "normal", "block")) == "normal"
         if resamples is not None and resampling != "bootstrap":
             raise InputError(
                 f"resamples replaces the draws of resampling='bootstrap', not {resampling!r}. Pass one."
             )
         if resampling == "block" or block_length is not None:
-            block_length = _block_length(rows, clusters, resampling, block_length)
+            block_length = _block_length(rows, clusters, resampling, block_length, series)
         units = Units(rows, clusters, None, block_length)
         resampler = Resampler.parse(units.count, draws, seed, resamples, units.kind, size=round(units.n))
         return cls(rows, clusters, None, block_length, normal, resampler=resampler)
@@ -199,7 +201,9 @@ def _checked_weights(data: Data, weights: Array) -> Array:
     return weights
 
 
-def _block_length(rows: int, clusters: Rows | None, resampling: str, length: Any) -> int:
+def _block_length(
+    rows: int, clusters: Rows | None, resampling: str, length: Any, series: Callable[[], Iterable[Array]]
+) -> int:
     if clusters is not None:
         raise InputError(
             "Blocks are for one time series and clusters for independent groups. Use one of them."
@@ -209,7 +213,21 @@ def _block_length(rows: int, clusters: Rows | None, resampling: str, length: Any
             "block_length needs resampling='block', or 'normal' for normal draws with a HAC variance: "
             "the plain bootstrap treats rows as independent."
         )
-    return block_length(rows, length)
+    if length is not None:
+        return block_length(rows, length)
+    correlations = np.array([each for columns in series() for each in _autocorrelations(columns)] or [0.0])
+    return block_length(rows, None, round(2 * BARTLETT.automatic(correlations, rows)))
+
+
+def _autocorrelations(columns: Array) -> Array:
+    """Those of the uncorrelated combinations of some columns that are the most and the least autocorrelated."""
+    columns = columns[:, np.ptp(columns, axis=0) > 0]
+    if not columns.size:
+        return np.zeros(0)
+    centred = columns - columns.mean(axis=0)
+    basis = linalg.orth(centred / np.abs(columns).max(axis=0), 1e-9)
+    lagged = basis[1:].T @ basis[:-1]
+    return np.linalg.eigvalsh((lagged + lagged.T) / 2)
 
 
 def block_length(rows: int, given: Any, least: int = 1) -> int:

@@ -101,6 +101,7 @@ class TestResult(Result):
         return plots.distribution({} if draws is None else {"simulated": draws}, marks, self.method, ax)
 
     def _decision(self) -> str:
-        null = f"{assignment(self.theta)} is in the identified set" if self.theta else "the model holds"
+        model = "the moments hold once they are relaxed" if self.method == "SPUR1" else "the model holds"
+        null = f"{assignment(self.theta)} is in the identified set" if self.theta else model
         verdict = "rejected" if self.reject else "not rejected"
         return f"The null hypothesis that {null} is {verdict} at the {100 * self.alpha:.6g}% level."

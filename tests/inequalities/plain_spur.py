@@ -98,6 +98,14 @@ class Plain:
         xi = self.root_n * (-self.mean(theta) - self.index) / (self.simulated_sd(theta) * self.kappa)
         return (-self.nu(theta) - np.where(-xi > 1, np.inf, 0)).max(axis=1)
 
+    def lower_quantile(self, alpha):
+        """The highest of that one's and two more, over the moments within 3 kappa of the worst."""
+        theta = self.minimiser
+        t, (means, sds) = self.root_n * self.mean(theta), self.resampled(theta)
+        centred = self.root_n * (means - self.rows(theta).mean(axis=0)) / sds
+        wide = [(-each[:, t <= t.min() + 3 * self.kappa]).max(axis=1) for each in (self.nu(theta), centred)]
+        return max(quantile(each, alpha) for each in (self.lower(), *wide))
+
     def robust(self):
         """(4.25)."""
         best, least = np.full(len(self.resamples), np.inf), self.root_n * self.relaxation

@@ -14,6 +14,10 @@ def upper_quantile(values, alpha):
     return np.sort(values)[int(np.ceil(len(values) * (1 - alpha) - 1e-9)) - 1]
 
 
+def hotelling(level, rank, n):
+    return n * rank / (n - rank) * stats.f.isf(level, rank, n - rank)
+
+
 def rcc(x, alpha=0.05):
     """For moments with an invertible variance. Gives the statistic and the critical value."""
     t, omega = t_values(x), np.corrcoef(x.T)
@@ -24,7 +28,7 @@ def rcc(x, alpha=0.05):
     if binding.sum() == 1:
         tau = (nearest[~binding] / (1 - omega[binding][0, ~binding])).min()
         level = 2 * alpha * stats.norm.cdf(tau)
-    return distance**2, stats.chi2.isf(level, binding.sum()) if binding.any() else 0.0
+    return distance**2, hotelling(level, binding.sum(), len(x)) if binding.any() else 0.0
 
 
 def rsw(x, resamples, statistic, alpha=0.05):
@@ -39,15 +43,16 @@ def rsw(x, resamples, statistic, alpha=0.05):
     return score[statistic](t), upper_quantile(score[statistic](z + slack / sd), alpha - beta)
 
 
-def calibrated(moments, theta, box, direction, resamples, rho, alpha=0.05):
+def calibrated(moments, theta, box, direction, resamples, rho, selection, alpha=0.05):
     """``moments(theta)`` is an (n, k) array with no opposite columns."""
     x, d = moments(theta), len(theta)
     n, t = len(x), t_values(x)
     steps = 1e-5 * np.eye(d)
     gradient = np.column_stack([t_values(moments(theta + h)) - t_values(moments(theta - h)) for h in steps])
     gradient /= 2e-5 * np.sqrt(n)
-    draws = np.sqrt(n) * (x[resamples].mean(axis=1) - x.mean(axis=0)) / x.std(axis=0)
-    draws += np.maximum(t, 0) / np.sqrt(np.log(n))
+    draws = np.sqrt(n) * (x[resamples].mean(axis=1) - x.mean(axis=0)) / x[resamples].std(axis=1)
+    kappa = np.sqrt(np.log(n))
+    draws += np.maximum(t / kappa if selection == "shrink" else kappa * (t - kappa), 0)
     bounds = [*np.clip(np.sqrt(n) * (np.array(box) - theta[:, None]), -rho, rho), (0, None)]
     rows, cost = -np.column_stack([gradient, np.ones(len(t))]), np.eye(d + 1)[-1]
     levels = [optimize.linprog(cost, rows, each, [[*direction, 0]], [0], bounds).fun for each in draws]

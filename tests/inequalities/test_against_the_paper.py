@@ -91,7 +91,7 @@ def test_the_index_and_its_bounds(case):
     assert found.draws["lower"].to_numpy() == pytest.approx(plain.lower(), abs=2e-3)
     assert found.upper_bound == pytest.approx(plain.index + quantile(-upper, 0.05) / plain.root_n, abs=2e-3)
     assert found.interval[0] == pytest.approx(
-        plain.index - quantile(plain.lower(), 0.025) / plain.root_n, abs=1e-4
+        plain.index - plain.lower_quantile(0.025) / plain.root_n, abs=1e-4, rel=1e-3
     )
 
 

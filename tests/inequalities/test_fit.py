@@ -94,7 +94,7 @@ def test_no_free_parameter():
     plain = optmi.MomentInequalities(lambda w, t: [-w["low"], w["high"]], data, {}).fit(draws=200)
     fixed = optmi.MomentInequalities(between, data, {"mu": (0, 0)}).fit(draws=200)
     assert plain.test(method="gms").statistic == fixed.test({"mu": 0}, method="gms").statistic > 10
-    assert plain.test(method="gms").reject and not plain.test().reject
+    assert plain.test(method="gms").reject and plain.test().reject
     assert plain.misspecification().estimate == pytest.approx(-data["high"].mean() / data["high"].std(ddof=0))
     assert plain.formulation("index").solve().objective == pytest.approx(plain.misspecification().estimate)
     assert list(fixed.project().conf_int().loc["mu"]) == [0, 0]

@@ -60,8 +60,7 @@ def test_draws_whose_problem_jumps_agree_with_a_fine_grid(on_grid):
     assert index.estimate == pytest.approx(on_grid[0], abs=1e-6)
     assert index.draws["upper"].to_numpy() == pytest.approx(on_grid[1], abs=0.02)
     assert fit._searches.robust.every.values == pytest.approx(on_grid[2], abs=0.02)
-    (note,) = (note for note in index.notes if "few rows" in note)
-    assert [f"'m{j}'" in note for j in range(5)] == [False, False, True, True, True]
+    assert "moments with few events" not in index.counts  # a moment that is zero elsewhere misses none
 
 
 @pytest.mark.slow
@@ -117,7 +116,7 @@ def test_ordinary_data_get_no_caution():
         lambda w, t: [t["mu"] - w["low"], w["high"] - t["mu"]], interval_data(), {"mu": (-5, 5)}
     ).fit(draws=200)
     notes = " ".join([*fit.project().notes, *fit.misspecification().notes])
-    assert "Based on" in notes and "few rows" not in notes and "critical value" not in notes
+    assert "Based on" in notes and "few events" not in notes and "critical value" not in notes
 
 
 def test_sample_means_are_refused_for_what_they_are():

@@ -1,11 +1,9 @@
 """The tests rcc and rsw, and calibrated projection."""
 
 import itertools
-import re
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import optmi
 from tests.inequalities import examples, plain_subvector
@@ -52,7 +50,7 @@ def test_rcc_takes_a_repeated_moment_and_an_equality():
     )
     t = plain_subvector.t_values(x)
     assert equal.statistic == pytest.approx(t @ np.linalg.solve(np.corrcoef(x.T), t), rel=1e-5)
-    assert equal.critical_value == pytest.approx(7.814728)
+    assert equal.critical_value == pytest.approx(plain_subvector.hotelling(0.05, 3, len(x)))
 
 
 @pytest.mark.parametrize(
@@ -65,18 +63,6 @@ def test_rcc_refuses_a_variance_that_is_singular_for_lack_of_clusters(ask):
     )
     with pytest.raises(optmi.InputError, match="10 clusters are too few for rcc with 12 moments"):
         ask(model.fit())
-
-
-def test_rcc_warns_of_its_simulated_size_with_few_rows_for_each_moment():
-    samples = np.random.default_rng(0).normal(size=(4000, 30, 8))
-    means = samples.mean(axis=1, keepdims=True)
-    variances = (samples - means).transpose(0, 2, 1) @ (samples - means) / 30
-    size = np.mean(
-        30 * means @ np.linalg.solve(variances, means.transpose(0, 2, 1)) > stats.chi2.isf(0.05, 8)
-    )
-    with pytest.warns(optmi.OptmiWarning, match="rank 8 and come from 30 rows") as caught:
-        columns(samples[0]).fit().test(method="rcc")
-    assert int(re.search(r"(\d+)%", str(caught[0].message))[1]) / 100 == pytest.approx(size, abs=0.025)
 
 
 @pytest.mark.filterwarnings("error")
@@ -117,15 +103,17 @@ def test_an_interval_holds_every_accepted_point_of_a_grid(method, linear):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("direction", [(1, 0), (1, -2)])
-def test_a_calibrated_end_is_on_the_edge_of_the_set_by_the_definition(direction):
+@pytest.mark.parametrize(("direction", "selection"), [((1, 0), "t"), ((1, -2), "t"), ((1, 0), "shrink")])
+def test_a_calibrated_end_is_on_the_edge_of_the_set_by_the_definition(direction, selection):
     x, _, resamples = random_linear(2, 2, 4)
     (moments, model), target = curved(x), {"p": lambda t: direction[0] * t["a"] + direction[1] * t["b"]}
-    found = model.fit(resamples=resamples).project(method="calibrated", targets=target, rho=3.0)
+    found = model.fit(resamples=resamples).project(
+        method="calibrated", targets=target, rho=3.0, selection=selection
+    )
 
     def plain(theta):
         rows = lambda at: np.column_stack(moments({"x": x}, dict(zip("ab", at))))  # noqa: E731
-        return plain_subvector.calibrated(rows, theta, [(-1, 1)] * 2, direction, resamples, 3.0)
+        return plain_subvector.calibrated(rows, theta, [(-1, 1)] * 2, direction, resamples, 3.0, selection)
 
     for witness in found.witnesses["p"]:
         statistic, critical_value = plain(np.array(list(witness.values())))

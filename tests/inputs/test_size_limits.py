@@ -60,7 +60,7 @@ PAST = {
     "Draws times moments is past the limit of 200,000,000": lambda: inequalities(10, 201).fit(draws=10**6),
     "too few rows: 4. At least 5": lambda: inequalities(4, 1),
     "fewer than 5 blocks": lambda: inequalities(20, 1).fit(resampling="block", block_length=5),
-    "at most 500 moments, an equality counting twice": lambda: many(1001).test(),
+    "at most 500 moments, an equality counting twice": lambda: many(1001).misspecification(),
     "limit of 500 for a test that forms their": lambda: many(1001).test(method="pa"),
     "limit of 67,108,864": lambda: optmi.AsymptoticTest(np.eye(10), draws=70_000).size,
     "more than 64 cells": lambda: entry_game(

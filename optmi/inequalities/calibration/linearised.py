@@ -41,23 +41,26 @@ class Lines:
 
 
 class Linearisation:
-    """What every theta and every target share. ``rho`` bounds each parameter's step, in its own units."""
+    """What every theta and every target share. ``rho`` bounds each parameter's step: in its own units if the user gave
+    it, and otherwise in those of the frame, so that rescaling a parameter changes nothing."""
 
-    def __init__(self, space: Space, kappa: float, rho: float | None) -> None:
-        self.space, self.kappa, sample = space, kappa, space.sample
+    def __init__(self, space: Space, kappa: float, rho: float | None, shrink: bool) -> None:
+        self.space, sample = space, space.sample
+        self._threshold, self.rate = (0.0, 1 / kappa) if shrink else (kappa, kappa)
         near = space.frame.cloud(space.origin, NEARBY, space.step, 1.0) if space.box.free else ()
         points = map(sample.look, [space.origin, *near, *space.box.probes(PROBES)])
         self.opposites = Opposites.at([at for at in points if at is not None])
         self.rho = usual_rho(len(space.origin), self.opposites.distinct) if rho is None else rho
+        self._scale = space.frame.reach if rho is None else np.ones(len(space.origin))
         self._width = NARROW if sample.smooth else WIDE * space.step
 
     def slackness(self, t: Array) -> Array:
-        """phi: the part of each t value that the critical value takes to be real."""
-        return np.where(self.opposites.equalities, 0.0, np.maximum(t, 0.0) / self.kappa)
+        """phi. By default 0 up to kappa, as in GMS, and then steep but continuous, so that a search can follow."""
+        return np.where(self.opposites.equalities, 0.0, self.rate * np.maximum(t - self._threshold, 0.0))
 
     def units(self, gradient: Array) -> Array:
         """For each parameter, a step that moves no t value by more than 1."""
-        return 1 / np.maximum(np.abs(gradient).max(axis=0), 1 / (self.rho or 1.0))
+        return 1 / np.maximum(np.abs(gradient).max(axis=0), 1 / ((self.rho or 1.0) * self._scale))
 
     def gradients(self, points: Array) -> list[Array]:
         """(moments, parameters) at each point: of the standardised means. It is 0 where a moment is constant."""
@@ -71,13 +74,13 @@ class Linearisation:
         first, second = brackets[(slackness[brackets] == 0).all(axis=1)].T
         gradient[second] = -gradient[first]
         direction = direction * units
-        reach = self.rho if direction.any() else 0.0
+        reach = self.rho * self._scale if direction.any() else 0.0
         low, high = (
             np.clip(np.clip(at.root_n * (end - at.point), -reach, reach) / units, -FARTHEST, FARTHEST)
             for end in (space.box.lower, space.box.upper)
         )
         direction = direction / (np.abs(direction).max(initial=0.0) or 1.0)
-        draws = at.centred + slackness[:, None]
+        draws = at.studentized + slackness[:, None]
         return Lines(draws, gradient, direction, low, high, *self._constraints(at, units))
 
     @cached_property

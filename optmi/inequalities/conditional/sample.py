@@ -9,6 +9,7 @@ from scipy import sparse
 
 from optmi.inequalities.conditional.cubes import Cubes
 from optmi.inequalities.sample.base import Sample
+from optmi.inequalities.sample.events import UNSEEN
 from optmi.inequalities.sample.separable import factorise
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.sample.weights import Weights
@@ -16,9 +17,16 @@ from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_COVARIANCE_CELLS
 from optmi.moments.function import MomentFunction
 from optmi.moments.trace import Trace
-from optmi.resampling.units import DrawnUnits
 
 EPSILON = 0.05  # the share of a moment's whole variance that is added to its variance in each cube
+LEAST_UNITS = (
+    7  # in a small sample that share is this many units' worth, or skewed data are rejected too often
+)
+
+
+def missing_in_cubes(count: Array) -> Array:
+    """How many events are added in every cube: what the share of a moment's whole variance leaves short of four."""
+    return np.maximum(UNSEEN - EPSILON * count, 0.0)
 
 
 class Sums:
@@ -80,24 +88,29 @@ class Sums:
 class ConditionalSample(Sample):
     """The columns run through the cubes for each of the user's moments in turn."""
 
-    def __init__(
-        self, function: MomentFunction, units: DrawnUnits, cubes: Cubes, trace: Trace | str | None
-    ) -> None:
-        super().__init__(function, units, "they are conditional")
+    def __init__(self, function: MomentFunction, weights: Weights, cubes: Cubes, trace: Trace | str) -> None:
+        super().__init__(function, weights, "they are conditional")
+        self.weights, noise = Weights(self.units, weights.noise[:0]), weights.noise[:, : self.declared]
+        # Each moment's missed events: their standard deviation, which every cube gets whole, and their part in each
+        # draw, which a cube gets by its share of the rows.
+        self.unseen = (
+            np.linalg.norm(noise, axis=0),
+            (weights.missed @ noise).T / self.units.resampler.size**0.5,
+        )
         self.cubes, count = cubes, len(cubes.weights)
         self.names = tuple(f"{name} | cube {at}" for name in self.names for at in range(count))
         self.declared, self.equalities = count * self.declared, count * self.equalities
         self.inequalities = self.declared - self.equalities
         self._members = sparse.vstack([cubes.members, np.ones((1, function.n))], format="csr")
+        self._reach = (
+            np.sqrt(np.diff(cubes.members.indptr) / function.n)[:, None] if self.rare else np.zeros((1, 1))
+        )
         self._shared = self._sums_for_every_theta(trace) if isinstance(trace, Trace) else None
-
-    def effective_units(self, at: Snapshot) -> Array:
-        """The variance that is added makes a cube with few rows harmless."""
-        return np.full(len(self.names), np.inf)
 
     def _from_rows(self, point: Array) -> Snapshot:
         rows = self.function.rows(point)
-        sizes = np.maximum(np.abs(rows).max(axis=0), np.finfo(float).tiny)  # so that no square overflows
+        sd, draws = self.unseen
+        sizes = np.maximum(np.abs(rows).max(axis=0), sd + np.finfo(float).tiny)  # so that no square overflows
         columns = (rows / sizes).T
         if self._shared:
             parts = [
@@ -105,13 +118,13 @@ class ConditionalSample(Sample):
             ]
         else:
             parts = [(Sums(self._members, self.weights, column[:, None]), np.ones(1)) for column in columns]
-        return CubeSnapshot(self, point, parts)
+        return CubeSnapshot(self, point, parts, sd / sizes, (draws / sizes[:, None])[:, None] * self._reach)
 
     def _sums_for_every_theta(self, trace: Trace) -> list[Sums] | None:
         """At every theta, a moment that is a short sum of terms g(W) f(theta) combines the same orthonormal columns."""
         n, columns, cells = self.function.n, [], 0
         for coefficients in trace.coefficients:
-            factors = factorise(coefficients, np.full(n, 1 / n))
+            factors = factorise(coefficients, np.full(n, 1 / n), np.zeros(0))
             if factors is None:
                 return None
             columns.append(np.column_stack([np.ones(n), factors[1]]))
@@ -128,10 +141,14 @@ class CubeSnapshot(Snapshot):
         whole: Each column's moment's standard deviation with no cube, over the column's own.
     """
 
-    def __init__(self, sample: Sample, point: Array, parts: Sequence[tuple[Sums, Array]]) -> None:
+    def __init__(
+        self, sample: Sample, point: Array, parts: Sequence[tuple[Sums, Array]], unseen: Array, draws: Array
+    ) -> None:
         self._parts, self._inequalities = parts, sample.inequalities
+        self._epsilon = max(EPSILON, LEAST_UNITS / sample.units.count)
+        self._unseen, self._unseen_draws = unseen[:, None] ** 2, draws
         means, variances = map(np.array, zip(*(sums.sample(combination) for sums, combination in parts)))
-        sd = np.sqrt(self._columns(variances[:, :-1] + EPSILON * variances[:, -1:]))
+        sd = np.sqrt(self._columns(variances[:, :-1] + self._epsilon * variances[:, -1:] + self._unseen))
         super().__init__(point, sample.weights, self._columns(means[:, :-1], -1), sd, sd == 0)
         self.whole = self._columns(np.broadcast_to(variances[:, -1:], means[:, :-1].shape)) ** 0.5 / self.sd
 
@@ -139,8 +156,11 @@ class CubeSnapshot(Snapshot):
         shifts, variances = map(
             np.array, zip(*(sums.draws(combination) for sums, combination in self._parts))
         )
-        variances = self._columns(variances[:, :-1] + EPSILON * variances[:, -1:])
-        return self._columns(shifts[:, :-1], -1) / self.sd[:, None], variances / self.sd[:, None] ** 2
+        variances = self._columns(
+            variances[:, :-1] + self._epsilon * variances[:, -1:] + self._unseen[..., None]
+        )
+        shifts = self._columns(shifts[:, :-1] + self._unseen_draws, -1)
+        return shifts / self.sd[:, None], variances / self.sd[:, None] ** 2
 
     def _columns(self, values: Array, sign: int = 1) -> Array:
         """From (moments, cubes, ...) to the sample's columns, which end with the equalities times ``sign``."""

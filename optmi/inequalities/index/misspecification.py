@@ -63,6 +63,7 @@ class Misspecification(Result):
     _root_n: float
     _upper: Array  # exact where the bounds and the test turn on a draw
     _lower: Array
+    _cautious: Array
     _every_upper: Array | Callable[[], Array]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -120,7 +121,7 @@ class Misspecification(Result):
         """Each bootstrap draw's version of root n times the estimate's error, which the paper calls A*.
 
         The column ``upper`` is (5.14), behind the upper bound. ``lower`` is (5.15), behind the lower.
-        Reading this searches the draws that the bounds did not need.
+        Reading this solves the draws that the bounds did not need, which can take a while.
         """
         return pd.DataFrame({"lower": self._lower, "upper": self._all_upper}, copy=True)
 
@@ -196,7 +197,8 @@ class Misspecification(Result):
 
     @property
     def _lower_limits(self) -> Array:
-        return self.estimate - (self._lower + IOTA) / self._root_n
+        """At every level, from the highest of the paper's critical value and the two cautious ones."""
+        return self.estimate - (np.sort([self._lower, *self._cautious]).max(axis=0) + IOTA) / self._root_n
 
     def _reading(self) -> str:
         if self.reject_correct:

@@ -27,6 +27,9 @@ from optmi.search.stencil import Stencil
 from optmi.solvers.log import SolveLog
 
 FIRST_SOLVED = 4  # times alpha: the share of the draws, by their ceilings, that usually settles the quantile
+# Standard errors: the least critical value. Where other parameters can undo every draw the paper's is 0, which leaves
+# a set with no interior, and rounding rejects even an exact fit.
+LEAST = 0.05
 
 
 class Calibrated(Method):
@@ -34,9 +37,9 @@ class Calibrated(Method):
 
     label = "Calibrated"
     usual_statistic = "max"
+    fixed_selection = "takes only the selections 't' and 'shrink'"
     only_statistic = "the largest t value"
     needs_independence = correlated = continuous = screens = True
-    studentizes = False
 
     def __init__(self, setting: Setting, linearisation: Linearisation, direction: Array) -> None:
         super().__init__(setting)
@@ -47,6 +50,11 @@ class Calibrated(Method):
         count = len(constraints.names) if constraints and direction.size else 0
         self.program = CalibrationProgram(self.sample.names, self.sample.box.free, count, setting.solvers)
 
+    @classmethod
+    def check(cls, name: str, setting: Setting) -> None:
+        """It takes the paper's own rule too."""
+        super().check(name, replace(setting, selection="t") if setting.selection == "shrink" else setting)
+
     @property
     def unprovable(self) -> str:
         if len(self._direction) <= 1:
@@ -55,8 +63,7 @@ class Calibrated(Method):
 
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
         draws = self.program(self.lines(at), np.arange(self.sample.units.draws), log)
-        found = Verdict.of(self.score(at, log), draws, self.alpha, at)
-        return replace(found, counts={})  # no resample is divided by its own standard deviation
+        return Verdict.of(self.score(at, log), np.maximum(draws, LEAST), self.alpha, at)
 
     def compare(self, at: Snapshot, log: SolveLog) -> tuple[float, float]:
         """A draw whose ceiling is below those around the quantile need not be solved. It counts as 0."""
@@ -68,11 +75,11 @@ class Calibrated(Method):
         rest = rest[most[rest] > draws[around_quantile(draws, self.alpha)[0]]]
         draws[rest] = self.program(lines, rest, log)
         self._latest = at.point, draws
-        return self.score(at, log), quantile(draws, self.alpha)
+        return self.score(at, log), max(quantile(draws, self.alpha), LEAST)
 
     def ceiling(self, cell: Cell, log: SolveLog) -> float:
         """With one parameter there is no step."""
-        return quantile(self._with_no_step(cell.worst), self.alpha)
+        return max(quantile(self._with_no_step(cell.worst), self.alpha), LEAST)
 
     def lines(self, at: Snapshot) -> Lines:
         """The programs' Params at a theta."""
@@ -102,12 +109,14 @@ class Calibrated(Method):
             rows, floors = inequalities(moved, draws, held)
             return [float(np.sum(multipliers * (floors - x @ rows.T))) / len(draws)]
 
-        in_t = -multipliers[:, -len(at.t) :].mean(axis=0) * (slackness > 0) / shared.kappa
+        in_t = -multipliers[:, -len(at.t) :].mean(axis=0) * (slackness > 0) * shared.rate
         return Slopes(in_t, stencil.slope(list(map(lagrangian, stencil.points, around)))[0])
 
     def _decide(self, at: Snapshot, log: SolveLog) -> bool:
         """A draw is solved only if it reaches the statistic with no step, and at its ceiling."""
         statistic, count = self.score(at, log), self.sample.units.draws
+        if statistic <= LEAST:
+            return True
         needed = count - rank(count, self.alpha)
         doubtful = np.flatnonzero(self._with_no_step(at) >= statistic)
         if len(doubtful) < needed:
@@ -119,7 +128,7 @@ class Calibrated(Method):
         return bool((self.program(lines, doubtful, log) >= statistic).sum() >= needed)
 
     def _with_no_step(self, at: Snapshot) -> Array:
-        return np.maximum(-(at.centred + self._linearisation.slackness(at.t)[:, None]).min(axis=0), 0.0)
+        return np.maximum(-(at.studentized + self._linearisation.slackness(at.t)[:, None]).min(axis=0), 0.0)
 
 
 class CalibratedProcedure(Procedure):
@@ -154,7 +163,6 @@ class CalibratedProcedure(Procedure):
                 "Calibrated projection covers one target at a time, so it has no test of the whole of theta. Use "
                 "project(method='calibrated') and see whether the interval holds your value, or test with 'gms'."
             )
-        self.searches.refuse_constant()
         method = Calibrated(
             self.setting,
             self._linearisation,
@@ -164,12 +172,19 @@ class CalibratedProcedure(Procedure):
 
     @cached_property
     def _linearisation(self) -> Linearisation:
-        return Linearisation(self.searches.space, self.setting.usual_kappa, self.request.rho)
+        return Linearisation(
+            self.searches.space,
+            self.setting.usual_kappa,
+            self.request.rho,
+            self.request.selection == "shrink",
+        )
 
     def _notes(self) -> tuple[str, ...]:
+        fitted = "units that move some moment by about a standard deviation"
         notes = [
             "Each interval covers its own target: they do not hold jointly. The moments are taken to be linear within "
-            f"rho = {self._linearisation.rho:.5g} over root n of each parameter, in its own units."
+            f"rho = {self._linearisation.rho:.5g} over root n of each parameter, in "
+            f"{fitted if self.request.rho is None else 'its own units'}."
         ]
         if not self.searches.sample.smooth:
             notes.append(

@@ -1,15 +1,16 @@
 """The refined conditional chi-squared test of Cox and Shi (2023), on the whole of theta.
 
-It is the test of ``optmi.linear``, with the t values as estimates and their correlations as the variance.
+It is the test of ``optmi.linear``, with the t values as estimates and their correlations as the variance. Those are
+estimated, so Hotelling's law takes the place of the chi-squared, to which it tends.
 """
 
 import math
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtri, fdtrc, ndtr
+from scipy.special import fdtrc, fdtri, ndtr
 
-from optmi.errors import InputError, warn
+from optmi.errors import InputError
 from optmi.inequalities.method import Guide, Method, Setting, Verdict
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.cell import Cell
@@ -26,11 +27,10 @@ from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
 
 PROBES = 3  # thetas, all over the ranges, at which the rank of the correlations is taken
-TOLERATED = 2.0  # times alpha: the size that error in the correlations may cause without a warning
 
 
 class RCC(Method):
-    """QLR against a chi-squared with the rank of the moments that bind. An equality is two opposite rows."""
+    """QLR against Hotelling's law with the rank of the moments that bind. An equality is two opposite rows."""
 
     label = "RCC"
     usual_statistic = "qlr"
@@ -48,28 +48,22 @@ class RCC(Method):
 
     @classmethod
     def check(cls, name: str, setting: Setting) -> None:
-        """The chi-squared takes the correlations as known, which needs many units for each moment."""
         super().check(name, setting)
-        units, alpha = setting.sample.units, setting.alpha
-        if _size(setting.sample.declared, units.n, alpha) <= TOLERATED * alpha:
-            return
-        rank = _rank(setting.sample)
-        remedy = "Use method='gms' or 'rsw' with statistic='max', or fewer moments."
-        if rank >= units.count - 1:
+        units, declared = setting.sample.units, setting.sample.declared
+        if declared >= units.n - 1 and _rank(setting.sample) >= units.n - 1:
             raise InputError(
-                f"{units.count:,} {units.kind}s are too few for {name} with {setting.sample.declared:,} moments: "
-                f"some combinations of the moments would seem to have no noise. {remedy}"
-            )
-        if (size := _size(rank, units.n, alpha)) > TOLERATED * alpha:
-            warn(
-                f"{name} takes the moments' correlations as known, but they have rank {rank:,} and come from "
-                f"{units.count:,} {units.kind}s. If the moments were normal equalities, it would reject the truth "
-                f"{size:.0%} of the time, so an interval may be too short. {remedy}"
+                f"{units.n:,.0f} {units.kind}s are too few for {name} with {declared:,} moments: some combinations "
+                "of the moments would seem to have no noise. Use method='gms' with statistic='max', or fewer moments."
             )
 
     def verdict(self, at: Snapshot, log: SolveLog) -> Verdict:
-        found = self._test(at, log).verdict_at(self._nearest(at, at.t, log))
-        return Verdict(found.statistic, found.critical_value, found.pvalue, notes=(found.note,))
+        near, n = self._nearest(at, at.t, log), self.sample.units.n
+        found = self._test(at, log).verdict_at(near)
+        if near is None or not (rank := near.freedom):
+            return Verdict(found.statistic, found.critical_value, found.pvalue, notes=(found.note,))
+        tail = fdtrc(rank, n - rank, near.statistic * (n - rank) / (n * rank))
+        pvalue = float(tail / (2 * ndtr(near.taus.min())))
+        return Verdict(near.statistic, self._critical_value(near), pvalue, notes=(found.note,))
 
     def compare(self, at: Snapshot, log: SolveLog) -> tuple[float, float]:
         near = self._nearest(at, at.t, log)
@@ -92,7 +86,7 @@ class RCC(Method):
             room[binding] = np.maximum(near.residual @ inverse / (inverse**2).sum(axis=0), 0.0)
         room[Opposites.at([at]).equalities] = np.inf
         redundant = (room >= 0).sum() - (near.freedom if near else 0)
-        return Guide(at.t + room, by_count=lambda count: float(chdtri(max(count - redundant, 1), self.alpha)))
+        return Guide(at.t + room, by_count=lambda count: self._quantile(max(count - redundant, 1)))
 
     def ceiling(self, cell: Cell, log: SolveLog) -> float:
         """In the metric of the correlations, the nearest point of the null moves no farther than t does."""
@@ -106,9 +100,9 @@ class RCC(Method):
         slack = np.maximum(-near.mean - reach, 0.0)
         binding = slack <= BINDING
         if binding.sum() != 1:
-            return float(chdtri(max(binding.sum(), 1), self.alpha))
+            return self._quantile(max(binding.sum(), 1))
         tau = (slack[~binding] / (1 - root[~binding] @ root[binding][0])).min(initial=np.inf)
-        return float(chdtri(1, 2 * self.alpha * ndtr(tau)))
+        return self._quantile(1, tau)
 
     def formulation(self, at: Snapshot, description: str) -> Formulation:
         return self._polyhedron(at).distance.formulation({"y": self._violations(at, at.t)}, None, description)
@@ -119,10 +113,16 @@ class RCC(Method):
 
     def _critical_value(self, near: Nearest) -> float:
         """Where nothing is violated any value accepts, and a search needs the one that it will meet first."""
-        return near.critical_value(near.taus.min()) if near.freedom else float(chdtri(1, 2 * self.alpha))
+        return self._quantile(near.freedom, near.taus.min()) if near.freedom else self._quantile(1, math.inf)
 
     def _highest(self, at: Snapshot) -> float:
-        return float(chdtri(self._polyhedron(at).system.root.shape[1], self.alpha))
+        return self._quantile(self._polyhedron(at).system.root.shape[1])
+
+    def _quantile(self, rank: float, tau: float = 0.0) -> float:
+        """n r / (n - r) times F(r, n - r), at the level that the refinement gives."""
+        n = self.sample.units.n
+        rank = min(rank, n - 1)  # a search's smoothed count may pass any real rank
+        return float(n * rank / (n - rank) * fdtri(rank, n - rank, 1 - 2 * self.alpha * ndtr(tau)))
 
     def _nearest(self, at: Snapshot, t: Array, log: SolveLog) -> Nearest | None:
         """None where the moments that have no noise, or such a combination of them, cannot hold."""
@@ -156,10 +156,3 @@ def _rank(sample: Sample) -> int:
     points = [at for at in map(sample.look, sample.box.probes(PROBES)) if at is not None]
     varying = (at.correlation[np.ix_(~at.constant, ~at.constant)] for at in points)
     return max((int((np.linalg.eigvalsh(each) > NOISELESS**2).sum()) for each in varying), default=0)
-
-
-def _size(rank: int, n: float, alpha: float) -> float:
-    """The test's size for this many equalities in n normal units, from the F law of Hotelling's statistic."""
-    if not 0 < rank < n:
-        return float(rank > 0)
-    return float(fdtrc(rank, n - rank, chdtri(rank, alpha) * (n - rank) / (n * rank)))

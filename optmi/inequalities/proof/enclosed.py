@@ -34,10 +34,13 @@ class EnclosedMoments:
             level, spread = sample.level, np.pad(np.concatenate(sample.spread), ((0, 0), (0, k)))
             self._resampled = OfScores(sample)
         else:
-            shares = sample.weights.sample
-            level = np.array([shares @ each for each in sample.coefficients])
-            less_level = sparse.kron(sparse.eye_array(k), -np.ones((len(shares), 1)))
-            centred = sparse.hstack([sparse.vstack(sample.coefficients), less_level])
+            shares, unseen = sample.weights.sample, sample.weights.unseen
+            level = np.array([sample.weights.shares @ each for each in sample.coefficients])
+            real = np.arange(len(shares)) < len(sample.weights.shares)
+            less_level = sparse.kron(sparse.eye_array(k), -1.0 * real[:, None])
+            missed = (sparse.csr_array(np.outer(each, np.eye(1, sample.basis.size))) for each in unseen.T)
+            rows = sparse.vstack([part for both in zip(sample.coefficients, missed) for part in both])
+            centred = sparse.hstack([rows, less_level])
             spread = sparse.diags_array(np.tile(np.sqrt(shares), k)) @ centred
             self._resampled = OfRows(sample.weights)
         self._level, self._spread = Combinations(level), Combinations(spread)

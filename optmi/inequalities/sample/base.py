@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from optmi.errors import InputError
 from optmi.inequalities.sample import local
+from optmi.inequalities.sample.events import moves_freely
 from optmi.inequalities.sample.snapshot import CERTAIN, RowSnapshot, Snapshot, standardised
 from optmi.inequalities.sample.weights import Weights
 from optmi.inputs.checks import Array
 from optmi.moments.function import MomentFunction
-from optmi.resampling.units import DrawnUnits
 from optmi.search.frame import Frame
 from optmi.search.stencil import Stencil
 
@@ -37,14 +37,15 @@ class Sample:
     smooth = False  # whether the moments have no kink and no jump in theta
     affine = False  # whether the standardised moments are affine in theta
 
-    def __init__(self, function: MomentFunction, units: DrawnUnits, reason: str = "") -> None:
-        self.function, self.units, self.box, self.reason = function, units, function.box, reason
-        self.weights = Weights(units)
+    def __init__(self, function: MomentFunction, weights: Weights, reason: str = "") -> None:
+        self.function, self.weights, self.box, self.reason = function, weights, function.box, reason
+        self.units = weights.units
+        self.rare = tuple(name for name, added in zip(function.names, weights.noise.T) if added.any())
         self.declared = len(function.names)
         self.equalities = function.sizes.get("equality", 0)
         self.inequalities = self.declared - self.equalities
         self.names = (*function.names, *(f"-({name})" for name in function.names[self.inequalities :]))
-        self.root_n: float = units.n**0.5
+        self.root_n: float = self.units.n**0.5
 
     def at(self, point: Array) -> Snapshot:
         return self._from_rows(point)
@@ -73,11 +74,11 @@ class Sample:
         """The standardised means, a row for each point."""
         return standardised(*self.summaries(points))
 
-    def effective_units(self, at: Snapshot) -> Array:
-        """How many units each moment's variance rests on: their number over its kurtosis. inf if it is constant."""
-        squares = at.scores * at.scores
-        kurtosis = np.einsum("i,ij,ij->j", at.weights.sample, squares, squares)
-        return np.where(at.constant, np.inf, self.units.count / np.maximum(kurtosis, 1.0))
+    def always_constant(self) -> NDArray[np.bool_]:
+        """The moments that a few thetas show to be constant at every theta. Unless it traces, one with only two values
+        may be an indicator of theta that those thetas are beyond."""
+        level, sd = self.summaries(self.box.probes(4 if self.box.free else 1))
+        return np.asarray((sd == 0).all(axis=0) & (moves_freely(level) | (not self.box.free)))
 
     def cancels(self, point: Array) -> bool:
         """Whether the Pyomo expressions lose too many digits here. A trace multiplies powers out around its origin."""

@@ -14,10 +14,10 @@ import numpy as np
 from optmi.errors import InputError
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import CONSTANT, Snapshot
+from optmi.inequalities.sample.weights import Weights
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, Rows
 from optmi.moments.function import MomentFunction, plain_theta
-from optmi.resampling.units import DrawnUnits
 
 
 class Estimator:
@@ -35,19 +35,20 @@ class Estimator:
 class Preliminary(Sample):
     """``function`` makes the full sample's estimate itself when it is not given one."""
 
-    def __init__(self, function: MomentFunction, units: DrawnUnits, estimator: Estimator) -> None:
-        super().__init__(function, units, "each resample makes its own preliminary estimate")
+    def __init__(self, function: MomentFunction, weights: Weights, estimator: Estimator) -> None:
+        super().__init__(function, weights, "each resample makes its own preliminary estimate")
         self._estimator = estimator
 
     def at(self, point: Array) -> Snapshot:
         estimates = self._estimates(point) if self._estimator.uses_theta else self._estimates_free_of_theta
         mean, resampled = self._rows(point).mean(axis=0), np.empty((self.units.draws, self.declared))
+        unseen = self.weights.unseen[:, : self.declared]
         if self.box.excludes(point) and not np.isfinite(self.function.rows(point, finite=False)).all():
             return super().at(point)
         for draws, weights in self.weights.chunks():
             for draw, shares in enumerate(weights, draws.start):
                 rows = self.function.rows(point, estimates[draw], finite=False)
-                resampled[draw] = shares @ self.units.average(rows)
+                resampled[draw] = shares @ np.vstack([self.units.average(rows), unseen])
         if not np.isfinite(resampled).all():
             draw, j = np.argwhere(~np.isfinite(resampled))[0]
             raise InputError(
@@ -57,9 +58,6 @@ class Preliminary(Sample):
         return PreliminarySnapshot(
             self, point, self._both_signs(mean[None])[0], self._both_signs(resampled - mean).T
         )
-
-    def effective_units(self, at: Snapshot) -> Array:
-        return super().effective_units(self._from_rows(at.point))
 
     @cached_property
     def _estimates_free_of_theta(self) -> list[Any]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import NDArray
 from scipy import sparse
 
 from optmi.formulations.moment_model import param, theta_of
@@ -15,7 +16,6 @@ from optmi.inputs.data import Rows
 from optmi.moments.basis import Basis
 from optmi.moments.expressions import Terms
 from optmi.moments.function import MomentFunction
-from optmi.resampling.units import DrawnUnits
 from optmi.search.frame import Frame
 
 
@@ -26,20 +26,23 @@ class Rowwise(Sample):
     def __init__(
         self,
         function: MomentFunction,
-        units: DrawnUnits,
         weights: Weights,
         basis: Basis,
         coefficients: list[sparse.csr_array],
         first: Rows,
     ) -> None:
-        super().__init__(function, units)
-        self.weights, self.basis, self._first = weights, basis, first
+        super().__init__(function, weights)
+        self.basis, self._first = basis, first
         self.smooth = basis.smooth
         self.coefficients = coefficients + [-each for each in coefficients[self.inequalities :]]
 
+    def always_constant(self) -> NDArray[np.bool_]:
+        same = [not (matrix[1:] - matrix[:-1]).count_nonzero() for matrix in self.coefficients]
+        return np.asarray(np.array(same) & ~self.weights.unseen.any(axis=0))
+
     def cancels(self, point: Array) -> bool:
         at, f = self.at(point), np.abs(self.basis.values(point))
-        sizes = np.array([self.weights.sample @ (abs(matrix) @ f) for matrix in self.coefficients])
+        sizes = np.array([self.weights.shares @ (abs(matrix) @ f) for matrix in self.coefficients])
         return bool((sizes > CANCELLATION * (np.abs(at.level) + at.sd))[~at.constant].any())
 
     def declare(self, model: Any, frame: Frame) -> None:
@@ -47,14 +50,17 @@ class Rowwise(Sample):
         scale, constant = self._scales(frame)
         scaled = {name: matrix / size for name, matrix, size in zip(self.names, self.coefficients, scale)}
         level = {
-            name: terms.combinations((self.weights.sample @ matrix)[None])[0]
+            name: terms.combinations((self.weights.shares @ matrix)[None])[0]
             for name, matrix in scaled.items()
         }
         rows = {name: terms.combinations(matrix) for name, matrix in scaled.items()}
-        model.rows = pyo.RangeSet(0, len(shares) - 1, doc="the distinct rows")
+        real, unseen = len(self._first), dict(zip(self.names, (self.weights.unseen / scale).T.tolist()))
+        model.rows = pyo.RangeSet(0, len(shares) - 1, doc="the distinct rows, and any missed events")
         model.level = pyo.Expression(model.moments, initialize=level, doc="the sample mean, rescaled")
         model.centred = pyo.Expression(
-            model.moments, model.rows, rule=lambda m, j, i: rows[j][i] - m.level[j]
+            model.moments,
+            model.rows,
+            rule=lambda m, j, i: rows[j][i] - m.level[j] if i < real else unseen[j][i - real],
         )
         model.variance = pyo.Expression(
             model.moments, rule=lambda m, j: pyo.quicksum(shares[i] * m.centred[j, i] ** 2 for i in m.rows)

@@ -28,21 +28,23 @@ from optmi.inputs.limits import MAX_COVARIANCE_CELLS, MAX_SEPARABLE_RANK, MAX_SE
 from optmi.moments.basis import Basis
 from optmi.moments.expressions import Terms
 from optmi.moments.function import MomentFunction
-from optmi.resampling.units import DrawnUnits
 from optmi.search.frame import Frame
 
 Factors = tuple[Array, Array, Array]  # mean (terms), scores (groups, rank), spread (rank, terms)
 
 
-def factorise(coefficients: sparse.csr_array, weights: Array) -> Factors | None:
-    """One moment's factors from its (groups, terms) coefficients, or None if it takes too many."""
-    used = np.unique(coefficients.indices)
+def factorise(coefficients: sparse.csr_array, weights: Array, unseen: Array) -> Factors | None:
+    """One moment's factors from its (groups, terms) coefficients, or None if it takes too many.
+
+    ``weights`` go on with those of the ``unseen`` events, which are free of theta.
+    """
+    used = np.union1d(coefficients.indices, [0]) if unseen.any() else np.unique(coefficients.indices)
     if len(used) > MAX_SEPARABLE_TERMS and len(used) * len(weights) > MAX_COVARIANCE_CELLS // 16:
         return None
     dense = coefficients[:, used].toarray()
     mean = np.zeros(coefficients.shape[1])
-    mean[used] = dense[0] + weights @ (dense - dense[0])
-    centred = dense - mean[used]
+    mean[used] = dense[0] + weights[: len(dense)] @ (dense - dense[0])
+    centred = np.vstack([dense - mean[used], np.outer(unseen, used == 0)])
     size = np.sqrt(weights @ centred**2)
     varies = size > CONSTANT * np.abs(mean[used])
     if varies.sum() > MAX_SEPARABLE_TERMS:
@@ -62,13 +64,12 @@ class Separable(Sample):
     def __init__(
         self,
         function: MomentFunction,
-        units: DrawnUnits,
         weights: Weights,
         basis: Basis,
         factors: list[Factors],
     ) -> None:
-        super().__init__(function, units)
-        self.weights, self.basis = weights, basis
+        super().__init__(function, weights)
+        self.basis = basis
         factors = factors + [
             (-mean, -scores, spread) for mean, scores, spread in factors[self.inequalities :]
         ]
@@ -110,6 +111,9 @@ class Separable(Sample):
         level, sd = level.T, np.broadcast_to(sd, level.shape).T.copy()
         level[~precise], sd[~precise] = super().summaries(points[~precise])
         return level, sd
+
+    def always_constant(self) -> NDArray[np.bool_]:
+        return self._fixed & self._constant
 
     def cancels(self, point: Array) -> bool:
         return not self._evaluate(point)[3]
@@ -212,7 +216,7 @@ class Separable(Sample):
 
     @cached_property
     def _every_unit(self) -> Weights:
-        return Weights(self.units)
+        return self.weights.grouped(None)
 
     def _from_rows(self, point: Array) -> Snapshot:
         return RowSnapshot(point, self._every_unit, self._both_signs(self._rows(point)))

@@ -154,8 +154,8 @@ class RowSnapshot(Snapshot):
     """From the (groups, k) matrix of moments itself."""
 
     def __init__(self, point: Array, weights: Weights, rows: Array) -> None:
-        mean = rows[0] + weights.sample @ (rows - rows[0])  # exact for a constant moment
-        self._centred = rows - mean
+        mean = rows[0] + weights.shares @ (rows - rows[0])  # exact for a constant moment
+        self._centred = np.vstack([rows - mean, weights.unseen]) if len(weights.unseen) else rows - mean
         sd = _root_mean_square(self._centred, weights.sample)
         super().__init__(point, weights, mean, sd, sd <= CONSTANT * np.abs(mean) + np.finfo(float).tiny)
 

@@ -8,25 +8,25 @@ from optmi.inputs.limits import MAX_COVARIANCE_CELLS, MAX_ROWWISE_ENTRIES
 from optmi.moments.function import MomentFunction
 from optmi.moments.tape import distinct_rows
 from optmi.moments.trace import Trace
-from optmi.resampling.units import DrawnUnits
 
 
-def represent(function: MomentFunction, trace: Trace, units: DrawnUnits) -> Sample:
+def represent(function: MomentFunction, trace: Trace, of_units: Weights) -> Sample:
     """A separable sample if the moments allow it, then a row-wise one, and past that size a numerical one."""
+    units = of_units.units
     matrices = [units.average(matrix) for matrix in trace.coefficients]
     first, groups = distinct_rows(matrices)
-    weights, matrices = Weights(units, groups), [matrix[first] for matrix in matrices]
+    weights, matrices = of_units.grouped(groups), [matrix[first] for matrix in matrices]
     factors = []
-    for matrix in matrices:
-        found = separable.factorise(matrix, weights.sample)
+    for matrix, unseen in zip(matrices, weights.unseen.T):
+        found = separable.factorise(matrix, weights.sample, unseen)
         if found is None or len(found[2]) ** 2 * len(matrices) * units.draws > MAX_COVARIANCE_CELLS:
             break
         factors.append(found)
     else:
-        return separable.Separable(function, units, weights, trace.basis, factors)
+        return separable.Separable(function, weights, trace.basis, factors)
     entries = sum(matrix.nnz for matrix in matrices)
     if entries <= MAX_ROWWISE_ENTRIES:
-        return rowwise.Rowwise(function, units, weights, trace.basis, matrices, first)
+        return rowwise.Rowwise(function, weights, trace.basis, matrices, first)
     reason = f"its distinct rows need {entries:,} coefficients, past the limit of {MAX_ROWWISE_ENTRIES:,}"
     warn(f"The moment function is solved numerically, because {reason}.")
-    return Sample(function, units, reason)
+    return Sample(function, of_units, reason)

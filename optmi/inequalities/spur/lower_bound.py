@@ -9,6 +9,7 @@ import numpy as np
 
 from optmi.formulations import index_bounds
 from optmi.formulations.aids.elastic import elastic
+from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.space.descent import LOCAL_RADIUS, Solve, Unsolved, solve
 from optmi.inequalities.space.space import WARM
 from optmi.inequalities.spur.branches import MARGIN, Terms, UpperBound
@@ -21,12 +22,15 @@ from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
 
 AT_MINIMUM = 1e-3  # in standard errors: a theta this close to the least value counts as a minimiser
+COULD_BIND = 3  # times kappa, above the worst t: each of two t values can be off by well over kappa
 
 
 class LowerInfimum:
     """``points`` are minimisers. Missing one can only raise A*, and so only lowers the bound.
 
-    ``values`` and ``unsolved`` are as in ``Infima``.
+    ``values`` and ``unsolved`` are as in ``Infima``. ``cautious`` has two more rows of draws, taken at the points
+    alone. The paper's reject a true model too often: its selection measures from the worst moment, which is low by
+    chance, and its draws miss the noise of a variance that a few units hold.
     """
 
     def __init__(self, upper: UpperBound, points: Array, solvers: SolverChoice, workers: Workers) -> None:
@@ -35,6 +39,9 @@ class LowerInfimum:
         self.problem, self.log = Problem("index-lower", model, solvers, WARM), SolveLog()
         at_points = np.array([self._objectives(self._terms_of(at)) for at in range(len(points))])
         self.values, self._best = at_points.min(axis=0), at_points.argmin(axis=0)
+        self.cautious: Array = np.min(
+            [self._cautious(self._terms_of(at).at) for at in range(len(points))], axis=0
+        )
         self._at_points = self.values.copy()
         # The points span the set of minimisers. Where a draw's value is the same at all, no solve can lower it.
         self._varies = np.ptp(at_points, axis=0) > AT_MINIMUM
@@ -61,6 +68,13 @@ class LowerInfimum:
     def _objectives(self, terms: Terms) -> Array:
         """Each draw's value at a point."""
         return (terms.at.t[:, None] - terms.at.resampled_t)[self._kept(terms)].max(axis=0)
+
+    def _cautious(self, at: Snapshot) -> Array:
+        """Each draw's largest nu* and largest centred, studentised mean, over the moments that could be the worst."""
+        kept = at.t - at.t.min() <= COULD_BIND * self._upper.kappa
+        return -np.array(
+            [(at.resampled_t[kept] - at.t[kept, None]).min(axis=0), at.studentized[kept].min(axis=0)]
+        )
 
     def _attained(self, draw: int, log: SolveLog) -> Attained:
         return self._search(draw, log)[1]
