@@ -1,22 +1,30 @@
 """From a fit to Armstrong and Kolesár's sensitivity analysis."""
 
+import math
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from optmi.errors import InputError
+from optmi.gmm.adjusted import scores
+from optmi.gmm.adjusted.partitions import Layout
+from optmi.gmm.adjusted.variance import AdjustedVariance
 from optmi.gmm.estimation import weights
 from optmi.gmm.estimation.estimate import Estimate
+from optmi.gmm.estimation.first_stage import on_weakness
 from optmi.gmm.formula.design import term_key
 from optmi.gmm.geometry import COLLINEAR
 from optmi.gmm.intervals.targets import Targets
-from optmi.gmm.sample.base import Moments
+from optmi.gmm.sample.base import Batch, Moments
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.inputs import checks
+from optmi.inputs.checks import Array
 
 if TYPE_CHECKING:
     from optmi.sensitivity import Sensitivity
+    from optmi.sensitivity.experiment import Experiment
 
 
 def analysis(estimate: Estimate, target: Targets, solver: Any) -> "Sensitivity":
@@ -29,21 +37,72 @@ def analysis(estimate: Estimate, target: Targets, solver: Any) -> "Sensitivity":
             f"The estimate of {checks.listing(estimate.on_bound)} lies on its bound, and the sensitivity analysis "
             "needs an interior one. Widen the range, or fix the parameter with (a, a)."
         )
-    root = estimate.stepper.roots[-1]
-    if estimate.steps == 1:
-        root = weights.efficient(estimate.batch, estimate.point)
-    factor = moments.to_user @ np.linalg.inv(root)
     at = estimate.batch.mean(0).expansion(estimate.point)
+    factor = moments.to_user @ _root_of_variance(estimate, target.slopes[0])
     names, parameters = list(moments.names), list(moments.box.free)
-    return Sensitivity(
-        jacobian=pd.DataFrame(moments.to_user @ at.jacobian, index=names, columns=parameters),
-        variance=pd.DataFrame(factor @ factor.T, index=names, columns=names),
-        gradient=pd.Series(target.gradients[0], index=parameters, name=target.labels[0]),
-        moments=pd.Series(moments.to_user @ at.mean, index=names),
-        estimate=float(target.estimates[0]),
-        n=moments.units.rows,
-        solver=solver,
-    )
+    inputs: dict[str, Any] = {
+        "jacobian": pd.DataFrame(moments.to_user @ at.jacobian, index=names, columns=parameters),
+        "variance": pd.DataFrame(factor @ factor.T, index=names, columns=names),
+        "gradient": pd.Series(target.gradients[0], index=parameters, name=target.labels[0]),
+        "moments": pd.Series(moments.to_user @ at.mean, index=names),
+        "estimate": float(target.estimates[0]),
+        "n": moments.units.rows,
+    }
+    found = Sensitivity(**inputs, solver=solver)
+    if math.isfinite(estimate.freedom):
+        adjustment = _adjustment(estimate, target, found._model)
+        found = Sensitivity(**inputs, clusters=estimate.freedom, adjustment=adjustment, solver=solver)
+    weak = on_weakness(estimate.strengths)
+    return found._assuming([f"{weak} This analysis assumes strong instruments."] if weak else [])
+
+
+def _root_of_variance(estimate: Estimate, slope: Array) -> Array:
+    """Times its transpose, the moments' variance.
+
+    With as many moments as parameters there is one estimator, and only its own variance matters. So a singular
+    variance, as with more controls than clusters, gives way to a regular one that agrees with it there.
+    """
+    batch = estimate.batch
+    if math.isfinite(estimate.freedom) and not batch.scheme.center:  # the laws are those of a centred one
+        batch = Batch(batch.moments, batch.scheme._replace(center=True))
+    elif estimate.steps != 1:
+        return np.asarray(np.linalg.inv(estimate.stepper.roots[-1]), dtype=float)
+    if not weights.is_singular(batch, estimate.point):
+        return np.asarray(np.linalg.inv(weights.efficient(batch, estimate.point)), dtype=float)
+    if len(batch.moments.names) > len(slope):
+        raise InputError(
+            "The moments' variance is singular, as with more moments than clusters, and the sensitivity analysis of "
+            "an overidentified model needs its inverse. Absorb the dummies, or use fewer controls or instruments."
+        )
+    unit = slope / np.linalg.norm(slope)
+    own = batch.moments.units.rows * unit @ estimate.variance("conventional").cov[0] @ unit
+    return np.linalg.inv(estimate.metric.whitener) * math.sqrt(max(own, 0))
+
+
+def _adjustment(estimate: Estimate, target: Targets, model: "Experiment") -> dict[str, float]:
+    """With no doubt at all, the analysis is then about as careful as the efficient fit's own interval and J test."""
+    from optmi.sensitivity.noise import Adjustment, fitting
+
+    observed = model.overidentifying
+    if observed.size and estimate.steps == 1:
+        estimate = Estimate(estimate.moments, estimate._options._replace(steps=2))
+    layout, slopes = Layout.of(estimate.batch), target.gradients @ estimate.metric.axes
+    variance = AdjustedVariance(estimate, layout)
+    ratio, freedom = variance.errors(slopes)[0] / model.std_error, variance.freedom(slopes)[0]
+    if np.isnan(ratio):
+        raise InputError(
+            f"{target.labels[0]!r} rests on one cluster or row, so it has no standard error. Use data in which more "
+            "of them inform it."
+        )
+    j_law = 1.0, 0.0, 0.0
+    if observed.size:
+        # Beyond what fitting the weights explains, Lee's error is larger for moments that fail. The bound covers those.
+        robust = math.sqrt(slopes[0] @ estimate.variance("mr").cov[0] @ slopes[0]) / model.std_error
+        ratio /= max(robust / fitting(freedom, observed.size), 1.0)
+        statistic, law = scores.overidentification(estimate, layout)
+        if statistic > 0 and law.spare > 0:
+            j_law = observed @ observed / statistic, law.freedom / law.ratio, law.spare
+    return asdict(Adjustment(*map(float, (ratio, freedom, *j_law))))
 
 
 def invalid_instruments(moments: Moments, suspect: Any, standardize: bool) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,7 +22,7 @@ from optmi.sensitivity.experiment import Experiment
 from optmi.sensitivity.intervals.estimators import Estimators
 from optmi.sensitivity.intervals.interval import RobustInterval
 from optmi.sensitivity.intervals.tables import BiasVariancePath, BoundCurve, SetComparison
-from optmi.sensitivity.noise import Noise
+from optmi.sensitivity.noise import Adjustment, Noise
 from optmi.sensitivity.paths.ball import Ball
 from optmi.sensitivity.paths.convex import Convex
 from optmi.sensitivity.paths.frontier import BOTH, Frontier
@@ -55,6 +56,7 @@ class Sensitivity(Result):
         n: The sample size.
         clusters: How many clusters, or independent rows, the variance was estimated from, as their centred mean square.
             The intervals and the J test then allow for its noise. By default it is taken as known.
+        adjustment: What ``GMMFit.sensitivity`` finds of the clusters' leverage, as ``inputs`` reports it.
         solver: A solver, or a mapping from formulation to solver. The special-purpose ones are "closed-form",
             "homotopy" and "enumeration".
         target: The target's name in tables and plots. By default the name of a ``gradient`` that is a Series.
@@ -90,12 +92,14 @@ class Sensitivity(Result):
         estimate: float,
         n: float,
         clusters: float | None = None,
+        adjustment: Mapping[str, float] | None = None,
         solver: Any = "auto",
         target: str | None = None,
         direct: Any = None,
     ) -> None:
         self._model = Experiment(jacobian, variance, gradient, moments, estimate, n, direct)
-        self._noise = Noise(count(clusters, 2), len(self._model.overidentifying))
+        adjusted = None if adjustment is None else Adjustment.read(adjustment)
+        self._noise = Noise(count(clusters, 1), len(self._model.overidentifying), adjusted)
         self._choice = SolverChoice(solver, catalogue.SENSITIVITY)
         self._target = str(target or getattr(gradient, "name", None) or "target")
         self._known: dict[object, Estimators] = {}
@@ -136,8 +140,12 @@ class Sensitivity(Result):
     @property
     def inputs(self) -> dict[str, Any]:
         """Labelled copies of the arguments, to report as in Remark 2.3. ``Sensitivity(**s.inputs)`` is the same."""
-        clusters = {"clusters": self._noise.G} if math.isfinite(self._noise.G) else {}
-        return self._model.inputs() | clusters | {"target": self._target}
+        found = self._model.inputs() | {"target": self._target}
+        if math.isfinite(self._noise.G):
+            found["clusters"] = self._noise.G
+        if self._noise.adjustment:
+            found["adjustment"] = asdict(self._noise.adjustment)
+        return found
 
     def invalid_instruments(self, suspect: str | Iterable[str], *, standardize: bool = False) -> pd.DataFrame:
         """After ``from_pyblp``: the matrix B for instruments that may enter mean utility.
@@ -413,16 +421,11 @@ class Sensitivity(Result):
             raise InputError(
                 "The J test needs more moments than parameters, and this model is just identified."
             )
-        if len(observed) >= self._noise.G:
-            raise InputError(
-                f"There are too few clusters: {self._noise.G:g} for {len(observed)} overidentifying moments. Use "
-                "fewer moments."
-            )
         value = checks.non_negative("statistic", observed @ observed if statistic is None else statistic)
         program = Noncentrality(frontier, log)
         unit = program.value(log)
-        numbers = value, len(observed), ball.bound, alpha, unit, self._noise.G
-        return self._kept(BoundTest(*numbers, program.notes, log))
+        numbers = value, len(observed), ball.bound, alpha, unit, *self._noise.j_law()
+        return self._kept(BoundTest(*numbers, (*self._noise.cautions, *program.notes), log))
 
     @property
     def formulations(self) -> tuple[str, ...]:
@@ -475,9 +478,17 @@ class Sensitivity(Result):
             f"Sensitivity of {self._target} to misspecification",
             [
                 f"n = {model.n:,.12g}; moments: {len(model.moments):,}; parameters: {len(model.parameters):,}.",
-                pd.DataFrame([rows | {"its std. error": model.std_error}], [self._target]),
+                pd.DataFrame(
+                    [rows | {"its std. error": self._noise.ratio * model.std_error}], [self._target]
+                ),
+                *self._noise.cautions,
             ],
         )
+
+    def _assuming(self, cautions: Iterable[str]) -> "Sensitivity":
+        """A new analysis takes sentences that each of its results will carry."""
+        self._noise = replace(self._noise, cautions=tuple(cautions))
+        return self
 
     def _of(self, ball: Any) -> Estimators:
         if not isinstance(ball, MisspecificationSet):

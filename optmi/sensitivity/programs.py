@@ -49,7 +49,8 @@ def _bias_variance(known: Estimators, ball: MisspecificationSet, bias: Any = Non
     if bias is None:
         best = known.shortest(bound, _ALPHA)
         bias = best.bias
-        origin = f" That is the optimal 95% interval, whose std_error is {best.std_error:.10g}."
+        plain = data.std_error * math.hypot(1, *best._z)
+        origin = f" That is the optimal 95% interval, whose unadjusted std_error is {plain:.10g}."
     bias = checks.non_negative("bias", bias)
     said = f"The least variance, std_error squared, over {ball!r} with a worst-case bias of at most "
     unit = data.std_error * bound * frontier.unit or None  # with a bound of zero, no bias is too large

@@ -16,8 +16,8 @@ from optmi.inputs.labels import Names
 
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 _STATE = (
-    "Say which period each is, as in periods={{{0!r}: -3, ...}}. Labels that periods does not name, such as those "
-    "of controls, are left out."
+    "Say which period each is, as in periods={'before': -2, 'after': 0}. Labels that periods does not name, such as "
+    "those of controls, are left out."
 )
 
 
@@ -51,7 +51,7 @@ def shown(names: Names, before: int) -> Array:
     if times is None:
         raise InputError(
             f"The labels of estimates do not show {before} periods before the reference and {len(names) - before} "
-            f"after it, one to each: {checks.listing(names)}. {_STATE.format(names[0])}"
+            f"after it, one to each: {checks.listing(names)}. {_STATE}"
         )
     return times
 
@@ -87,7 +87,7 @@ def require_even(times: Array, names: Names, before: int) -> None:
         )
     else:
         return
-    raise InputError(f"{fault} Are the labels not the periods? {_STATE.format(names[0])}")
+    raise InputError(f"{fault} Are the labels not the periods? {_STATE}")
 
 
 def _times_of(values: Sequence[Any]) -> Array | None:

@@ -40,7 +40,9 @@ class BoundTest(Result):
     bound: float
     alpha: float
     _unit: float  # the noncentrality for a bound of 1
-    _clusters: float  # infinite for a known variance
+    _ratio: float  # this and the next two are ``Noise.j_law``
+    _scale: float
+    _freedom: float
     notes: tuple[str, ...]
     solves: SolveLog
 
@@ -57,7 +59,7 @@ class BoundTest(Result):
     @property
     def critical_value(self) -> float:
         """The value that the statistic must exceed."""
-        if self._clusters < math.inf:
+        if self._freedom < math.inf:
             unbounded = self.noncentrality == math.inf
             return math.inf if unbounded else float(self._hotelling(self.noncentrality).isf(self.alpha))
         if self.noncentrality > _NORMAL:
@@ -82,7 +84,7 @@ class BoundTest(Result):
             return 0.0
         if self._unit == 0:
             return math.inf
-        most = 10 * math.sqrt(self.statistic) + 10
+        most = 10 * math.sqrt(self.statistic) + 10 * math.sqrt(self._ratio)
         root = brentq(lambda r: self._tail(r**2) - self.alpha, 0.0, most, xtol=1e-12)
         return float(root / math.sqrt(self._unit))
 
@@ -124,10 +126,10 @@ class BoundTest(Result):
         return bound * bound * self._unit if bound and self._unit else 0.0
 
     def _hotelling(self, noncentrality: float) -> Any:
-        """G times a noncentral chi-square over an independent central one, with G - df degrees of freedom."""
+        """A noncentral chi-square over an independent central one, scaled."""
         from scipy.stats import f, ncf
 
-        G, left = self._clusters, self._clusters - self.df
+        G, left, noncentrality = self._ratio * self._scale, self._freedom, noncentrality / self._ratio
         if noncentrality > _NORMAL:  # a central chi-square with the numerator's mean and variance
             return f(noncentrality / 2, left, scale=G * (noncentrality + self.df) / left)
         scale = G * self.df / left
@@ -137,7 +139,7 @@ class BoundTest(Result):
 
     def _tail(self, noncentrality: float) -> float:
         """The chance of a larger statistic."""
-        if self._clusters < math.inf:
+        if self._freedom < math.inf:
             return (
                 1.0 if noncentrality == math.inf else float(self._hotelling(noncentrality).sf(self.statistic))
             )

@@ -113,10 +113,11 @@ class Estimators:
         if any(at_risk and math.isinf(bias) for at_risk, bias in zip(_AT_RISK[side], extremes)):
             raise frontiers.no_finite_interval(directions.biasing(point.z))
         least, largest = (float(model.std_error * each) + 0.0 for each in extremes)  # never -0.0
-        linear, std_error = model.one_step(point.z), model.std_error * point.sd
+        linear, plain = model.one_step(point.z), model.std_error * point.sd
         bias = max(largest - least, 0.0) / 2
         offset = -(least + largest) / 2 + 0.0 if bias < math.inf else 0.0
-        spread, reach = wider * std_error, wider if self._studentised else 1.0
+        std_error, spread = self._noise.ratio * plain, wider * plain
+        reach = wider if self._studentised else 1.0
         if side is None:
             half = spread * criteria.critical_value(reach * bias / spread, alpha)
             ends = linear + offset - half, linear + offset + half

@@ -128,7 +128,7 @@ class BiasVariancePath(_Intervals):
         fine = np.linspace(0, len(self) - 1, 10 * len(self) - 9)
         squares = sum((np.interp(fine, places, column) ** 2 for column in z.T), np.ones_like(fine))
         line = {"bias": np.interp(fine, places, knots["bias"])}
-        line["std_error"] = best._experiment.std_error * np.sqrt(squares)
+        line["std_error"] = best.std_error * np.sqrt(squares / (1 + best._z @ best._z))
         return pictures.frontier(pd.DataFrame(line), knots, (best.bias, best.std_error), ax)
 
 
