@@ -120,12 +120,13 @@ def firms(rows: int = 1_000_000) -> pd.DataFrame:
     return pd.DataFrame(columns | {"firm": firm, "year": year})
 
 
-def panel() -> Run:
+def panel(cov_type: str = "adjusted", cluster: Any = "firm") -> Run:
     """The default fit, in two steps with robust errors, where the peer takes one with conventional errors."""
 
     def run(frame: pd.DataFrame) -> object:
         formula = "y ~ x1 + x2 + [e ~ z1 + z2]"
-        return optmi.GMM.from_formula(formula, frame, absorb=["firm", "year"], cluster="firm").fit().summary()
+        model = optmi.GMM.from_formula(formula, frame, absorb=["firm", "year"], cluster=cluster)
+        return model.fit(cov_type=cov_type).summary()
 
     run(firms(2000))
     return partial(run, firms())
@@ -172,6 +173,16 @@ def linear_baseline() -> Run:
     return lambda: IVGMM.from_formula(formula, frame, center=True).fit().std_errors
 
 
+def curved_fit(cov_type: str = "adjusted") -> Run:
+    data = counts(100_000, 10)
+    return lambda: optmi.GMM(exponential, data, dict.fromkeys(NAMES, 0.0)).fit(cov_type=cov_type).summary()
+
+
+def adjusted(label: str, job: Any) -> Case:
+    textbook = partial(job, cov_type="mr")
+    return Case(f"the default variance: {label}", job, textbook, "'mr'", megabytes=1500, ratio=2, rounds=3)
+
+
 def scaling(label: str, small: Any, ratio: float, megabytes: float = 500, **larger: int) -> Case:
     name = f"scaling: {label}"
     return Case(name, partial(small, **larger), small, "the small job", megabytes=megabytes, ratio=ratio)
@@ -193,6 +204,9 @@ CASES = [
         "a linear fit on a million rows", linear, linear_baseline, "linearmodels", seconds=10, megabytes=2000
     ),
     Case("a million rows with absorbed effects", panel, panel_baseline, "pyfixest", megabytes=1500, ratio=2),
+    adjusted("a million rows, absorbed effects, clusters", panel),
+    adjusted("the same with independent rows", partial(panel, cluster=None)),
+    adjusted("a moment function on 100,000 rows", curved_fit),
     # The work is linear in the rows and the draws, and quadratic in the moments, whose variance is formed.
     scaling("ten times the draws on card", card_bootstrap, 12, draws=10_000),
     scaling("ten times the rows of a linear fit", partial(linear, rows=100_000), 15, 2000, rows=1_000_000),

@@ -58,8 +58,10 @@ def singletons(groups: Iterable[Rows], rows: int) -> NDArray[np.bool_]:
 
 def group_sums(values: Array, codes: Rows) -> Array:
     """Each group's sum, of values with the rows on their last axis."""
-    sums = [np.bincount(codes, each) for each in values.reshape(-1, len(codes))]
-    return np.reshape(sums, (*values.shape[:-1], -1)).astype(float)
+    found = np.empty((*values.shape[:-1], codes.max() + 1))
+    for at in np.ndindex(values.shape[:-1]):
+        found[at] = np.bincount(codes, values[at])
+    return found
 
 
 def _dimensions(data: Data, option: Any) -> list[Any]:

@@ -18,9 +18,11 @@ from optmi.gmm.sample.absorbed import AbsorbedMoments
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
-from optmi.inputs.groups import crossed, group_sums, is_nested
+from optmi.inputs.groups import crossed, is_nested
 
 WHOLE = 1 - 1e-9  # a leverage of 1, but for rounding
+# Crossing effects hide a leverage of 1. It is checked in a part that has some of its own, and most with the effects'.
+SOME, MOST = 0.05, 0.75
 UNSEEN = 3  # events, as in the rule of three
 LEADING = 100  # parts whose correlations are counted. The others' matter only where there are many degrees of freedom
 
@@ -64,9 +66,13 @@ class OfEffects:
         for codes in effects.groups.values():
             if not is_nested(codes, partition.codes):
                 scale = np.sqrt(overlap * weights / np.bincount(codes, weights)[codes])
-                cells = partition.codes if partition.kind == "row" else crossed(partition.codes, codes)
-                part, level = np.empty((2, cells.max() + 1), dtype=np.intp)
-                part[cells], level[cells] = partition.codes, codes
+                cells = (
+                    partition
+                    if partition.kind == "row"
+                    else Partition.of_cells(crossed(partition.codes, codes))
+                )
+                part, level = np.empty((2, cells.count), dtype=np.intp)
+                part[cells.codes], level[cells.codes] = partition.codes, codes
                 self._cells.append((scale, cells, part, level))
 
     def __bool__(self) -> bool:
@@ -74,7 +80,7 @@ class OfEffects:
 
     def gram(self, columns: Array) -> Array:
         """The sum over parts of c_p' H c_p, where H projects on the dummies and c_p is a part's rows of the columns."""
-        sums = (group_sums(columns * scale, cells) for scale, cells, _, _ in self._cells)
+        sums = (cells.sums(columns * scale) for scale, cells, _, _ in self._cells)
         return sum((each @ each.T for each in sums), np.zeros((len(columns),) * 2))
 
     def products(self, column: Array, chosen: Rows) -> tuple[Array, Array]:
@@ -83,7 +89,7 @@ class OfEffects:
         places = np.full(self._partition.count, -1)
         places[chosen] = np.arange(len(chosen))
         for scale, cells, part, level in self._cells:
-            sums, at = np.bincount(cells, column * scale), np.flatnonzero(places[part] >= 0)
+            sums, at = cells.sums(column * scale), np.flatnonzero(places[part] >= 0)
             own += np.bincount(part, sums**2)
             matrix = sparse.csr_array((sums[at], (places[part[at]], level[at])))
             pairs += (matrix @ matrix.T).toarray()
@@ -93,7 +99,7 @@ class OfEffects:
         """Each part's greatest share in a group that it does not hold whole, summed over the effects."""
         found = np.zeros((len(self._cells), self._partition.count))
         for row, (scale, cells, part, level) in zip(found, self._cells):
-            np.maximum.at(row, part, np.bincount(cells, scale**2) * (np.bincount(level)[level] > 1))
+            np.maximum.at(row, part, cells.sums(scale**2) * (np.bincount(level)[level] > 1))
         return found.sum(axis=0)
 
 
@@ -121,9 +127,9 @@ class OfFormula:
             corrected = inverse @ rows if short else rows @ inverse
             self._corrected[:, tile.members[tile.present]] = corrected[tile.present].T
             lost.append((vectors.mT @ rows if short else vectors.mT)[whole])
-        if self._effects:
+        if self._effects and (suspects := largest > SOME).any():
             assert isinstance(moments, AbsorbedMoments)
-            suspects = (largest + self._effects.largest() > 0.75) & (largest > 0.05)
+            suspects &= largest + self._effects.largest() > MOST
             lost += [self._lost_with_effects(moments, part) for part in np.flatnonzero(suspects).tolist()]
         kept = linalg.null_space(np.vstack(lost), rcond=LOST) if sum(map(len, lost)) else np.eye(len(factor))
         self.lost = self._into @ linalg.null_space(kept.T) if kept.size else self._into
@@ -197,6 +203,7 @@ class OfFunction:
 
     @cached_property
     def _variance(self) -> Array:
+        """A few parts' noise can look small by chance. So each counts with its own t value, as in Cochran's test."""
         leverage = np.abs(np.einsum("aj,ajp->p", self._left, self._slopes))
         doubt = special.stdtrit(np.maximum(1 / np.maximum(leverage, LIGHT) - 1, 2), 0.975) ** 2
         return self._moves * doubt @ self._moves.T

@@ -41,6 +41,11 @@ class Partition:
     codes: Rows
     kind: str
 
+    @classmethod
+    def of_cells(cls, codes: Rows) -> "Partition":
+        """Cells of one row each, as a panel's are, need no summing."""
+        return cls(np.arange(len(codes)), "row") if codes.max() + 1 == len(codes) else cls(codes, "cell")
+
     @cached_property
     def sizes(self) -> Rows:
         return np.bincount(self.codes)
@@ -93,8 +98,10 @@ class Layout(NamedTuple):
         moments, dependence = batch.moments, batch.scheme.dependence
         rows, serial = moments.units.rows, None
         if isinstance(dependence, TwoWay):
-            kinds = [*(f"cluster of {name}" for name in dependence.counts), "cell"]
-            return cls(tuple(map(Partition, dependence.groups, kinds)))
+            first, second = map(
+                Partition, dependence.groups, (f"cluster of {name}" for name in dependence.counts)
+            )
+            return cls((first, second, Partition.of_cells(dependence.groups[2])))
         if moments.units.codes is not None:
             return cls((Partition(moments.units.codes, "cluster"),))
         groups, reach = {}, 1.0
