@@ -265,5 +265,5 @@ def test_more_restrictions_than_degrees_of_freedom_are_refused():
     rng, town = np.random.default_rng(0), np.arange(200) % 20
     data = {"y": rng.normal(size=200), **{f"x{at}": (town < 3) * rng.normal(size=200) for at in range(4)}}
     fit = GMM.from_formula("y ~ 1 + x0 + x1 + x2 + x3", data, cluster=town).fit()
-    with pytest.raises(InputError, match="too many to test at once|collinear"):
+    with pytest.raises(InputError, match="too many to test at once"):
         fit.test({f"x{at}": 0 for at in range(4)})

@@ -64,6 +64,7 @@ class AndersonRubin:
         starts = linalg.eigh(self._sums @ self._sums.T, self._gram)[1][:, 0], np.eye(len(self._gram))[0]
         return min(float(optimize.minimize(self.statistic, start, tol=1e-4).fun) for start in starts)
 
+    @np.errstate(all="ignore")
     def pieces(self, alpha: float) -> list[Piece]:
         """The set for one endogenous regressor, from left to right and within its range.
 
@@ -76,7 +77,7 @@ class AndersonRubin:
             return [(lower, upper)]
         one, zero = np.eye(self.law.size), np.zeros((self.law.size,) * 2)
         roots = []
-        for each in self._variances - np.multiply.outer(self._sums, self._sums) / critical:
+        for each in (critical * self._variances - np.multiply.outer(self._sums, self._sums)) / (1 + critical):
             companion = np.block([[zero, one], [-each[0, :, 0], -each[0, :, 1] - each[1, :, 0]]])
             roots += linalg.eigvals(companion, linalg.block_diag(one, each[1, :, 1])).real.tolist()
         angles = np.unique(np.arctan(np.nan_to_num([-np.inf, *roots, np.inf])))

@@ -47,14 +47,17 @@ class Jackknife:
         batch, step, metric = estimate.batch, estimate.path.steps[-1], estimate.metric
         self._moments, self._n = batch.moments, batch.moments.units.rows
         self._k, self._d = len(self._moments.names), len(estimate.point)
-        at = batch.expansions(step.points)
+        steps, at, earlier = estimate.steps, None, None
         if estimate.kinked:
-            at = at._replace(curvature=smoothness.over_kinks(batch, estimate.point, metric))
-        steps = estimate.steps
+            at, earlier = (
+                smoothness.over_kinks(batch, each.points, metric) for each in (step, estimate.path.steps[0])
+            )
         if self._k == self._d:  # no weight matters
             step, steps = step._replace(root=metric.whitener[None]), 1
         last = Condition(batch, step, metric, at=at)
-        self._influence = Influence(last, estimate.path, steps, estimate.two_stage and self._k > self._d)
+        self._influence = Influence(
+            last, estimate.path, steps, estimate.two_stage and self._k > self._d, earlier
+        )
         self.left = last.left[0]
         self._by_unit = combined(self._influence.parts())[0] / self._n
 

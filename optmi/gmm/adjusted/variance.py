@@ -7,7 +7,7 @@ import numpy as np
 from optmi.gmm.adjusted import fixed_b
 from optmi.gmm.adjusted.jackknife import Jackknife
 from optmi.gmm.adjusted.leverage import Leverage, OfFormula, OfFunction
-from optmi.gmm.adjusted.partitions import Layout
+from optmi.gmm.adjusted.partitions import LIGHT, Layout
 from optmi.gmm.estimation.estimate import Estimate
 from optmi.gmm.geometry import INVOLVED, Mask
 from optmi.gmm.sample.linear import LinearMoments
@@ -87,14 +87,12 @@ def _skewness(moves: Array, shares: Array) -> float:
     that, at 5%. It is read off the moves themselves. A few large parts cannot show theirs, so it is also read off
     all the moves, put on one scale.
     """
-    found, cubes = 0.0, shares**2 @ shares
-    scaled, count = moves / np.sqrt(shares + np.median(shares[shares > 0])), np.count_nonzero(shares)
-    for values, normal, factor in (
-        (moves, cubes, 1.0),
-        (scaled, 1 / count**2, count * (shares**1.5).sum() ** 2),
-    ):
-        if (total := values @ values) and (
-            square := (values**2 / total @ values) ** 2 / total
-        ) > SKEWED * normal:
-            found = max(found, float(0.9 * factor * square))
+    found = 0.0
+    for scale in (1.0, shares + np.median(shares[shares > LIGHT / len(shares)])):
+        squares, even = moves**2 / scale, shares / scale
+        even /= even.sum()
+        if total := squares.sum():
+            skewness = (squares / total) @ (moves / np.sqrt(scale * total))
+            if skewness**2 > SKEWED * even**2 @ even:
+                found = max(found, 0.9 * float(skewness * (shares @ shares**0.5) / (even @ even**0.5)) ** 2)
     return min(found, MOST_SKEWED)

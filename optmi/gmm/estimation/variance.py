@@ -110,13 +110,16 @@ class Influence:
 
     Attributes:
         first: The step whose estimate the last weight is taken at. With one step or an iteration, that is the last.
+            Otherwise ``at`` may replace its expansion.
     """
 
-    def __init__(self, last: Condition, path: Path, steps: Steps, two_stage: bool) -> None:
+    def __init__(
+        self, last: Condition, path: Path, steps: Steps, two_stage: bool, at: Expansions | None = None
+    ) -> None:
         self.last, self.first, self.steps, self.two_stage = last, last, steps, two_stage
         if steps == 2:
             held = on_bounds(last.batch.moments.box, path.steps[0].points)
-            self.first = Condition(last.batch, path.steps[0], last.metric, held)
+            self.first = Condition(last.batch, path.steps[0], last.metric, held, at=at)
 
     @cached_property
     def change(self) -> "WeightChange":

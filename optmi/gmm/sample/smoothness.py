@@ -6,7 +6,7 @@ import numpy as np
 
 from optmi.errors import InputError
 from optmi.gmm.geometry import Metric
-from optmi.gmm.sample.base import Batch, Mean, Moments
+from optmi.gmm.sample.base import Batch, Expansions, Mean, Moments
 from optmi.inputs.checks import Array, listing
 
 NEAR = 2  # standard errors from the estimate, within which a jump or a kink matters
@@ -42,10 +42,10 @@ def has_kinks(moments: Moments, point: Array, lower: Array, upper: Array) -> boo
     return bool(_jumping(slopes, moments, point, lower, upper, KINK_HALVINGS))
 
 
-def over_kinks(batch: Batch, point: Array, metric: Metric) -> Callable[[Array], Array]:
-    """The mean's curvature, from its Jacobians some standard errors away. Each unit's own Hessian misses its kink."""
+def over_kinks(batch: Batch, points: Array, metric: Metric) -> Expansions:
+    """The sample's expansion, with the curvature from Jacobians some way off. A unit's own Hessian misses its kink."""
     steps = NEAR * metric.axes.T / np.sqrt(metric.rows)
-    ends = [[batch.moments.box.clip(point + side * step) for step in steps] for side in (1, -1)]
+    ends = [[batch.moments.box.clip(points[0] + side * step) for step in steps] for side in (1, -1)]
     above, below = (
         np.array([batch.moments.slopes(p[None]).total(batch.shares)[0] for p in each]) for each in ends
     )
@@ -55,7 +55,7 @@ def over_kinks(batch: Batch, point: Array, metric: Metric) -> Callable[[Array], 
         found = metric.inverse.T @ inverse @ (weights[0] @ (above - below))
         return (found + found.T)[None] / 2
 
-    return curvature
+    return batch.expansions(points)._replace(curvature=curvature)
 
 
 def is_kink(mean: Mean, point: Array, metric: Metric) -> bool:
