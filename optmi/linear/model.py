@@ -103,6 +103,8 @@ class LinearInequalities(Result):
         self._target, X = slopes.aligned(rows, owner="estimates"), others.aligned(rows, owner="estimates")
         self._errors = np.linalg.norm(root, axis=1)
         freedom = count(clusters, 3) - 1
+        # Unequal clusters shrink a variance by more than the usual correction, which counts them all, puts back.
+        root = root * np.sqrt(1 + 1 / freedom)
         system = System.of(rows[1], self._estimates, root, self._target, self._columns, X, freedom)
         self._polyhedron = Polyhedron(system, SolverChoice(solver, catalogue.LINEAR), Normals(draws, seed))
         own = target.name if isinstance(target, pd.Series) else None

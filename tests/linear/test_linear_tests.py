@@ -39,12 +39,13 @@ def test_two_independent_rows(estimates, eta, conditional, T, cc, rcc):
 
 
 def test_with_clusters_the_laws_are_students_and_hotellings():
+    """Of a variance whose divisor is the number of clusters."""
     one = independent([0], [1], clusters=9).test(3, method="least-favorable")
     assert one.critical_value == pytest.approx(stats.t.isf(0.05, 8), abs=0.02)
-    assert one.pvalue == pytest.approx(stats.t.sf(3, 8), rel=0.1)
+    assert one.pvalue == pytest.approx(stats.t.sf(math.sqrt(8), 8), rel=0.1)
     three = independent([-2, -2, -2], [0, 0, 0], clusters=9).test(0, method="cc")
     law = stats.f(3, 6, scale=3 * 8 / 6)
-    assert (three.critical_value, three.pvalue) == pytest.approx((law.isf(0.05), law.sf(12)))
+    assert (three.critical_value, three.pvalue) == pytest.approx((law.isf(0.05), law.sf(12 * 8 / 9)))
 
 
 def test_the_least_favourable_critical_value_is_that_of_the_largest_normal():
