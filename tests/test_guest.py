@@ -80,6 +80,9 @@ def test_no_family_changes_the_state_of_the_process(tmp_path):
 def test_the_start_method_of_multiprocessing_is_left_to_the_user(tmp_path):
     script = "import multiprocessing as mp\nfrom optmi import GMM\nmp.set_start_method('spawn')\n"
     assert python(script + "from optmi import Sensitivity\nprint(mp.get_start_method())", tmp_path) == "spawn"
+    script = "import multiprocessing as mp\nimport optmi\noptmi.GMM\nfrom optmi.resampling.parallel import Workers\n"
+    script += "Workers(2).map(abs, [1, 2], '')\nprint(mp.get_start_method(allow_none=True))"
+    assert python(script, tmp_path) == "None"
 
 
 @pytest.mark.slow
@@ -105,6 +108,10 @@ def test_the_wheel_holds_every_formulation_and_installs_only_optmi(link, tmp_pat
     names = set(zipfile.ZipFile(next(source.glob("dist/*.whl"))).namelist())
     assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {"optmi"}
     assert {f"optmi/formulations/{each.name}" for each in ROOT.glob("formulations/*.py")} <= names
+    assert {
+        "optmi/__init__.pyi",
+        "optmi/models/__init__.pyi",
+    } <= names  # the public names are read from these
 
 
 @pytest.mark.parametrize("solver", ["ipopt", "cyipopt", "pounce"])

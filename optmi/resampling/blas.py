@@ -44,8 +44,6 @@ def _controller() -> ThreadpoolController:
 
 
 def _set(counts: dict[int, int]) -> None:
-    if not counts:
-        return
     # threadpoolctl 3.8 ignores all other threads until the one that set a number leaves a limit. This one is empty.
     with _controller().select(user_api=[]).limit(limits=1):
         for at, count in counts.items():

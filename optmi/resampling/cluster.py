@@ -22,7 +22,7 @@ def is_configured() -> bool:
 
 def inside_task() -> bool:
     """Whether this is itself a task of the cluster, which must not wait for tasks that need its place."""
-    from distributed.worker import thread_state
+    from distributed.utils import thread_state
 
     return hasattr(thread_state, "execution_state")
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from optmi.errors import InputError, OptmiError, ignoring_warnings
 from optmi.inputs import checks, packing
+from optmi.lazy import start_method_kept
 from optmi.resampling import cluster, progress
 from optmi.resampling.blas import one_thread
 from optmi.resampling.checkpoint import Checkpoint
@@ -84,9 +85,8 @@ class Workers:
         """Each item's place and outcome as it ends, doing again the work of a worker that dies."""
         n_jobs = None if self.n_jobs == 1 else int(self.n_jobs)  # None gives way to joblib.parallel_config
         run = cluster.run if cluster.is_configured() else partial(_by_joblib, n_jobs)
-        if len(items) < 2 or (
-            cluster.inside_task() if run is cluster.run else joblib.effective_n_jobs(n_jobs) == 1
-        ):
+        alone = cluster.inside_task() if run is cluster.run else joblib.effective_n_jobs(n_jobs) == 1
+        if alone or len(items) < 2:
             yield from ((at, job(item)) for at, item in items.items())
             return
         payload = np.frombuffer(packing.dumps(job), dtype=np.uint8)  # joblib shares a large array
@@ -116,8 +116,10 @@ def _by_joblib(
 ) -> Generator[Any, None, None]:
     """Each ``function(shared, *task)`` as it ends, or all at the end on a back end such as "multiprocessing"."""
     streams = joblib.parallel.get_active_backend()[0].supports_return_generator
-    parallel = joblib.Parallel(n_jobs, batch_size=1, return_as="generator_unordered" if streams else "list")
-    ended = parallel([joblib.delayed(function)(shared, *task) for task in tasks])
+    form = "generator_unordered" if streams else "list"
+    with start_method_kept():
+        parallel = joblib.Parallel(n_jobs, batch_size=1, return_as=form)
+        ended = parallel([joblib.delayed(function)(shared, *task) for task in tasks])
     try:
         for each in ended:  # noqa: UP028  (yield from would close it, outside the filter below)
             yield each
