@@ -16,10 +16,10 @@ from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, Rows, read
 from optmi.inputs.groups import read_groups, singletons
+from optmi.inputs.kernels import BARTLETT
 from optmi.inputs.limits import MIN_BLOCKS
 from optmi.inputs.named import Named
 from optmi.resampling.draws import Resampler
-from optmi.resampling.kernels import BARTLETT
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from optmi.gmm.dependence.serial import Serial
 from optmi.inputs.checks import Array
-from optmi.resampling.kernels import PERSISTENT
+from optmi.inputs.kernels import PERSISTENT
 
 TOLERATED = 0.9  # of the long-run variance. A kernel that gets this much of it makes a 5% test one of 6.3%
 LAGS = 1000  # past which the most persistent AR(1) has no correlation left

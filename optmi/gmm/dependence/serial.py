@@ -14,8 +14,8 @@ from optmi.gmm.unit_sums import Combination, combined
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
+from optmi.inputs.kernels import KERNELS, Kernel
 from optmi.inputs.timeline import Chronology
-from optmi.resampling.kernels import KERNELS, Kernel
 
 MAX_EMPTY_PERIODS = 10_000_000  # that a HAC kernel reaches over, each of which takes as much work as a row
 
