@@ -176,7 +176,7 @@ class GMMFit(Studentised):
         )
 
     def anderson_rubin(self, alpha: float = 0.05) -> Projection:
-        """The values of a formula's endogenous coefficient that Anderson and Rubin's (1949) test does not reject.
+        """The values of a formula's endogenous coefficients that Anderson and Rubin's (1949) test does not reject.
 
         The test asks whether the excluded instruments move the residual at that value. It keeps its level however weak
         they are, with the fit's weights, clusters, kernel and absorbed effects, and it assumes that they are valid.
@@ -185,11 +185,12 @@ class GMMFit(Studentised):
             alpha: The level.
 
         Returns:
-            The set's least and greatest value, which are infinite if the instruments may be irrelevant. It is ``empty``
-            if the data reject the instruments, and ``region.pieces`` shows any gaps.
+            Each one's least and greatest value, which are infinite if the instruments may be irrelevant. It is
+            ``empty`` if the data reject the instruments. For one coefficient the ends are exact, and ``region.pieces``
+            shows any gaps. For several they come from a local search, and take no account of ``bounds``.
 
         Raises:
-            InputError: Unless the model is a formula with exactly one free endogenous coefficient.
+            InputError: Unless the model is a formula with a free endogenous coefficient.
 
         Examples:
             >>> import numpy as np
@@ -200,15 +201,10 @@ class GMMFit(Studentised):
                lower  upper
             e   0.71    1.3
         """
-        alpha, endogenous = checks.level(alpha), list(self._estimate.strengths)
-        if not endogenous:
+        alpha = checks.level(alpha)
+        if not self._estimate.strengths:
             raise InputError(
                 "The Anderson-Rubin set is for a formula with instruments, as in 'y ~ 1 + [e ~ z]'."
-            )
-        if len(endogenous) > 1:
-            raise InputError(
-                f"The Anderson-Rubin set is for one endogenous coefficient, not {checks.listing(endogenous)}. "
-                "Fix all but one with bounds={name: (a, a)}."
             )
         return AndersonRubin(self._estimate, Layout.of(self._estimate.batch)).projection(alpha)
 

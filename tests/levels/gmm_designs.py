@@ -17,7 +17,19 @@ SHAPES = {
 
 def design(rng):
     return pick(
-        rng, [regression, regression, instrumented, instrumented, panel, two_way, series, cells, function]
+        rng,
+        [
+            regression,
+            regression,
+            instrumented,
+            instrumented,
+            several,
+            panel,
+            two_way,
+            series,
+            cells,
+            function,
+        ],
     )(rng)
 
 
@@ -39,6 +51,7 @@ class Groups:
             sizes, self.label = np.ones(self.count, dtype=int), f"{self.count} rows"
         self.codes = np.repeat(np.arange(self.count), sizes)
         self.n, self.cluster = len(self.codes), self.codes if self.clustered else None
+        self.inflation = 1 + self.common**2 * (sizes @ sizes / self.n - 1)  # of a product's variance
 
     def shocks(self, rng, count, shape="normal"):
         shared, own = SHAPES[shape](rng, (count, self.count)), SHAPES[shape](rng, (count, self.n))
@@ -100,8 +113,7 @@ def instrumented(rng):
     groups, f = Groups(rng, least=4 * (k + controls)), pick(rng, [1, 4, 12, 30, 100, 400])
     wrong = k > 1 and f >= 30 and rng.random() < 0.3
     shape = "normal" if wrong else pick(rng, list(SHAPES))
-    inflation = 1 + groups.common**2 * (np.bincount(groups.codes) ** 2).sum() / groups.n - groups.common**2
-    strength, steps = np.sqrt(f * inflation / groups.n), 2 if groups.count > k + controls + 2 else 1
+    strength, steps = np.sqrt(f * groups.inflation / groups.n), 2 if groups.count > k + controls + 2 else 1
     formula = f"y ~ 1 + {' + '.join(named('c', range(controls)))} + [e ~ {' + '.join(named('z', range(k)))}]"
 
     def ask(rng):
@@ -134,6 +146,23 @@ def instrumented(rng):
 
     words = f"{k} instruments with F near {f}, {controls} controls, endogeneity {endogeneity}, {shape} errors"
     return Design(f"IV, {groups.label}, {words}{', one invalid' * wrong}", ask, 300)
+
+
+def several(rng):
+    """Two endogenous regressors, each with its own instruments."""
+    groups, k, f = Groups(rng, least=100), pick(rng, [1, 2]), pick(rng, [2, 8, 15, 100])
+    strength = np.sqrt(f * groups.inflation / groups.n)
+    formula = f"y ~ 1 + [a + b ~ {' + '.join(named('z', range(2 * k)))}]"
+
+    def ask(rng):
+        z, (u, v, w) = groups.shocks(rng, 2 * k), groups.shocks(rng, 3)
+        a, b = strength * z[:k].sum(axis=0) + 0.8 * u + 0.6 * v, strength * z[k:].sum(axis=0) + 0.5 * u + w
+        data = {"y": 1 + a + b + u, "a": a, "b": b, **named("z", z)}
+        return {
+            "instruments": interval(optmi.GMM.from_formula(formula, data, cluster=groups.cluster).fit(), "a")
+        }
+
+    return Design(f"IV, {groups.label}, two regressors with {k} instruments each and F near {f}", ask, 200)
 
 
 def persistent(rng, count, units, periods, rho, shape="normal"):

@@ -4,6 +4,9 @@ That test, Anderson and Rubin's (1949), keeps its level however weak the instrum
 of the fit's own and of the regressors, net of the exogenous ones, and its variance is taken under the null.
 """
 
+from collections.abc import Callable
+from functools import cached_property, partial
+
 import numpy as np
 from scipy import linalg
 
@@ -18,8 +21,11 @@ from optmi.results.region import Region
 from optmi.results.summary import percent
 
 NAME = "Anderson-Rubin"
+GRID = 33  # points on each piece of the set, at which a target is evaluated
 
 Piece = tuple[float, float]
+Heights = Callable[[Array, Array], Array]
+"""Two rows of numbers, from what ``along`` gives."""
 
 
 class AndersonRubin:
@@ -57,12 +63,31 @@ class AndersonRubin:
     def statistic(self, mix: Array) -> float:
         return scores.statistic(mix @ self._sums, np.einsum("a,vajbk,b->vjk", mix, self._variances, mix))
 
+    @property
     def least(self) -> float:
-        """The least statistic: a J statistic that weak instruments do not inflate. One search starts at LIML."""
-        from scipy import optimize
+        """The least statistic: a J statistic that weak instruments do not inflate."""
+        return self._minimum[0]
 
-        starts = linalg.eigh(self._sums @ self._sums.T, self._gram)[1][:, 0], np.eye(len(self._gram))[0]
-        return min(float(optimize.minimize(self.statistic, start, tol=1e-4).fun) for start in starts)
+    def points(self, alpha: float, heights: Heights) -> Array | None:
+        """Values of the endogenous coefficients in the set, a row each. None if the set is unbounded.
+
+        They include those at which each of the two ``heights`` is greatest. With one coefficient they are a grid that
+        has the pieces' ends. With several they come from local searches.
+        """
+        if len(self.places) == 1:
+            pieces = np.reshape(self.pieces(alpha), (-1, 2))
+            return (
+                None
+                if np.isinf(pieces).any()
+                else np.linspace(pieces[:, 0], pieces[:, 1], GRID).reshape(-1, 1)
+            )
+        critical = self.law.critical(alpha)
+        if self._at_infinity <= critical:
+            return None
+        if self.least >= critical:
+            return np.empty((0, len(self.places)))
+        found = np.array([self._highest(critical, heights, row) for row in (0, 1)])
+        return found if np.isfinite(found).all() else None
 
     @np.errstate(all="ignore")
     def pieces(self, alpha: float) -> list[Piece]:
@@ -90,34 +115,109 @@ class AndersonRubin:
         return [(a, b) for a, b in found if a <= b]
 
     def projection(self, alpha: float) -> Projection:
-        """The same as a user sees it. The region's points are the pieces' ends, and one in each gap."""
-        pieces, name = self.pieces(alpha), self._box.free[self.places[0]]
-        gaps = [(a[1] + b[0]) / 2 for a, b in zip(pieces, pieces[1:])]
-        points = np.r_[np.ravel(pieces), gaps]
-        region = Region(
-            f"{NAME} {percent(alpha)}", (name,), points[:, None], np.arange(len(points)) < 2 * len(pieces)
-        )
-        if not pieces:
-            note = "The moments do not hold at any value, so some instrument is likely invalid."
-            return Projection(
-                NAME, alpha, {name: None}, region, (note,), _outer={name: Outer(np.inf, -np.inf)}
-            )
-        ends = np.array([pieces[0][0], pieces[-1][1]])
-        with np.errstate(invalid="ignore"):
-            witnesses = map(self._box.theta, self.along(ends)[0])
-        bounded = np.isfinite(ends) & np.isin(ends, self._box.ranges[name])
-        lower, upper = map(End, ends.tolist(), witnesses, bounded.tolist())
-        notes = ("The set has gaps: see .region.pieces.",) if gaps else ()
-        return Projection(NAME, alpha, {name: (lower, upper)}, region, notes, _outer={name: Outer(*ends)})
+        """The set as a user sees it. That of one coefficient is exact, and has its pieces."""
+        ends, region, notes = {}, None, []
+        for place in self.places.tolist():
+            name = self._box.free[place]
+            values = self.points(alpha, partial(_either_way, place))
+            if len(self.places) == 1:
+                pieces = self.pieces(alpha)
+                gaps, values = (
+                    [(a[1] + b[0]) / 2 for a, b in zip(pieces, pieces[1:])],
+                    np.reshape(pieces, (-1, 1)),
+                )
+                tried = np.r_[values, np.reshape(gaps, (-1, 1))]
+                region = Region(
+                    f"{NAME} {percent(alpha)}", (name,), tried, np.arange(len(tried)) < len(values)
+                )
+                notes += ["The set has gaps: see .region.pieces."] if gaps else []
+            ends[name] = self._ends(place, values)
+        if None in ends.values():
+            notes.append("The moments do not hold at any value, so some instrument is likely invalid.")
+        exact = {
+            name: Outer(*((e.value for e in pair) if pair else (np.inf, -np.inf)))
+            for name, pair in ends.items()
+        }
+        return Projection(NAME, alpha, ends, region, tuple(notes), _outer=exact if region else {})
 
     def along(self, values: Array) -> tuple[Array, Array]:
-        """At these values of one endogenous coefficient: all the parameters, and the residual's size over the fit's."""
+        """At each row of endogenous coefficients: all the parameters, and the residual's size over the fit's."""
         mixes = np.column_stack([np.ones(len(values)), values - self._point[self.places]])
         scaled = mixes * self._lengths / self._lengths[0]
         return self._point + mixes @ self._shifts, np.sqrt(np.vecdot(scaled @ self._gram, scaled))
 
     def held(self, gradients: Array) -> Array:
-        """Targets' gradients, less the part that goes with one endogenous coefficient."""
+        """Targets' gradients, less the part that goes with the endogenous coefficients."""
         found = gradients.copy()
-        found[:, self.places[0]] -= gradients @ self._shifts[1]
+        found[:, self.places] -= gradients @ self._shifts[1:].T
         return found
+
+    @cached_property
+    def _minimum(self) -> tuple[float, Array]:
+        return self._search(np.eye(len(self._gram)))
+
+    @cached_property
+    def _at_infinity(self) -> float:
+        """The least statistic of the regressors alone, which tests that the instruments do not identify them."""
+        return self._search(np.eye(len(self._gram))[1:])[0]
+
+    def _highest(self, critical: float, heights: Heights, row: int) -> Array:
+        """Where one of the heights is greatest in a bounded set. NaN if the search runs off, or it has no value."""
+        from scipy import optimize
+
+        mix = self._minimum[1] / self._minimum[1][0]
+        variance = np.einsum("a,ajbk,b->jk", mix, self._variances[-1], mix)
+        information = self._sums[1:] @ np.linalg.solve(variance, self._sums[1:].T)
+        axes = np.linalg.inv(
+            np.linalg.cholesky(information / (critical - self.least))
+        )  # the set is about a ball
+
+        def values(steps: Array) -> Array:
+            return self._point[self.places] + (mix[1:] + steps @ axes) * self._lengths[0] / self._lengths[1:]
+
+        def room(step: Array) -> float:
+            return 1 - self.statistic(np.r_[1, mix[1:] + step @ axes]) / critical
+
+        starts = np.vstack([np.eye(len(axes)), -np.eye(len(axes))])
+        first = heights(*self.along(values(starts)))[row]
+        with np.errstate(all="ignore"):
+            end = optimize.minimize(
+                lambda step: -heights(*self.along(values(step[None])))[row, 0] / (np.ptp(first) or 1.0),
+                starts[first.argmax()],
+                method="SLSQP",
+                constraints={"type": "ineq", "fun": room},
+                tol=1e-9,
+            )
+        return values(end.x) * (1.0 if end.success and np.isfinite(first).all() else np.nan)
+
+    def _search(self, basis: Array) -> tuple[float, Array]:
+        """The least statistic of the mixes in a span, and its mix. The searches start at LIML and at the first."""
+        from scipy import optimize
+
+        sums = basis @ self._sums
+        starts = linalg.eigh(sums @ sums.T, basis @ self._gram @ basis.T)[1][:, 0], np.eye(len(basis))[0]
+        ends = [
+            optimize.minimize(lambda each: self.statistic(each @ basis), start, tol=1e-4) for start in starts
+        ]
+        best = min(ends, key=lambda end: end.fun)
+        return float(best.fun), best.x @ basis
+
+    @np.errstate(invalid="ignore")
+    def _ends(self, place: int, values: Array | None) -> tuple[End, End] | None:
+        """From the first and the last of some ``points``. No theta attains an infinite end."""
+        if values is not None and not len(values):
+            return None
+        thetas = np.full((2, len(self._point)), np.nan) if values is None else self.along(values[[0, -1]])[0]
+        ends = (
+            np.array([-np.inf, np.inf])
+            if values is None
+            else values[[0, -1], np.searchsorted(self.places, place)]
+        )
+        thetas[:, place] = ends
+        bounded = np.isfinite(ends) & np.isin(ends, [self._box.lower[place], self._box.upper[place]])
+        lower, upper = map(End, ends.tolist(), map(self._box.theta, thetas), bounded.tolist())
+        return lower, upper
+
+
+def _either_way(place: int, thetas: Array, sizes: Array) -> Array:
+    return np.outer([-1, 1], thetas[:, place])

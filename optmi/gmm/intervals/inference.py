@@ -19,7 +19,6 @@ from optmi.inputs.checks import Array, listing
 from optmi.results.tests import Reference
 
 FEW = 20  # with fewer independent units, the normal is a poor guide to a t statistic
-GRID = 33  # points on a piece of the Anderson-Rubin set, at which a target is evaluated
 
 
 class Textbook:
@@ -89,8 +88,10 @@ class Adjusted(Textbook):
         usual = Student(variance.freedom(targets.slopes), jointly)
         if minima.ties:
             points = np.array(minima.points[: minima.ties + 1])
-            return Hull(usual, targets, errors, lambda at, alpha: (points, errors[[at]]))
-        return Hull(usual, targets, errors, self._unrejected(targets)) if self._weakness else usual
+            return Hull(
+                usual, errors, lambda at, _, critical: targets.departures(at, points) + critical * errors[at]
+            )
+        return Hull(usual, errors, self._unrejected(targets)) if self._weakness else usual
 
     def j_reference(self, df: int, alpha: float) -> tuple[Reference, str]:
         """The law is that of a statistic near J, so its critical value is put on J's scale."""
@@ -102,7 +103,7 @@ class Adjusted(Textbook):
             )
         whose = ""
         if self._weakness and not self._estimate.on_bound:
-            least, other = self.anderson_rubin.least(), self.anderson_rubin.law._replace(size=df)
+            least, other = self.anderson_rubin.least, self.anderson_rubin.law._replace(size=df)
             if other.tail(least) > law.tail(statistic):
                 statistic, law, whose = least, other, " for the least Anderson-Rubin statistic"
         critical = law.critical(alpha) * (self._estimate.objective / statistic if statistic else 1.0)
@@ -131,27 +132,20 @@ class Adjusted(Textbook):
         return on_weakness(self._estimate.strengths)
 
     def _protection(self) -> str:
-        if len(self._estimate.strengths) > 1:
-            return (
-                "With several endogenous regressors there is then no interval. Fix all but one with "
-                "bounds={name: (a, a)}, or pass cov_type='mr' for intervals that assume strong instruments."
-            )
-        if not self.anderson_rubin.pieces(0.05):
+        if self.anderson_rubin.least > self.anderson_rubin.law.critical(0.05):
             return "The 95% Anderson-Rubin set is empty, as it is when the moments do not hold, so it widens nothing."
         return "So each interval is widened to hold the Anderson-Rubin set."
 
     def _unrejected(self, targets: Targets) -> Rivals:
-        """The thetas along the Anderson-Rubin set, and a target's error at each if that coefficient were known."""
-        if len(self._estimate.strengths) > 1:
-            return lambda at, alpha: (self._estimate.point[None], np.array([np.nan]))
+        """Over the Anderson-Rubin set, a target has the error that it would if those coefficients were known."""
         test = self.anderson_rubin
         held = self.errors(test.held(targets.gradients) @ self._estimate.metric.axes)
 
-        def rivals(at: int, alpha: float) -> tuple[Array, Array]:
-            pieces = np.reshape(test.pieces(alpha), (-1, 2))
-            if np.isinf(pieces).any():
-                return self._estimate.point[None], np.array([np.inf])
-            points, sizes = test.along(np.linspace(pieces[:, 0], pieces[:, 1], GRID).ravel())
-            return points, sizes * held[at]
+        def rivals(at: int, alpha: float, critical: float) -> Array:
+            def reach(thetas: Array, sizes: Array) -> Array:
+                return targets.departures(at, thetas) + critical * held[at] * sizes
+
+            values = test.points(alpha, reach)
+            return np.full((2, 1), np.inf) if values is None else reach(*test.along(values))
 
         return rivals

@@ -69,6 +69,12 @@ class Targets:
             return points[:, self._box.free.index(target)]
         return np.full(len(points), self._box.ranges[target][0])
 
+    def departures(self, at: int, points: Array) -> Array:
+        """How far below and above its estimate one target is at each point. Where it has no value, without limit."""
+        with np.errstate(all="ignore"):
+            away = self.values(at, points) - self.estimates[at]
+        return np.nan_to_num([-away, away], nan=np.inf, posinf=np.inf)
+
     def _trace(self, function: Target, point: Array) -> Trace | None:
         """The trace, if it agrees with the function here and about a standard error away, in no special direction."""
         away = self._box.clip(point + self._steps / STEP * np.cos(1.0 + np.arange(len(point))))
