@@ -212,7 +212,8 @@ class GMMFit(Studentised):
         """Hand this fit to Armstrong and Kolesár's (2019) analysis, for moments that may hold only approximately.
 
         It gets the moments' means and Jacobian at the estimate, and the variance that the efficient step inverts. So
-        with no doubt at all, it gives that step's estimate and conventional interval.
+        with no doubt at all, it gives that step's estimate. Under the default ``cov_type`` its intervals and its J test
+        allow for that variance's noise, and under the others it gives the conventional interval.
 
         Args:
             target: A parameter's name, or a function of ``theta``.
@@ -222,9 +223,10 @@ class GMMFit(Studentised):
             The analysis of that target. Pass its ``optimal`` a set that says how far the moments may be from zero.
 
         Raises:
-            InputError: If the target is unknown or fixed, or if the estimate lies on a bound.
+            InputError: If the target is unknown or fixed, or rests on one cluster or row; if the estimate lies on a
+                bound; or if an overidentified model's variance is singular.
         """
-        return sensitivity.analysis(self._estimate, self._one_target(target), solver)
+        return sensitivity.analysis(self._lazy, self._one_target(target), solver)
 
     def invalid_instruments(self, suspect: str | Iterable[str], *, standardize: bool = False) -> pd.DataFrame:
         """How direct effects of some instruments on the outcome would move the moments: the matrix B of a set.

@@ -12,7 +12,7 @@ from optmi.gmm.adjusted import scores
 from optmi.gmm.adjusted.partitions import Layout
 from optmi.gmm.adjusted.variance import AdjustedVariance
 from optmi.gmm.estimation import weights
-from optmi.gmm.estimation.estimate import Estimate
+from optmi.gmm.estimation.estimate import Estimate, LazyEstimate
 from optmi.gmm.estimation.first_stage import on_weakness
 from optmi.gmm.formula.design import term_key
 from optmi.gmm.geometry import COLLINEAR
@@ -27,11 +27,11 @@ if TYPE_CHECKING:
     from optmi.sensitivity.experiment import Experiment
 
 
-def analysis(estimate: Estimate, target: Targets, solver: Any) -> "Sensitivity":
+def analysis(lazy: LazyEstimate, target: Targets, solver: Any) -> "Sensitivity":
     """The variance is the one that the efficient step inverts, so a zero bound gives that step's estimate."""
     from optmi.sensitivity import Sensitivity
 
-    moments = estimate.moments
+    estimate, moments = lazy.estimate, lazy.estimate.moments
     if estimate.on_bound:
         raise InputError(
             f"The estimate of {checks.listing(estimate.on_bound)} lies on its bound, and the sensitivity analysis "
@@ -50,7 +50,7 @@ def analysis(estimate: Estimate, target: Targets, solver: Any) -> "Sensitivity":
     }
     found = Sensitivity(**inputs, solver=solver)
     if math.isfinite(estimate.freedom):
-        adjustment = _adjustment(estimate, target, found._model)
+        adjustment = _adjustment(lazy, target, found._model)
         found = Sensitivity(**inputs, clusters=estimate.freedom, adjustment=adjustment, solver=solver)
     weak = on_weakness(estimate.strengths)
     return found._assuming([f"{weak} This analysis assumes strong instruments."] if weak else [])
@@ -79,13 +79,12 @@ def _root_of_variance(estimate: Estimate, slope: Array) -> Array:
     return np.linalg.inv(estimate.metric.whitener) * math.sqrt(max(own, 0))
 
 
-def _adjustment(estimate: Estimate, target: Targets, model: "Experiment") -> dict[str, float]:
+def _adjustment(lazy: LazyEstimate, target: Targets, model: "Experiment") -> dict[str, float]:
     """With no doubt at all, the analysis is then about as careful as the efficient fit's own interval and J test."""
     from optmi.sensitivity.noise import Adjustment, fitting
 
     observed = model.overidentifying
-    if observed.size and estimate.steps == 1:
-        estimate = Estimate(estimate.moments, estimate._options._replace(steps=2))
+    estimate = (lazy.efficient if observed.size and lazy.estimate.steps == 1 else lazy).estimate
     layout, slopes = Layout.of(estimate.batch), target.gradients @ estimate.metric.axes
     variance = AdjustedVariance(estimate, layout)
     ratio, freedom = variance.errors(slopes)[0] / model.std_error, variance.freedom(slopes)[0]

@@ -1,4 +1,4 @@
-"""A variance that the user estimated from few clusters: how many they are, and the laws that allow for its noise.
+"""A variance that is estimated from few clusters: how many they are, and the laws that allow for its noise.
 
 ``freedom`` is the variance's degrees of freedom. Where it is infinite, the laws are the normal and the chi-squared.
 """

@@ -12,6 +12,7 @@ from scipy import linalg
 
 from optmi.gmm.adjusted import scores
 from optmi.gmm.adjusted.partitions import Layout
+from optmi.gmm.adjusted.scores import RIDGE
 from optmi.gmm.estimation.estimate import Estimate
 from optmi.gmm.estimation.first_stage import roles
 from optmi.gmm.sample.linear import LinearMoments
@@ -195,7 +196,10 @@ class AndersonRubin:
         from scipy import optimize
 
         sums = basis @ self._sums
-        starts = linalg.eigh(sums @ sums.T, basis @ self._gram @ basis.T)[1][:, 0], np.eye(len(basis))[0]
+        starts = (
+            linalg.eigh(sums @ sums.T, basis @ self._gram @ basis.T + RIDGE * np.eye(len(basis)))[1][:, 0],
+            np.eye(len(basis))[0],
+        )
         ends = [
             optimize.minimize(lambda each: self.statistic(each @ basis), start, tol=1e-4) for start in starts
         ]

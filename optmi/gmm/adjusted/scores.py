@@ -6,7 +6,7 @@ With that variance estimated from few parts the statistic is Hotelling's, and fa
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from optmi.gmm.adjusted import fixed_b, leverage
 from optmi.gmm.adjusted.partitions import Layout
@@ -14,6 +14,7 @@ from optmi.gmm.estimation.estimate import Estimate
 from optmi.gmm.geometry import on_bounds
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.inputs.checks import Array
+from optmi.inputs.clusters import hotelling_quantile, hotelling_tail
 
 RIDGE = 1e-11  # of a variance's trace, so that a direction in which no part varies is no obstacle
 
@@ -31,19 +32,13 @@ class Hotelling(NamedTuple):
         return self.freedom - self.size + 1
 
     def critical(self, alpha: float) -> float:
-        if self.spare <= 0:
-            return np.inf
         with np.errstate(divide="ignore", over="ignore"):
-            return float((1 / special.betaincinv(self.spare / 2, self.size / 2, alpha) - 1) * self._scale)
+            return (
+                hotelling_quantile(self.size, self.freedom, alpha) / self.ratio if self.spare > 0 else np.inf
+            )
 
     def tail(self, statistic: float) -> float:
-        if self.spare <= 0:
-            return 1.0
-        return float(special.betainc(self.spare / 2, self.size / 2, 1 / (1 + statistic / self._scale)))
-
-    @property
-    def _scale(self) -> float:
-        return self.freedom / self.ratio
+        return hotelling_tail(self.size, self.freedom, statistic * self.ratio) if self.spare > 0 else 1.0
 
 
 def variances(layout: Layout, values: Array) -> Array:
@@ -59,7 +54,8 @@ def variances(layout: Layout, values: Array) -> Array:
 def statistic(sums: Array, variances: Array) -> float:
     """The least m' S^-1 m, of the variances that are positive definite."""
     values, vectors = np.linalg.eigh(variances)
-    return float(((sums @ vectors) ** 2 / values)[values[:, 0] > 0].sum(axis=1).min(initial=np.inf))
+    usable = values[:, 0] > 0
+    return float(((sums @ vectors[usable]) ** 2 / values[usable]).sum(axis=1).min(initial=np.inf))
 
 
 def law(layout: Layout, estimate: Estimate, values: Array, fitted: Array, tested: Array) -> Hotelling:

@@ -8,7 +8,7 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy.special import fdtrc, fdtri, ndtr
+from scipy.special import ndtr
 
 from optmi.errors import InputError
 from optmi.inequalities.method import Guide, Method, Setting, Verdict
@@ -17,6 +17,7 @@ from optmi.inequalities.sample.cell import Cell
 from optmi.inequalities.sample.opposites import Opposites
 from optmi.inequalities.sample.snapshot import CERTAIN, Snapshot
 from optmi.inputs.checks import Array
+from optmi.inputs.clusters import hotelling_quantile, hotelling_tail
 from optmi.inputs.data import Rows
 from optmi.linear.methods.chi_squared import BINDING, Nearest, RefinedChiSquared
 from optmi.linear.polyhedron import Normals, Polyhedron
@@ -61,7 +62,7 @@ class RCC(Method):
         found = self._test(at, log).verdict_at(near)
         if near is None or not (rank := near.freedom):
             return Verdict(found.statistic, found.critical_value, found.pvalue, notes=(found.note,))
-        tail = fdtrc(rank, n - rank, near.statistic * (n - rank) / (n * rank))
+        tail = hotelling_tail(rank, n - 1, near.statistic * (n - 1) / n)
         pvalue = float(tail / (2 * ndtr(near.taus.min())))
         return Verdict(near.statistic, self._critical_value(near), pvalue, notes=(found.note,))
 
@@ -122,7 +123,7 @@ class RCC(Method):
         """n r / (n - r) times F(r, n - r), at the level that the refinement gives."""
         n = self.sample.units.n
         rank = min(rank, n - 1)  # a search's smoothed count may pass any real rank
-        return float(n * rank / (n - rank) * fdtri(rank, n - rank, 1 - 2 * self.alpha * ndtr(tau)))
+        return n / (n - 1) * hotelling_quantile(rank, n - 1, 2 * self.alpha * ndtr(tau))
 
     def _nearest(self, at: Snapshot, t: Array, log: SolveLog) -> Nearest | None:
         """None where the moments that have no noise, or such a combination of them, cannot hold."""
