@@ -99,12 +99,13 @@ class Plain:
         return (-self.nu(theta) - np.where(-xi > 1, np.inf, 0)).max(axis=1)
 
     def lower_quantile(self, alpha):
-        """The highest of that one's and two more, over the moments within 3 kappa of the worst."""
+        """The highest of that one's, that over the moments within 3 kappa of the worst, and that of the means."""
         theta = self.minimiser
         t, (means, sds) = self.root_n * self.mean(theta), self.resampled(theta)
         centred = self.root_n * (means - self.rows(theta).mean(axis=0)) / sds
-        wide = [(-each[:, t <= t.min() + 3 * self.kappa]).max(axis=1) for each in (self.nu(theta), centred)]
-        return max(quantile(each, alpha) for each in (self.lower(), *wide))
+        others = [(self.nu(theta), 3), (centred, 1)][: 1 + (self.index > 0)]
+        others = [(-each[:, t <= t.min() + width * self.kappa]).max(axis=1) for each, width in others]
+        return max(quantile(each, alpha) for each in (self.lower(), *others))
 
     def robust(self):
         """(4.25)."""

@@ -70,11 +70,14 @@ class LowerInfimum:
         return (terms.at.t[:, None] - terms.at.resampled_t)[self._kept(terms)].max(axis=0)
 
     def _cautious(self, at: Snapshot) -> Array:
-        """Each draw's largest nu* and largest centred, studentised mean, over the moments that could be the worst."""
-        kept = at.t - at.t.min() <= COULD_BIND * self._upper.kappa
-        return -np.array(
-            [(at.resampled_t[kept] - at.t[kept, None]).min(axis=0), at.studentized[kept].min(axis=0)]
-        )
+        """Each draw's largest nu* over the moments that could be the worst; and its largest studentised mean.
+
+        The latter is over the paper's moments, and only for a violated model. Where there is slack, nu* can be far
+        less noisy than a mean, however large the sample.
+        """
+        above = (at.t - at.t.min()) / self._upper.kappa
+        wide = (at.t[:, None] - at.resampled_t)[above <= COULD_BIND].max(axis=0)
+        return np.array([wide, -at.studentized[above <= 1].min(axis=0) if at.t.min() < 0 else wide])
 
     def _attained(self, draw: int, log: SolveLog) -> Attained:
         return self._search(draw, log)[1]
