@@ -33,7 +33,8 @@ def bias(serial: Serial, series: Array, left: Array, right: Array) -> tuple[floa
     lags = np.arange(1, min(rows // units, LAGS))
     pairs = 2 * rho**lags * (1 - lags * units / rows)
     weights = serial.kernel.weights(serial.bandwidth, serial.kernel.reach(serial.bandwidth, len(lags)))
-    reached = min(float((1 + pairs[: len(weights)] @ weights) / (1 + pairs.sum())) / TOLERATED, 1.0)
+    reached = float((1 + pairs[: len(weights)] @ weights) / (1 + pairs.sum()))
+    reached = min(max(reached, 1 - 2 * (TOLERATED - reached)), 1.0)  # so a large shortfall counts in full
     return max(reached - fitted, LEAST), rows * (1 - rho) / (2 + 2 * rho)
 
 

@@ -16,6 +16,7 @@ from optmi.gmm.intervals.hull import Hull, Rivals
 from optmi.gmm.intervals.laws import Law, Student, chi_square
 from optmi.gmm.intervals.targets import Targets
 from optmi.inputs.checks import Array, listing
+from optmi.resampling.parallel import one_thread
 from optmi.results.tests import Reference
 
 FEW = 20  # with fewer independent units, the normal is a poor guide to a t statistic
@@ -66,7 +67,8 @@ class Adjusted(Textbook):
 
     @cached_property
     def variance(self) -> AdjustedVariance:
-        return AdjustedVariance(self._estimate, self._layout)
+        with one_thread():
+            return AdjustedVariance(self._estimate, self._layout)
 
     @cached_property
     def anderson_rubin(self) -> AndersonRubin:
