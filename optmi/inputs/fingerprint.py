@@ -75,6 +75,8 @@ class _Reader:
             return [getattr(value, f"co_{name}") for name in _CODE], modules
         if isinstance(value, type) and issubclass(value, BaseException):
             return [value.__qualname__]
+        if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
+            return value.py_func, value.targetoptions, value.locals  # its pickle has a random id
         reduced = self._pickler.reducer_override(value)
         if reduced is NotImplemented:
             if isinstance(value, type | FunctionType | ModuleType):

@@ -42,21 +42,24 @@ class Functions:
         self._given[name] = self._used[name] = function
         return partial(self._call, name)
 
-    def fix(self, values: Values, point: Array) -> None:
+    @property
+    def is_fixed(self) -> bool:
+        return self._expected is not None
+
+    def fix(self, values: Values, point: Array) -> bytes | None:
+        """Returns the pickle of the copy, if one is made."""
         self._values, self._point, before = values, point, _frozen(self._used)
         self._expected, again = self._sums(point), self._sums(point)
         if again.shape != self._expected.shape:
             self._expected = None
-            return
+            return None
         sizes = self._expected[1]
         self._allowed = ROUNDING * (sizes + ROUNDING * sizes.max(initial=0)) + NOISE * abs(
             again - self._expected
         )
         if before and (after := _frozen(self._used)) and before.packed == after.packed:
-            with contextlib.suppress(Exception):
-                self._used = before.copy()
-            if not self._agrees():
-                self._used = ByValue(self._given)
+            return self._use(before) or self._use(_frozen(self._used, quotes=True))
+        return None
 
     def check(self) -> None:
         """Refuse to go on if the user's functions no longer give the model's values."""
@@ -87,6 +90,15 @@ class Functions:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_given": {}}
 
+    def _use(self, frozen: Frozen | None) -> bytes | None:
+        with contextlib.suppress(Exception):
+            if frozen:
+                self._used = frozen.copy()
+                if self._agrees():
+                    return frozen.packed
+        self._used = ByValue(self._given)
+        return None
+
     def _call(self, name: str, *arguments: Any) -> Any:
         return (self._given if _AS_GIVEN.get() is self else self._used)[name](*arguments)
 
@@ -116,7 +128,7 @@ def _column_sums(values: Any) -> Array:
     return np.nan_to_num([np.einsum("i,ij->j", weights, each) for each in (columns, abs(columns))])
 
 
-def _frozen(functions: ByValue) -> Frozen | None:
+def _frozen(functions: ByValue, quotes: bool = False) -> Frozen | None:
     with contextlib.suppress(Exception):
-        return Frozen(functions)
+        return Frozen(functions, quotes)
     return None

@@ -10,19 +10,22 @@ import importlib
 import io
 import marshal
 import pickle
+import re
 import sys
 import threading
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from types import CellType, CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
 import numpy as np
 
 from optmi.errors import InputError
 
-SHARED_BYTES = 1 << 26  # a copy shares a larger array with its original
+COPIED_BYTES = 1 << 26  # of arrays. A copy shares any further ones with its original
+_QUOTES = "__optmi_quotes__"  # marks the globals of a copy that was made with ``quotes``
 _ATTRIBUTES = "__name__", "__qualname__", "__module__", "__defaults__", "__kwdefaults__", "__dict__"
 _BOOKKEEPING = {
     "__builtins__",
@@ -64,11 +67,14 @@ def loads(packed: bytes) -> Any:
 
 
 class Frozen:
-    """A value as it is now, from which this process can make copies. Raises whatever its pickling raises."""
+    """A value as it is now, from which this process can make copies. Raises whatever its pickling raises.
 
-    def __init__(self, value: Any) -> None:
+    It refuses a value that holds a model. An object that keeps its fits would otherwise double with each new one.
+    """
+
+    def __init__(self, value: Any, quotes: bool = False) -> None:
         self._shared: list[Any] = []
-        self.packed = _dump(value, self._shared)
+        self.packed = _dump(value, self._shared, quotes=quotes)
         self.nbytes = len(self.packed) + sum(
             each.nbytes for each in self._shared if isinstance(each, np.ndarray)
         )
@@ -84,17 +90,24 @@ class Frozen:
 
 
 class Pickler(cloudpickle.Pickler):
-    """With ``lenient``, a module's global that does not pickle, such as a compiled library, goes by its name."""
+    """Takes the user's functions, classes and modules by value.
 
-    def __init__(self, file: Any, lenient: bool = False) -> None:
+    With ``lenient``, a module's global, function or class that does not pickle, such as a compiled library, goes by its
+    name. With ``quotes``, a function also takes the globals that its strings name, as a formula or ``eval`` reads them.
+    """
+
+    def __init__(self, file: Any, lenient: bool = False, quotes: bool = False) -> None:
         super().__init__(file)
         self.arrivals: list[Any] = []
         self._constants: dict[type, dict[int, Any]] = {}
-        self._lenient, self._homes = lenient, dict[int, _Call]()
+        self._lenient, self._quotes, self._homes = lenient, quotes, dict[int, _Call]()
 
     def reducer_override(self, obj: Any) -> Any:
+        if self._lenient and isinstance(obj, FunctionType | type) and self._needs_its_name(obj):
+            return NotImplemented
         if isinstance(obj, FunctionType):
-            return NotImplemented if _has_public_name(obj) else self._function(obj)
+            installed = _has_public_name(obj) and not is_users(obj.__module__)
+            return NotImplemented if installed else self._function(obj)
         if isinstance(obj, type):  # an error keeps its class, so that the caller can catch it
             own = is_users(obj.__module__) and not issubclass(obj, BaseException)
             return self._class(obj) if own else super().reducer_override(obj)
@@ -108,6 +121,12 @@ class Pickler(cloudpickle.Pickler):
             return CellType, (), None if obj == CellType() else [obj.cell_contents], None, None, _fill
         if isinstance(obj, _CACHED) and is_users(obj.__module__):
             return _cached, (obj.__wrapped__, obj.cache_parameters())
+        if type(obj) is functools.cached_property:  # less its lock
+            return type(obj), (obj.func,), {"attrname": obj.attrname}
+        if type(obj) is weakref.WeakKeyDictionary:  # such as the cache of functools.singledispatch
+            return type(obj), (), None, None, iter(obj.items())
+        if isinstance(obj, TypeVar) and is_users(obj.__module__):  # by name it would bring its whole module
+            return TypeVar, (obj.__name__,)
         if isinstance(obj, ByValue):
             return ByValue, (), None, None, iter(obj.items())
         if hasattr(type(obj), "on_arrival"):
@@ -116,11 +135,20 @@ class Pickler(cloudpickle.Pickler):
             self._constants[type(obj)] = _constants(type(obj))
         return self._constants[type(obj)].get(id(obj), NotImplemented)
 
+    def _needs_its_name(self, obj: Any) -> bool:
+        if obj.__module__ == "__main__" or not is_users(obj.__module__) or not _has_public_name(obj):
+            return False
+        if isinstance(obj, type):
+            return not _pickles(self._class(obj))
+        return not _pickles([obj.__closure__, *(getattr(obj, name) for name in _ATTRIBUTES)])
+
     def _function(self, function: FunctionType) -> tuple[Any, ...]:
         space, code = function.__globals__, function.__code__
         module = sys.modules.get(space.get("__name__", ""))
         library = module is not None and vars(module) is space and not is_users(space["__name__"])
         read = {} if library else self._globals(space, _globals_of(code))
+        if not library and (self._quotes or _QUOTES in space):
+            read |= self._globals(space, _quoted_in(code) - _BOOKKEEPING) | {_QUOTES: True}
         submodules = list(
             _submodules(read.values(), {name for each in _nested(code) for name in each.co_names})
         )
@@ -153,9 +181,7 @@ class Pickler(cloudpickle.Pickler):
     def _globals(self, space: dict[str, Any], names: Any) -> dict[str, Any]:
         found, module = {name: space[name] for name in sorted(space.keys() & names)}, space.get("__name__")
         for name in found if self._lenient and module != "__main__" and module in sys.modules else ():
-            try:
-                cloudpickle.dumps(found[name])
-            except Exception:
+            if not _pickles(found[name]):
                 found[name] = _Call(getattr, _Call(importlib.import_module, module), name)
         return found
 
@@ -188,31 +214,48 @@ def _is_installed(name: str, file: str) -> bool:
     )
 
 
-def _dump(value: Any, shared: list[Any] | None = None, lenient: bool = False) -> bytes:
+def _dump(value: Any, shared: list[Any] | None = None, lenient: bool = False, quotes: bool = False) -> bytes:
+    copied: dict[int, np.ndarray] = {}
+    room = COPIED_BYTES
+
     def persistent_id(_: Any, obj: Any) -> int | None:
-        large = isinstance(obj, np.ndarray) and obj.nbytes > SHARED_BYTES
-        if large or (isinstance(obj, type) and issubclass(obj, BaseException)):
+        nonlocal room
+        if hasattr(type(obj), "on_arrival") and obj.is_fixed:
+            raise pickle.PicklingError("it holds a model")
+        large = isinstance(obj, np.ndarray) and id(obj) not in copied
+        if large and obj.nbytes <= room:
+            copied[id(obj)], room = obj, room - obj.nbytes
+        elif large or (isinstance(obj, type) and issubclass(obj, BaseException)):
             assert shared is not None
             shared.append(obj)
             return len(shared) - 1
         return None
 
     kind = Pickler if shared is None else type("Sharing", (Pickler,), {"persistent_id": persistent_id})
-    pickler = kind(file := io.BytesIO(), lenient)
+    pickler = kind(file := io.BytesIO(), lenient, quotes)
     try:
         pickler.dump((value, pickler.arrivals))  # the list is full by the time that it is reached
     except Exception:
         if lenient:
             raise
-        return _dump(value, shared, lenient=True)
+        return _dump(value, shared, True, quotes)
     return file.getvalue()
 
 
-def _has_public_name(function: FunctionType) -> bool:
-    found: Any = sys.modules.get(function.__module__ or "")
-    for part in function.__qualname__.split("."):
+def _pickles(value: Any) -> bool:
+    """Whether it does when all that can be imported goes by its name."""
+    try:
+        cloudpickle.dumps(value)
+    except Exception:
+        return False
+    return True
+
+
+def _has_public_name(obj: FunctionType | type) -> bool:
+    found: Any = sys.modules.get(obj.__module__ or "")
+    for part in obj.__qualname__.split("."):
         found = getattr(found, part, None)
-    return found is function and not is_users(function.__module__)
+    return found is obj
 
 
 def _constants(kind: type) -> dict[int, Any]:
@@ -238,6 +281,11 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 def _globals_of(code: CodeType) -> set[str]:
     steps = (step for each in _nested(code) for step in dis.get_instructions(each))
     return {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+
+
+def _quoted_in(code: CodeType) -> set[str]:
+    texts = (each for inner in _nested(code) for each in inner.co_consts if isinstance(each, str))
+    return set(re.findall(r"\w+", " ".join(texts)))
 
 
 def _submodules(values: Any, attributes: set[str]) -> Iterator[ModuleType]:

@@ -12,6 +12,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -265,6 +266,27 @@ def test_a_function_that_cannot_be_read_is_never_taken_for_the_same():
     lock = threading.Lock()
     with pytest.warns(optmi.OptmiWarning, match="do the work again"):
         assert fingerprint(lambda: lock) != fingerprint(lambda: lock)
+
+
+def test_a_selection_rule_for_one_number_at_a_time_resumes(tmp_path):
+    data = {"y": np.random.default_rng(0).normal(size=30)}
+    model = optmi.MomentInequalities(lambda w, t: [t["mu"] - w["y"]], data, {"mu": (-5, 5)})
+    files = []
+    for cut in (1, 1, 2):
+        fit = model.fit(draws=100, checkpoint=tmp_path)
+        fit.project(method="gms", selection=lambda xi, cut=cut: max(xi - cut, 0))
+        files.append(len(list(tmp_path.iterdir())))
+    assert 2 < files[0] == files[1] < files[2]
+
+
+def test_a_function_that_numba_compiles_is_known_by_its_code():
+    """numba is no dependency, so this has only the shape of its class, with the random id that its pickle holds."""
+    kind = type("CPUDispatcher", (SimpleNamespace,), {"__module__": "numba.core.registry"})
+    first, again, other = (
+        fingerprint(kind(py_func=function, targetoptions={}, locals={}, uuid=at))
+        for at, function in enumerate([lambda: 1, lambda: 1, lambda: 2])
+    )
+    assert first == again != other
 
 
 SCRIPT = """

@@ -217,6 +217,88 @@ def test_a_global_that_does_not_pickle_is_the_workers_own_and_the_rest_still_tra
     assert Workers(2).map(beside_a_lock, range(2), "draws") == [2, 2]
 
 
+ORDINARY = """
+    import functools, threading, typing
+    import pandas as pd
+
+    SCALE, T = 1, typing.TypeVar("T")
+
+    class Lazy(typing.Generic[T]):
+        @functools.cached_property
+        def scale(self):
+            return SCALE
+
+    @functools.singledispatch
+    def scaled(value):
+        return None
+
+    scaled.register(int, lambda value: SCALE * value)
+
+    class Locked:
+        lock, one = threading.Lock(), 1
+
+    def lazy():
+        return Lazy().scale
+
+    def dispatched():
+        return scaled(1)
+
+    def locked():
+        return SCALE * Locked.one
+
+    def quoted():
+        return pd.DataFrame({"a": [1]}).eval("a * @SCALE").item()
+"""
+
+
+@pytest.mark.parametrize("way", ["lazy", "dispatched", "locked", "quoted"])
+def test_ordinary_python_travels_with_a_constant_that_was_set(way, module):
+    own = module(ORDINARY)
+    own.SCALE, scale = 3, getattr(own, way)
+    model = optmi.GMM(lambda w, theta: [scale() * w["y"] - theta["mu"]], DATA, {"mu": 0})
+    packed = packing.dumps(model)
+    own.SCALE = 1  # as a worker would import it
+    assert packing.loads(packed).fit().params["mu"] == pytest.approx(3 * Y.mean())
+
+
+def test_an_object_that_keeps_its_fits_does_not_double_with_each():
+    class Study:
+        def moments(self, w, theta):
+            return [theta["mu"] - w["y"]]
+
+    study, sizes = Study(), []
+    study.fits = []
+    for _ in range(8):
+        study.fits.append(inequalities(moments=study.moments).fit(draws=50))
+        sizes.append(len(packing.dumps(study)))
+    assert sizes[7] < 2.5 * sizes[3]
+
+
+def test_a_copy_of_many_arrays_shares_those_past_its_room(monkeypatch):
+    monkeypatch.setattr(packing, "COPIED_BYTES", 2 * Y.nbytes)
+    arrays = [Y + at for at in range(4)]
+    copies = packing.Frozen([*arrays, arrays[0]]).copy()
+    assert [one is other for one, other in zip(arrays, copies)] == [False, False, True, True]
+    assert copies[4] is copies[0]
+
+
+@pytest.mark.parametrize("state", [None, threading.Lock()], ids=["copied", "not copied"])
+def test_a_selection_rule_is_taken_as_it_is_at_each_question(state):
+    def rule(xi, state=state):
+        return np.where(xi > cut, np.inf, 0.0)
+
+    def ends(fit, selection):
+        return fit.project(method="gms", selection=selection).conf_int().to_numpy()
+
+    model = inequalities(moments=lambda w, theta: [theta["mu"] - w["y"], w["y"] + 2 - theta["mu"]])
+    fit, cut = model.fit(draws=200), 1
+    assert ends(fit, rule) == pytest.approx(ends(fit, "t"), abs=1e-4)
+    cut = 1000  # so that no moment is set aside
+    plug_in = fit.project(method="pa", statistic="mmm")
+    assert ends(fit, rule) == pytest.approx(plug_in.conf_int().to_numpy(), abs=1e-4)
+    assert np.ptp(ends(fit, rule)) > np.ptp(ends(fit, "t")) + 0.01
+
+
 def test_a_copy_leaves_the_users_class_as_it_was(module):
     own = module(WAYS.format(edit=1))
     copy = packing.Frozen(own.ways[3]).copy()

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from optmi.inequalities import cautions
 from optmi.inequalities.method import Method, Setting, Verdict
 from optmi.inequalities.sample.snapshot import Snapshot
@@ -14,7 +12,6 @@ from optmi.inequalities.searches import Searches
 from optmi.inequalities.statistics.base import Statistic
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
-from optmi.inputs.fingerprint import fingerprint
 from optmi.inputs.parameters import Target
 from optmi.solvers.log import SolveLog
 
@@ -34,11 +31,10 @@ class Request:
     @property
     def outline(self) -> dict[str, Any]:
         """What tells it from any other in a checkpoint."""
-        rule = self.selection(np.linspace(-2, 10, 49)) if callable(self.selection) else self.selection
         statistic = self.statistic.name, vars(self.statistic)
         return vars(self) | {
             "statistic": statistic,
-            "selection": (fingerprint(self.selection), rule),
+            "selection": getattr(self.selection, "identity", self.selection),
             "second": self.second and self.second.name,
         }
 

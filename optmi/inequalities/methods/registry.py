@@ -16,6 +16,7 @@ from optmi.inequalities.methods.sn import SN
 from optmi.inequalities.methods.sn2s import SN2S
 from optmi.inequalities.methods.spur1 import SPUR1, Spur1Procedure
 from optmi.inequalities.methods.spur2 import Spur2Procedure
+from optmi.inequalities.rms import selection as rules
 from optmi.inequalities.statistics.registry import statistic_named
 from optmi.inputs import checks
 
@@ -59,8 +60,7 @@ def request(
     if rho is not None and not procedure.takes_rho:
         raise InputError(f"rho bounds the step in calibrated projection. {method} has none.")
     rho = None if rho is None else checks.non_negative("rho", rho)
-    if not isinstance(selection, str):
-        checks.function("selection", selection, "the slackness xi, or the name of a rule,")
+    selection = rules.fixed(selection)
     statistic = statistic_named(test.usual_statistic if statistic is None else statistic, terms)
     if checks.choice("second", second, SECOND) != "gms" and procedure is not Spur2Procedure:
         raise InputError(f"second is the test that spur2 joins with spur1. {method} has none.")

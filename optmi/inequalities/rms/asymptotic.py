@@ -91,7 +91,7 @@ class AsymptoticTest(Result):
             )
         self._method = checks.choice("method", method, ("rms", "pa"))
         chosen = statistic_named(statistic)
-        rules.check(selection, p)
+        rules.check(selection := rules.fixed(selection), p)
         if method == "pa" and (selection != "t" or kappa is not None or eta is not None):
             raise InputError(
                 "pa selects no moments, so it takes no selection, kappa or eta. Use method='rms'."

@@ -4,6 +4,7 @@ A rule gives phi: what is added to each moment's draws. 0 treats it as binding, 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
+from optmi.inputs.functions import Functions
 from optmi.inputs.limits import MAX_MMSC
 
 Rule: TypeAlias = str | Callable[[Array], Array]
@@ -19,6 +21,37 @@ Rule: TypeAlias = str | Callable[[Array], Array]
 NAMES = ("t", "shrink", "threshold", "mmsc")  # rules 1, 3, 4 and 5. Rule 2 is the user's function.
 
 _PROBES = np.concatenate([-np.geomspace(100, 0.01, 9), np.linspace(0, 5, 101), np.geomspace(6, 100, 9)])
+
+
+class Own:
+    """The user's rule as it is now. It equals another only if both are copies of the same code and globals."""
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        values, self._functions = _psi(function, _PROBES), Functions()
+        self._call = self._functions.add("selection", function)
+        packed = self._functions.fix(partial(_values, self._call), _PROBES)
+        self._key = (packed, values.tobytes()) if packed else id(self)
+
+    def __call__(self, xi: Array) -> Any:
+        return self._call(xi)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Own) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @property
+    def identity(self) -> str:
+        """What tells it from any other in a checkpoint."""
+        return self._functions.identity(_PROBES[None])
+
+
+def fixed(rule: Any) -> Any:
+    """A name as it is, or a function that later changes to its globals do not reach."""
+    if isinstance(rule, str):
+        return rule
+    return Own(checks.function("selection", rule, "the slackness xi, or the name of a rule,"))
 
 
 def check(rule: Any, inequalities: int) -> None:
@@ -64,11 +97,15 @@ def describe(rule: Rule) -> str:
     return "the function given as selection" if callable(rule) else f"selection={rule!r}"
 
 
+def _values(function: Callable[[Any], Any], xi: Array) -> list[Array]:
+    return [_psi(function, xi)]
+
+
 def _psi(function: Callable[[Any], Any], xi: Array) -> Array:
     try:
         with np.errstate(all="ignore"):
             try:
-                values = np.asarray(function(xi.copy()), dtype=float)
+                values = np.array(function(xi.copy()), dtype=float, ndmin=1)
             except (TypeError, ValueError):  # written for one number at a time
                 values = np.array([function(each) for each in xi.tolist()], dtype=float)
     except (TypeError, ValueError) as error:
