@@ -73,3 +73,8 @@ def test_a_docstring_explains_each_argument_and_no_other():
 def test_each_main_entry_has_an_example():
     texts = {name: inspect.getdoc(PUBLIC[f"optmi.{name}"]) for name in (*MODELS, *METHODS_WITH_EXAMPLES)}
     assert not [name for name, text in texts.items() if ">>> " not in text.partition("\nExamples:\n")[2]]
+
+
+def test_help_opens_with_the_arguments_of_a_model_and_with_none_for_a_result():
+    assert "jacobian" in inspect.signature(CLASSES["optmi.Sensitivity"]).parameters
+    assert not inspect.signature(CLASSES["optmi.Projection"]).parameters

@@ -1,5 +1,6 @@
 """``InequalityFit``: the questions that a researcher asks of a moment inequality model."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -47,6 +48,8 @@ class InequalityFit:
     ``MomentInequalities.fit`` returns it, and computes nothing yet. Each search runs when a question first needs it,
     and is kept for the next. So the first question takes the longest, and is where an error may come.
     """
+
+    __signature__ = inspect.Signature()  # only optmi builds one, so help() opens with no arguments
 
     def __init__(
         self,

@@ -1,10 +1,11 @@
 """A summary as text, HTML and LaTeX, from the same sentences and tables."""
 
 import html
+import inspect
 import numbers
 import textwrap
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import pandas as pd
 
@@ -85,6 +86,12 @@ class Summary(str):
 
 class Result:
     """Gives a result its ``repr`` and HTML from its ``summary``. Declare dataclasses with ``repr=False``."""
+
+    __signature__: ClassVar[inspect.Signature | None]
+
+    def __init_subclass__(cls) -> None:
+        """Only optmi builds a class whose docstring explains no arguments, so ``help()`` opens with none."""
+        cls.__signature__ = None if "Args:" in (cls.__doc__ or "") else inspect.Signature()
 
     def summary(self) -> Summary:
         """The result in words and tables."""
