@@ -22,7 +22,6 @@ _CODES = (
     ("day", 1000, 366, 'pd.to_datetime(t.astype(str), format="%Y%j")'),
     ("month and day", 10_000, 1231, 'pd.to_datetime(t.astype(str), format="%Y%m%d")'),
 )
-_SATURDAY = 5
 _GLANCE = 1000  # rows enough to tell a measurement from labels of units or periods
 _REMEDY = (
     'For a panel, pass both, as in unit="firm", time="year". For one series, pass time= alone: '
@@ -204,14 +203,18 @@ def _calendar_periods(dates: pd.DatetimeIndex) -> tuple[Rows, str]:
     distinct = dates.unique()
     for word, code in _CALENDAR.items():
         if distinct.to_period(code).is_unique:
-            if (
-                word == "day"
-                and distinct.day_of_week.max() < _SATURDAY
-                and distinct.to_period("W").nunique() > 1
-            ):
-                raise InputError(
-                    "time skips every weekend, so a lag could go back by trading days or by calendar days. For the "
-                    'dates t, pass t.rank(method="dense") for the first, or t.dt.to_period("D") for the second.'
-                )
+            if word == "day":
+                _refuse_trading_days(distinct.to_period(code))
             return dates.to_period(code).asi8, f"calendar {word}s"
     raise InputError("time has several instants in one day. Give it as periods, as with .dt.to_period('h').")
+
+
+def _refuse_trading_days(days: pd.PeriodIndex) -> None:
+    """Days of the week that never come would cut every lag once a week. A single missing day is only a gap."""
+    span = pd.period_range(days.min(), days.max())
+    if len(skipped := span[~span.day_of_week.isin(days.day_of_week)]) > 1:
+        names = " and ".join(skipped.to_timestamp().day_name().unique())
+        raise InputError(
+            f"time skips every {names}, so a lag could go back by trading days or by calendar days. For the dates t, "
+            'pass t.rank(method="dense") for the first, or t.dt.to_period("D") for the second.'
+        )

@@ -249,13 +249,18 @@ def test_calendar_codes_are_refused_with_a_remedy_that_works(code, freq):
     )
 
 
-def test_trading_days_are_refused_until_the_user_chooses():
-    t, y = pd.Series(pd.bdate_range("2001-01-01", periods=40)), np.random.default_rng(0).normal(size=40)
-    with pytest.raises(optmi.InputError, match="skips every weekend"):
+@pytest.mark.parametrize(
+    ("week", "skipped"),
+    [("1111100", "Saturday and Sunday"), ("1111110", "Sunday"), ("1111001", "Friday and Saturday")],
+)
+def test_trading_days_are_refused_until_the_user_chooses(week, skipped):
+    t = pd.Series(pd.bdate_range("2001-01-01", periods=40, freq="C", weekmask=week))
+    y = np.random.default_rng(0).normal(size=40)
+    with pytest.raises(optmi.InputError, match=f"skips every {skipped},"):
         params("y ~ 1 + lag(y)", {"y": y}, time=t, missing="drop")
     for time, rows in (
         (t.rank(method="dense"), t.index[1:]),
-        (t.dt.to_period("D"), t.index[t.dt.day_of_week > 0]),
+        (t.dt.to_period("D"), t.index[t.diff().dt.days == 1]),
     ):
         found = params("y ~ 1 + lag(y)", {"y": y}, time=time, missing="drop")
         assert_allclose(found, least_squares(y[rows], y[rows - 1]))

@@ -49,6 +49,10 @@ def test_a_model(change, said):
             {"estimates": pd.Series([0.1, 1], [-1, 0]), "variance": np.eye(2), "pre_periods": 1},
             "skip no period",
         ),
+        (
+            {"estimates": pd.Series([0.1, 1], [-3, 0]), "variance": np.eye(2), "pre_periods": 1},
+            "not evenly spaced",
+        ),
         ({"periods": [-2, 0]}, "one for each of the 3"),
         ({"periods": [-2, -2, 0]}, "repeated"),
         ({"periods": [-3, np.nan, 0]}, "none missing"),
@@ -117,6 +121,7 @@ def test_dates_are_held_to_their_order_and_to_pre_periods(calendar):
         ["year-2004", "year-2005", "year-2007", "year-2008"],
         ["2004-01", "2004-02", "2004-04", "2004-05"],
         ["time-3", "time-2", "time0", "time1"],
+        ["t-3", "t-2", "t0", "t+1"],
         ["lead3", "lead2", "lag0", "lag1"],
         ["pre2", "pre1", "post1", "post2"],
         [f"C(year, Treatment(2000))[T.{year}]:d1" for year in (1990, 1995, 2005, 2010)],

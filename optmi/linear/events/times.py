@@ -14,7 +14,7 @@ from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.labels import Names
 
-_NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
+_NUMBER = re.compile(r"[-+]?\d+(?:\.\d+)?")
 _STATE = (
     "Say which period each is, as in periods={'before': -2, 'after': 0}. Labels that periods does not name, such as "
     "those of controls, are left out."
@@ -59,16 +59,17 @@ def shown(names: Names, before: int) -> Array:
 def require_even(times: Array, names: Names, before: int) -> None:
     """The restrictions take each step as one period, and the only gap as the reference."""
     steps = np.diff(times)
-    doubled = np.isclose(steps, 2 * steps.min())
-    if len(steps) == 1:  # then only whole numbers with none between them show that there is no gap
-        doubled[0] = steps[0] != 1
+    shortest = steps.min() if len(steps) > 1 else 1
+    doubled = np.isclose(steps, 2 * shortest)
+    if len(steps) == 1:  # then only an odd step shows that no period lies halfway
+        doubled[0] = steps[0] % 2 != 1
     if (steps <= 0).any():
         first, second = names[int((steps <= 0).argmax()) :][:2]
         fault = (
             f"The periods are out of order or repeated: {first!r} comes before {second!r}. Give one estimate for each "
             "period, sorted by time."
         )
-    elif not (doubled | np.isclose(steps, steps.min())).all() or doubled.sum() > 1:
+    elif not (doubled | np.isclose(steps, shortest)).all() or doubled.sum() > 1:
         fault = (
             f"The periods are not evenly spaced round one reference: {checks.listing(names)}. Leave out binned ends, "
             "and any periods beyond a gap."
