@@ -360,3 +360,15 @@ def test_the_callers_own_lag_is_still_theirs(panel):
 def test_a_doubtful_term_is_refused(panel, term, change, options, message):
     with pytest.raises(optmi.InputError, match=message):
         GMM.from_formula(f"y ~ 1 + {term}", change(panel) if change else panel, **options).fit().params  # noqa: B018
+
+
+@pytest.mark.parametrize("treated", ["C(d)", "group", "C(group)", "C(d, Treatment(0))"])
+def test_beside_a_named_base_the_treated_cells_are_kept(treated):
+    unit, t = np.divmod(np.arange(60), 3)
+    d, y = unit % 2, np.random.default_rng(0).normal(size=60)
+    data = pd.DataFrame(
+        {"y": y, "unit": unit, "t": t, "d": d, "group": pd.Categorical(np.where(d, "yes", "no"))}
+    )
+    gaps = y[d == 1].reshape(-1, 3).mean(axis=0) - y[d == 0].reshape(-1, 3).mean(axis=0)
+    found = params(f"y ~ C(t, Treatment(1)):{treated}", data, absorb=["unit", "t"])
+    assert_allclose(found, gaps[[0, 2]] - gaps[1])

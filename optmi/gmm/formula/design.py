@@ -21,7 +21,10 @@ _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 
 
 class Cells(NamedTuple):
-    """The names of an interaction's columns. ``base`` has those at a level that the formula names as the base."""
+    """The names of an interaction's columns. ``base`` has those at a level that the formula names as the base.
+
+    Where some must go, those go first, and then the last of the ``others``.
+    """
 
     others: tuple[str, ...]
     base: tuple[str, ...]
@@ -158,7 +161,7 @@ def _matrix(terms: list[Any], intercept: list[Any], values: Mapping[str, Any], d
 
     An ``intercept`` comes first while the terms are coded, and is then taken away.
     """
-    names, columns, places, based = _coded(intercept + terms, values, data.n)
+    names, columns, places, based, firsts = _coded(intercept + terms, values, data.n)
     for name, column in zip(names, columns):
         if not np.isfinite(column).all():
             at = int(np.argmin(np.isfinite(column)))
@@ -168,7 +171,10 @@ def _matrix(terms: list[Any], intercept: list[Any], values: Mapping[str, Any], d
                 f"out.{shifted}"
             )
     cells = [
-        Cells(*(tuple(names[at] for at in each if (at in based) == last) for last in (False, True)))
+        Cells(
+            tuple(names[at] for at in sorted(each, key=firsts.__contains__) if at not in based),
+            tuple(names[at] for at in each if at in based),
+        )
         for key, each in places.items()
         if len(key) > 1 and any(is_categorical(values.get(f)) for f in key)
     ]
@@ -191,7 +197,8 @@ def _needed(names: tuple[str, ...], columns: Array, cells: Iterable[Cells], tole
     if not terms:
         return kept
     for term, each in terms:
-        order[each] = sorted(order[each], key=lambda at: names[at] in term.base)
+        rank = {name: at for at, name in enumerate(term.others + term.base)}
+        order[each] = sorted(order[each], key=lambda at: rank[names[at]])
     factor = triangle(columns.T)
     spanned, filled = (
         redundant(factor[:, order], tolerance)[np.argsort(order)],
@@ -214,13 +221,13 @@ def _renumbered(places: Mapping[frozenset[str], list[int]], kept: Mask) -> dict[
 
 def _coded(
     terms: list[Any], values: Mapping[str, Any], n: int
-) -> tuple[tuple[str, ...], Array, dict[frozenset[str], list[int]], set[int]]:
-    """formulaic's columns for evaluated factors: names, values, each term's places, and those of named bases."""
+) -> tuple[tuple[str, ...], Array, dict[frozenset[str], list[int]], set[int], set[int]]:
+    """formulaic's columns for evaluated factors: names, values, each term's places, and the two of ``_bases``."""
     import formulaic
     from formulaic.parser.types import Factor, Term
 
     if not terms:
-        return (), np.empty((0, n)), {}, set()
+        return (), np.empty((0, n)), {}, set(), set()
     looked_up = [
         Term(
             Factor(each.expr, eval_method="lookup") if each.expr in values else each for each in term.factors
@@ -241,24 +248,28 @@ def _coded(
         raise InputError(f"Cannot evaluate the formula on the data: {error}") from error
     places = {_key(term): list(each) for term, each in found.model_spec.term_indices.items()}
     columns = np.ascontiguousarray(to_floats(np.asarray(found).T, "A term of the formula"))
-    names, bases = tuple(found.model_spec.column_names), _named_bases(found.model_spec)
-    return (
-        names,
-        columns,
-        places,
-        {at for at, name in enumerate(names) if any(base in name for base in bases)},
-    )
+    return tuple(found.model_spec.column_names), columns, places, *_bases(found.model_spec)
 
 
-def _named_bases(spec: Any) -> list[str]:
-    """How each level that the formula names as a base is spelt in the names of columns."""
-    return [
-        f"{factor}[{level}]"
-        for factor, (_, state) in spec.encoder_state.items()
-        if "contrasts" in state and hasattr(state["contrasts"].contrasts, "base")
-        for level in state["categories"]
-        if level == state["contrasts"].contrasts.base
-    ]
+def _bases(spec: Any) -> tuple[set[int], set[int]]:
+    """The columns at a level that the formula names as a base; and in such terms, at another factor's first level.
+
+    Without the second, C(year, Treatment(2005)):C(treated) would keep the controls' cells, which have the other sign.
+    """
+    factors, named, firsts = [], [], []
+    for factor, (_, state) in spec.encoder_state.items():
+        if "contrasts" in state:
+            base = getattr(state["contrasts"].contrasts, "base", None)
+            if spelt := [f"{factor}[{level}]" for level in state["categories"] if level == base]:
+                factors.append(factor)
+                named += spelt
+            else:
+                firsts += [f"{factor}[{level}]" for level in state["categories"][:1]]
+
+    def having(parts: Iterable[str]) -> set[int]:
+        return {at for at, name in enumerate(spec.column_names) if any(part in name for part in parts)}
+
+    return having(named), having(factors) & having(firsts)
 
 
 def _split(text: str) -> tuple[str, str, str, str]:
