@@ -124,5 +124,7 @@ def _split(what: str, source: Any) -> tuple[Array, list[Names | None]]:
     values = np.asarray(to_floats(array, what))
     if not isinstance(source, pd.Series | pd.DataFrame):
         return values, [None] * values.ndim
-    labels = [tuple(axis.tolist()) for axis in source.axes]
+    labels = [
+        tuple(str(at) if isinstance(at, np.str_) else at for at in axis.tolist()) for axis in source.axes
+    ]
     return values, [None if names == tuple(range(len(names))) else names for names in labels]

@@ -44,6 +44,9 @@ def test_a_model(change, said):
         ({"target": [1, 0]}, "target has 2 entries"),
         ({"estimates": pd.Series([0.1, 0.2, 1], [-2, -3, 0])}, "out of order"),
         ({"estimates": pd.Series([0.1, 0.2, 1], [-2, 0, 1])}, "pre_periods=1"),
+        ({"estimates": pd.Series([0.1, 0.2, 1], [1, 2, 0])}, "row numbers out of order"),
+        ({"estimates": pd.Series([0.1, 0.2, 1], [1, 2, 0]), "periods": [-3, -2, 0]}, "row numbers"),
+        ({"estimates": pd.Series([0.1, 0.2, 1], map(np.str_, "abc"))}, "one to each: 'a', 'b', 'c'"),
         ({"estimates": np.ones(201)}, "limit of 200"),
         (
             {"estimates": pd.Series([0.1, 1], [-1, 0]), "variance": np.eye(2), "pre_periods": 1},

@@ -44,7 +44,7 @@ class Periods:
         before, when = checks.integer("pre_periods", pre_periods, 0), None
         if periods is not None:
             estimates, variance, when = _chosen(estimates, variance, periods)
-        means = labels.read("estimates", estimates, 1)
+        means = _means(estimates)
         size = len(means.values)
         if size > MAX_PERIODS:
             raise InputError(
@@ -108,9 +108,19 @@ class Periods:
         return System.of(rows, limit - A @ self.estimates, root, target, columns, nuisance, self.freedom)
 
 
+def _means(estimates: Any, finite: bool = True) -> labels.Labelled:
+    means = labels.read("estimates", estimates, 1, finite)
+    if (index := means.axes[0]) and not labels.is_named(index):
+        raise InputError(
+            f"The index of estimates holds row numbers out of order, as after a sort: {checks.listing(index)}. Index "
+            "it by period, or pass arrays, with estimates and variance both in order of time."
+        )
+    return means
+
+
 def _chosen(estimates: Any, variance: Any, periods: Any) -> tuple[pd.Series, Array, Array]:
     """The estimates that ``periods`` names, their variance and their times. The others may be missing."""
-    means = labels.read("estimates", estimates, 1, finite=False)
+    means = _means(estimates, finite=False)
     spread = labels.read("variance", variance, 2, finite=False).with_one_header()
     names = labels.names_of("estimate", len(means.values), means.axes[0], *spread.axes, owner="estimates")
     (kept, when), over = times.stated(periods, names), ("estimate", names)
