@@ -177,6 +177,18 @@ def test_a_kernel_has_the_fixed_b_critical_value():
         assert critical == pytest.approx(1.96 + 2.9694 * b + 0.416 * b**2 - 0.5324 * b**3, rel=0.06)
 
 
+def test_a_kernel_counts_absorbed_unit_effects_as_it_does_their_dummies():
+    firm, year = np.divmod(np.arange(120), 40)
+    x, y = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(2, 3, 40))).reshape(2, -1)
+    data, layout = {"y": y, "x": x, "firm": firm, "year": year}, {"unit": "firm", "time": "year"}
+    models = (
+        GMM.from_formula("y ~ x", data, absorb="firm", **layout),
+        GMM.from_formula("y ~ x + C(firm)", data, **layout),
+    )
+    absorbed, dummies = (each.fit(kernel="bartlett", bandwidth=12).std_errors["x"] for each in models)
+    assert absorbed == pytest.approx(dummies, rel=0.03)
+
+
 def test_short_units_of_a_kernel_are_clusters():
     firm, year = np.divmod(np.arange(1000), 5)
     x, u = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(2, 200, 5))).reshape(2, -1)

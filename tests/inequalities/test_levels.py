@@ -1,6 +1,7 @@
 """Sizes in small samples, with the skewed, clustered or persistent data that the papers' own versions fail on."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, signal, stats
 
@@ -98,3 +99,15 @@ def test_the_default_blocks_suit_the_data():
     assert "in blocks of 7 " in " ".join(
         fit(np.random.default_rng(0), 0.0).test().notes
     )  # the cube root of 300
+
+
+def test_sparse_moments_do_not_hide_a_wrong_model(shared):
+    """The guide's portfolio data, whose SN set is empty, and in whose resamples some moments are all but constant."""
+
+    def moments(w, theta):
+        return [w[f"a{j}"] + w[f"b{j}"] * theta["theta"] for j in range(1, 41)]
+
+    model = optmi.MomentInequalities(
+        moments, pd.read_csv(shared("portfolio_firm1_v0.csv")), {"theta": (-40, 100)}
+    )
+    assert 0 < model.fit().misspecification().lower_bound < 0.222920

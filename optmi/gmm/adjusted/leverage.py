@@ -41,10 +41,10 @@ class Leverage(Protocol):
     def shares(self, slope: Array) -> tuple[Array, float]:
         """Each part's expected share in a target's variance, and that variance's degrees of freedom."""
 
-    def fitted(self, slope: Array) -> tuple[Array, Array]:
-        """Two (d, rows) factors of minus the covariance that the fit leaves between the rows' parts in a target.
+    def fitted(self, slope: Array, order: Rows) -> tuple[Array, Array]:
+        """Two (m, rows) factors of minus the covariance that the fit leaves between the rows' parts in a target.
 
-        It is in units of the target's variance, and for parts that are rows.
+        It is in units of the target's variance, and for parts that are rows, in this ``order`` in time.
         """
 
     def floors(self, slopes: Array) -> Array:
@@ -94,6 +94,10 @@ class OfEffects:
             matrix = sparse.csr_array((sums[at], (places[part[at]], level[at])))
             pairs += (matrix @ matrix.T).toarray()
         return own, pairs
+
+    def in_time(self, order: Rows) -> list[Array]:
+        """For each effect, the roots of the rows' leverage, as far as a row is in the group of the one before it."""
+        return [scale * np.sqrt(np.mean(np.diff(level[order]) == 0)) for scale, _, _, level in self._cells]
 
     def largest(self) -> Array:
         """Each part's greatest share in a group that it does not hold whole, summed over the effects."""
@@ -163,9 +167,13 @@ class OfFormula:
         np.fill_diagonal(pairs, 0.0)
         return own / own.sum(), float(own.sum() ** 2 / (own @ own + (pairs**2).sum()))
 
-    def fitted(self, slope: Array) -> tuple[Array, Array]:
+    def fitted(self, slope: Array, order: Rows) -> tuple[Array, Array]:
         column = slope @ self._into @ self._scale @ self._corrected
-        found = self._basis * column / np.linalg.norm(slope @ self._into)
+        found = (
+            np.vstack([self._basis, *self._effects.in_time(order)])
+            * column
+            / np.linalg.norm(slope @ self._into)
+        )
         return found, found
 
     def floors(self, slopes: Array) -> Array:
@@ -212,7 +220,7 @@ class OfFunction:
         own = (slope @ self._left) @ np.tensordot(self._variance @ slope, self._slopes, 1)
         return np.abs(own) / np.abs(own).sum(), float(own.sum() ** 2 / (own @ own) - 1)
 
-    def fitted(self, slope: Array) -> tuple[Array, Array]:
+    def fitted(self, slope: Array, order: Rows) -> tuple[Array, Array]:
         moved = self._left @ np.tensordot(self._variance @ slope, self._slopes, 1)
         return (slope @ self._left) @ self._slopes / (slope @ self._variance @ slope), moved
 

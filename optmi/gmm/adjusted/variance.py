@@ -72,7 +72,9 @@ class AdjustedVariance:
     def _with_kernel(self, slope: Array) -> tuple[float, float]:
         serial = self._layout.serial
         assert serial is not None
-        return fixed_b.bias(serial, slope[None] @ self._moves[0], *self._leverages[0].fitted(slope))
+        return fixed_b.bias(
+            serial, slope[None] @ self._moves[0], *self._leverages[0].fitted(slope, serial.chronology.order)
+        )
 
     @cached_property
     def _lost(self) -> Array:
