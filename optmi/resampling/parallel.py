@@ -7,7 +7,7 @@ import signal
 import threading
 import traceback
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -27,6 +27,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 ATTEMPTS = 3
+PIPED = 1 << 26  # bytes of a job, over all its tasks. Past that joblib shares a file, which costs 0.1 s
 JOBS_KEPT = 2  # in each worker, so that a job mapped again is not compiled again
 _worker = threading.local()  # compiled problems hold buffers, so no two threads share a job
 
@@ -42,9 +43,7 @@ class Workers:
 
     def __post_init__(self) -> None:
         if isinstance(self.n_jobs, bool) or not isinstance(self.n_jobs, numbers.Integral) or self.n_jobs == 0:
-            raise InputError(
-                f"n_jobs must be a number of workers, or -1 for every core, not {self.n_jobs!r}."
-            )
+            raise InputError(f"n_jobs must be a number of workers, or -1 for all cores, not {self.n_jobs!r}.")
         checks.flag("progress", self.progress)
 
     def within(self, *question: Any) -> "Workers":
@@ -89,7 +88,7 @@ class Workers:
         if alone or len(items) < 2:
             yield from ((at, job(item)) for at, item in items.items())
             return
-        payload = np.frombuffer(packing.dumps(job), dtype=np.uint8)  # joblib shares a large array
+        payload = np.frombuffer(packing.dumps(job), dtype=np.uint8)  # joblib can share an array
         token = hashlib.sha256(payload.data).hexdigest()
         waiting = {at: (token, at, packing.dumps(item)) for at, item in items.items()}
         deaths: Counter[int] = Counter()  # by the first task left, so that a long job outlives many workers
@@ -112,11 +111,12 @@ class Workers:
 
 
 def _by_joblib(
-    n_jobs: int | None, function: Callable[..., Any], shared: Any, tasks: Iterable[tuple[Any, ...]]
+    n_jobs: int | None, function: Callable[..., Any], shared: Any, tasks: Sequence[tuple[Any, ...]]
 ) -> Generator[Any, None, None]:
     """Each ``function(shared, *task)`` as it ends, or all at the end on a back end such as "multiprocessing"."""
     streams = joblib.parallel.get_active_backend()[0].supports_return_generator
     form = "generator_unordered" if streams else "list"
+    shared = shared if shared.nbytes * len(tasks) > PIPED else shared.tobytes()
     with start_method_kept():
         parallel = joblib.Parallel(n_jobs, batch_size=1, return_as=form)
         ended = parallel([joblib.delayed(function)(shared, *task) for task in tasks])
@@ -135,12 +135,12 @@ class _TaskError(Exception):
     packed: bytes
 
 
-def _run(payload: np.ndarray, token: str, at: int, item: bytes) -> tuple[int, bytes]:
+def _run(payload: Any, token: str, at: int, item: bytes) -> tuple[int, bytes]:
     """One task in a worker. Its outcome or its error goes back packed, which any back end can carry."""
     jobs = _worker.__dict__.setdefault("jobs", {})
     try:
         with one_thread():
-            jobs[token] = jobs.pop(token) if token in jobs else packing.loads(payload.tobytes())
+            jobs[token] = jobs.pop(token) if token in jobs else packing.loads(bytes(payload))
             if len(jobs) > JOBS_KEPT:
                 del jobs[next(iter(jobs))]
             return at, packing.dumps(jobs[token](packing.loads(item)))
