@@ -105,8 +105,7 @@ class Jackknife:
     def _heavy(self, partition: Partition) -> Mask:
         """The parts that have a share worth counting in the instruments or the Jacobian, or in the efficient weight."""
         if isinstance(self._moments, LinearMoments):
-            instruments = self._moments.scaled()[0]
-            leverage = partition.sums(np.einsum("jn,jn->n", instruments, instruments))
+            leverage = partition.sums(self._moments.leverages())
         else:
             whitened = self._influence.last.metric.whitener @ partition.of_units(self.slopes)
             leverage = np.sqrt(np.einsum("ajp,ajp->p", whitened, whitened))

@@ -116,12 +116,12 @@ class OfFormula:
     def __init__(self, moments: LinearMoments, metric: Metric, partition: Partition, point: Array) -> None:
         self._common = correlation(moments, partition, point)
         self._moments, self._partition, self._effects = moments, partition, OfEffects(moments, partition)
-        instruments, regressors = moments.scaled()
-        rotation, factor = np.linalg.qr(instruments @ regressors.T @ metric.axes)
-        self._basis = rotation.T @ instruments
-        self._corrected, self._into = self._basis.copy(), np.linalg.inv(factor)
+        self._basis, factor = moments.first_stage_basis()
+        factor = factor @ metric.axes
+        self._into: Array = np.asarray(np.linalg.inv(factor), dtype=float)
         lost, largest = [np.empty((0, len(factor)))], np.zeros(partition.count)
         heavy = partition.sums(np.einsum("jn,jn->n", self._basis, self._basis)) > LIGHT
+        self._corrected = self._basis.copy() if heavy.any() else self._basis
         for tile in partition.tiles(heavy, len(factor)):
             rows = tile.of(self._basis)
             short = rows.shape[1] < rows.shape[2]  # the same eigenvalues, from the smaller matrix
@@ -244,17 +244,19 @@ def kept(moments: LinearMoments, partition: Partition, point: Array, fitted: Arr
     Both are orthonormal combinations of the instruments as they are held. The errors are each row's own, plus one that
     its part has in common.
     """
+    heavy, effects = partition.sums(moments.leverages()) > LIGHT, OfEffects(moments, partition)
+    if not heavy.any() and not effects:
+        return 1.0
     instruments, common = moments.scaled()[0], correlation(moments, partition, point)
     totals = partition.sums(instruments * moments.root_weights).T * np.sqrt(len(partition.codes))
     spanned, whole = totals @ fitted.T, totals @ tested.T
     gram, shared = np.zeros((len(fitted),) * 2), 0.0
-    heavy = partition.sums(np.einsum("jn,jn->n", instruments, instruments)) > LIGHT
     for tile in partition.tiles(heavy, len(instruments) + len(fitted) * len(tested)):
         rows = tile.of(instruments)
         overlap = (rows @ tested.T).mT @ (rows @ fitted.T)
         gram += np.tensordot(overlap, overlap, ((0, 1), (0, 1)))
         shared += np.einsum("pq,pqd,pd->", whole[tile.parts], overlap, spanned[tile.parts])
-    own = np.trace(gram) + np.trace(OfEffects(moments, partition).gram(tested @ instruments))
+    own = np.trace(gram) + np.trace(effects.gram(tested @ instruments))
     taken = (1 - common) * own + common * (2 * shared - np.vdot(spanned @ gram, spanned))
     return float(
         1 - max(taken / ((1 - common) * len(tested) + common * np.vdot(whole, whole)), own / len(tested))

@@ -95,6 +95,17 @@ class LinearMoments(Moments):
         """The instruments and the regressors, times ``root_weights``. The former are then orthonormal."""
         return self._z * self.root_weights, self._columns[1:] * -self.root_weights
 
+    def leverages(self) -> Array:
+        """Each row's, in the instruments."""
+        return np.einsum("jn,jn->n", self._z, self._weighted) / self.units.rows
+
+    def first_stage_basis(self) -> tuple[Array, Array]:
+        """The regressors' fits, times ``root_weights``: an orthonormal basis of them, and their triangular factor."""
+        rotation, factor = np.linalg.qr(self._weighted @ self._columns[1:].T / -self.units.rows)
+        basis = rotation.T @ self._z
+        basis *= self.root_weights
+        return basis, factor
+
     def times_instruments(self, residual: Array) -> Columns:
         """Each unit's moments, were this its rows' residual."""
         return self._by_unit(self._weighted, residual[None])
