@@ -382,3 +382,11 @@ def test_every_formulation_builds_without_a_bootstrap():
     assert built["criterion"].solve(solver="highs").objective == pytest.approx(fit.objective, rel=1e-6)
     with pytest.raises(InputError, match="no bootstrap"):
         fit.formulation("criterion", draw=0)
+
+
+def test_a_draw_with_a_negative_hac_variance_has_no_constant_moment():
+    """Every moment takes 40 distinct values, so none is constant in any resample."""
+    z1, z2, u = np.random.default_rng(0).standard_normal((3, 40))
+    model = GMM.from_formula("y ~ 1 + [e ~ z1 + z2]", {"y": u, "e": z1 + z2 + u, "z1": z1, "z2": z2})
+    counts = model.fit(kernel="bartlett", bandwidth=12).bootstrap(draws=200).counts
+    assert counts["resamples with a constant moment"] == 0 < counts["resamples with the sample's weight"]

@@ -46,7 +46,7 @@ def on_rules(draws: Draws, estimate: Estimate) -> list[str]:
 def _rules(draws: Draws) -> Iterator[tuple[str, Mask, str]]:
     """For each rule: its name among the counts, the draws that needed it, and what it did."""
     constant = "a moment was constant, and took the sample's variance and no correlation"
-    replaced = "the weight matrix was singular, and the sample's took its place"
+    replaced = "the weight matrix was not positive definite, and the sample's took its place"
     lost = "a parameter was not identified, and the rest were fitted"
     bounded = "the estimate lay on a bound, so no critical value is below the normal one"
     yield "with a constant moment", draws.constant, constant

@@ -122,7 +122,9 @@ def _revived(whitened: Array, known: Mask, reference: Array, moments: Moments) -
     """Give each of the user's moments that is constant the sample's variance and no correlation, and say which."""
     into, back = reference @ moments.from_user, moments.to_user @ np.linalg.inv(reference)
     usual = (back**2).sum(axis=1)
-    flat = known | (((back @ whitened) * back).sum(axis=1) <= SINGULAR * usual)
+    flat = known | (
+        np.abs(((back @ whitened) * back).sum(axis=1)) <= SINGULAR * usual
+    )  # a HAC one can be negative
     others = np.eye(len(into)) - into[:, flat] @ back[flat]
     return others @ whitened @ others.T + (into[:, flat] * usual[flat]) @ into[:, flat].T, flat
 
