@@ -1,4 +1,4 @@
-"""The main job and its proofs, beside the same jobs on the release b1ce385. Each starts from the data."""
+"""The main job and its proofs, beside the same jobs on an earlier release. Each starts from the data."""
 
 import sys
 from collections.abc import Callable
@@ -16,7 +16,7 @@ import portfolio
 from reading import read_table
 
 Run = Callable[[], object]
-RELEASE = "b1ce385"
+RELEASE, LAST = "b1ce385", "9b9e8ab"
 
 
 def portfolio_interval() -> Run:
@@ -81,7 +81,7 @@ def beside_the_release(
 
 
 CASES = [
-    beside_the_release("the airline job", whole_job, 26, 15, cores=2, megabytes=1000),
+    Case("the airline job", whole_job, whole_job, LAST, megabytes=1000, cores=2, rounds=5, release=LAST),
     beside_the_release("the airline index and bounds", index_and_bounds, 9, 5, rounds=15),
     beside_the_release("a SPUR2 test, 4 linear moments", affine_test, 1.8, 0.3, repeats=3),
     beside_the_release("a SPUR2 interval on the portfolio data", portfolio_interval, 5.2, 2),
