@@ -120,13 +120,12 @@ class AndersonRubin:
         ends, region, notes = {}, None, []
         for place in self.places.tolist():
             name = self._box.free[place]
-            values = self.points(alpha, partial(_either_way, place))
-            if len(self.places) == 1:
+            if len(self.places) > 1:
+                values = self.points(alpha, partial(_either_way, place))
+            else:
                 pieces = self.pieces(alpha)
-                gaps, values = (
-                    [(a[1] + b[0]) / 2 for a, b in zip(pieces, pieces[1:])],
-                    np.reshape(pieces, (-1, 1)),
-                )
+                values = np.reshape(pieces, (-1, 1))
+                gaps = [(a[1] + b[0]) / 2 for a, b in zip(pieces, pieces[1:])]
                 tried = np.r_[values, np.reshape(gaps, (-1, 1))]
                 region = Region(
                     f"{NAME} {percent(alpha)}", (name,), tried, np.arange(len(tried)) < len(values)

@@ -49,9 +49,9 @@ class Jackknife:
         self._k, self._d = len(self._moments.names), len(estimate.point)
         steps, at, earlier = estimate.steps, None, None
         if estimate.kinked:
-            at, earlier = (
-                smoothness.over_kinks(batch, each.points, metric) for each in (step, estimate.path.steps[0])
-            )
+            at = smoothness.over_kinks(batch, step.points, metric)
+            if steps == 2:
+                earlier = smoothness.over_kinks(batch, estimate.path.steps[0].points, metric)
         if self._k == self._d:  # no weight matters
             step, steps = step._replace(root=metric.whitener[None]), 1
         last = Condition(batch, step, metric, at=at)

@@ -1,7 +1,5 @@
 """The moments z (y - x' theta) of a formula, held as data matrices so that nothing grows with rows x k x d."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import linalg
 
@@ -31,7 +29,8 @@ class LinearMoments(Moments):
         free = [design.parameters.index(name) for name in box.free]
         fixed = np.array([0.0 if name in box.free else box.ranges[name][0] for name in design.parameters])
         y, x = design.outcome - fixed @ design.regressors, design.regressors[free]
-        root = np.sqrt((1.0 if units.weights is None else units.weights) / units.rows)
+        # The roots of the rows' shares in a mean.
+        self.root_weights = root = np.sqrt((1.0 if units.weights is None else units.weights) / units.rows)
         _require_enough(design, len(free), units)
         regressors = triangle((x * root).T)
         instruments = triangle((design.instruments * root).T)
@@ -85,11 +84,6 @@ class LinearMoments(Moments):
     def in_users_units(self) -> tuple[Array, Array, Array]:
         """The instruments, the outcome less the fixed parameters' part, and the free parameters' regressors."""
         return self.to_user @ self._z, self.residual(np.zeros(len(self.box.free))), -self._columns[1:]
-
-    @cached_property
-    def root_weights(self) -> Array | float:
-        """The roots of the rows' shares in a mean."""
-        return np.sqrt((1.0 if self.units.weights is None else self.units.weights) / self.units.rows)
 
     def scaled(self) -> tuple[Array, Array]:
         """The instruments and the regressors, times ``root_weights``. The former are then orthonormal."""
