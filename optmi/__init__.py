@@ -4,6 +4,7 @@ Declare a model, call its ``fit``, and ask the fit questions. ``help`` on each o
 
 - ``MomentInequalities``: tests and intervals from moment inequalities, which may be misspecified.
 - ``LinearInequalities``: the same for one parameter among many that enter linearly. It needs no ``fit``.
+- ``Bounds``: an interval for one number between bounds that you can compute from the data.
 - ``GMM``: estimates, standard errors and a bootstrap that hold though the J test rejects.
 - ``Sensitivity``: the best interval when moment conditions hold only approximately. It needs no ``fit``.
 - ``IncompleteModel``: finite-sample tests of a model that predicts a set of outcomes.

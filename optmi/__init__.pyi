@@ -1,6 +1,8 @@
 # The public names. Each is imported when it is first used.
 from . import math as math
 from . import models as models
+from .bounds.model import Bounds as Bounds
+from .bounds.model import BoundsFit as BoundsFit
 from .errors import InputError as InputError
 from .errors import OptmiError as OptmiError
 from .errors import OptmiWarning as OptmiWarning

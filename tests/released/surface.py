@@ -8,7 +8,7 @@ import pandas as pd
 import optmi
 
 # A model's ``fit`` or a fit's ``bootstrap`` builds these from internal objects, so no user calls the class.
-BUILT_INSIDE = {"GMMBootstrap", "GMMFit", "IncompleteFit", "InequalityFit"}
+BUILT_INSIDE = {"BoundsFit", "GMMBootstrap", "GMMFit", "IncompleteFit", "InequalityFit"}
 
 
 def public_names():
