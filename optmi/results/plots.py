@@ -1,5 +1,6 @@
 """The pictures that the families share. Matplotlib is imported only when one is drawn."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,9 @@ from optmi.inputs.checks import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_USUAL_OFFSET = 0.12  # of the bounds' range: how far to their left the usual interval stands
+_AXIS_LETTERS = 72  # about how many fit across a plot
 
 
 def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.0)) -> "Axes":
@@ -70,6 +74,66 @@ def intervals(tables: Mapping[str, pd.DataFrame], ax: "Axes | None" = None) -> "
     ax.grid(axis="x", alpha=0.3)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
+
+
+def coefficients(
+    table: pd.DataFrame, reference: int, level: str, target: str, ax: "Axes | None" = None
+) -> "Axes":
+    """An event study's estimates and intervals, with a row for each period. ``reference`` is a row's place."""
+    ax, places = axes(ax), np.arange(len(table))
+    others = places != reference
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.axvline(reference + 0.5, color="0.5", linewidth=0.8, linestyle="--")
+    ax.vlines(places, table["lower"], table["upper"], color="C0", linewidth=1.5)
+    ax.plot(places[others], table["estimate"][others], "o", color="C0", markersize=5)
+    ax.plot(reference, 0, "o", color="C0", markerfacecolor="white", markersize=5)
+    longest = max(map(len, table.index))
+    ticks = places[(places - reference - 1) % (1 + len(table) * (longest + 2) // _AXIS_LETTERS) == 0]
+    ax.set_xticks(ticks, [plain(table.index[at]) for at in ticks])
+    ax.set(xlabel="Period", ylabel=plain(f"{target}, with {level} intervals"))
+    return ax
+
+
+def by_bound(
+    table: pd.DataFrame,
+    usual: tuple[float, float],
+    null: float,
+    breakdown: float,
+    label: str,
+    titles: tuple[str, str],
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """An event study's interval at each bound, with the usual interval on their left."""
+    ax, bounds, rejected = axes(ax), table.index.to_numpy(), table["bound_rejected"].to_numpy()
+    least = min(bounds.min(), breakdown)
+    left = least - _USUAL_OFFSET * (bounds.max() - least or bounds.max() or 1.0)
+    groups: list[tuple[pd.DataFrame, str, Any, str]] = [
+        (pd.DataFrame([usual], [left], ["lower", "upper"]), "C1", "solid", "Parallel trends"),
+        (table[~rejected], "C0", "solid", label),
+        (table[rejected], "C0", "dashed", "Bound rejected"),
+    ]
+    for rows, colour, style, name in groups:
+        if len(rows):
+            ax.vlines(rows.index, rows["lower"], rows["upper"], colour, style, label=name, linewidth=2)
+            ax.plot(rows.index, rows[["lower", "upper"]], "_", color=colour, markersize=8)
+    ax.axhline(null, color="0.5", linewidth=0.8)
+    if breakdown < np.inf:
+        ax.axvline(
+            breakdown, color="black", linestyle=":", linewidth=1.2, label=f"Breakdown, {breakdown:.3g}"
+        )
+    ticks = [tick for tick in ax.get_xticks() if (3 * least + left) / 4 < tick <= ax.get_xlim()[1]]
+    ax.set_xticks([left, *ticks], ["Usual", *(f"{tick:.6g}" for tick in ticks)])
+    ax.set(xlabel=titles[0], ylabel=plain(titles[1]))
+    legend(ax)
+    return ax
+
+
+def legend(ax: "Axes") -> None:
+    """Above the axes, where it hides nothing and leaves them their width."""
+    names = ax.get_legend_handles_labels()[1]
+    rows = math.ceil(len(names) / max(_AXIS_LETTERS // (max(map(len, names)) + 6), 1))
+    columns = math.ceil(len(names) / rows)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False, fontsize="small")
 
 
 def distribution(

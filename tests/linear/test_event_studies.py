@@ -211,3 +211,102 @@ def test_the_example(from_file, tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert printed.count("Zero enters the interval") == 2 and ("Simulated" in printed) != from_file
     assert (tmp_path / "curves.png").stat().st_size
+
+
+@pytest.mark.parametrize(
+    ("labels", "periods", "target"),
+    [
+        (None, None, {1: 1, 2: 3}),
+        (None, [-3, -2, -1, 1, 2, 3], {2: 1, 3: 3}),
+        ([f"t::{at}" for at in (-4, -3, -2, 0, 1, 2)], None, {2: 3, 1: 1}),
+        (["lead4", "lead3", "lead2", "lag0", "lag1", "lag2"], None, pd.Series({"lag1": 1, "lag2": 3})),
+        ([2001, 2002, 2003, 2005, 2006, 2007], None, {2006: 1, 2007: 3}),
+    ],
+)
+def test_a_target_by_period(labels, periods, target):
+    study = event_study(pd.Series(ESTIMATES, labels), VARIANCE, 3, periods=periods, target=target)
+    assert study.summary().parts[1]["weight"].tolist() == ["", "", "", 0, 1, 3]
+
+
+def test_the_mean_as_a_target():
+    study = event_study(ESTIMATES, VARIANCE, 3, bound=0, target="mean")
+    expected = stats.norm.interval(0.95, ESTIMATES[3:].mean(), math.sqrt(VARIANCE[3:, 3:].mean()))
+    assert ends(study, method="cc") == pytest.approx(expected)
+
+
+def rows_of(sign, monotone):
+    """``rows @ trend <= 0`` for the later periods."""
+    levels, steps = np.eye(6)[3:], np.delete(np.diff(np.eye(7), axis=0), 3, axis=1)[3:]
+    ways = {
+        "positive": [-levels],
+        "negative": [levels],
+        "increasing": [-steps],
+        "decreasing": [steps],
+        None: [],
+    }
+    return np.vstack(ways[sign] + ways[monotone])
+
+
+SHAPES = [("positive", None), ("negative", None), (None, "increasing"), ("negative", "decreasing")]
+
+
+@pytest.mark.parametrize(("sign", "monotone"), SHAPES)
+def test_a_sign_or_a_direction_is_the_plain_test_with_more_rows(sign, monotone):
+    second, weights = np.delete(np.diff(np.eye(7), 2, axis=0), 3, axis=1)[2:], np.full(3, 1 / 3)
+    A = np.vstack([second, -second, rows_of(sign, monotone)])
+    limits, others = np.where(np.arange(len(A)) < 6, 0.1, 0), np.linalg.svd(weights[None])[2][1:].T
+    options = {
+        "restriction": "smoothness",
+        "bound": 0.1,
+        "target": "mean",
+        "sign": sign,
+        "monotone": monotone,
+    }
+    study = event_study(ESTIMATES, VARIANCE, 3, **options)
+    lower, upper = ends(study, method="conditional")
+    decisions = []
+    for value in (lower - 1e-4, lower + 1e-4, upper - 1e-4, upper + 1e-4):
+        y = A @ ESTIMATES - limits - A[:, 3:].sum(axis=1) * value
+        statistic, critical_value = plain.conditional(y, -A[:, 3:] @ others, A @ VARIANCE @ A.T)
+        decisions.append(statistic > critical_value)
+    assert decisions == [True, False, False, True] and study.project().method == "Hybrid"
+
+    known = [(each, each) for each in ESTIMATES[:3]] + [(None, None)] * 3
+    least, most = (
+        optimize.linprog([0, 0, 0, *way * weights], A, limits, bounds=known).fun for way in (1, -1)
+    )
+    assert study.curve([0.1], method="cc").table["from_bound"].item() == pytest.approx(-most - least)
+
+
+def test_a_sign_in_favour_of_a_conclusion_never_breaks_it():
+    study = event_study([0.5, 0.3], 0.03**2 * np.eye(2), 1, sign="negative")
+    assert ends(study, method="rcc")[0] == pytest.approx(0.3 - 1.645 * 0.03, abs=1e-5)
+    assert study.breakdown(method="cc") == math.inf
+
+
+def test_a_shape_that_the_estimates_contradict():
+    """The trend falls by 0.3 a period, so it takes a change of slope of about that to be positive next."""
+    falling = [0.6, 0.3, 1.0], 0.01**2 * np.eye(3), 2
+    study = event_study(*falling, restriction="smoothness", bound=0.1, sign="positive", draws=2000)
+    assert study.project().empty and "no trend would meet" in " ".join(study.project().notes)
+    assert study.curve([0.1, 0.5]).conf_int().isna().to_numpy().tolist() == [[True] * 2, [False] * 2]
+    assert study.breakdown() == pytest.approx(1.3, abs=0.05)
+    warned = event_study(*falling, monotone="increasing", draws=2000).project().notes[0]
+    assert warned.startswith("Warning: the earlier periods reject this restriction")
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+def test_the_default_bounds_of_smoothness_have_the_scale_of_the_data(unit):
+    """The largest earlier change of slope is 0.12, and its standard error 0.052."""
+    curve = event_study(unit * ESTIMATES, unit**2 * VARIANCE, 3, restriction="smoothness").curve()
+    assert curve.table.index.to_numpy() == pytest.approx(0.03 * unit * np.arange(9))
+
+
+def test_the_plots_show_the_coefficients_and_the_breakdown_bound():
+    study = event_study(pd.Series(ESTIMATES, [2001, 2002, 2003, 2005, 2006, 2007]), VARIANCE, 3, draws=2000)
+    ax = study.plot()
+    assert [each.get_text() for each in ax.get_xticklabels()] == [str(year) for year in range(2001, 2008)]
+    assert ax.collections[0].get_segments()[4][:, 1] == pytest.approx(stats.norm.interval(0.95, 0.3, 0.03))
+    marks = [line for line in study.curve([0, 4], null=0.1).plot().lines if "Breakdown" in line.get_label()]
+    assert marks[0].get_xdata()[0] == study.breakdown(0.1)
+    assert not any("Breakdown" in line.get_label() for line in study.curve([0]).plot().lines)

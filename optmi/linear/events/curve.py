@@ -1,6 +1,8 @@
 """An event study's interval as the bound grows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from optmi.solvers.log import SolveLog
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_USUAL_OFFSET = 0.12  # of the bounds' range: how far to their left the usual interval stands
+_BOUNDED = {"relative-magnitudes": "the relative magnitude", "smoothness": "the change of slope"}
 _HEADINGS = {"from_bound": "from the bound", "from_noise": "from noise", "bound_rejected": "bound rejected"}
 
 
@@ -38,13 +40,20 @@ class EventStudyCurve(Result):
     notes: tuple[str, ...]
     solves: SolveLog
     _table: pd.DataFrame
+    _null: float
+    _breakdown: Callable[[], float]
+
+    @cached_property
+    def breakdown(self) -> float:
+        """The least bound whose interval holds the curve's ``null``. It is computed when it is first read."""
+        return self._breakdown()
 
     @property
     def table(self) -> pd.DataFrame:
         """A row for each bound.
 
         ``lower`` and ``upper`` are the interval. ``from_bound`` is the width that it would have with no noise, and
-        ``from_noise`` the rest. ``bound_rejected`` is whether the earlier periods reject a smoothness bound.
+        ``from_noise`` the rest. ``bound_rejected`` is whether the earlier periods reject the restriction.
         """
         return self._table.copy()
 
@@ -69,7 +78,7 @@ class EventStudyCurve(Result):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the interval at each bound, with the usual interval on their left.
 
-        An interval whose bound the earlier periods reject is dashed.
+        A dotted line marks the breakdown bound. An interval whose bound the earlier periods reject is dashed.
 
         Args:
             ax: The Matplotlib axes to draw on. New ones by default.
@@ -77,21 +86,16 @@ class EventStudyCurve(Result):
         Returns:
             The axes.
         """
-        ax, table = plots.axes(ax), self._table
-        bounds, rejected = table.index.to_numpy(), table["bound_rejected"].to_numpy()
-        left = bounds.min() - _USUAL_OFFSET * (np.ptp(bounds) or bounds.max() or 1.0)
-        groups: list[tuple[pd.DataFrame, str, Any, str]] = [
-            (pd.DataFrame([self.usual], [left], ["lower", "upper"]), "C1", "solid", "usual"),
-            (table[~rejected], "C0", "solid", self.label),
-            (table[rejected], "C0", "dashed", "bound rejected"),
-        ]
-        for rows, colour, style, label in groups:
-            if len(rows):
-                ax.vlines(rows.index, rows["lower"], rows["upper"], colour, style, label=label, linewidth=2)
-                ax.plot(rows.index, rows[["lower", "upper"]], "_", color=colour, markersize=8)
-        ax.axhline(0, color="0.5", linewidth=0.8)
-        ticks = [tick for tick in ax.get_xticks() if (3 * bounds.min() + left) / 4 < tick <= ax.get_xlim()[1]]
-        ax.set_xticks([left, *ticks], ["usual", *(f"{tick:.6g}" for tick in ticks)])
-        ax.set(xlabel=f"{self.restriction} bound", ylabel=plots.plain(self.target))
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
-        return ax
+        return plots.by_bound(**self._drawn(), ax=ax)
+
+    def _drawn(self) -> dict[str, Any]:
+        table = self._table
+        reached = ((table["lower"] <= self._null) & (self._null <= table["upper"])).any()
+        return {
+            "table": table,
+            "usual": self.usual,
+            "null": self._null,
+            "breakdown": self.breakdown if reached else np.inf,
+            "label": self.label,
+            "titles": (f"Bound on {_BOUNDED[self.restriction]}", self.target),
+        }

@@ -1,5 +1,6 @@
 """An event study's estimates, checked: the earlier periods, oldest first, then the later ones."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,7 @@ class Periods:
         root: Times its transpose, the variance.
         before: The number of earlier periods. The reference period follows them, and is left out.
         clusters: How many the variance was estimated from. Infinite if it is taken as known.
+        ticks: Each period as a plot names it, the reference among them.
     """
 
     names: Names
@@ -35,6 +37,7 @@ class Periods:
     before: int
     weights: Array
     clusters: float
+    ticks: list[str]
 
     @classmethod
     def read(
@@ -43,7 +46,7 @@ class Periods:
         """Check the user's arguments."""
         before, when = checks.integer("pre_periods", pre_periods, 0), None
         if periods is not None:
-            estimates, variance, when = _chosen(estimates, variance, periods)
+            estimates, variance, when, shown = _chosen(estimates, variance, periods)
         means = _means(estimates)
         size = len(means.values)
         if size > MAX_PERIODS:
@@ -59,10 +62,16 @@ class Periods:
         names = labels.names_of("period", size, means.axes[0], *spread.axes, owner="estimates")
         root, values = root_of(spread, ("period", names)), means.aligned(("period", names))
         _check_omitted(names, (values == 0) & ~root.any(axis=1), before)
-        if when is not None or labels.is_named(names):
-            times.require_even(times.shown(names, before) if when is None else when, names, before)
+        if when is None and labels.is_named(names):
+            when = times.shown(names, before)
+            shown = when.tolist() if isinstance(names[0], str) else list(names)
+        if when is None:  # arrays count their periods from the first of treatment
+            shown = [*range(-before - 1, -1), *range(size - before)]
+        else:
+            times.require_even(when, names, before)
         later = names[before:] if labels.is_named(names) else tuple(range(size - before))
-        return cls(names, values, root, before, _weights(target, later), count(clusters, 4))
+        weights = _weights(target, later, shown[before:])
+        return cls(names, values, root, before, weights, count(clusters, 4), _ticks(shown, before))
 
     @property
     def freedom(self) -> float:
@@ -79,9 +88,13 @@ class Periods:
         """Its standard error."""
         return float(np.linalg.norm(self.weights @ self.root[self.before :]))
 
+    def critical(self, alpha: float) -> float:
+        """That of a two-sided t test."""
+        return -float(ndtri(alpha / 2)) * stretch(self.freedom, alpha / 2)
+
     def usual(self, alpha: float) -> Span:
         """The usual interval, which assumes parallel trends."""
-        reach = -float(ndtri(alpha / 2)) * stretch(self.freedom, alpha / 2) * self.std_error
+        reach = self.critical(alpha) * self.std_error
         return self.estimate - reach, self.estimate + reach
 
     def differences(self, order: int) -> Array:
@@ -94,7 +107,7 @@ class Periods:
         names = [str(name) for name in self.names]
         return [*names[: self.before], "the reference", *names[self.before :]]
 
-    def system(self, rows: Names, A: Array, limit: float) -> System:
+    def system(self, rows: Names, A: Array, limit: Array) -> System:
         """The inequalities ``A trend <= limit``. The effects but the one with the most weight are the nuisance."""
         later, main = A[:, self.before :], int(np.abs(self.weights).argmax())
         target = -later[:, main] / self.weights[main]
@@ -118,22 +131,44 @@ def _means(estimates: Any, finite: bool = True) -> labels.Labelled:
     return means
 
 
-def _chosen(estimates: Any, variance: Any, periods: Any) -> tuple[pd.Series, Array, Array]:
-    """The estimates that ``periods`` names, their variance and their times. The others may be missing."""
+def _chosen(estimates: Any, variance: Any, periods: Any) -> tuple[pd.Series, Array, Array, list[Any]]:
+    """The estimates that ``periods`` names, their variance, times and periods. The others may be missing."""
     means = _means(estimates, finite=False)
     spread = labels.read("variance", variance, 2, finite=False).with_one_header()
     names = labels.names_of("estimate", len(means.values), means.axes[0], *spread.axes, owner="estimates")
-    (kept, when), over = times.stated(periods, names), ("estimate", names)
+    (kept, when, given), over = times.stated(periods, names), ("estimate", names)
     index = pd.Index(names, tupleize_cols=False)[kept] if labels.is_named(names) else None
     matrix = spread.aligned(over, over, owner="estimates")
-    return pd.Series(means.aligned(over)[kept], index), matrix[np.ix_(kept, kept)], when
+    return pd.Series(means.aligned(over)[kept], index), matrix[np.ix_(kept, kept)], when, given
 
 
-def _weights(target: Any, later: Names) -> Array:
+def _ticks(shown: list[Any], before: int) -> list[str]:
+    if isinstance(shown[0], int | float | np.number):
+        middle = (shown[before - 1] + shown[before]) / 2
+        return [f"{each + 0:.10g}" for each in (*shown[:before], middle, *shown[before:])]
+    ticks = [str(each).removesuffix(" 00:00:00") for each in shown]
+    return [*ticks[:before], "reference", *ticks[before:]]
+
+
+def _weights(target: Any, later: Names, periods: list[Any]) -> Array:
+    """A mapping may name a later period by its time or by its label."""
     if target is None:
         return np.eye(len(later))[0]
+    if isinstance(target, str):
+        checks.choice("target", target, ["mean"])
+        return np.full(len(later), 1 / len(later))
     given = labels.read("target", target, 1)
-    weights = given.aligned(("later period", later), owner="the study")
+    if isinstance(target, Mapping) or (given.axes[0] and labels.is_named(given.axes[0])):
+        places = {key: at for keys in (later, periods) for at, key in enumerate(keys)}
+        weights = np.zeros(len(later))
+        for key, weight in zip(given.axes[0] or range(len(target)), given.values):
+            if key not in places:
+                raise checks.unknown(
+                    "period after the reference", key, later if isinstance(key, str) else periods
+                )
+            weights[places[key]] += weight
+    else:
+        weights = given.aligned(("later period", later), owner="the study")
     if not weights.any():
         raise InputError("target is all zeros. Give some period after the reference a weight.")
     return weights

@@ -4,10 +4,13 @@ A polyhedron leaves out the rows on the earlier periods alone. They say nothing 
 the interval just when the data are at odds with the bound.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
+from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.linear.events.periods import Periods
 from optmi.linear.geometry.lines import Span
@@ -15,35 +18,66 @@ from optmi.linear.methods.registry import METHODS
 from optmi.linear.system import System
 
 _TYPICAL_NOISE = 2.0  # standard errors
+_SIGNS = {None: 0, "positive": 1, "negative": -1}
+_SLOPES = {None: 0, "increasing": 1, "decreasing": -1}
+
+Rows = dict[str, tuple[Array, float]]  # each by its name, as the two sides of ``row @ trend <= limit``
 
 
+@dataclass(frozen=True, eq=False)
 class Restriction:
-    """A bound on the differences of some order of the trend.
-
-    Attributes:
-        methods: The names that ``method=`` takes, the default first.
-        earlier: The differences that involve only the earlier periods.
-        later: The rest, one for each later period.
-    """
+    """A bound on the differences of some order of the trend, and perhaps its sign and its direction."""
 
     name: ClassVar[str]
     order: ClassVar[int]
-    methods: ClassVar[tuple[str, ...]]
+    assumption: ClassVar[str]
 
-    def __init__(self, periods: Periods) -> None:
-        self.periods = periods
-        self.earlier, self.later = np.split(
-            periods.differences(self.order), [periods.before + 1 - self.order]
+    periods: Periods
+    sign: str | None = None
+    monotone: str | None = None
+
+    def __post_init__(self) -> None:
+        checks.choice("sign", self.sign, _SIGNS)
+        checks.choice("monotone", self.monotone, _SLOPES)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The names that ``method=`` takes, the default first."""
+        return tuple(METHODS)
+
+    @cached_property
+    def earlier(self) -> Array:
+        """The differences that involve only the earlier periods."""
+        return self.periods.differences(self.order)[: self.periods.before + 1 - self.order]
+
+    @cached_property
+    def later(self) -> Array:
+        """The rest, one for each later period."""
+        return self.periods.differences(self.order)[len(self.earlier) :]
+
+    @cached_property
+    def shape(self) -> Rows:
+        """What the sign and the direction ask of the later periods."""
+        periods = self.periods
+        levels = zip(periods.names[periods.before :], np.eye(len(periods.names))[periods.before :])
+        signs = {
+            f"{self.sign} at {name}": (-_SIGNS[self.sign] * row, 0.0) for name, row in levels if self.sign
+        }
+        return signs | self._directions(slice(periods.before, None))
+
+    def meaning(self, bound: str) -> str:
+        """The assumption, in a sentence or two."""
+        also = [f"{self.sign} after the reference period"] * bool(self.sign) + [self.monotone] * bool(
+            self.monotone
         )
-        # The target's share of the trend, as a sum of the later differences less a part that the earlier periods show.
-        self._loadings = np.linalg.solve(self.later[:, periods.before :].T, periods.weights)
-
-    def meaning(self, bound: float) -> str:
-        """The assumption, in a sentence."""
-        raise NotImplementedError
+        return self.assumption.format(bound) + (f" It is {' and '.join(map(str, also))}." if also else "")
 
     def cases(self, bound: float) -> dict[str, System]:
         """The systems whose union is the restriction, each by a clause that describes it."""
+        raise NotImplementedError
+
+    def step(self, bound: float, steps: int) -> float:
+        """The distance between the default bounds of a curve."""
         raise NotImplementedError
 
     def allowance(self, noise: float = 0.0) -> float:
@@ -51,11 +85,12 @@ class Restriction:
         raise NotImplementedError
 
     def check(self, bound: float) -> System | None:
-        """What the bound implies for the earlier periods alone, if anything."""
-        return None
+        """What the restriction implies for the earlier periods alone, if anything."""
+        rows = self._earlier_rows(bound) | self._directions(slice(self.periods.before))
+        return self._system(rows) if rows else None
 
     def without_noise(self, bound: float) -> Span:
-        """The identified set if the estimates were the truth."""
+        """The identified set if the estimates were the truth, with no sign or direction imposed."""
         centre = float(self._loadings @ self.later @ self.periods.estimates)
         reach = bound * self.allowance() * float(np.abs(self._loadings).sum())
         return centre - reach, centre + reach
@@ -65,57 +100,90 @@ class Restriction:
         """About how far an end of the interval moves for each unit of the bound."""
         return self.allowance(_TYPICAL_NOISE) * float(np.abs(self._loadings).sum())
 
-    def _within(
-        self, differences: Array, ending: list[str], limit: float, less: Array | float = 0.0
-    ) -> System:
-        """The rows ``+-difference - less @ trend <= limit``, named by the periods where the differences end."""
-        rows = tuple(f"{way} to {name}" for way in ("up", "down") for name in ending)
-        return self.periods.system(rows, np.vstack([differences, -differences]) - less, limit)
+    @cached_property
+    def _loadings(self) -> Array:
+        """The target's share of the trend is this sum of the later differences, less what the earlier periods show."""
+        return np.linalg.solve(self.later[:, self.periods.before :].T, self.periods.weights).astype(float)
+
+    def _earlier_rows(self, bound: float) -> Rows:
+        return {}
+
+    def _directions(self, part: slice) -> Rows:
+        steps = zip(
+            self.periods.timeline[1:][part], -_SLOPES[self.monotone] * self.periods.differences(1)[part]
+        )
+        return {f"{self.monotone} to {name}": (row, 0.0) for name, row in steps if self.monotone}
+
+    def _largest(self, differences: Array, noise: float) -> float:
+        errors = np.linalg.norm(differences @ self.periods.root, axis=1)
+        return float((np.abs(differences @ self.periods.estimates) + noise * errors).max())
+
+    def _system(self, rows: Rows) -> System:
+        A, limits = map(np.array, zip(*rows.values()))
+        return self.periods.system(tuple(rows), A, limits)
+
+
+def _within(differences: Array, ending: list[str], limit: float, less: Array | float = 0.0) -> Rows:
+    """The rows ``+-difference - less @ trend <= limit``, named by the periods where the differences end."""
+    ways = ("up", 1), ("down", -1)
+    return {
+        f"{way} to {name}": (sign * row - less, limit)
+        for way, sign in ways
+        for name, row in zip(ending, differences)
+    }
 
 
 class RelativeMagnitudes(Restriction):
     """No first difference from the reference period on exceeds the bound times the largest one before it."""
 
-    name, order, methods = "relative-magnitudes", 1, tuple(METHODS)
-
-    def meaning(self, bound: float) -> str:
-        return (
-            f"After the reference period, the trend changes from one period to the next by at most {bound:.6g} times "
-            "its largest change before."
-        )
+    name, order = "relative-magnitudes", 1
+    assumption = (
+        "After the reference period, the trend changes from one period to the next by at most {} times its largest "
+        "change before."
+    )
 
     def cases(self, bound: float) -> dict[str, System]:
         timeline, before = self.periods.timeline, self.periods.before
         return {
-            f"the largest earlier change is a {word} from {start} to {stop}": self._within(
-                self.later, timeline[before + 1 :], 0.0, bound * sign * largest
+            f"the largest earlier change is a {word} from {start} to {stop}": self._system(
+                _within(self.later, timeline[before + 1 :], 0.0, bound * sign * largest) | self.shape
             )
             for largest, start, stop in zip(self.earlier, timeline, timeline[1:])
             for word, sign in (("rise", 1), ("fall", -1))
         }
 
+    def step(self, bound: float, steps: int) -> float:
+        return 2 * (bound or 1.0) / steps
+
     def allowance(self, noise: float = 0.0) -> float:
-        errors = np.linalg.norm(self.earlier @ self.periods.root, axis=1)
-        return float((np.abs(self.earlier @ self.periods.estimates) + noise * errors).max())
+        return self._largest(self.earlier, noise)
 
 
 class Smoothness(Restriction):
     """No second difference exceeds the bound."""
 
-    name, order, methods = "smoothness", 2, ("fixed-length", *METHODS)
+    name, order = "smoothness", 2
+    assumption = "The slope of the trend changes from one period to the next by at most {}."
 
-    def meaning(self, bound: float) -> str:
-        return f"The slope of the trend changes from one period to the next by at most {bound:.6g}."
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return tuple(METHODS) if self.shape else ("fixed-length", *METHODS)
 
     def cases(self, bound: float) -> dict[str, System]:
-        return {"": self._within(self.later, self.periods.timeline[self.periods.before + 1 :], bound)}
+        ending = self.periods.timeline[self.periods.before + 1 :]
+        return {"": self._system(_within(self.later, ending, bound) | self.shape)}
+
+    def step(self, bound: float, steps: int) -> float:
+        """One earlier period shows no change of slope, so its slope stands in."""
+        shown = self.earlier if len(self.earlier) else self.periods.differences(1)[:1]
+        largest = self._largest(shown, _TYPICAL_NOISE) or self.periods.std_error or 2 * bound
+        return float(f"{largest / steps:.0e}")
 
     def allowance(self, noise: float = 0.0) -> float:
         return 1.0
 
-    def check(self, bound: float) -> System | None:
-        ending = self.periods.timeline[2 : self.periods.before + 1]
-        return self._within(self.earlier, ending, bound) if ending else None
+    def _earlier_rows(self, bound: float) -> Rows:
+        return _within(self.earlier, self.periods.timeline[2:], bound)
 
 
 RESTRICTIONS: dict[str, type[Restriction]] = {each.name: each for each in (RelativeMagnitudes, Smoothness)}

@@ -21,8 +21,8 @@ _STATE = (
 )
 
 
-def stated(periods: Any, names: Names) -> tuple[list[int], Array]:
-    """The places of the estimates that ``periods`` names, in order of time, and their times."""
+def stated(periods: Any, names: Names) -> tuple[list[int], Array, list[Any]]:
+    """The places of the estimates that ``periods`` names, in order of time, their times, and their periods as given."""
     if isinstance(periods, pd.Series | Mapping):
         given = dict(periods)
     elif np.ndim(periods) == 1 and len(periods) == len(names):
@@ -41,7 +41,7 @@ def stated(periods: Any, names: Names) -> tuple[list[int], Array]:
             "periods must hold numbers, dates or pandas periods, all of one kind and none missing."
         )
     places = np.array([names.index(name) for name in given], dtype=int)
-    return places[times.argsort()].tolist(), np.sort(times)
+    return places[times.argsort()].tolist(), np.sort(times), sorted(given.values())
 
 
 def shown(names: Names, before: int) -> Array:
@@ -77,8 +77,8 @@ def require_even(times: Array, names: Names, before: int) -> None:
     elif not doubled.any():
         fault = (
             f"The labels skip no period between {names[before - 1]!r} and {names[before]!r}, where the reference "
-            "period should be. If the regression's reference is another, such as its first period, refit with the "
-            "last period before treatment as the reference."
+            "period should be. If the regression's reference is another, such as its first period, use "
+            "optmi.EventStudy.from_fit."
         )
     elif not doubled[before - 1]:
         at = int(doubled.argmax())
