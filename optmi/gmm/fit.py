@@ -8,8 +8,6 @@ import pandas as pd
 
 from optmi.errors import InputError
 from optmi.gmm import sensitivity
-from optmi.gmm.adjusted.anderson_rubin import AndersonRubin
-from optmi.gmm.adjusted.partitions import Layout
 from optmi.gmm.bootstrap.blocks import checked_length, require_theory
 from optmi.gmm.bootstrap.result import GMMBootstrap
 from optmi.gmm.dependence.serial import Serial
@@ -151,7 +149,7 @@ class GMMFit(Studentised):
         resampler = Resampler.parse(units.count, draws, seed, resamples, units.kind)
         length = checked_length(self._lazy, resampler, block_length)
         require_theory(self._lazy, method)
-        return GMMBootstrap(self._lazy, method, resampler, Workers(n_jobs, progress), length)
+        return GMMBootstrap(self, method, resampler, Workers(n_jobs, progress), length)
 
     def first_stage(self) -> pd.DataFrame:
         """How strongly the excluded instruments move each endogenous regressor of a formula.
@@ -206,7 +204,7 @@ class GMMFit(Studentised):
             raise InputError(
                 "The Anderson-Rubin set is for a formula with instruments, as in 'y ~ 1 + [e ~ z]'."
             )
-        return AndersonRubin(self._estimate, Layout.of(self._estimate.batch)).projection(alpha)
+        return self._inference.anderson_rubin.projection(alpha)
 
     def sensitivity(self, target: Any, *, solver: Any = "auto") -> "Sensitivity":
         """Hand this fit to Armstrong and Kolesár's (2019) analysis, for moments that may hold only approximately.
@@ -226,7 +224,7 @@ class GMMFit(Studentised):
             InputError: If the target is unknown or fixed, or rests on one cluster or row; if the estimate lies on a
                 bound; or if an overidentified model's variance is singular.
         """
-        return sensitivity.analysis(self._lazy, self._one_target(target), solver)
+        return sensitivity.analysis(self, self._one_target(target), solver)
 
     def invalid_instruments(self, suspect: str | Iterable[str], *, standardize: bool = False) -> pd.DataFrame:
         """How direct effects of some instruments on the outcome would move the moments: the matrix B of a set.
@@ -266,7 +264,7 @@ class GMMFit(Studentised):
         draw = keywords.get("draw")
         last = 0 if draw is None else checks.integer("draw", draw, 0, MAX_DRAWS - 1)
         resampler = Resampler.parse(self._lazy.model.units.count, max(last + 1, 2), seed=0)
-        return GMMBootstrap(self._lazy, "mr", resampler, Workers()).formulation(name, **keywords)
+        return GMMBootstrap(self, "mr", resampler, Workers()).formulation(name, **keywords)
 
     def summary(self, alpha: float = 0.05, *, targets: Any = None) -> Summary:
         """The table of estimates, the J test, a formula's first stage and the notes, for reading.

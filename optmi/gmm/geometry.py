@@ -30,8 +30,9 @@ def on_bounds(box: Box, points: Array) -> Mask:
 def triangle(columns: Array) -> Array:
     """R with R'R = columns' columns, by QR in blocks of rows, which does not square the condition number."""
     found: Any = np.zeros((columns.shape[1], columns.shape[1]))
-    for first in range(0, len(columns), BLOCK):
-        found = np.linalg.qr(np.vstack([columns[first : first + BLOCK], found]), mode="r")
+    for first in range(0, len(columns) if found.size else 0, BLOCK):
+        block = np.hstack([columns[first : first + BLOCK].T, found.T]).T  # in LAPACK's order
+        found = np.triu(linalg.lapack.dgeqrf(block, 64 * len(found), overwrite_a=True)[0][: len(found)])
     return found
 
 

@@ -1,21 +1,20 @@
 """From a fit to Armstrong and Kolesár's sensitivity analysis."""
 
 import math
-from dataclasses import asdict
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from optmi.errors import InputError
-from optmi.gmm.adjusted import scores
-from optmi.gmm.adjusted.partitions import Layout
-from optmi.gmm.adjusted.variance import AdjustedVariance
 from optmi.gmm.estimation import weights
-from optmi.gmm.estimation.estimate import Estimate, LazyEstimate
+from optmi.gmm.estimation.estimate import Estimate
 from optmi.gmm.estimation.first_stage import on_weakness
 from optmi.gmm.formula.design import term_key
 from optmi.gmm.geometry import COLLINEAR
+from optmi.gmm.intervals.inference import Adjusted
+from optmi.gmm.intervals.studentised import Studentised
 from optmi.gmm.intervals.targets import Targets
 from optmi.gmm.sample.base import Batch, Moments
 from optmi.gmm.sample.linear import LinearMoments
@@ -25,13 +24,14 @@ from optmi.inputs.checks import Array
 if TYPE_CHECKING:
     from optmi.sensitivity import Sensitivity
     from optmi.sensitivity.experiment import Experiment
+    from optmi.sensitivity.noise import Adjustment
 
 
-def analysis(lazy: LazyEstimate, target: Targets, solver: Any) -> "Sensitivity":
+def analysis(fit: Studentised, target: Targets, solver: Any) -> "Sensitivity":
     """The variance is the one that the efficient step inverts, so a zero bound gives that step's estimate."""
     from optmi.sensitivity import Sensitivity
 
-    estimate, moments = lazy.estimate, lazy.estimate.moments
+    estimate, moments = fit._estimate, fit._estimate.moments
     if estimate.on_bound:
         raise InputError(
             f"The estimate of {checks.listing(estimate.on_bound)} lies on its bound, and the sensitivity analysis "
@@ -49,11 +49,11 @@ def analysis(lazy: LazyEstimate, target: Targets, solver: Any) -> "Sensitivity":
         "n": moments.units.rows,
     }
     found = Sensitivity(**inputs, solver=solver)
-    if math.isfinite(estimate.freedom):
-        adjustment = _adjustment(lazy, target, found._model)
-        found = Sensitivity(**inputs, clusters=estimate.freedom, adjustment=adjustment, solver=solver)
+    adjustment = _adjustment(fit, target, found._model) if math.isfinite(estimate.freedom) else None
     weak = on_weakness(estimate.strengths)
-    return found._assuming([f"{weak} This analysis assumes strong instruments."] if weak else [])
+    cautions = (f"{weak} This analysis assumes strong instruments.",) if weak else ()
+    found._noise = replace(found._noise, G=estimate.freedom, adjustment=adjustment, cautions=cautions)
+    return found
 
 
 def _root_of_variance(estimate: Estimate, slope: Array) -> Array:
@@ -79,14 +79,15 @@ def _root_of_variance(estimate: Estimate, slope: Array) -> Array:
     return np.linalg.inv(estimate.metric.whitener) * math.sqrt(max(own, 0))
 
 
-def _adjustment(lazy: LazyEstimate, target: Targets, model: "Experiment") -> dict[str, float]:
+def _adjustment(fit: Studentised, target: Targets, model: "Experiment") -> "Adjustment":
     """With no doubt at all, the analysis is then about as careful as the efficient fit's own interval and J test."""
     from optmi.sensitivity.noise import Adjustment, fitting
 
     observed = model.overidentifying
-    estimate = (lazy.efficient if observed.size and lazy.estimate.steps == 1 else lazy).estimate
-    layout, slopes = Layout.of(estimate.batch), target.gradients @ estimate.metric.axes
-    variance = AdjustedVariance(estimate, layout)
+    fit = fit._efficient if observed.size and fit._estimate.steps == 1 else fit
+    estimate, inference = fit._estimate, fit._inference
+    assert isinstance(inference, Adjusted)
+    variance, slopes = inference.variance, target.gradients @ estimate.metric.axes
     ratio, freedom = variance.errors(slopes)[0] / model.std_error, variance.freedom(slopes)[0]
     if np.isnan(ratio):
         raise InputError(
@@ -98,10 +99,10 @@ def _adjustment(lazy: LazyEstimate, target: Targets, model: "Experiment") -> dic
         # Beyond what fitting the weights explains, Lee's error is larger for moments that fail. The bound covers those.
         robust = math.sqrt(slopes[0] @ estimate.variance("mr").cov[0] @ slopes[0]) / model.std_error
         ratio /= max(robust / fitting(freedom, observed.size), 1.0)
-        statistic, law = scores.overidentification(estimate, layout)
+        statistic, law = inference.overidentification
         if statistic > 0 and law.spare > 0:
             j_law = observed @ observed / statistic, law.freedom / law.ratio, law.spare
-    return asdict(Adjustment(*map(float, (ratio, freedom, *j_law))))
+    return Adjustment(*map(float, (ratio, freedom, *j_law)))
 
 
 def invalid_instruments(moments: Moments, suspect: Any, standardize: bool) -> pd.DataFrame:

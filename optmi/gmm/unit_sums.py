@@ -54,8 +54,11 @@ Combination = Sequence[tuple[Array, Columns]]
 
 def combined(parts: Combination) -> Array:
     """A combination written out: (draws, m, units)."""
-    first, *rest = (Columns(matrix @ columns.basis, columns.scale).dense() for matrix, columns in parts)
-    return sum(rest, first)
+    matrices = np.concatenate([matrix for matrix, _ in parts], axis=2)
+    found = np.empty((*matrices.shape[:2], parts[0][1].basis.shape[-1]))
+    for draws, units, stacked in _stacked(parts, np.ones((len(found), found.shape[2]))):
+        found[draws, :, units] = matrices[draws] @ stacked
+    return found
 
 
 def cross(left: Columns, right: Columns, weights: Array) -> Array:
@@ -63,8 +66,8 @@ def cross(left: Columns, right: Columns, weights: Array) -> Array:
     scale = left.scaled(right.scaled(weights))
     p, q = left.basis.shape[-2], right.basis.shape[-2]
     found = np.zeros((len(scale), p, q))
-    if _shared([left, right], len(scale)):
-        same = left.basis is right.basis
+    same = left.basis is right.basis
+    if _shared([left, right], len(scale) * (2 if same else 1)):  # only half the pairs are then formed
         i, j = np.triu_indices(p) if same else np.indices((p, q)).reshape(2, -1)
         for _, units in _tiles(1, len(i), scale.shape[1]):
             products = left.basis[i, units]
@@ -80,21 +83,27 @@ def gram(parts: Combination, weights: Array) -> Array:
     """The weighted sum over units of the combination's outer product with itself: (draws, m, m)."""
     if len(parts) <= 2 and _shared([columns for _, columns in parts], len(weights)):
         return _gram_by_pairs(parts, weights)
-    matrix, root = np.concatenate([matrix for matrix, _ in parts], axis=2), np.sqrt(weights)
-    ends = np.cumsum([0, *(each.shape[2] for each, _ in parts)]).tolist()
-    pieces = [(slice(a, b), each, each.scaled(root)) for a, b, (_, each) in zip(ends, ends[1:], parts)]
+    matrix = np.concatenate([matrix for matrix, _ in parts], axis=2)
     rows = matrix.shape[1]
-    found = np.zeros((len(root), rows, rows))
+    found = np.zeros((len(weights), rows, rows))
     if rows % 4 == 3:  # BLAS works on four rows at a time, and takes longer over three
         matrix = np.pad(matrix, ((0, 0), (0, 1), (0, 0)))
-    with np.errstate():  # restores the buffer's size on leaving
-        np.setbufsize(256)  # with a large buffer, NumPy copies what it broadcasts
-        for draws, units in _tiles(len(root), ends[-1], root.shape[1]):
-            stacked = np.empty((draws.stop - draws.start, ends[-1], units.stop - units.start))
+    for draws, _, stacked in _stacked(parts, np.sqrt(weights)):
+        found[draws] += _square((matrix[draws] @ stacked)[:, :rows])
+    return found
+
+
+def _stacked(parts: Combination, factors: Array) -> Iterator[tuple[slice, slice, Array]]:
+    """For each tile of draws and units, the parts' Columns one below another, times (draws, units) factors."""
+    ends = np.cumsum([0, *(each.shape[2] for each, _ in parts)]).tolist()
+    pieces = [(slice(a, b), each, each.scaled(factors)) for a, b, (_, each) in zip(ends, ends[1:], parts)]
+    for draws, units in _tiles(len(factors), ends[-1], factors.shape[1]):
+        stacked = np.empty((draws.stop - draws.start, ends[-1], units.stop - units.start))
+        with np.errstate():  # restores the buffer's size on leaving
+            np.setbufsize(256)  # with a large buffer, NumPy copies what it broadcasts
             for place, columns, scale in pieces:
                 np.multiply(columns.tile(draws, units), scale[draws, None, units], out=stacked[:, place])
-            found[draws] += _square((matrix[draws] @ stacked)[:, :rows])
-    return found
+        yield draws, units, stacked
 
 
 def _square(matrices: Array) -> Array:

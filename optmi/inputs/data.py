@@ -59,7 +59,7 @@ class Data(Mapping[str, Array]):
         return self[name] if name in self._raw else default
 
     def __getitem__(self, name: str) -> Array:
-        if not isinstance(name, str | int | tuple):
+        if not isinstance(name, (str, int, tuple)):
             raise InputError(f"Read one column at a time, not {name!r}. Join columns with np.column_stack.")
         if name not in self._clean:
             values = to_floats(self._kept(name), f"Column {name!r}", self.label)
@@ -70,7 +70,9 @@ class Data(Mapping[str, Array]):
                     f"Column {name!r} has an infinite value (inf) at row {row!r}. Fix or remove it."
                 )
             self._clean[name] = discrete(self._kept(name), values) if name in self._discrete else values
-        self._clean[name].flags.writeable = False  # at each reading, since a copy or a pickle forgets it
+        self._clean[name].setflags(
+            write=False
+        )  # read-only at each reading, since a copy or a pickle forgets it
         return self._clean[name]
 
     def split(self) -> tuple[dict[str, Array], dict[Any, Any]]:

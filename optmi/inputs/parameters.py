@@ -64,10 +64,12 @@ class Box:
     def centre(self) -> Array:
         return (self.lower + self.upper) / 2
 
-    def theta(self, point: Iterable[Any]) -> Named[Any]:
-        """Every parameter by name, from the free ones' values or symbols."""
-        values = dict(zip(self.free, point.tolist() if isinstance(point, np.ndarray) else point, strict=True))
-        return Theta((name, values.get(name, low)) for name, (low, _) in self.ranges.items())
+    def theta(self, point: Iterable[Any], number: Callable[[float], Any] = float) -> Named[Any]:
+        """Every parameter by name, from the free ones' values or symbols. ``number`` is the fixed ones' type."""
+        values = zip(self.free, point.tolist() if isinstance(point, np.ndarray) else point, strict=True)
+        if len(self.free) == len(self.ranges):
+            return Theta(values)
+        return Theta({name: number(low) for name, (low, _) in self.ranges.items()} | dict(values))
 
     def point(self, theta: Any, what: str = "theta") -> Array:
         """The free parameters' values, from a mapping by name or a sequence in order."""

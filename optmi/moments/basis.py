@@ -1,6 +1,5 @@
 """The terms that a trace uses, evaluated on arrays with exact derivatives."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +10,7 @@ from scipy import sparse
 
 from optmi.inputs.checks import Array
 from optmi.moments.operations import OPERATIONS
-from optmi.moments.tape import Tape, matrix_of
+from optmi.moments.tape import Applied, Tape
 
 
 @dataclass(frozen=True)
@@ -49,32 +48,30 @@ class Basis:
         cls, tape: Tape, origin: Array, matrices: Sequence[sparse.csr_array]
     ) -> tuple["Basis", list[sparse.csr_array]]:
         """The terms that these matrices need, and the matrices with their columns renumbered to match."""
-        needed = np.zeros(tape.first + len(tape.operations), dtype=bool)
+        needed = np.arange(tape.size) < tape.first
         for matrix in matrices:
             needed[matrix.indices] = True
-        keep, depth = needed.tolist(), [0] * len(needed)
-        for term in range(len(keep) - 1, tape.first - 1, -1):
-            for form in tape.operations[term - tape.first][1] if keep[term] else ():
-                for used, _ in form:
-                    keep[used] = True
-        groups = defaultdict(list)
-        for term, (operation, forms) in enumerate(tape.operations, tape.first):
-            if keep[term]:
-                depth[term] = 1 + max(depth[used] for form in forms for used, _ in form)
-                groups[depth[term], operation].append(term)
-        order = [*range(tape.first), *(term for key in sorted(groups) for term in groups[key])]
-        renumber = np.zeros(len(keep), dtype=np.int64)
+        kept: list[Applied] = []
+        for operation, terms, arguments in reversed(tape.layers()):
+            if (rows := needed[terms]).any():
+                arguments = arguments if rows.all() else [matrix[rows] for matrix in arguments]
+                kept.append(Applied(operation, terms[rows], arguments))
+                for matrix in arguments:
+                    needed[matrix.indices] = True
+        order = np.concatenate([np.arange(tape.first), *(each.numbers for each in reversed(kept))])
+        renumber = np.zeros(tape.size, dtype=np.int32)
         renumber[order] = np.arange(len(order))
 
         def renumbered(matrix: sparse.csr_array) -> sparse.csr_array:
-            parts = matrix.data.copy(), renumber[matrix.indices], matrix.indptr.copy()
-            return sparse.csr_array(parts, (matrix.shape[0], len(order))).sorted_indices()
+            parts = matrix.data.copy(), renumber[matrix.indices], matrix.indptr.astype(np.int32)
+            found = sparse.csr_array(parts, (matrix.shape[0], len(order)))
+            found.sort_indices()
+            return found
 
         layers = []
-        for (_, operation), terms in sorted(groups.items()):
-            columns = zip(*(tape.operations[term - tape.first][1] for term in terms))
+        for operation, terms, arguments in reversed(kept):
             place = slice(int(renumber[terms[0]]), int(renumber[terms[-1]]) + 1)
-            layers.append(Layer(operation, place, tuple(renumbered(matrix_of(forms)) for forms in columns)))
+            layers.append(Layer(operation, place, tuple(map(renumbered, arguments))))
         return cls(origin, tuple(layers), len(order)), [renumbered(matrix) for matrix in matrices]
 
     @property
@@ -86,13 +83,27 @@ class Basis:
         """False when a term has a kink, as from ``abs`` or ``maximum``."""
         return all(OPERATIONS[layer.operation].smooth for layer in self.layers)
 
+    @cached_property
+    def indices(self) -> list[list[Array | None]]:
+        """For each layer's arguments, the (1 + d, rows) coefficients of one that is linear in theta, as x' beta is."""
+        first = 1 + len(self.origin)
+
+        def index(matrix: sparse.csr_array) -> Array | None:
+            return matrix[:, :first].toarray("F").T if matrix.indices.max(initial=0) < first else None
+
+        return [list(map(index, layer.arguments)) for layer in self.layers]
+
     def values(self, point: Array) -> Array:
         """f at one point, or a column of f for each column of ``point``."""
         f = np.ones((self.size, *point.shape[1:]))
         f[1 : 1 + len(self.origin)] = (point.T - self.origin).T
         with np.errstate(all="ignore"):
-            for layer in self.layers:
-                f[layer.place] = OPERATIONS[layer.operation].value(*layer.inputs(f))
+            for layer, indices in zip(self.layers, self.indices):
+                linear = [each for each in indices if each is not None]
+                inputs = (
+                    [x.T @ f[: len(x)] for x in linear] if len(linear) == len(indices) else layer.inputs(f)
+                )
+                f[layer.place] = OPERATIONS[layer.operation].value(*inputs)
         return f
 
     def derivatives(self, point: Array, second: bool = False) -> tuple[Array, Array, Array | None]:

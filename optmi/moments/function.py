@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,19 +16,17 @@ from optmi.inputs.limits import MAX_CELLS, within_memory
 from optmi.inputs.named import Named
 from optmi.inputs.packing import Frozen
 from optmi.inputs.parameters import Box
-from optmi.inputs.vectors import Theta
 from optmi.moments.symbolic.symbols import Traced
 
 MANY_ROWS, TRIAL_ROWS = 100_000, 100  # with the first, the moments are counted on the second
 
 
-def columns(output: Any, n: int, prefix: str) -> tuple[list[str], list[Any]]:
+def columns(output: Any, n: int, prefix: str) -> tuple[tuple[str, ...], list[Any]]:
     """The names and columns in a mapping, a list of columns, an (n, k) array, or one column."""
-    if isinstance(output, Mapping | pd.DataFrame):
-        names, found = [str(name) for name in output], [column for _, column in output.items()]
-    elif isinstance(output, list | tuple):
-        found = list(output)
-        names = _numbered(prefix, len(found))
+    if isinstance(output, list | tuple):
+        names, found = _numbered(prefix, len(output)), list(output)
+    elif isinstance(output, Mapping | pd.DataFrame):
+        names, found = tuple(map(str, output)), [column for _, column in output.items()]
     elif output is None:
         raise InputError(f"The {prefix} function returned None. Return a mapping of names to columns.")
     else:
@@ -42,11 +40,11 @@ def columns(output: Any, n: int, prefix: str) -> tuple[list[str], list[Any]]:
         found = [whole[:, at] for at in range(shape[1])] if len(shape) == 2 else [whole]
         names = _numbered(prefix, len(found))
     for at, (name, column) in enumerate(zip(names, found)):
-        if np.shape(column) == (n, 1):
+        if (shape := column.shape if type(column) is np.ndarray else np.shape(column)) == (n, 1):
             found[at] = (column if isinstance(column, Traced) else np.asarray(column))[:, 0]
-        elif np.shape(column) not in ((), (n,)):
+        elif shape not in ((), (n,)):
             raise InputError(
-                f"The {prefix} {name!r} has shape {np.shape(column)}, but it must have one value for each of "
+                f"The {prefix} {name!r} has shape {shape}, but it must have one value for each of "
                 f"the {n} rows of the data. Select rows by multiplying with an indicator."
             )
     return names, found
@@ -54,7 +52,7 @@ def columns(output: Any, n: int, prefix: str) -> tuple[list[str], list[Any]]:
 
 def plain_theta(box: Box, point: Array) -> Named[Any]:
     """Theta as NumPy scalars, so that a division by zero gives inf and a root of a negative gives NaN."""
-    return Theta((name, np.float64(value)) for name, value in box.theta(point).items())
+    return box.theta(list(np.asarray(point, dtype=float)), np.float64)
 
 
 @np.errstate(all="ignore")
@@ -112,8 +110,7 @@ class MomentFunction:
     def columns(self, outputs: Sequence[Any]) -> list[Any]:
         """The outputs as one list of columns, in the order of ``names``."""
         groups = [columns(output, self.n, kind) for kind, output in zip(self._functions, outputs)]
-        names = tuple(name for names, _ in groups for name in names)
-        if names != self.names:
+        if (names := sum((names for names, _ in groups), ())) != self.names:
             raise InputError(
                 f"The moments changed with theta, from {checks.listing(self.names)} to {checks.listing(names)}. "
                 "Return the same ones, in the same order, at every theta."
@@ -144,7 +141,7 @@ class MomentFunction:
         else:
             values = np.empty((self.n, len(self.names)), order="F")
             for at, column in enumerate(self.columns(outputs)):
-                floats = getattr(column, "dtype", None) == np.float64
+                floats = getattr(column, "dtype", None) is values.dtype
                 values[:, at] = column if floats else to_floats(column, f"The moment {self.names[at]!r}")
         return values
 
@@ -184,5 +181,6 @@ def _chosen(function: Callable[..., Any], n: int, kind: str, names: frozenset[st
     return {name: column for name, column in zip(*columns(function(*given), n, kind)) if name in names}
 
 
-def _numbered(prefix: str, count: int) -> list[str]:
-    return [f"{prefix} {at}" for at in range(count)]
+@lru_cache
+def _numbered(prefix: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{prefix} {at}" for at in range(count))

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, TypeVar
 
 import numpy as np
@@ -484,11 +484,6 @@ class Sensitivity(Result):
                 *self._noise.cautions,
             ],
         )
-
-    def _assuming(self, cautions: Iterable[str]) -> "Sensitivity":
-        """A new analysis takes sentences that each of its results will carry."""
-        self._noise = replace(self._noise, cautions=tuple(cautions))
-        return self
 
     def _of(self, ball: Any) -> Estimators:
         if not isinstance(ball, MisspecificationSet):

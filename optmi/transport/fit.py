@@ -52,7 +52,7 @@ class IncompleteFit(Result):
     ) -> None:
         self._procedure, self._box, self._workers, self._notes = procedure, box, workers, notes
         self._sample, self._check_functions = procedure.declared.sample, check_functions
-        self._compared: dict[bytes, Comparison] = {}
+        self._compared: dict[tuple[float, ...], Comparison] = {}
         self._projected: dict[tuple[Any, ...], Projection] = {}
 
     @property
@@ -111,9 +111,9 @@ class IncompleteFit(Result):
             >>> result.reject, result.pvalue
             (True, 0.025)
         """
-        alpha, point = checks.level(alpha), self._box.point(theta)
+        alpha, named = checks.level(alpha), self._theta(theta)
         need = needed(self._procedure.draws.count, alpha)
-        comparison = self._compare(point)
+        comparison = self._compare(named)
         plain = self._procedure.declared.in_latent_space and comparison.plainly_accepts(need)
         reject = not plain and self._capped(comparison).rejects(need)
         notes = self.notes + bounds.caution(comparison.log)
@@ -121,7 +121,7 @@ class IncompleteFit(Result):
             row = self._sample.labels[comparison.unexplained]
             notes += (f"No latent explains row {row!r} at this theta.",)
         return TestResult(
-            self._box.theta(point), self._procedure.declared.method, alpha, comparison.statistic, reject,
+            named, self._procedure.declared.method, alpha, comparison.statistic, reject,
             lambda: self._capped(comparison).reference(need), notes, self.counts, comparison.log,
         )  # fmt: skip
 
@@ -271,13 +271,12 @@ class IncompleteFit(Result):
         applies = self._procedure.declared.in_latent_space
         return self._procedure.parameter_free(self._workers, log) if applies else None, log
 
-    def _compare(self, point: Array) -> Comparison:
-        self._check_functions()
-        key = point.tobytes()
+    def _compare(self, theta: Named[float]) -> Comparison:
+        key = tuple(theta.values())
         if key in self._compared:
             comparison = self._compared.pop(key).copy()
         else:
-            comparison = Comparison(self._procedure, self._box.theta(point), None, self._workers)
+            comparison = Comparison(self._procedure, theta, None, self._workers)
         self._compared = dict(list(self._compared.items())[1 - _REMEMBERED :]) | {key: comparison}
         return comparison
 

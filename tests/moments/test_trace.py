@@ -145,6 +145,21 @@ def test_ordinary_numpy_traces_with_exact_derivatives(name):
         assert hessian[:, at] == pytest.approx(curve, abs=1e-5, rel=1e-6)
 
 
+@pytest.mark.parametrize("name", IDIOMS)
+def test_terms_that_are_recorded_in_blocks_are_those_recorded_one_by_one(name, monkeypatch):
+    function, singly = traced(IDIOMS[name])
+    monkeypatch.setattr("optmi.moments.symbolic.identities.BLOCK", 10)
+    _, trace = traced(IDIOMS[name])
+    assert trace.rows(POINT) == pytest.approx(function.rows(POINT), abs=1e-12)
+    assert [each.operation for each in trace.basis.layers] == [each.operation for each in singly.basis.layers]
+
+
+def test_a_block_reuses_the_terms_of_an_earlier_one(monkeypatch):
+    monkeypatch.setattr("optmi.moments.symbolic.identities.BLOCK", 10)
+    _, trace = traced(lambda w, t: [np.exp(t["a"] * w["x"]), np.exp(t["a"] * w["x"][::-1])])
+    assert trace.basis.size == 3 + 30
+
+
 @pytest.mark.parametrize("power", [lambda w, t: w["d"] ** t["a"], lambda w, t: (t["b"] * w["d"]) ** t["a"]])
 def test_zero_to_the_power_zero_is_one(power):
     _, trace = traced(lambda w, t: [power(w, t)], [np.array([0.0, 0.5])])

@@ -43,11 +43,8 @@ def _persistence(serial: Serial, series: Array, fitted: float) -> float:
 
     Both grow with the series' kurtosis. The bias also grows with the fit, counted in means that would take as much.
     """
-    ordered, follows = series[:, serial.chronology.order], np.flatnonzero(serial.chronology.gaps == 1)
     rows, squares = series.shape[1], series**2 / np.vdot(series, series)
-    rho = (
-        np.vdot(ordered[:, follows], ordered[:, follows - 1]) / np.vdot(series, series) * rows / len(follows)
-    )
+    rho = np.trace(serial.lag_one(series)) / np.vdot(series, series)
     size = min(rows, 3 / np.vdot(squares, squares) / len(series))
     means = max(fitted * rows / (1 + 2 * serial.lagged(np.ones(rows)).mean()), 1.0)
     rho += (means * (1 + rho) + 2 * rho) / size + np.sqrt(max(1 - rho**2, 0.0) / size)

@@ -44,9 +44,23 @@ class Jackknife:
     """Moves are (d, parts) arrays, in the metric's coordinates."""
 
     def __init__(self, estimate: Estimate) -> None:
-        batch, step, metric = estimate.batch, estimate.path.steps[-1], estimate.metric
-        self._moments, self._n = batch.moments, batch.moments.units.rows
+        self._estimate, self._moments, self._n = estimate, estimate.moments, estimate.moments.units.rows
         self._k, self._d = len(self._moments.names), len(estimate.point)
+        self._known: dict[Partition, Array] = {}
+
+    @property
+    def left(self) -> Array:
+        return self._influence.last.left[0]
+
+    def moves(self, partition: Partition) -> Array:
+        if partition not in self._known:
+            self._known[partition] = self._moves(partition)
+        return self._known[partition]
+
+    @cached_property
+    def _influence(self) -> Influence:
+        estimate = self._estimate
+        batch, step, metric = estimate.batch, estimate.path.steps[-1], estimate.metric
         steps, at, earlier = estimate.steps, None, None
         if estimate.kinked:
             at = smoothness.over_kinks(batch, step.points, metric)
@@ -55,14 +69,14 @@ class Jackknife:
         if self._k == self._d:  # no weight matters
             step, steps = step._replace(root=metric.whitener[None]), 1
         last = Condition(batch, step, metric, at=at)
-        self._influence = Influence(
-            last, estimate.path, steps, estimate.two_stage and self._k > self._d, earlier
-        )
-        self.left = last.left[0]
-        self._by_unit = combined(self._influence.parts())[0] / self._n
+        return Influence(last, estimate.path, steps, estimate.two_stage and self._k > self._d, earlier)
 
-    def moves(self, partition: Partition) -> Array:
-        found, heavy = partition.of_units(self._by_unit).copy(), self._heavy(partition)
+    @cached_property
+    def _by_unit(self) -> Array:
+        return combined(self._influence.parts())[0] / self._n
+
+    def _moves(self, partition: Partition) -> Array:
+        found, heavy = partition.of_units(self._by_unit), self._heavy(partition)
         if not heavy.any():
             return found
         influence, k = self._influence, self._k
@@ -81,26 +95,23 @@ class Jackknife:
             else:
                 plain, through = plain + slope @ (earlier - change), through + slope @ earlier
             change = system.solve(through, self._efficient_terms) - system.first_order(plain)
+        found = found.copy()
         found[:, heavy] += change
         return found
 
     @cached_property
     def slopes(self) -> Array:
         """A moment function's (d, k, units) Jacobians at the estimate, along the metric's axes and over n."""
-        return self._dense(self._influence.last)
+        return self._dense(self._estimate.point)
 
-    def _dense(self, condition: Condition) -> Array:
-        jacobians = self._moments.jacobians(condition.step.points[0])
-        return np.tensordot(condition.metric.axes.T / self._n, jacobians, 1)
+    def _dense(self, point: Array) -> Array:
+        return np.tensordot(self._estimate.metric.axes.T / self._n, self._moments.jacobians(point), 1)
 
     def _jacobians(self, condition: Condition) -> Array | None:
         if isinstance(self._moments, LinearMoments):
             return None
-        return (
-            self.slopes
-            if condition is self._influence.last or self._moments.affine
-            else self._dense(condition)
-        )
+        same = condition is self._influence.last or self._moments.affine
+        return self.slopes if same else self._dense(condition.step.points[0])
 
     def _heavy(self, partition: Partition) -> Mask:
         """The parts that have a share worth counting in the instruments or the Jacobian, or in the efficient weight."""

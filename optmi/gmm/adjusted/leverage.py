@@ -9,8 +9,10 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, sparse, special
 
+from optmi.gmm.adjusted.jackknife import Jackknife
 from optmi.gmm.adjusted.partitions import LIGHT, Partition
 from optmi.gmm.formula.effects import Projection
 from optmi.gmm.geometry import LOST, Metric
@@ -200,8 +202,9 @@ class OfFunction:
     test. The scale is the usual one of a jackknife.
     """
 
-    def __init__(self, slopes: Array, left: Array, metric: Metric, moves: Array) -> None:
-        self._slopes, self._left, self._moves = slopes, left, moves
+    def __init__(self, jackknife: Jackknife, partition: Partition, metric: Metric) -> None:
+        self._jackknife, self._partition = jackknife, partition
+        self._slopes = slopes = partition.of_units(jackknife.slopes)
         self.scale = np.sqrt(1 - 1 / slopes.shape[2]) * np.eye(len(slopes))
         whitened = np.transpose(metric.whitener @ slopes)
         _, values, vectors = np.linalg.svd(
@@ -212,17 +215,19 @@ class OfFunction:
     @cached_property
     def _variance(self) -> Array:
         """A few parts' noise can look small by chance. So each counts with its own t value, as in Cochran's test."""
-        leverage = np.abs(np.einsum("aj,ajp->p", self._left, self._slopes))
-        doubt = special.stdtrit(np.maximum(1 / np.maximum(leverage, LIGHT) - 1, 2), 0.975) ** 2
-        return self._moves * doubt @ self._moves.T
+        leverage = np.abs(np.einsum("aj,ajp->p", self._jackknife.left, self._slopes))
+        which, freedoms = pd.factorize(np.maximum(1 / np.maximum(leverage, LIGHT) - 1, 2))
+        doubt = special.stdtrit(freedoms, 0.975)[which] ** 2
+        moves = self._jackknife.moves(self._partition)
+        return moves * doubt @ moves.T
 
     def shares(self, slope: Array) -> tuple[Array, float]:
-        own = (slope @ self._left) @ np.tensordot(self._variance @ slope, self._slopes, 1)
+        own = (slope @ self._jackknife.left) @ np.tensordot(self._variance @ slope, self._slopes, 1)
         return np.abs(own) / np.abs(own).sum(), float(own.sum() ** 2 / (own @ own) - 1)
 
     def fitted(self, slope: Array, order: Rows) -> tuple[Array, Array]:
-        moved = self._left @ np.tensordot(self._variance @ slope, self._slopes, 1)
-        return (slope @ self._left) @ self._slopes / (slope @ self._variance @ slope), moved
+        moved = self._jackknife.left @ np.tensordot(self._variance @ slope, self._slopes, 1)
+        return (slope @ self._jackknife.left) @ self._slopes / (slope @ self._variance @ slope), moved
 
     def floors(self, slopes: Array) -> Array:
         return np.zeros(len(slopes))

@@ -12,6 +12,7 @@ from optmi.gmm.estimation.estimate import Estimate
 from optmi.gmm.geometry import INVOLVED, Mask
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.inputs.checks import Array
+from optmi.resampling.blas import one_thread
 
 SKEWED = 24  # a squared skewness, times the parts, that normal moves pass in one sample of twenty
 MOST_SKEWED = 0.25  # past this the expansion overshoots: five lognormal rows need about 2 degrees of freedom
@@ -21,23 +22,10 @@ class AdjustedVariance:
     """``slopes`` are the targets' (targets, d) gradients, in the metric's coordinates."""
 
     def __init__(self, estimate: Estimate, layout: Layout) -> None:
-        self._layout, jackknife = layout, Jackknife(estimate)
-        moments, metric = estimate.moments, estimate.metric
-        self._leverages: list[Leverage] = []
-        self._moves = []
-        for partition in layout.partitions:
-            moves = jackknife.moves(partition)
-            if isinstance(moments, LinearMoments):
-                self._leverages.append(OfFormula(moments, metric, partition, estimate.point))
-            else:
-                self._leverages.append(
-                    OfFunction(partition.of_units(jackknife.slopes), jackknife.left, metric, moves)
-                )
-            self._moves.append(self._leverages[-1].scale @ moves)
-        self._variances = np.array(layout.variances(self._moves))
+        self._estimate, self._layout = estimate, layout
 
     def lost(self, slopes: Array) -> Mask:
-        """Which targets are not identified once some one part is left out."""
+        """Which targets are not identified once some one part is left out. That needs no jackknife."""
         return np.linalg.norm(slopes @ self._lost, axis=1) > INVOLVED * np.linalg.norm(slopes, axis=1)
 
     def errors(self, slopes: Array) -> Array:
@@ -75,6 +63,29 @@ class AdjustedVariance:
         return fixed_b.bias(
             serial, slope[None] @ self._moves[0], *self._leverages[0].fitted(slope, serial.chronology.order)
         )
+
+    @cached_property
+    @one_thread()
+    def _leverages(self) -> list[Leverage]:
+        moments, metric, point = self._estimate.moments, self._estimate.metric, self._estimate.point
+        if isinstance(moments, LinearMoments):
+            return [OfFormula(moments, metric, partition, point) for partition in self._layout.partitions]
+        return [OfFunction(self._jackknife, partition, metric) for partition in self._layout.partitions]
+
+    @cached_property
+    def _jackknife(self) -> Jackknife:
+        return Jackknife(self._estimate)
+
+    @cached_property
+    @one_thread()
+    def _moves(self) -> list[Array]:
+        moves = self._jackknife.moves
+        return [each.scale @ moves(part) for each, part in zip(self._leverages, self._layout.partitions)]
+
+    @cached_property
+    @one_thread()
+    def _variances(self) -> Array:
+        return np.array(self._layout.variances(self._moves))
 
     @cached_property
     def _lost(self) -> Array:

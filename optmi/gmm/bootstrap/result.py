@@ -13,7 +13,6 @@ from optmi.gmm.bootstrap.draws import METHODS, Draws, Job
 from optmi.gmm.bootstrap.likelihood import Likelihood
 from optmi.gmm.bootstrap.percentile import BootstrapLaw
 from optmi.gmm.dependence.serial import Serial
-from optmi.gmm.estimation.estimate import LazyEstimate
 from optmi.gmm.intervals.hypothesis import GMMTest
 from optmi.gmm.intervals.studentised import Studentised
 from optmi.gmm.intervals.targets import Targets
@@ -63,16 +62,17 @@ class GMMBootstrap(Studentised):
 
     def __init__(
         self,
-        lazy: LazyEstimate,
+        fit: Studentised,
         method: str,
         resampler: Resampler,
         workers: Workers,
         block_length: int | None = None,
     ) -> None:
-        super().__init__(lazy)
+        super().__init__(fit._lazy)
+        self._original = fit
         self._method = checks.choice("method", method, METHODS)
         self._resampler, self._workers, self._block_length = resampler, workers, block_length
-        parameters = len(lazy.model.source.box.free)
+        parameters = len(self._lazy.model.source.box.free)
         if resampler.draws * parameters**2 > MAX_KEPT_VARIANCES:
             raise InputError(
                 f"{resampler.draws:,} draws of {parameters} parameters are past the limit, as each draw's covariance "
@@ -285,16 +285,16 @@ class GMMBootstrap(Studentised):
     @cached_property
     def _efficient(self) -> "GMMBootstrap":
         return GMMBootstrap(
-            self._lazy.efficient, self._method, self._resampler, self._workers, self._block_length
+            self._fit._efficient, self._method, self._resampler, self._workers, self._block_length
         )
 
-    @cached_property
+    @property
     def _fit(self) -> Studentised:
-        return Studentised(self._lazy)
+        return self._original
 
     def _errors(self, targets: Targets) -> Array:
         """A target that the fit gives no error gets none here."""
-        return np.where(np.isnan(self._fit._errors(targets)), np.nan, super()._errors(targets))
+        return np.where(self._fit._inference.lost(targets.slopes), np.nan, super()._errors(targets))
 
     def _new_law(self, targets: Targets) -> BootstrapLaw:
         law = BootstrapLaw(self._estimate, self._draws, targets, self._errors(targets))

@@ -59,11 +59,16 @@ class Serial(Linked):
         Andrews' rule is applied to the uncorrelated combinations of them that are the most and the least
         autocorrelated, so it depends neither on their units nor on their origins.
         """
-        ordered = (normaliser(triangle(moments.T))[0].T @ moments)[:, self.chronology.order]
-        follows = np.flatnonzero(self.chronology.gaps == 1)
-        lagged = ordered[:, follows] @ ordered[:, follows - 1].T * (ordered.shape[1] / len(follows))
-        found = self.kernel.automatic(np.linalg.eigvalsh((lagged + lagged.T) / 2), ordered.shape[1])
+        lagged = self.lag_one(normaliser(triangle(moments.T))[0].T @ moments)
+        found = self.kernel.automatic(
+            np.asarray(np.linalg.eigvalsh(lagged + lagged.T) / 2, dtype=float), moments.shape[1]
+        )
         return replace(self, bandwidth=min(found, self.chronology.span - 1))
+
+    def lag_one(self, series: Array) -> Array:
+        """The sum of the products of (m, rows) series with themselves a period earlier, as if every row had one."""
+        order, follows = self.chronology.order, np.flatnonzero(self.chronology.gaps == 1)
+        return series[:, order[follows]] @ series[:, order[follows - 1]].T * (len(order) / len(follows))
 
     @property
     def words(self) -> str:  # type: ignore[override]

@@ -36,10 +36,10 @@ class Strength(NamedTuple):
 
 def roles(moments: LinearMoments) -> tuple[Mask, Array, Array]:
     """Which regressors are exogenous; and bases of what they span of the instruments, and of what they leave."""
-    fitted, residuals = moments.first_stage()
+    others = ~np.isin(moments.box.free, moments.names)
+    (fitted, residuals), inside = moments.first_stage(others), ~others
     noise = np.average(residuals**2, axis=1, weights=moments.units.weights)
-    named = np.isin(moments.box.free, moments.names)
-    inside = named | (noise <= (SPANNED * moments.collinear) ** 2 * (fitted**2).sum(axis=0))
+    inside[others] = noise <= (SPANNED * moments.collinear) ** 2 * (fitted[:, others] ** 2).sum(axis=0)
     included, excluded = np.split(linalg.qr(fitted[:, inside])[0].T, [inside.sum()])
     return inside, included, excluded
 
@@ -48,8 +48,9 @@ def first_stage(batch: Batch, point: Array) -> dict[str, Strength]:
     """Each endogenous regressor's strength, under the fit's own weights, clusters, kernel and absorbed effects."""
     moments = batch.moments
     assert isinstance(moments, LinearMoments)
-    (inside, _, excluded), (fitted, residuals) = roles(moments), moments.first_stage()
-    slopes, residuals = excluded @ fitted[:, ~inside], residuals[~inside]
+    inside, _, excluded = roles(moments)
+    fitted, residuals = moments.first_stage(~inside)
+    slopes = excluded @ fitted[:, ~inside]
 
     def variance(residual: Array) -> Array:
         parts = [(excluded[None], moments.times_instruments(residual))]

@@ -237,7 +237,7 @@ def _coded(
     try:
         with np.errstate(all="ignore"), treating_warnings("error", formulaic.errors.DataMismatchWarning):
             found = formulaic.Formula(looked_up, _ordering="none").get_model_matrix(
-                pd.DataFrame(index=pd.RangeIndex(n)), context=values, na_action="ignore", output="numpy"
+                pd.DataFrame(index=pd.RangeIndex(n)), context=values, na_action="ignore", output="pandas"
             )
     except (
         formulaic.errors.FormulaicError,
@@ -247,7 +247,7 @@ def _coded(
     ) as error:
         raise InputError(f"Cannot evaluate the formula on the data: {error}") from error
     places = {_key(term): list(each) for term, each in found.model_spec.term_indices.items()}
-    columns = np.ascontiguousarray(to_floats(np.asarray(found).T, "A term of the formula"))
+    columns = np.ascontiguousarray(to_floats(found.to_numpy().T, "A term of the formula"))
     return tuple(found.model_spec.column_names), columns, places, *_bases(found.model_spec)
 
 

@@ -4,8 +4,9 @@ The effect with the most levels is removed exactly, by its groups' means. The ot
 are left, by SciPy's conjugate gradients.
 """
 
+import operator
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
@@ -55,58 +56,75 @@ class Effects:
         return _rank([*nested, *(self.groups[name] for name in self.crossing)]) - _rank(nested)
 
     @cached_property
-    def dummies(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """Those of the effect with the most levels, and those of all the others: (rows, levels)."""
+    def sums(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The (levels, rows) dummies of the effect with the most levels, and those of all the others."""
         first, *rest = (_dummies(codes) for codes in self.groups.values())
-        return first, sparse.hstack(rest, format="csr") if rest else first[:, :0]
+        return first, sparse.vstack(rest, format="csr") if rest else first[:0]
+
+    @cached_property
+    def others(self) -> sparse.csr_array:
+        """The latter by row."""
+        return self.sums[1].T.tocsr()
 
 
 class Projection:
     """Weighted least squares on the dummies D. A group without weight, which a resample can have, gets no effect."""
 
     def __init__(self, effects: Effects, weights: Array) -> None:
-        self._names, self._weights = list(effects.levels), weights
-        self._first, self._rest = effects.dummies
-        self._first_sums, self._rest_sums = self._first.T, self._rest.T
-        self._per_weight = _reciprocal(self._first_sums @ weights)
+        self._effects, self._weights, (self._first, self._rest) = effects, weights, effects.sums
+        self._per_row, self._per_weight = _reciprocal(weights), _reciprocal(self._first @ weights)[:, None]
         # Scaling the other levels to unit weight preconditions their equations.
-        self._scale = np.sqrt(_reciprocal(self._rest_sums @ weights))
-        weighted = sparse.csr_array(self._rest * weights[:, None])
-        self._shared, self._among = self._first_sums @ weighted, self._rest_sums @ weighted
+        self._scale = np.sqrt(_reciprocal(self._rest @ weights))[:, None]
+        weighted = effects.others.copy()
+        weighted.data = weights.repeat(len(effects.levels) - 1)
+        self._shared, self._among = self._first @ weighted, self._rest @ weighted
         self._shared_back = self._shared.T
 
-    def remove(self, columns: Iterable[Array]) -> None:
-        """Replace each column by its residual."""
-        for column in columns:
-            # Large group means would set the tolerance, so they go first.
-            column -= self._first @ (self._per_weight * (self._first_sums @ (self._weights * column)))
-            column -= self.fitted(self._weights * column)
+    def remove(self, columns: Array) -> None:
+        """Replace each of the (m, rows) columns by its residual."""
+        # Large group means would set the tolerance, so they go first.
+        columns -= self._by_row(self._per_weight * _times(self._first, self._weights * columns))
+        columns -= self.fitted(self._weights * columns)
 
     def fitted(self, weighted: Array) -> Array:
-        """D (D'WD)^+ D' times a column: the fitted values of the column that is ``weighted`` already."""
+        """D (D'WD)^+ D' times (m, rows) columns: the fitted values of columns that are ``weighted`` already."""
         from scipy.sparse import linalg
 
-        means = self._per_weight * (self._first_sums @ weighted)
+        means = self._per_weight * _times(self._first, weighted)
         if not len(self._scale):
-            return self._first @ means
-        wanted = self._scale * (self._rest_sums @ weighted - self._shared_back @ means)
-        equations = linalg.LinearOperator((len(wanted),) * 2, self._equations, dtype=float)
-        enough = TOLERANCE * np.sqrt(weighted**2 @ _reciprocal(self._weights))
+            return self._by_row(means)
+        # The columns share their equations, so at unit length they are solved as one, in as many iterations.
+        lengths = np.sqrt(weighted**2 @ self._per_row)
+        wanted = (
+            self._scale * (_times(self._rest, weighted) - self._shared_back @ means) * _reciprocal(lengths)
+        )
+        equations = linalg.LinearOperator((wanted.size,) * 2, self._equations, dtype=float)
         found, failed = linalg.cg(
-            equations, wanted, rtol=0, atol=enough, maxiter=ITERATIONS * len(wanted) + 100
+            equations, wanted.ravel(), rtol=0, atol=TOLERANCE, maxiter=ITERATIONS * len(wanted) + 100
         )
         if failed:
             raise SolverError(
-                f"Absorbing {listing(self._names)} does not converge: their groups are too thinly connected, or "
-                "the weights too uneven. Absorb fewer effects."
+                f"Absorbing {listing(self._effects.levels)} does not converge: their groups are too thinly "
+                "connected, or the weights too uneven. Absorb fewer effects."
             )
-        effects = self._scale * found
-        return self._first @ (means - self._per_weight * (self._shared @ effects)) + self._rest @ effects
+        effects = self._scale * found.reshape(wanted.shape) * lengths
+        ends = np.cumsum([self._effects.levels[name] for name in self._effects.groups][1:-1], dtype=int)
+        return self._by_row(means - self._per_weight * (self._shared @ effects), *np.split(effects, ends))
+
+    def _by_row(self, *effects: Array) -> Array:
+        """The (m, rows) sum of the first effects, each given as (levels, m)."""
+        groups = self._effects.groups.values()
+        return reduce(operator.iadd, (each.T.take(codes, axis=1) for each, codes in zip(effects, groups)))
 
     def _equations(self, scaled: Array) -> Array:
-        effects = self._scale * scaled
+        effects = self._scale * scaled.reshape(len(self._scale), -1)
         through_first = self._shared_back @ (self._per_weight * (self._shared @ effects))
-        return self._scale * (self._among @ effects - through_first)
+        return (self._scale * (self._among @ effects - through_first)).ravel()
+
+
+def _times(sums: sparse.csr_array, columns: Array) -> Array:
+    """Column by column, which spares a transposed copy of them: (levels, m)."""
+    return np.array([sums @ column for column in columns]).T
 
 
 def _rank(groups: Sequence[Rows]) -> int:
@@ -128,8 +146,8 @@ def _components(first: Rows, second: Rows) -> int:
 
 
 def _dummies(codes: Rows) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+    return sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1))).T.tocsr()
 
 
 def _reciprocal(weights: Array) -> Array:
-    return np.divide(1.0, weights, out=np.zeros(len(weights)), where=weights > 0)
+    return (weights > 0) / (weights + (weights == 0))

@@ -12,11 +12,11 @@ from optmi.gmm.adjusted.variance import AdjustedVariance
 from optmi.gmm.dependence.two_way import REPAIRED, TwoWay
 from optmi.gmm.estimation.estimate import Estimate
 from optmi.gmm.estimation.first_stage import on_weakness
+from optmi.gmm.geometry import Mask
 from optmi.gmm.intervals.hull import Hull, Rivals
 from optmi.gmm.intervals.laws import Law, Student, chi_square
 from optmi.gmm.intervals.targets import Targets
 from optmi.inputs.checks import Array, listing
-from optmi.resampling.parallel import one_thread
 from optmi.results.tests import Reference
 
 FEW = 20  # with fewer independent units, the normal is a poor guide to a t statistic
@@ -31,6 +31,10 @@ class Textbook:
     def errors(self, slopes: Array) -> Array:
         variances = ((slopes @ self._estimate.variance(self._cov_type).cov[0]) * slopes).sum(axis=1)
         return np.sqrt(np.maximum(variances, 0.0))
+
+    def lost(self, slopes: Array) -> Mask:
+        """Which targets get no standard error."""
+        return np.zeros(len(slopes), dtype=bool)
 
     def covariance(self, slopes: Array) -> Array:
         return slopes @ self._estimate.variance(self._cov_type).cov[0] @ slopes.T
@@ -61,18 +65,28 @@ class Textbook:
         """A note on the parameters that get no standard error."""
         return []
 
+    @cached_property
+    def anderson_rubin(self) -> AndersonRubin:
+        return AndersonRubin(self._estimate, self._layout)
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout.of(self._estimate.batch)
+
 
 class Adjusted(Textbook):
     """The jackknife, with t and F laws. An interval also holds the values that the estimate is no guide to."""
 
     @cached_property
     def variance(self) -> AdjustedVariance:
-        with one_thread():
-            return AdjustedVariance(self._estimate, self._layout)
+        return AdjustedVariance(self._estimate, self._layout)
 
     @cached_property
-    def anderson_rubin(self) -> AndersonRubin:
-        return AndersonRubin(self._estimate, self._layout)
+    def overidentification(self) -> tuple[float, scores.Hotelling]:
+        return scores.overidentification(self._estimate, self._layout)
+
+    def lost(self, slopes: Array) -> Mask:
+        return self.variance.lost(slopes)
 
     def errors(self, slopes: Array) -> Array:
         return self.variance.errors(slopes)
@@ -97,7 +111,7 @@ class Adjusted(Textbook):
 
     def j_reference(self, df: int, alpha: float) -> tuple[Reference, str]:
         """The law is that of a statistic near J, so its critical value is put on J's scale."""
-        statistic, law = scores.overidentification(self._estimate, self._layout)
+        statistic, law = self.overidentification
         if law.spare <= 0:
             raise InputError(
                 f"The J test has {law.size} restrictions, and the moments' variance only {max(law.freedom, 0):.3g} "
@@ -117,17 +131,13 @@ class Adjusted(Textbook):
         return found + ([f"{self._weakness} {self._protection()}"] if self._weakness else [])
 
     def on_lost(self, parameters: Targets) -> list[str]:
-        names = np.array(parameters.labels)[self.variance.lost(parameters.slopes)].tolist()
+        names = np.array(parameters.labels)[self.lost(parameters.slopes)].tolist()
         kind = " or one ".join(each.kind for each in self._layout.partitions[:2])
         note = (
             f"There is no standard error for {listing(names)}: without some one {kind} there is no estimate, so "
             "nothing measures its noise. A dummy for that alone does this."
         )
         return [note] if names else []
-
-    @cached_property
-    def _layout(self) -> Layout:
-        return Layout.of(self._estimate.batch)
 
     @cached_property
     def _weakness(self) -> str:

@@ -204,7 +204,7 @@ class Studentised(Result):
         alpha, source = checks.level(alpha), self._lazy.model.source
         df = len(source.names) - len(source.box.free)
         if df and self._lazy.options.steps == 1:
-            return Studentised(self._lazy.efficient).j_test(alpha)
+            return self._efficient.j_test(alpha)
         theta, words = source.box.theta(self._estimate.point), "the moment conditions hold"
         if not df:
             words += ", which an exactly identified model cannot test,"
@@ -219,6 +219,11 @@ class Studentised(Result):
     @property
     def _fit(self) -> "Studentised":
         return self
+
+    @cached_property
+    def _efficient(self) -> "Studentised":
+        """The same in two steps, which a one-step fit needs for its J test."""
+        return Studentised(self._lazy.efficient)
 
     @cached_property
     def _parameters(self) -> Targets:

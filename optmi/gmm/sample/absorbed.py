@@ -6,6 +6,7 @@ cluster. Then the robust variance has a further term, and each resample absorbs 
 """
 
 import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -80,8 +81,10 @@ class AbsorbedMoments(LinearMoments):
         if not self.moves_with_draws:
             return self
         other = copy.copy(self)
-        other._z, other._columns = self._z.copy(), self._columns.copy()
-        self._projection(counts[0]).remove([*other._z, *other._columns])
+        other._projection = Projection(self.effects, self.row_weights * self._by_row(counts[0]))
+        columns = np.vstack([self._z, self._columns])
+        other._projection.remove(columns)
+        other._z, other._columns = np.split(columns, [len(self._z)])
         other._weighted = other._z * self.row_weights
         return other
 
@@ -98,20 +101,17 @@ class AbsorbedMoments(LinearMoments):
             left: A (d, k) matrix.
             paired: The (k, units) centred moments, each summed over its pairs.
         """
-        projection, residual = self._projection(batch.shares[0]), self.residual(point)
-
-        def fitted(column: Array) -> Array:
-            return projection.fitted(self.row_weights * column)
-
-        pulled, along = pull @ self._z, self._by_row(pull @ paired)
-        common, found = fitted(residual * along), left @ self._z
-        for instrument, partners in zip(found, self._by_row(left @ paired)):
-            through_instruments = instrument * common + pulled * fitted(residual * partners)
-            instrument[:] = through_instruments + residual * fitted(instrument * along + pulled * partners)
+        residual, pulled, along = self.residual(point), pull @ self._z, self._by_row(pull @ paired)
+        instruments, partners = left @ self._z, self._by_row(left @ paired)
+        columns = np.vstack([residual * along, residual * partners, instruments * along + pulled * partners])
+        columns *= self.row_weights * batch.size[0]
+        common, own, of_residual = np.split(self._projection.fitted(columns), [1, 1 + len(left)])
+        found = instruments * common + pulled * own + residual * of_residual
         return Columns(self.units.collect(found.T).T[None])
 
-    def _projection(self, counts: Array) -> Projection:
-        return Projection(self.effects, self.row_weights * self._by_row(counts))
+    @cached_property
+    def _projection(self) -> Projection:
+        return Projection(self.effects, self.row_weights)
 
 
 def _row_weights(units: Units) -> Array:
@@ -132,7 +132,7 @@ def _absorb(design: Design, projection: Projection) -> list[str]:
             column[:] = done[name]
             continue
         floor = PROJECTED * column.std() + ROUNDING * np.abs(column).max()
-        projection.remove([column])
+        projection.remove(column[None])
         done[name] = column
         if column.std() <= floor:
             column[:] = 0  # its rounding errors would pass for a direction of their own

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from optmi.errors import InputError
 from optmi.gmm.dependence.independent import Covariance, Independent
 from optmi.gmm.geometry import Frame, Mask, Metric, normaliser, triangle
+from optmi.gmm.sample.batched import TermsAt
 from optmi.gmm.unit_sums import Columns, Combination
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
@@ -69,9 +70,9 @@ class TermMean:
         return self.coefficients @ self.basis.values(point)
 
     def expansion(self, point: Array) -> Expansion:
-        f, first, second = self.basis.derivatives(point, second=not self.basis.affine)
-        hessians = None if second is None else np.tensordot(self.coefficients, second, 1)
-        return Expansion(self.coefficients @ f, self.coefficients @ first, hessians)
+        terms, coefficients = TermsAt(self.basis, point[None]), self.coefficients
+        hessians = None if self.basis.affine else terms.hessians(coefficients)
+        return Expansion(coefficients @ terms.values[0], coefficients @ terms.slopes[0].T, hessians)
 
 
 class Slopes(Protocol):
@@ -167,11 +168,7 @@ class Moments:
         return np.array([self.mean(batch, draw).value(point) for draw, point in enumerate(points)])
 
     def expansions(self, batch: "Batch", points: Array) -> Expansions:
-        """Each draw's expansion at its own point."""
-        if not self.affine:
-            each = [self.mean(batch, draw).expansion(point) for draw, point in enumerate(points)]
-            means, jacobians, hessians = (np.array(part) for part in zip(*each))
-            return Expansions(means, jacobians, partial(np.einsum, "bjlm,bj->blm", hessians))
+        """Each draw's expansion at its own point. This one is for affine moments."""
         constant, jacobian = batch.coefficients[:, :, 0], batch.coefficients[:, :, 1:]
         return Expansions(constant + apply(jacobian, points - self.basis.origin), jacobian, None)
 

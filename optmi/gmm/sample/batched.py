@@ -1,6 +1,6 @@
-"""A trace's terms and their exact derivatives at many points at once, for the draws of a bootstrap.
+"""A trace's terms and their exact derivatives at one point, or at those of many draws at once.
 
-``Basis.derivatives`` carries every term's Hessian forwards, at one point. A draw needs only one weighted sum of them.
+``Basis.derivatives`` carries every term's Hessian forwards, at one point. An estimate needs only weighted sums of them.
 So here the slopes go forwards and the weights backwards, and each layer adds to that sum by one matrix product.
 Arrays have the draws on their first axis and the terms on their last.
 """
@@ -9,31 +9,12 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from optmi.gmm.unit_sums import Columns, cross
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.moments.basis import Basis
 from optmi.moments.operations import OPERATIONS
-
-
-class Layers:
-    """A non-linear basis, with what all points share.
-
-    Attributes:
-        shared: For each layer and argument, its (d, rows) slopes if it is linear in theta, as an index x' beta is.
-        levels: The same for its (rows,) value at the basis's origin.
-    """
-
-    def __init__(self, basis: Basis) -> None:
-        self.basis, self.linear = basis, slice(1, 1 + len(basis.origin))
-        self.shared = [[self._slopes_if_linear(each) for each in layer.arguments] for layer in basis.layers]
-        self.levels = [[each[:, [0]].toarray()[:, 0] for each in layer.arguments] for layer in basis.layers]
-
-    def _slopes_if_linear(self, argument: sparse.csr_array) -> Array | None:
-        if argument.indices.max(initial=0) >= self.linear.stop:
-            return None
-        return np.ascontiguousarray(argument[:, self.linear].toarray().T)
 
 
 class _Pass(NamedTuple):
@@ -56,21 +37,18 @@ class TermsAt:
     """
 
     @np.errstate(all="ignore")
-    def __init__(self, layers: Layers, points: Array) -> None:
-        self._layers, self._points, self._passes = layers, points, []
-        (draws, d), basis = points.shape, layers.basis
+    def __init__(self, basis: Basis, points: Array) -> None:
+        self._basis, self._points, self._passes = basis, points, []
+        (draws, d), linear = points.shape, slice(1, 1 + len(basis.origin))
         self.values, self.slopes = np.ones((draws, basis.size)), np.zeros((draws, d, basis.size))
-        self.values[:, layers.linear], self.slopes[:, :, layers.linear] = points - basis.origin, np.eye(d)
-        for layer, shared, levels in zip(basis.layers, layers.shared, layers.levels):
-            operation = OPERATIONS[layer.operation]
+        self.values[:, linear], self.slopes[:, :, linear] = points - basis.origin, np.eye(d)
+        for layer, indices in zip(basis.layers, basis.indices):
+            operation, pairs = OPERATIONS[layer.operation], list(zip(layer.arguments, indices))
             inputs = [
-                times(matrix, self.values) if known is None else self.values[:, layers.linear] @ known + level
-                for matrix, known, level in zip(layer.arguments, shared, levels)
+                times(matrix, self.values) if index is None else self.values[:, : 1 + d] @ index
+                for matrix, index in pairs
             ]
-            inner = [
-                times(matrix, self.slopes) if known is None else known
-                for matrix, known in zip(layer.arguments, shared)
-            ]
+            inner = [times(matrix, self.slopes) if index is None else index[1:] for matrix, index in pairs]
             first, self.values[:, layer.place] = operation.first(*inputs), operation.value(*inputs)
             own = self.slopes[:, :, layer.place]
             parts = [(np.atleast_1d(a)[..., None, :], b) for a, b in zip(first, inner) if _moves(a, b)]
@@ -84,19 +62,21 @@ class TermsAt:
 
     @np.errstate(all="ignore")
     def hessians(self, weights: Array) -> Array:
-        """Each draw's sum of the terms' Hessians, with its own weights: (draws, d, d)."""
-        basis, (draws, d) = self._layers.basis, self._points.shape
-        found, through = np.zeros((draws, d, d)), weights.copy()  # a term also counts through the later ones
-        for layer, shared, forwards in reversed(list(zip(basis.layers, self._layers.shared, self._passes))):
+        """Sums of the terms' Hessians, (sums, d, d), with a row of weights for each draw, or several for one draw."""
+        basis, d = self._basis, self._points.shape[1]
+        found, through = np.zeros((len(weights), d, d)), weights  # a term also counts through later ones
+        for layer, shared, forwards in reversed(list(zip(basis.layers, basis.indices, self._passes))):
             own, second = through[:, layer.place], OPERATIONS[layer.operation].second(*forwards.inputs)
-            for (a, left), (b, right) in itertools.product(enumerate(forwards.slopes), repeat=2):
+            # The slopes of one draw serve every row of weights.
+            slopes = [each[0] if each.shape[:-2] == (1,) else each for each in forwards.slopes]
+            for (a, left), (b, right) in itertools.product(enumerate(slopes), repeat=2):
                 if _moves(second[a][b], left) and _moves(second[a][b], right):
-                    found += _sandwich(left, own * second[a][b], right)
+                    found += cross(Columns(left), Columns(right), own * second[a][b])
             for matrix, known, outer in zip(layer.arguments, shared, forwards.first):
                 if known is None:
-                    through += times(matrix.T, own * outer)
+                    through = through + times(matrix.T, own * outer)
         for draw in _not_finite(found):
-            each = basis.derivatives(self._points[draw], second=True)[2]
+            each = basis.derivatives(self._points[draw % len(self._points)], second=True)[2]
             found[draw] = np.tensordot(weights[draw], np.asarray(each), 1)
         return found
 
@@ -105,14 +85,6 @@ def times(matrix: Any, values: Array) -> Array:
     """A sparse matrix times the last axis."""
     found = matrix @ values.reshape(-1, values.shape[-1]).T
     return np.ascontiguousarray(found.T).reshape(*values.shape[:-1], -1)
-
-
-def _sandwich(left: Array, weights: Array, right: Array) -> Array:
-    """Each draw's ``left diag(weights) right'``. Slopes that the draws share make that one matrix product."""
-    d = left.shape[-2]
-    if left.ndim == right.ndim == 2 and d < len(weights):
-        return (weights @ (left[:, None] * right).reshape(d * d, -1).T).reshape(-1, d, d)
-    return left * weights[:, None] @ right.mT
 
 
 def _moves(factor: Any, slopes: Array) -> bool:

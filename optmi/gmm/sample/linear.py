@@ -1,11 +1,13 @@
 """The moments z (y - x' theta) of a formula, held as data matrices so that nothing grows with rows x k x d."""
 
+import copy
+
 import numpy as np
 from scipy import linalg
 
 from optmi.errors import InputError
 from optmi.gmm.formula.design import Design
-from optmi.gmm.geometry import COLLINEAR, INVOLVED, culprits, normaliser, triangle
+from optmi.gmm.geometry import COLLINEAR, INVOLVED, Mask, culprits, normaliser, triangle
 from optmi.gmm.sample.base import Moments, Slopes, require_units
 from optmi.gmm.unit_sums import Columns, cross
 from optmi.inputs.checks import Array, listing
@@ -36,7 +38,7 @@ class LinearMoments(Moments):
         instruments = triangle((design.instruments * root).T)
         _require_independent("regressors", regressors, box.free, self.collinear)
         _require_independent("instruments", instruments, design.moments, self.collinear)
-        self._z = np.ascontiguousarray(linalg.solve_triangular(instruments, design.instruments, trans="T"))
+        self._z = linalg.blas.dtrsm(1.0, instruments, design.instruments.T, side=1).T
         self._weighted = self._z if units.weights is None else self._z * units.weights
         estimate = _two_stage(self._weighted @ x.T, self._weighted @ y, regressors, units.rows, box.free)
         origin = box.clip(estimate)
@@ -45,7 +47,8 @@ class LinearMoments(Moments):
         self.terms, self.notes = design.terms, list(design.notes)
         self.to_user = instruments.T
         self.from_user = linalg.solve_triangular(instruments, np.eye(len(instruments)), trans="T")
-        self._columns = np.vstack([y - origin @ x, -x])  # the residual is (1, theta - origin) times these
+        self._columns = np.vstack([y - origin @ x, x])  # the residual is (1, theta - origin) times these
+        self._columns[1:] *= -1
         spans_a_constant = np.linalg.norm(self._weighted.mean(axis=1)) > 1 - 1e-6
         if self.needs_intercept and not spans_a_constant:
             self.notes.append(
@@ -95,7 +98,7 @@ class LinearMoments(Moments):
 
     def first_stage_basis(self) -> tuple[Array, Array]:
         """The regressors' fits, times ``root_weights``: an orthonormal basis of them, and their triangular factor."""
-        rotation, factor = np.linalg.qr(self._weighted @ self._columns[1:].T / -self.units.rows)
+        rotation, factor = np.linalg.qr(self.first_stage(np.zeros(len(self.box.free), dtype=bool))[0])
         basis = rotation.T @ self._z
         basis *= self.root_weights
         return basis, factor
@@ -104,19 +107,19 @@ class LinearMoments(Moments):
         """Each unit's moments, were this its rows' residual."""
         return self._by_unit(self._weighted, residual[None])
 
-    def first_stage(self) -> tuple[Array, Array]:
-        """The regressors' (k, d) coefficients on the instruments as they are held, and their (d, rows) residuals."""
-        coefficients = -self._weighted @ self._columns[1:].T / self.units.rows
-        residuals = -coefficients.T @ self._z
-        residuals -= self._columns[1:]
-        return coefficients, residuals
+    def first_stage(self, chosen: Mask) -> tuple[Array, Array]:
+        """The regressors' (k, d) coefficients on the instruments as they are held, and the chosen ones' residuals."""
+        coefficients = self._weighted @ self._columns[1:].T / -self.units.rows
+        return coefficients, -coefficients.T[chosen] @ self._z - self._columns[1:][chosen]
 
     def whitener(self, point: Array) -> Array:
         residual = self.residual(point)
         return np.eye(len(self.names)) / np.sqrt(residual @ residual / len(residual))
 
     def magnitudes(self, point: Array, values: Array) -> Array:
-        fitted = np.r_[1.0, np.abs(point)] @ np.linalg.norm(self._columns, axis=1) / np.sqrt(self.units.rows)
+        fitted = np.r_[1.0, np.abs(point)] @ np.sqrt(
+            np.vecdot(self._columns, self._columns) / self.units.rows
+        )
         return fitted * np.linalg.norm(self.to_user, axis=1)
 
     def spreads(self, chosen: list[int]) -> Array:
@@ -135,15 +138,15 @@ class LinearMoments(Moments):
         return cross(Columns(self._weighted), Columns(columns), self._by_row(shares))
 
     def _by_row(self, values: Array) -> Array:
-        return values if self.units.codes is None else values[..., self.units.codes]
+        return values if self.units.codes is None else values.take(self.units.codes, axis=-1)
 
     def _by_unit(self, basis: Array, scale: Array) -> Columns:
         if self.units.codes is None:
             return Columns(basis, scale)
-        sums, flipped = self.units.collector.copy(), np.ascontiguousarray(scale.T)
+        sums, flipped = copy.copy(self.units.collector), np.ascontiguousarray(scale.T)
         found = np.empty((len(scale), len(basis), self.units.count))
         for at, row in enumerate(basis):
-            sums.data = row[sums.indices]
+            sums.data = row.take(sums.indices, mode="clip")
             found[:, at] = (sums @ flipped).T
         return Columns(found)
 

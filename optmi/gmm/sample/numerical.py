@@ -3,11 +3,12 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from optmi.errors import InputError, OptmiError
-from optmi.gmm.sample.base import Batch, DenseSlopes, Expansion, Mean, Moments, Slopes
+from optmi.gmm.sample.base import Batch, DenseSlopes, Expansion, Expansions, Mean, Moments, Slopes
 from optmi.gmm.sample.smoothness import jump_error
 from optmi.gmm.unit_sums import Columns
 from optmi.inputs.checks import Array
@@ -21,7 +22,7 @@ from optmi.search.stencil import CHANGE, Parabola
 class NumericalMoments(Moments):
     """Each parameter's step starts from the one that suited the origin."""
 
-    tolerance = 1e-7
+    tolerance, in_lockstep = 1e-7, True
 
     def __init__(self, function: MomentFunction, units: Units, origin: Array, reason: Untraceable) -> None:
         super().__init__(function.names, function.box, units, Basis(origin, (), 1 + len(origin)))
@@ -58,6 +59,29 @@ class NumericalMoments(Moments):
     def mean(self, batch: Batch, draw: int) -> Mean:
         return _NumericalMean(self, batch.shares[draw], batch.shift)
 
+    def expansions(self, batch: Batch, points: Array) -> Expansions:
+        """Draws that are at one point, as all are at their start, share the calls of the function."""
+        together = (points == points[0]).all()
+        pairs = [(points[0], batch.shares)] if together else zip(points, batch.shares[:, None])
+        parts = zip(*(self.expanded(point, shares, batch.shift) for point, shares in pairs))
+        means, jacobians, hessians = map(np.concatenate, parts)
+        return Expansions(means, jacobians, partial(np.einsum, "bjlm,bj->blm", hessians))
+
+    def expanded(self, point: Array, shares: Array, shift: Array) -> tuple[Array, Array, Array]:
+        """The mean moments at one point, their Jacobian and their Hessians, for each row of ``shares``."""
+        centre, by_unit = self._parabolas(point)
+        parabolas = [Parabola(each.offsets, [shares @ unit.T for unit in each.changes]) for each in by_unit]
+        slopes = np.stack([each.slope for each in parabolas], axis=2)
+        hessians = np.stack([each.bend for each in parabolas], axis=2)[..., None] * np.eye(len(point))
+        for (i, a), (j, b) in itertools.combinations(enumerate(parabolas), 2):
+            for side in (0, 1):
+                corner = point.copy()
+                corner[i], corner[j] = point[i] + a.offsets[side], point[j] + b.offsets[side]
+                twist = shares @ (self.rows(corner) - centre).T - a.changes[side] - b.changes[side]
+                hessians[..., i, j] += twist / (2 * a.offsets[side] * b.offsets[side])
+            hessians[..., j, i] = hessians[..., i, j]
+        return shares @ centre.T - shift, slopes, hessians
+
     def recentred(self, point: Array) -> Moments:
         finite = np.isfinite(self.rows(point)).all()
         return NumericalMoments(self._function, self.units, point, self._reason) if finite else self
@@ -89,24 +113,11 @@ class _NumericalMean:
         return self.moments.rows(point) @ self.shares - self.shift
 
     def expansion(self, point: Array) -> Expansion:
-        centre, by_unit = self.moments._parabolas(point)
-        parabolas = [
-            Parabola(each.offsets, [unit @ self.shares for unit in each.changes]) for each in by_unit
-        ]
-        slopes = np.array([each.slope for each in parabolas]).T
-        hessians = np.array([each.bend for each in parabolas]).T[:, :, None] * np.eye(len(point))
-        for (i, a), (j, b) in itertools.combinations(enumerate(parabolas), 2):
-            for side in (0, 1):
-                corner = point.copy()
-                corner[[i, j]] += a.offsets[side], b.offsets[side]
-                twist = (self.moments.rows(corner) - centre) @ self.shares - a.changes[side] - b.changes[side]
-                hessians[:, i, j] += twist / (2 * a.offsets[side] * b.offsets[side])
-            hessians[:, j, i] = hessians[:, i, j]
-        return Expansion(centre @ self.shares - self.shift, slopes, hessians)
+        return Expansion(*(part[0] for part in self.moments.expanded(point, self.shares[None], self.shift)))
 
 
 def _relative_to(centre: Array) -> Callable[[Array], float]:
     """The size of a change in the units' moments, relative to the moment that it changes most."""
-    scale = np.linalg.norm(centre, axis=1)
+    scale = np.vecdot(centre, centre)
     scale = np.where(scale > 0, scale, 1.0)
-    return lambda change: float((np.linalg.norm(change, axis=1) / scale).max())
+    return lambda change: float((np.vecdot(change, change) / scale).max()) ** 0.5

@@ -91,7 +91,12 @@ def _jumps(function: Function, halvings: int, left: Array, right: Array) -> bool
     before, after = function(left), function(right)
     scale = np.maximum(np.abs(before), np.abs(after)).max(axis=1, keepdims=True)
     scale = np.where(scale > 0, scale, 1.0)
-    changes = [np.abs((after - before) / scale).max()]
+
+    def change(one: Array, other: Array) -> float:
+        difference = one - other
+        return float((np.abs(difference, out=difference).max(axis=1, keepdims=True) / scale).max())
+
+    changes = [change(after, before)]
     for _ in range(halvings):
         middle = (left + right) / 2
         if not max(VANISHED * changes[0], ROUNDING) < changes[-1] < np.inf:
@@ -99,7 +104,7 @@ def _jumps(function: Function, halvings: int, left: Array, right: Array) -> bool
         if np.array_equal(middle, left) or np.array_equal(middle, right):
             break
         there = function(middle)
-        first, second = np.abs((there - before) / scale).max(), np.abs((after - there) / scale).max()
+        first, second = change(there, before), change(after, there)
         if first >= second:
             right, after = middle, there
         else:

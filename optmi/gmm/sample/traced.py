@@ -9,7 +9,7 @@ from scipy import sparse
 
 from optmi.errors import warn
 from optmi.gmm.sample.base import Batch, DenseSlopes, Expansions, Moments, Slopes, apply
-from optmi.gmm.sample.batched import Layers, TermsAt, times
+from optmi.gmm.sample.batched import TermsAt, times
 from optmi.gmm.sample.numerical import NumericalMoments
 from optmi.gmm.unit_sums import Columns
 from optmi.inputs.checks import Array
@@ -81,9 +81,8 @@ class TracedMoments(_FromTrace):
     def __init__(self, function: MomentFunction, units: Units, trace: Trace) -> None:
         super().__init__(function, units, trace)
         matrices = [units.collect(matrix) for matrix in trace.coefficients]
-        self._by_term = sparse.vstack(matrices, format="csr")  # (k units, terms)
+        self._by_term = sparse.vstack(matrices, format="csr").tocsc()  # (k units, terms)
         self._by_unit = sparse.hstack(matrices, format="csr").T  # (k terms, units)
-        self._layers = Layers(self.basis)
 
     @property
     def cells(self) -> int:
@@ -99,16 +98,17 @@ class TracedMoments(_FromTrace):
         return Columns(np.ascontiguousarray(found).reshape(len(points), len(self.names), -1))
 
     def slopes(self, points: Array) -> Slopes:
-        return _TermSlopes(self, TermsAt(self._layers, points).slopes)
+        return _TermSlopes(self, TermsAt(self.basis, points).slopes)
 
     def jacobians(self, point: Array) -> Array:
-        return (self._by_term @ self.basis.derivatives(point)[1]).T.reshape(len(point), len(self.names), -1)
+        slopes = TermsAt(self.basis, point[None]).slopes[0]
+        return np.array([self._by_term @ each for each in slopes]).reshape(len(point), len(self.names), -1)
 
     def means(self, batch: Batch, points: Array) -> Array:
         return apply(batch.coefficients, self.basis.values(points.T).T)
 
     def expansions(self, batch: Batch, points: Array) -> Expansions:
-        terms, coefficients = TermsAt(self._layers, points), batch.coefficients
+        terms, coefficients = TermsAt(self.basis, points), batch.coefficients
 
         def curvature(weights: Array) -> Array:
             return terms.hessians((weights[:, None] @ coefficients)[:, 0])
@@ -134,7 +134,7 @@ class Pairs(NamedTuple):
     collector: sparse.csr_array  # (units, pairs)
 
     @classmethod
-    def of(cls, by_term: sparse.csr_array, units: int) -> "Pairs":
+    def of(cls, by_term: sparse.csc_array, units: int) -> "Pairs":
         entries, size = by_term.tocoo(), by_term.shape[1]
         moving = entries.col > 0
         moment, unit = np.divmod(entries.row[moving].astype(np.intp), units)
@@ -156,5 +156,5 @@ class _TermSlopes:
 
     def pulled(self, vectors: Array) -> Columns:
         pairs = self.moments.pairs
-        by_pair = self.jacobians[:, :, pairs.terms] * times(pairs.coefficients, vectors)[:, None]
+        by_pair = self.jacobians.take(pairs.terms, axis=2) * times(pairs.coefficients, vectors)[:, None]
         return Columns(times(pairs.collector, by_pair))

@@ -4,12 +4,47 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
 
+from optmi.inputs.limits import MAX_TERMS
 from optmi.moments.operations import OPERATIONS
-from optmi.moments.tape import Form, Tape
+from optmi.moments.tape import Form, Tape, forms_of, matrix_of
 
 ZERO: Form = ()
 ONE: Form = ((0, 1.0),)
+BLOCK = 300  # rows, from which arrays are faster than a loop
+
+
+def applied_to_rows(tape: Tape, operation: str, arguments: Sequence[sparse.csr_array]) -> sparse.csr_array:
+    """``applied`` to each of some distinct rows. Where they are many, those that no identity fits make one block."""
+    count = arguments[0].shape[0]
+    plain = _plain(tape, operation, arguments) if count >= BLOCK else np.zeros(count, dtype=bool)
+    each = zip(*(forms_of(matrix[~plain] if plain.any() else matrix) for matrix in arguments))
+    found = matrix_of([applied(tape, operation, forms) for forms in each])
+    if not plain.any():
+        return found
+    terms = tape.terms(operation, [matrix[plain] for matrix in arguments])
+    block = sparse.csr_array((np.ones(len(terms)), terms, np.arange(len(terms) + 1)), (len(terms), MAX_TERMS))
+    return sparse.vstack([found, block], format="csr")[np.argsort(np.argsort(plain, kind="stable"))]
+
+
+def _plain(tape: Tape, operation: str, arguments: Sequence[sparse.csr_array]) -> NDArray[np.bool_]:
+    """The rows of which ``applied`` is sure to make one term, with these very arguments."""
+    moving, finite, single = [], [], []
+    for matrix in arguments:
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        moving.append(np.diff(matrix[:, 1:].indptr))
+        finite.append(np.isfinite(matrix.sum(axis=1)))
+        single.append((moving[-1] == 1) & (np.diff(matrix[:, tape.first :].indptr) == 1))
+    plain = np.any(moving, axis=0) & np.all(finite, axis=0)
+    if operation == "variable_power":
+        return plain & np.all(moving, axis=0)
+    if operation == "power":
+        exponents = arguments[1].sum(axis=1)
+        return plain & (exponents != 0) & (exponents != 1) & ~(single[0] & (exponents == -1))
+    return plain & ~single[0] if operation in ("log", "log1p") else plain
 
 
 def applied(tape: Tape, operation: str, forms: Sequence[Form]) -> Form:
@@ -77,10 +112,8 @@ def _log_odds(tape: Tape, constant: float, rest: Form) -> Form | None:
 
 def _multiple_of(tape: Tape, operation: str, form: Form) -> tuple[float, Form] | None:
     """k and x, if the form is k operation(x) for a positive k."""
-    if len(form) != 1 or form[0][0] < tape.first or not form[0][1] > 0:
-        return None
-    made_by, arguments = tape.operations[form[0][0] - tape.first]
-    return (form[0][1], arguments[0]) if made_by == operation else None
+    made = tape.made_by(form[0][0]) if len(form) == 1 and form[0][1] > 0 else None
+    return (form[0][1], made[1][0]) if made and made[0] == operation else None
 
 
 def _split(form: Form) -> tuple[float, Form]:

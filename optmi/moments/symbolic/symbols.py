@@ -14,7 +14,7 @@ from scipy import sparse
 from optmi.inputs.limits import MAX_TERMS
 from optmi.moments.operations import OPERATIONS
 from optmi.moments.symbolic import causes
-from optmi.moments.symbolic.identities import applied
+from optmi.moments.symbolic.identities import applied, applied_to_rows
 from optmi.moments.tape import Form, Tape, Untraceable, distinct_rows, forms_of, matrix_of
 
 _NUMBER = (float, int, np.floating, np.integer, np.bool_)
@@ -303,8 +303,8 @@ def apply(operation: str, *arguments: Any) -> Any:
         return Symbol(tape, dict(applied(tape, operation, forms)))
     matrices = [rows(value, shape) for value in lifted]
     first, which = distinct_rows(matrices)
-    distinct = zip(*(forms_of(matrix[first]) for matrix in matrices))
-    return SymbolArray(tape, matrix_of([applied(tape, operation, forms) for forms in distinct])[which], shape)
+    found = applied_to_rows(tape, operation, [matrix[first] for matrix in matrices])
+    return SymbolArray(tape, found[which], shape)
 
 
 def fold(combine: Callable[[Any, Any], Any], value: Any, axis: Any = None, keepdims: bool = False) -> Any:
