@@ -30,6 +30,7 @@ from optmi.results.summary import figure
 from optmi.solvers.log import SolveLog
 
 BINDING = 1e-6  # in standard deviations: a vertex with less slack binds
+_ABOUT_TO_BIND = 30 * BINDING
 _RANK = 1e-7  # the least singular value that counts, among directions of length 1
 _PARALLEL = 1e-9  # one less the cosine, below which a vertex points the same way as the binding one
 _MAGNIFIED = 1e3  # lifts a difference the size of BINDING clear of a solver's tolerances
@@ -149,7 +150,8 @@ class ChiSquared(Method):
 
     def _project(self, y: Array, value: float) -> Nearest:
         pool, root = self.pool, self.system.root
-        pool.extend(y)
+        if (pool.known @ y).max(initial=0.0) <= 0:
+            pool.extend(y)
         if (pool.known @ y).max(initial=0.0) <= 0:
             self._lowest = 0.0
             return Nearest(value, y, np.zeros(root.shape[1]), 0, _NO_RIVALS, self.alpha, self.system.freedom)
@@ -167,14 +169,28 @@ class ChiSquared(Method):
             return True
         if min(one.statistic, other.statistic) > max(self._ceiling, self._lowest):
             return True  # T is lower somewhere outside the cell, so it is monotone within
-        if one.freedom != other.freedom or (self._binding(one.mean) != self._binding(other.mean)).any():
+        if not self._bind_alike(one, other):
             return False
+        fewer, more = sorted((one, other), key=lambda each: each.freedom)
         if one.accepted:
-            return highest <= one.critical_value(np.maximum(one.taus, other.taus).min())
+            return highest <= fewer.critical_value(np.maximum(one.taus, other.taus).min())
         change = other.residual - one.residual
         share = np.clip(-(one.residual @ change) / (change @ change or 1.0), 0, 1)
         lowest = float(np.sum((one.residual + share * change) ** 2))
-        return lowest > one.critical_value(min(one.taus.min(), other.taus.min()))
+        return lowest > more.critical_value(min(one.taus.min(), other.taus.min()))
+
+    def _bind_alike(self, one: Nearest, other: Nearest) -> bool:
+        """Whether the same vertices bind, but for some that are about to at one of the two values.
+
+        Several come to bind at one value, and each passes BINDING at its own distance from it. The rank there lies
+        between those at the two values.
+        """
+        first, second = self._binding(one.mean), self._binding(other.mean)
+        if (first == second).all():
+            return one.freedom == other.freedom
+        slack = -self.pool.known[first != second] @ np.transpose([one.mean, other.mean])
+        nested = (first <= second).all() or (second <= first).all()
+        return bool(nested and min(one.freedom, other.freedom) > 1 and slack.max() < _ABOUT_TO_BIND)
 
     def _jumps(self, left: Nearest, right: Nearest) -> Iterator[float]:
         """Where another vertex would come to bind, if those that bind at each end went on doing so."""
