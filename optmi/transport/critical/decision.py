@@ -24,7 +24,7 @@ from optmi.transport.critical import bounds
 from optmi.transport.declaration.draws import Draws
 from optmi.transport.declaration.rules import Declaration, Rules, Sets
 from optmi.transport.outcomes.continuous import ContinuousCosts, latent_blocks
-from optmi.transport.outcomes.finite import FiniteCosts
+from optmi.transport.outcomes.finite import FiniteCosts, Side
 from optmi.transport.outcomes.predicted import PredictedCosts
 from optmi.transport.solving.blocks import RANGE, Block, Costs
 from optmi.transport.solving.programs import Programs
@@ -52,7 +52,12 @@ class Procedure:
             return PredictedCosts(rules, self.draws)
         if self.outcomes is None:
             return ContinuousCosts(rules, self.draws)
-        return FiniteCosts(rules, self.draws, self.outcomes)
+        return FiniteCosts(rules, self.draws, self._observed)
+
+    @cached_property
+    def _observed(self) -> list[Side]:
+        assert self.outcomes is not None
+        return [Side.merged(group, self.outcomes) for group in self.declared.sample.groups]
 
     @cached_property
     def usual_cost(self) -> float:
@@ -148,12 +153,12 @@ class Comparison:
         seen, wave = 0, _GLANCED
         while _GLANCE_COST * (seen + wave) <= count:
             draws = np.arange(seen, seen + wave)
-            self._tighten(draws[~self._glanced[draws]], False, threshold, threshold)
+            self._tighten(draws[~self._glanced[draws]], "below", threshold, threshold)
             seen += wave
             reached = int((self.lower[:seen] >= threshold).sum())
             if not 0 < reached < need:
                 return reached > 0
-            wave = max(math.ceil((need - reached) * seen / reached), _GLANCED)
+            wave = max(math.ceil((need - reached) * seen / reached), _SOLVED)
         return False
 
     def rejects(self, need: int) -> bool:
@@ -178,20 +183,22 @@ class Comparison:
                 rise = (self.upper[undecided] - threshold) / (threshold - self.lower[undecided])
                 order = np.argsort(-rise if to_accept <= to_reject else rise, kind="stable")
                 wave = undecided[order][: max(min(to_accept, to_reject), _SOLVED)]
-            self._tighten(wave, not fresh.size, threshold, threshold)
+            self._tighten(wave, "bracket" if fresh.size else "solve", threshold, threshold)
 
     def reference(self, need: int) -> Reference:
         """The p-value, and the critical value: the draw that is ``need`` from the top."""
         self._check_convex()
         threshold = self._threshold
-        self._tighten(self._undecided(threshold), True, threshold, threshold)
-        self._tighten(np.flatnonzero(np.isinf(self.upper)), True, np.inf, np.inf)
+        self._tighten(self._undecided(threshold), "solve", threshold, threshold)
+        self._tighten(np.flatnonzero(np.isinf(self.upper)), "solve", np.inf, np.inf)
         top = np.argsort(-self.upper, kind="stable")[: 2 * need]
-        self._tighten(top[~self._glanced[top] & (self.lower[top] < self.upper[top])], False, 0.0, np.inf)
+        self._tighten(top[~self._glanced[top] & (self.lower[top] < self.upper[top])], "bracket", 0.0, np.inf)
         while (low := np.sort(self.lower)[-need]) < (high := np.sort(self.upper)[-need]):
             # Some draw straddles `high`, or as many lower bounds as upper bounds would reach it.
             unknown = self._undecided(high)
-            self._tighten(unknown[np.argsort(self.lower[unknown], kind="stable")][:_RANKED], True, low, high)
+            self._tighten(
+                unknown[np.argsort(self.lower[unknown], kind="stable")][:_RANKED], "solve", low, high
+            )
         reached = self.upper >= threshold
         values = np.where(reached, np.maximum(self.upper, self.statistic), self.upper)
         pvalue = (1 + reached.sum()) / (len(values) + 1)
@@ -200,12 +207,12 @@ class Comparison:
     def solve_all(self) -> Array:
         """Every draw, solved to the end."""
         self._check_convex()
-        self._tighten(np.flatnonzero(self.lower < self.upper), True, -np.inf, np.inf)
+        self._tighten(np.flatnonzero(self.lower < self.upper), "solve", -np.inf, np.inf)
         return self.upper.copy()
 
     def rough(self, draws: Rows) -> Array:
         """The cheapest upper bounds of some draws. They steer a search, and decide nothing."""
-        self._tighten(draws[np.isinf(self.upper[draws])], True, np.inf, np.inf)
+        self._tighten(draws[np.isinf(self.upper[draws])], "solve", np.inf, np.inf)
         return self.upper[draws]
 
     def _undecided(self, level: float) -> Rows:
@@ -218,12 +225,12 @@ class Comparison:
             self._costs.check_convex()
         self._to_check = False
 
-    def _tighten(self, draws: Rows, deep: bool, low: float, high: float) -> None:
+    def _tighten(self, draws: Rows, depth: bounds.Depth, low: float, high: float) -> None:
         """Work on each draw until it is below ``low``, reaches ``high``, or has had all the effort asked for."""
-        step = min(max(_TASK_COSTS // (self._size * (4 if deep and low < np.inf else 1)), 1), 64)
+        step = min(max(_TASK_COSTS // (self._size * (4 if depth == "solve" and low < np.inf else 1)), 1), 64)
         runs = [draws[at : at + step] for at in range(0, len(draws), step)]
-        job = partial(_bracket, self._costs, self._procedure.programs, deep, low, high)
-        workers = self._workers and self._workers.within(deep, low, high)
+        job = partial(_bracket, self._costs, self._procedure.programs, depth, low, high)
+        workers = self._workers and self._workers.within(depth, low, high)
         done = workers.map(job, runs, "draws") if workers else map(job, runs)
         for run, (found, log) in zip(runs, done):
             self.log.absorb(log)
@@ -242,11 +249,11 @@ def _rounding(block: Block, statistic: float, usual: float) -> float:
 
 
 def _bracket(
-    costs: Costs, programs: Programs, deep: bool, low: float, high: float, draws: Rows
+    costs: Costs, programs: Programs, depth: bounds.Depth, low: float, high: float, draws: Rows
 ) -> tuple[Array, SolveLog]:
     log, found = SolveLog(), np.empty((len(draws), 2))
     for at, blocks in enumerate(costs.simulated(draws.tolist())):
-        for lower, upper in bounds.of_draw(blocks, programs, deep, log, f"draw {draws[at]}"):
+        for lower, upper in bounds.of_draw(blocks, programs, depth, log, f"draw {draws[at]}"):
             found[at] = lower, upper
             if upper < low or lower >= high:
                 break

@@ -1,7 +1,7 @@
 """The points that stand for the latent distribution, and the Monte Carlo latent samples of definition 3."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,7 @@ from optmi.transport.declaration.observations import Observations
 SEQUENCES = ("sobol", "halton", "golden", "random")
 COVARIANCE_ROWS = 2_000  # simulated rows, which give a standard deviation to about 2%
 COVARIANCE_SAMPLES = 20  # more only cost time
+KEPT = 1 << 22  # random numbers, which is 32 MB
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class Draws:
     law: Law | None
     points: Array | None
     given: Array | None
+    _kept: dict[tuple[str, int], Array] = field(default_factory=dict)
 
     @classmethod
     def parse(
@@ -70,13 +72,27 @@ class Draws:
             points = _given("points", points, law, n, ())
         return cls(count, seed, n, law, points, latents)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_kept": {}}
+
     def latents(self, draw: int) -> Array:
         return self.fresh("latents", draw) if self.given is None else self.given[draw]
 
     def fresh(self, purpose: str, draw: int) -> Array:
-        assert self.law is not None
-        normals = generator(self.seed, purpose, draw).standard_normal((self.n, self.law.dim))
-        return self.law.from_normal(normals)
+        law = self.law
+        assert law is not None
+        return self._drawn(
+            purpose, draw, lambda stream: law.from_normal(stream.standard_normal((self.n, law.dim)))
+        )
+
+    def _drawn(self, purpose: str, draw: int, make: Callable[[np.random.Generator], Array]) -> Array:
+        """Every theta reads the same numbers, so the first of them are kept."""
+        found = self._kept.get((purpose, draw))
+        if found is None:
+            found = make(generator(self.seed, purpose, draw))
+            if len(self._kept) * found.size < KEPT:
+                self._kept[purpose, draw] = found
+        return found
 
     @cached_property
     def for_covariance(self) -> list[Array]:
@@ -95,7 +111,9 @@ class Draws:
         """
         from scipy.stats import binom
 
-        uniforms = np.array([generator(self.seed, "sets", draw).random(masses.shape) for draw in draws])
+        uniforms = np.array(
+            [self._drawn("sets", draw, lambda stream: stream.random(masses.shape)) for draw in draws]
+        )
         later = np.cumsum(masses[:, ::-1], axis=1)[:, ::-1]
         shares = np.minimum(np.divide(masses, later, out=np.zeros_like(masses), where=later > 0), 1)
         counts, left = np.zeros(uniforms.shape), np.tile(sizes.astype(float), (len(draws), 1))

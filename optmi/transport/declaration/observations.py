@@ -41,6 +41,11 @@ class Group:
         return cdist(self.place[left], self.place[right], "sqeuclidean")
 
     @cached_property
+    def sizes(self) -> Array:
+        """The rows in each cell."""
+        return np.bincount(self.cell).astype(float)
+
+    @cached_property
     def row_costs(self) -> Array:
         return self.apart(self.cell, self.cell)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -53,9 +53,9 @@ class Side(NamedTuple):
 class FiniteCosts:
     """The options of a simulated sink are the outcomes in its predicted set."""
 
-    def __init__(self, rules: Rules, draws: Draws, outcomes: Sets) -> None:
+    def __init__(self, rules: Rules, draws: Draws, observed: Sequence[Side]) -> None:
         assert rules.declared.support is not None
-        self._rules, self._draws, self._outcomes = rules, draws, outcomes
+        self._rules, self._draws, self._observed = rules, draws, observed
         self._declared, self._sample, self._support = rules.declared, rules.sample, rules.declared.support
         self._tables: dict[int, Array] = {}
 
@@ -65,7 +65,7 @@ class FiniteCosts:
     def observed(self) -> list[Block]:
         if self._declared.in_latent_space:  # the parameter-free bound relies on this, and never looks
             self._sets(self._points)
-        return self._blocks([Side.merged(group, self._outcomes) for group in self._sample.groups])
+        return self._blocks(self._observed)
 
     def simulated(self, draws: Sequence[int]) -> Iterator[list[Block]]:
         groups = self._sample.groups
@@ -75,8 +75,12 @@ class FiniteCosts:
                 yield self._blocks([Side.merged(group, sets) for group in groups])
             return
         sets, masses = self._masses
-        for counts in self._draws.counts(draws, self._cell_sizes, masses):
-            yield self._blocks(self._tabulated(sets, counts))
+        counts = self._draws.counts(draws, self._cell_sizes, masses)
+        used = counts.any(axis=0)  # the draws share one array of costs, to the sinks that any of them has
+        blocks = self._blocks(self._tabulated(sets, counts.max(axis=0)))
+        ends = np.cumsum([0, *(len(block.demand) for block in blocks)]).tolist()
+        for demand in counts[:, used] / self._sample.n:
+            yield [block.with_demand(demand[a:b]) for block, a, b in zip(blocks, ends, ends[1:])]
 
     def _tabulated(self, sets: Sets, table: Array) -> list[Side]:
         return [Side.tabulated(group, sets, part) for group, part in self._by_group(table)]
@@ -90,7 +94,7 @@ class FiniteCosts:
 
     @property
     def _cell_sizes(self) -> Array:
-        return np.concatenate([np.bincount(group.cell) for group in self._sample.groups]).astype(float)
+        return np.concatenate([group.sizes for group in self._sample.groups])
 
     def _sets(self, base: Array) -> Sets:
         sets = self._rules.sets(base)
@@ -166,18 +170,24 @@ class FiniteCosts:
     @cached_property
     def _metrics(self) -> list[OutcomeMetric]:
         groups, y = self._sample.groups, self._support - self._support.mean(axis=0)
+        parts: list[
+            tuple[Array, Any, Array]
+        ]  # each outcome's chance in some cells, and how many rows have it
         if self._declared.masses is None:
             samples = self._draws.for_covariance
             chances = np.mean([_uniform(self._rules.sets(u)) for u in samples], axis=0)
-            by_row = [chances[group.rows] for group in groups]
+            parts = [(chances[group.rows], group.cell, np.ones(len(group.rows))) for group in groups]
         else:
             sets, masses = self._masses
-            by_row = [(part @ _uniform(sets))[group.cell] for group, part in self._by_group(masses)]
+            parts = [
+                (part @ _uniform(sets), slice(None), each.sizes) for each, part in self._by_group(masses)
+            ]
         scale, metrics = np.ptp(y, axis=0), []
-        for group, chance in zip(groups, by_row):
+        for group, (chance, cells, rows) in zip(groups, parts):
             means = chance @ y
-            within = (y.T * chance.mean(axis=0)) @ y - means.T @ means / len(means)
-            metrics.append(OutcomeMetric.simulate(group, means + self._support.mean(axis=0), within, scale))
+            within = ((y.T * (rows @ chance)) @ y - (means.T * rows) @ means) / len(group.rows)
+            means += self._support.mean(axis=0)
+            metrics.append(OutcomeMetric.simulate(group, means, within, scale, (cells, rows)))
         return metrics
 
 

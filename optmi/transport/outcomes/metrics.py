@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -71,14 +72,20 @@ class OutcomeMetric:
     whiten: Array
 
     @classmethod
-    def simulate(cls, group: Group, means: Array, within: Array, scale: Array) -> "OutcomeMetric":
-        """From each row's expected outcome and the mean covariance around it, under uniform selection."""
-        place, level = group.place[group.cell], means.mean(axis=0)
+    def simulate(
+        cls, group: Group, means: Array, within: Array, scale: Array, merged: tuple[Any, Array] | None = None
+    ) -> "OutcomeMetric":
+        """From each row's expected outcome and the mean covariance around it, under uniform selection.
+
+        Where one of the ``means`` stands for several rows, ``merged`` has the cell of each and its number of rows.
+        """
+        cells, rows = merged or (group.cell, np.ones(len(means)))
+        place, level = group.place[cells], rows @ means / len(group.rows)
         scale = np.where(scale > 0, scale, 1.0)  # an outcome that never varies
-        degrees = max(len(means) - 1, 1)
-        slopes = place.T @ (means - level) / degrees
+        shares = rows / max(len(group.rows) - 1, 1)
+        slopes = (place.T * shares) @ (means - level)
         residuals = means - level - place @ slopes
-        covariance = (residuals.T @ residuals / degrees + within) / np.outer(scale, scale)
+        covariance = ((residuals.T * shares) @ residuals + within) / np.outer(scale, scale)
         spread, axes = np.linalg.eigh(covariance)
         whiten = axes / np.sqrt(np.maximum(spread, 0) + RIDGE) / scale[:, None]
         return cls(level + group.place @ slopes, whiten)

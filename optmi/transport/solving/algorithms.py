@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from optmi.errors import SolverError, ignoring_warnings
+from optmi.errors import SolverError
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 from optmi.transport.solving.blocks import RANGE, Block
 
 DUST = 1e-14  # of the whole mass: what rounding leaves on an arc
+_OPTIMAL = 1  # POT's code for it
 
 
 class Plan(NamedTuple):
@@ -58,17 +59,14 @@ def network_simplex(supply: Array, demand: Array, cost: Array) -> Plan:
 
 
 def _emd(supply: Array, demand: Array, cost: Array) -> Plan:
-    import ot
+    from ot.lp import emd_wrap  # ot.emd takes ten times as long as the solve itself, on a small problem
 
     # POT's tolerances are absolute, so it sees costs and masses near 1.
     unit, total = float(cost.max()) or 1.0, supply.sum()
-    with ignoring_warnings():  # a failure is raised below, and retried by the caller
-        plan, log = ot.emd(
-            supply / total, demand / total, cost / unit, numItermax=10**9, log=True, center_dual=False,
-            check_marginals=False,
-        )  # fmt: skip
-    if log["warning"] is not None:
-        raise ArithmeticError(log["warning"])
+    scaled = supply / total, demand / demand.sum(), np.divide(cost, unit, order="C")
+    plan, *_, status = emd_wrap.emd_c(*scaled, 10**9, 1)
+    if status != _OPTIMAL:
+        raise ArithmeticError(f"the network simplex ended with the status {status}")
     sources, sinks = np.nonzero(plan > DUST)
     return Plan.along(cost, sources, sinks, plan[sources, sinks] * total)
 

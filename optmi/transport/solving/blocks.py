@@ -43,6 +43,13 @@ class Block:
         choices = np.full(len(rows), len(cost)) if choices is None else choices
         return cls(mass, mass, cost, choices, rows, rows, 1 / n)
 
+    def with_demand(self, demand: Array) -> "Block":
+        """The same sources, and the sinks that have some of these masses."""
+        kept = demand.nonzero()[0]
+        choices, rows = self.choices[kept], (self.source_rows, self.sink_rows[kept])
+        cost = self.cost[: choices.max()].take(kept, axis=2)
+        return Block(self.supply, demand[kept], cost, choices, *rows, self.grain)
+
     def capped(self, value: float) -> "Block":
         """The same problem without costs so large that they drown the rest. ``value`` is what some plan costs at most.
 
