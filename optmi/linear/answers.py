@@ -17,6 +17,7 @@ from optmi.linear.geometry.pieces import Pieces
 from optmi.linear.methods.base import Method
 from optmi.linear.methods.registry import METHODS
 from optmi.linear.polyhedron import Polyhedron
+from optmi.resampling import progress
 from optmi.results.projection import End, Projection
 from optmi.results.region import Region
 from optmi.results.summary import Summary, figure
@@ -62,7 +63,7 @@ def test(polyhedra: Sequence[Polyhedron], name: str, value: float, method: str, 
     """The test of the polyhedron that is furthest from rejecting."""
     log = SolveLog()
     methods = [METHODS[method](each, alpha, log) for each in polyhedra]
-    verdicts = [(each.verdict(value), each.polyhedron.label) for each in methods]
+    verdicts = progress.mapped(lambda each: (each.verdict(value), each.polyhedron.label), methods, "test")
     found, label = max(verdicts, key=lambda pair: (not pair[0].reject, pair[0].pvalue, -pair[0].statistic))
     which = f"The null is a union of {len(polyhedra)} cases. Shown is the one that fits best: {label}."
     notes = (which if len(polyhedra) > 1 else "", found.note, *_notes(methods))
@@ -77,7 +78,8 @@ def project(polyhedra: Sequence[Polyhedron], name: str, method: str, alpha: floa
     """The values that any polyhedron accepts."""
     log = SolveLog()
     methods = [METHODS[method](each, alpha, log) for each in polyhedra]
-    found = Pieces.union([each.accepted() for each in methods], min(each.system.unit for each in polyhedra))
+    parts = progress.mapped(lambda each: each.accepted(), methods, "interval")
+    found = Pieces.union(parts, min(each.system.unit for each in polyhedra))
     notes = _notes(methods)
     if method == "conditional" and len(found.spans) > 1:
         notes.append(

@@ -1,6 +1,7 @@
 """The questions that a fitted incomplete model answers."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +13,11 @@ from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
+from optmi.resampling import progress
 from optmi.resampling.parallel import Workers
 from optmi.results.projection import Projection
 from optmi.results.summary import Result, Summary, assignment
-from optmi.results.tests import TestResult
+from optmi.results.tests import Reference, TestResult
 from optmi.search.test import Aims
 from optmi.solvers import catalogue
 from optmi.solvers.formulation import Formulation
@@ -113,16 +115,22 @@ class IncompleteFit(Result):
         """
         alpha, named = checks.level(alpha), self._theta(theta)
         need = needed(self._procedure.draws.count, alpha)
-        comparison = self._compare(named)
-        plain = self._procedure.declared.in_latent_space and comparison.plainly_accepts(need)
-        reject = not plain and self._capped(comparison).rejects(need)
+        with self._clock("test"):
+            comparison = self._compare(named)
+            plain = self._procedure.declared.in_latent_space and comparison.plainly_accepts(need)
+            reject = not plain and self._capped(comparison).rejects(need)
+
+        def reference() -> Reference:
+            with self._clock("critical value"):
+                return self._capped(comparison).reference(need)
+
         notes = self.notes + bounds.caution(comparison.log)
         if comparison.unexplained is not None:
             row = self._sample.labels[comparison.unexplained]
             notes += (f"No latent explains row {row!r} at this theta.",)
         return TestResult(
             named, self._procedure.declared.method, alpha, comparison.statistic, reject,
-            lambda: self._capped(comparison).reference(need), notes, self.counts, comparison.log,
+            reference, notes, self.counts, comparison.log,
         )  # fmt: skip
 
     def project(
@@ -287,6 +295,9 @@ class IncompleteFit(Result):
             comparison.cap(ceiling)
             comparison.log.absorb(log)
         return comparison
+
+    def _clock(self, label: str) -> AbstractContextManager[Any]:
+        return progress.bar(None, f"{self._procedure.declared.method} {label}", self._workers.progress)
 
     def _theta(self, theta: Any) -> Named[float]:
         self._check_functions()

@@ -129,7 +129,7 @@ def test_the_bar_shows_after_two_seconds_on_a_terminal_unless_it_is_turned_off()
     def in_a_log(_):
         Workers().map(abs, [0], "brief")
         with contextlib.redirect_stderr(log):
-            Workers().map(time.sleep, [2.05], "logged")
+            Workers().map(time.sleep, [2.6], "logged")
 
     log, (screen, terminal) = io.StringIO(), os.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
@@ -140,5 +140,6 @@ def test_the_bar_shows_after_two_seconds_on_a_terminal_unless_it_is_turned_off()
         seen = b""
         while b"end" not in seen:
             seen += shown.read(4096)
-    assert b"shown: 100%" in seen and b"hidden" not in seen and b"brief" not in seen
+    assert b"shown:   0%" in seen  # before its one item has ended
+    assert b"hidden" not in seen and b"brief" not in seen
     assert log.getvalue() == ""

@@ -21,6 +21,7 @@ from optmi.gmm.sample import smoothness
 from optmi.gmm.sample.base import Batch, Moments, Scheme
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.inputs.checks import Array, listing
+from optmi.resampling import progress
 from optmi.resampling.parallel import one_thread
 
 
@@ -167,9 +168,10 @@ class LazyEstimate:
     @cached_property
     def estimate(self) -> Estimate:
         self.model.functions.check()
-        moments = self.model.moments
-        with one_thread():
-            return Estimate(moments, self.options)
+        with progress.bar(None, "GMM estimate"):
+            moments = self.model.moments
+            with one_thread():
+                return Estimate(moments, self.options)
 
     @cached_property
     def efficient(self) -> "LazyEstimate":
