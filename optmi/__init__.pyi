@@ -23,7 +23,10 @@ from .linear.model import LinearInequalities as LinearInequalities
 from .results.projection import Projection as Projection
 from .results.projection import plot_intervals as plot_intervals
 from .results.region import Region as Region
+from .results.saved import SavedResult as SavedResult
+from .results.saved import load as load
 from .results.summary import Summary as Summary
+from .results.table import table as table
 from .results.tests import TestResult as TestResult
 from .sensitivity import BiasVariancePath as BiasVariancePath
 from .sensitivity import BoundCurve as BoundCurve

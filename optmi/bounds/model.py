@@ -24,6 +24,7 @@ from optmi.linear.model import LinearInequalities
 from optmi.resampling.draws import CHUNK_CELLS, Resampler, chunks
 from optmi.resampling.parallel import Workers
 from optmi.resampling.units import Units
+from optmi.results.calls import Recorded
 from optmi.results.projection import SIDES, Projection
 from optmi.results.summary import Result, Summary
 from optmi.results.tests import Reference, TestResult
@@ -35,7 +36,7 @@ ROUNDING = 1e-13  # of the bounds' size: a smaller standard error is no noise
 Labelled = dict[tuple[str, str], float]  # each bound, by its side and its name
 
 
-class Bounds:
+class Bounds(Recorded):
     """One number that lies between bounds which you can compute from the data, such as Manski's or Lee's.
 
     The function runs again on each resample, so its first stages count in the standard errors. **Return the pieces of

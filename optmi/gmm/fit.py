@@ -13,6 +13,7 @@ from optmi.gmm.bootstrap.result import GMMBootstrap
 from optmi.gmm.dependence.serial import Serial
 from optmi.gmm.estimation.first_stage import Strength
 from optmi.gmm.estimation.steps import Steps
+from optmi.gmm.intervals import summaries
 from optmi.gmm.intervals.studentised import Studentised
 from optmi.inputs import checks
 from optmi.inputs.limits import MAX_DRAWS
@@ -296,4 +297,4 @@ class GMMFit(Studentised):
             InputError: As ``conf_int`` does.
         """
         table = self.summary_frame(alpha, targets=targets)
-        return plots.intervals({f"{percent(alpha)}, {self.cov_type}": table}, ax)
+        return plots.intervals({f"{summaries.title(self._estimate)} {percent(alpha)}": table}, ax)

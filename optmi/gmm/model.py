@@ -32,6 +32,7 @@ from optmi.inputs.timeline import Clock
 from optmi.moments.function import MomentFunction
 from optmi.resampling.parallel import one_thread
 from optmi.resampling.units import read_units
+from optmi.results.calls import Recorded
 from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice
 
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
     from optmi.inequalities import MomentInequalities
 
 
-class GMM:
+class GMM(Recorded):
     """A model for the generalised method of moments: moments whose mean should be zero at some ``theta``.
 
     It may be zero at none. The estimand is then the pseudo-true value, which minimises the population criterion, and
@@ -184,7 +185,7 @@ class GMM:
             >>> model.fit(steps=1).params.round(2).to_dict()
             {'Intercept': 0.98, 'e': 2.04}
         """
-        caller = sys._getframe(1)
+        caller = sys._getframe(2)  # past the wrapper that records this call
         context = caller.f_globals | dict(caller.f_locals)
         absorbs = absorb is not None and not (isinstance(absorb, list | tuple) and not absorb)
         parsed = Formula(formula, context, time, unit, cluster is not None, absorbs)

@@ -1,7 +1,8 @@
-"""The pictures that the families share. Matplotlib is imported only when one is drawn."""
+"""The pictures of results. Matplotlib is imported only when one is drawn."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _USUAL_OFFSET = 0.12  # of the bounds' range: how far to their left the usual interval stands
-_AXIS_LETTERS = 72  # about how many fit across a plot
+_AXIS_LETTERS = 90  # about how many fit across a plot
+_DASHES = "solid", (0, (4, 1)), (0, (4, 1, 1, 1)), (0, (2, 1))  # which tell results apart in black and white
 
 
 def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.0)) -> "Axes":
@@ -47,7 +49,8 @@ def intervals(tables: Mapping[str, pd.DataFrame], ax: "Axes | None" = None) -> "
     for at, (label, table) in enumerate(tables.items()):
         colour, table = f"C{at}", table.replace({-np.inf: left - margin, np.inf: right + margin})
         heights = np.array([rows.index(row) for row in table.index]) + (at - (len(tables) - 1) / 2) * step
-        ax.hlines(heights, table["lower"], table["upper"], color=colour, linewidth=2.5, label=plain(label))
+        style: Any = _DASHES[at % len(_DASHES)]
+        ax.hlines(heights, table["lower"], table["upper"], colour, style, linewidth=2, label=plain(label))
         for end in ("lower", "upper"):
             ax.plot(table[end], heights, "|", color=colour, markersize=7)
         if "outer lower" in table:
@@ -71,8 +74,10 @@ def intervals(tables: Mapping[str, pd.DataFrame], ax: "Axes | None" = None) -> "
     ax.set_ylim(len(rows) - 0.5, -0.5)
     if np.isinf(ends).any():
         ax.set_xlim(left, right)
+    if np.isnan(ends).all():
+        ax.set_xticks([])
     ax.grid(axis="x", alpha=0.3)
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    legend(ax)
     return ax
 
 
@@ -89,7 +94,7 @@ def coefficients(
     ax.plot(reference, 0, "o", color="C0", markerfacecolor="white", markersize=5)
     longest = max(map(len, table.index))
     ticks = places[(places - reference - 1) % (1 + len(table) * (longest + 2) // _AXIS_LETTERS) == 0]
-    ax.set_xticks(ticks, [plain(table.index[at]) for at in ticks])
+    ax.set_xticks(ticks, [re.sub("^-", "\N{MINUS SIGN}", plain(table.index[at])) for at in ticks])
     ax.set(xlabel="Period", ylabel=plain(f"{target}, with {level} intervals"))
     return ax
 
@@ -141,7 +146,7 @@ def distribution(
 ) -> "Axes":
     """Histograms of simulated values, with a vertical line for each mark."""
     ax = axes(ax)
-    finite = {name: values[np.isfinite(values)] for name, values in draws.items()}
+    finite = {name: np.asarray(values)[np.isfinite(values)] for name, values in draws.items()}
     bins = np.histogram_bin_edges(np.concatenate([[], *finite.values()]), bins=40).tolist()
     for name, values in finite.items():
         ax.hist(values, bins=bins, alpha=0.5, label=plain(name))
@@ -149,6 +154,60 @@ def distribution(
         ax.axvline(
             value, color="black", linestyle=("-", "--", ":", "-.")[at % 4], linewidth=1.2, label=plain(name)
         )
-    ax.set(xlabel=plain(label), ylabel="draws")
-    ax.legend(frameon=False, fontsize="small")
+    ax.set(xlabel=plain(label), ylabel="Draws" if draws else "")
+    if not draws and len(ax.lines) == len(marks):
+        ax.set_yticks([])
+    legend(ax)
     return ax
+
+
+def robust_intervals(tables: Mapping[str, pd.DataFrame], target: str, ax: "Axes | None") -> "Axes":
+    """Intervals, with a band for the estimate plus or minus its worst-case bias."""
+    before = 0 if ax is None else len(ax.collections)
+    ax = intervals(tables, ax)
+    for at, (table, lines) in enumerate(zip(tables.values(), list(ax.collections)[before:])):
+        heights = [segment[0, 1] for segment in lines.get_segments()]  # type: ignore[attr-defined]
+        bias = table["bias"].where(table["bias"] < np.inf, 0.0)
+        band = table["estimate"] - bias, table["estimate"] + bias
+        ax.hlines(
+            heights, *band, color=f"C{at}", linewidth=8, alpha=0.35, label="" if at else "Worst-case bias"
+        )
+    if [tick.get_text() for tick in ax.get_yticklabels()] == [plain(target)]:
+        ax.set_yticks([])
+    ax.set_xlabel(plain(target))
+    legend(ax)
+    return ax
+
+
+def curve(table: pd.DataFrame, level: str, target: str, ax: "Axes | None") -> "Axes":
+    """The interval against the bound, as in Figure 3 of Armstrong and Kolesár (2019)."""
+    ax = axes(ax)
+    table = table[np.isfinite(table.index)].sort_index()
+    bounds, estimate = table.index.to_numpy(), table["estimate"]
+    band = estimate - table["bias"], estimate + table["bias"]
+    ax.fill_between(bounds, *band, color="C0", alpha=0.25, linewidth=0, label="Worst-case bias")
+    ax.plot(bounds, estimate, ":", color="C0", label="Estimate")
+    ends = [end for end in ("lower", "upper") if np.isfinite(table[end]).any()]
+    for end in ends:
+        ax.plot(bounds, table[end], color="C0", label=f"{level} interval" if end == ends[0] else None)
+    ax.set(xlabel="Bound", ylabel=plain(target))
+    legend(ax)
+    return ax
+
+
+def frontier(line: pd.DataFrame, knots: pd.DataFrame, best: tuple[float, float], ax: "Axes | None") -> "Axes":
+    """The standard error against the worst-case bias."""
+    ax = axes(ax)
+    ax.plot(line["bias"], line["std_error"], color="C0", label="Least standard error")
+    ax.plot(knots["bias"], knots["std_error"], ".", color="C0")
+    ax.plot(*best, "o", color="C1", label="Shortest interval")
+    ax.set(xlabel="Worst-case bias", ylabel="Standard error")
+    ax.legend(frameon=False)
+    return ax
+
+
+# A saved result names its picture and the arguments, so neither may be renamed.
+PICTURES: dict[str, Callable[..., "Axes"]] = {
+    each.__name__: each
+    for each in (intervals, coefficients, by_bound, distribution, robust_intervals, curve, frontier)
+}

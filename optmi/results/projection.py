@@ -12,7 +12,8 @@ from optmi.errors import InputError
 from optmi.inputs.named import Named
 from optmi.results import plots
 from optmi.results.region import Region
-from optmi.results.summary import Result, Summary, percent
+from optmi.results.summary import Column, Picture, Result, Summary, percent
+from optmi.results.table import column_of, named
 from optmi.solvers.log import SolveLog
 
 if TYPE_CHECKING:
@@ -151,7 +152,9 @@ class Projection(Result):
         """
         if self._region is None:
             raise InputError("The set itself is available for one or two free parameters. Fix the others.")
-        return self._region() if callable(self._region) else self._region
+        found = self._region() if callable(self._region) else self._region
+        vars(found)["_calls"] = self._calls
+        return found
 
     def summary(self) -> Summary:
         """The intervals, with a mark on each end that needs care."""
@@ -186,7 +189,21 @@ class Projection(Result):
         Returns:
             The axes.
         """
-        return plot_intervals([self], ax)
+        return self._draw(ax)
+
+    def _picture(self) -> Picture:
+        table = self.conf_int()
+        if self._bounded:
+            table[["outer lower", "outer upper"]] = self.outer
+        return "intervals", {"tables": {self.label: table}}
+
+    def _column(self, alpha: float) -> Column:
+        table = self.conf_int()
+        for side in SIDES:
+            marks = zip(self.searches_disagree[side], self.on_boundary[side])
+            table[f"{side} mark"] = ["†" * disagree + "‡" * edge for disagree, edge in marks]
+        level = "" if self.alpha is None else percent(self.alpha)
+        return Column(table, {"Method": self.method, "Confidence level": level}, self.notes)
 
     def _table(self, attribute: str, absent: float | bool) -> pd.DataFrame:
         rows = [
@@ -196,28 +213,26 @@ class Projection(Result):
         return pd.DataFrame(rows, index=list(self._ends), columns=list(SIDES))
 
 
-def plot_intervals(
-    results: Iterable[Projection] | Mapping[str, Projection], ax: "Axes | None" = None
-) -> "Axes":
+def plot_intervals(results: Iterable[Result] | Mapping[str, Result], ax: "Axes | None" = None) -> "Axes":
     """Draw the intervals of several results side by side.
 
     Args:
-        results: Results of ``project`` or ``identified_set``. In a mapping, the keys are the legend.
+        results: Any that have ``conf_int``, such as projections and GMM fits. In a mapping, the keys are the legend.
         ax: The Matplotlib axes to draw on. New ones by default.
 
     Returns:
         The axes, with a row for each target and a colour for each result.
 
     Raises:
-        InputError: If there are no results.
+        InputError: If there are no results, or one has no intervals.
     """
     tables: dict[str, pd.DataFrame] = {}
-    labelled = results.items() if isinstance(results, Mapping) else [(each.label, each) for each in results]
-    for label, result in labelled:
-        table = result.conf_int()
-        if getattr(result, "_bounded", False):
-            table[["outer lower", "outer upper"]] = result.outer
+    for key, result in named(results).items():
+        table, facts, _ = column_of(key, result, 0.05)
+        if (picture := result._picture())[0] == "intervals":  # with its outer bounds
+            (table,) = picture[1]["tables"].values()
+        label = (
+            key if isinstance(results, Mapping) else f"{facts['Method']} {facts['Confidence level']}".strip()
+        )
         tables[f"{label} ({len(tables) + 1})" if label in tables else label] = table
-    if not tables:
-        raise InputError("plot_intervals needs at least one result.")
     return plots.intervals(tables, ax)

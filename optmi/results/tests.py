@@ -9,8 +9,7 @@ import pandas as pd
 
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
-from optmi.results import plots
-from optmi.results.summary import Result, Summary, assignment
+from optmi.results.summary import Picture, Result, Summary, assignment
 from optmi.solvers.log import SolveLog
 
 if TYPE_CHECKING:
@@ -96,9 +95,12 @@ class TestResult(Result):
         Returns:
             The axes.
         """
-        marks = {"statistic": self.statistic, "critical value": self.critical_value}
-        draws = self._known.draws
-        return plots.distribution({} if draws is None else {"simulated": draws}, marks, self.method, ax)
+        return self._draw(ax)
+
+    def _picture(self) -> Picture:
+        marks = {"Statistic": self.statistic, "Critical value": self.critical_value}
+        draws = {} if self._known.draws is None else {"Simulated": self._known.draws}
+        return "distribution", {"draws": draws, "marks": marks, "label": f"{self.method} statistic"}
 
     def _decision(self) -> str:
         model = "the moments hold once they are relaxed" if self.method == "SPUR1" else "the model holds"

@@ -16,6 +16,7 @@ from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
 from optmi.resampling.checkpoint import Checkpoint
 from optmi.resampling.parallel import Workers
+from optmi.results.calls import Recorded
 from optmi.solvers.choice import solver_names
 from optmi.transport.critical.decision import Procedure
 from optmi.transport.declaration import latent as laws
@@ -30,7 +31,7 @@ DISCREPANCIES = ("otw", "ote", "oty")
 CRITICAL = ("relaxation", "parameter-free", "exact")
 
 
-class IncompleteModel:
+class IncompleteModel(Recorded):
     """A model that predicts a set of outcomes, for tests that hold their level at every sample size.
 
     The method is Li and Henry's (2026). The statistic is the least cost of matching the model's predictions with

@@ -78,11 +78,10 @@ class TransportPlan(Result):
         across, up = self._places[:, order]
         ax.plot([0, 1], [0, 1], color="0.85", zorder=0)
         dots = ax.scatter(across, up, s=sizes[order], c=self._table["cost"].to_numpy()[order], vmin=0)
-        ax.figure.colorbar(dots, ax=ax, label="cost")
+        ax.figure.colorbar(dots, ax=ax, label="Cost")
         ax.set(
-            xlabel="share of observations, sorted by covariates",
-            ylabel="share of predictions, sorted by covariates",
-            title=f"Transport plan, statistic {figure(self.statistic)}",
+            xlabel="Share of observations, sorted by covariates",
+            ylabel="Share of predictions, sorted by covariates",
         )
         return ax
 

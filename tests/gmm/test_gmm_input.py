@@ -220,7 +220,7 @@ def test_results_print_plot_pickle_and_cannot_be_changed(frame):
         ax.figure.canvas.draw()
         assert ax.has_data() and result.summary()
     critical = bootstrap.test({"<b>_$%": 0}).critical_value
-    assert f"bootstrap 95%: {critical:.2f}" in bootstrap.plot().get_legend_handles_labels()[1]
+    assert f"Bootstrap 95%: {critical:.2f}" in bootstrap.plot().get_legend_handles_labels()[1]
 
 
 def test_a_confidence_level_passed_as_alpha_is_pointed_out(frame):

@@ -26,6 +26,7 @@ def test_a_table_has_each_fits_own_numbers_and_notes(data):
         for each, series in (("{:.4f}", ols.params), ("({:.4f})", ols.std_errors))
     ]
     assert table.loc["z1", "weak"] == "" and table.loc["Clusters"].tolist() == ["", "60"]
+    assert table.loc["Method"].tolist() == ["OLS", "2SLS"] and ols.summary().heading == "OLS"
     assert any(part.startswith("weak: ") and "weak" in part[6:] for part in summary.parts[1:])
     assert (
         r"OLS \& \textless{}co\textgreater{}" in summary.as_latex()

@@ -122,7 +122,7 @@ def test_every_result_prints_plots_and_pickles():
     compared = results[5]
     assert compared["<z>", "l1", "optimal"].interval == results[0].interval
     assert tuple(compared.conf_int().loc["<z>", "l1", "given weight"]) == s.evaluate(ball, np.eye(7)).interval
-    line = next(each for each in results[3].plot().lines if each.get_label() == "estimate")
+    line = next(each for each in results[3].plot().lines if each.get_label() == "Estimate")
     assert line.get_ydata() == pytest.approx(results[3].table["estimate"].to_numpy())
 
 

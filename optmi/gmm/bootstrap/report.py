@@ -101,12 +101,12 @@ def plot_ratios(law: BootstrapLaw, alpha: float, ax: "Axes | None") -> "Axes":
     reach = max(4.0, np.quantile(np.abs(ratios), 0.995)) if len(ratios) else 4.0
     grid, edges = np.linspace(-reach, reach, 300), np.linspace(-reach, reach, 51)
     heights = np.full(len(ratios), 1 / (len(law.ratios) * (edges[1] - edges[0])))
-    ax.hist(np.clip(ratios, -reach, reach), edges.tolist(), weights=heights, alpha=0.5, label="bootstrap")
-    ax.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="black", linewidth=1.2, label="normal")
-    for name, each, colour in (("bootstrap", law, "C0"), ("normal", Law(1), "black")):
+    ax.hist(np.clip(ratios, -reach, reach), edges.tolist(), weights=heights, alpha=0.5, label="Bootstrap")
+    ax.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="black", linewidth=1.2, label="Normal")
+    for name, each, colour in (("Bootstrap", law, "C0"), ("Normal", Law(1), "black")):
         value = float(each.critical(0, alpha)[0])
         for x, label in ((-value, None), (value, f"{name} {percent(alpha)}: {value:.2f}")):
             ax.axvline(x, color=colour, linestyle="--", linewidth=1, label=label)
-    ax.set(xlabel=plots.plain(f"t statistic of {law.labels[0]}"), ylabel="density")
-    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    ax.set(xlabel=plots.plain(f"t statistic of {law.labels[0]}"), ylabel="Density")
+    plots.legend(ax)
     return ax

@@ -69,7 +69,7 @@ class GMMTest(TestResult):
         law = {"t": stats.norm, "|t|": stats.halfnorm}.get(self.method.lstrip("-"), stats.chi2(self.df))
         grid = np.linspace(min(law.ppf(0.01), self.statistic), max(law.isf(1e-3), self.statistic), 300)
         ax = plots.axes(ax)
-        ax.plot(grid, law.pdf(grid), label="limiting distribution")
+        ax.plot(grid, law.pdf(grid), label="Limiting distribution")
         super().plot(ax)
-        ax.set_ylabel("density")
+        ax.set_ylabel("Density")
         return ax

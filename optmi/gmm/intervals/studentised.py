@@ -17,7 +17,7 @@ from optmi.gmm.intervals.targets import Targets
 from optmi.inputs import checks, vectors
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
-from optmi.results.summary import Result, Summary
+from optmi.results.summary import Column, Result, Summary
 from optmi.results.tests import Reference
 from optmi.solvers import catalogue
 from optmi.solvers.log import SolveLog
@@ -336,6 +336,9 @@ class Studentised(Result):
         ]
         parts += [*self.notes, self.solves.sentence()]
         return Summary(summaries.title(self._estimate) + subtitle, parts)
+
+    def _column(self, alpha: float) -> Column:
+        return summaries.column(self, alpha)
 
     def _series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, index=list(self._parameters.labels), name=name, copy=True)

@@ -1,19 +1,36 @@
 """The sentences and the table that the summaries of a fit and of its bootstrap share."""
 
+import re
 from collections.abc import Callable
+from typing import Any
 
 import pandas as pd
 
 from optmi.errors import OptmiError
+from optmi.gmm.dependence.serial import Serial
 from optmi.gmm.estimation.estimate import Estimate
 from optmi.gmm.estimation.first_stage import name_of
 from optmi.gmm.estimation.specification import Specification
 from optmi.gmm.estimation.variance import COV_TYPES
 from optmi.gmm.intervals.hypothesis import GMMTest
-from optmi.results.summary import figure, percent
+from optmi.gmm.sample.linear import LinearMoments
+from optmi.results.summary import Column, figure, percent
+
+_VARIANCES = {
+    "adjusted": "Jackknife",
+    "mr": "Misspecification-robust",
+    "hall-inoue": "Hall-Inoue",
+    "conventional": "Conventional",
+}
 
 
 def title(estimate: Estimate) -> str:
+    moments = estimate.moments
+    if isinstance(moments, LinearMoments) and len(moments.names) == len(
+        moments.box.free
+    ):  # no weight matters
+        least_squares = "OLS" if moments.units.weights is None else "WLS"
+        return least_squares if set(moments.names) == set(moments.box.free) else "2SLS"
     if estimate.steps == 1:
         return "2SLS" if estimate.two_stage else "One-step GMM"
     return "Two-step GMM" if estimate.steps == 2 else f"Iterated GMM ({len(estimate.path.steps)} steps)"
@@ -35,6 +52,34 @@ def setting(model: Specification, estimate: Estimate, cov_type: str) -> str:
         sentences.append(f"Absorbed: {absorbed}.")
     sentences += [f"{name.capitalize()}: {count:,}." for name, count in model.left_out.items() if count]
     return " ".join(sentences)
+
+
+def column(fit: Any, alpha: float) -> Column:
+    """A fit or a bootstrap in a table. A fact that does not apply to it is empty."""
+    estimate, model = fit._estimate, fit._lazy.model
+    strengths, dependence = estimate.strengths, estimate.batch.scheme.dependence
+    try:
+        j_test = fit._fit.j_test()
+    except OptmiError:  # a one-step fit stands even where the efficient step fails
+        j_test = None
+    own = "t" if fit.cov_type == "adjusted" else "Normal"
+    facts = {
+        "Method": title(estimate),
+        "Confidence level": percent(alpha),
+        "Standard errors": _VARIANCES[fit.cov_type],
+        "HAC bandwidth": f"{dependence.bandwidth:.3g} ({dependence.kernel.name})"
+        if isinstance(dependence, Serial)
+        else "",
+        "Critical values": own if fit._fit is fit else "Bootstrap",
+        "Observations": figure(model.units.rows),
+        "Clusters": " and ".join(re.findall(r"([\d,]+) clusters", model.in_clusters)),
+        "Fixed effects": ", ".join(model.effects.levels) if model.effects else "",
+        "J p-value": f"{j_test.pvalue:.3f}" if j_test and j_test.df else "",
+        f"First-stage {name_of(strengths)}": ", ".join(
+            f"{each.statistic:.1f}" for each in strengths.values()
+        ),
+    }
+    return Column(fit.summary_frame(alpha)[["estimate", "std_error", "lower", "upper"]], facts, fit.notes)
 
 
 def first_stage(estimate: Estimate) -> pd.DataFrame:

@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from optmi.linear.answers import bracket
-from optmi.results import plots
-from optmi.results.summary import Result, Summary
+from optmi.results.summary import Column, Picture, Result, Summary
 from optmi.solvers.log import SolveLog
 
 if TYPE_CHECKING:
@@ -71,9 +69,8 @@ class EventStudyCurve(Result):
         if rejected.any():
             table["bound_rejected"] = np.where(rejected, "yes", "")
         table.index = table.index.map("{:.6g}".format)
-        usual = f"Under parallel trends the usual interval is {bracket(self.usual)}."
         heading = f"{self.label} intervals for {self.target}, by the {self.restriction} bound"
-        return Summary(heading, [table.rename(columns=_HEADINGS), usual, *self.notes, self.solves.sentence()])
+        return Summary(heading, [table.rename(columns=_HEADINGS), *self.notes, self.solves.sentence()])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the interval at each bound, with the usual interval on their left.
@@ -86,12 +83,17 @@ class EventStudyCurve(Result):
         Returns:
             The axes.
         """
-        return plots.by_bound(**self._drawn(), ax=ax)
+        return self._draw(ax)
 
-    def _drawn(self) -> dict[str, Any]:
+    def _column(self, alpha: float) -> Column:
+        method, _, level = self.label.rpartition(" ")
+        facts = {"Method": method, "Confidence level": level}
+        return Column(self.conf_int(), facts, self.notes)
+
+    def _picture(self) -> Picture:
         table = self._table
         reached = ((table["lower"] <= self._null) & (self._null <= table["upper"])).any()
-        return {
+        return "by_bound", {
             "table": table,
             "usual": self.usual,
             "null": self._null,

@@ -1,5 +1,6 @@
 """The questions that can be asked of an event study."""
 
+import inspect
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -21,8 +22,9 @@ from optmi.linear.events.restrictions import RESTRICTIONS, Restriction
 from optmi.linear.geometry.lines import Span
 from optmi.linear.polyhedron import Normals, Polyhedron
 from optmi.results import plots
+from optmi.results.calls import recorded
 from optmi.results.projection import Projection
-from optmi.results.summary import Result, Summary, figure, percent
+from optmi.results.summary import Picture, Result, Summary, figure, percent
 from optmi.results.tests import TestResult
 from optmi.solvers import catalogue
 from optmi.solvers.catalogue import Entry
@@ -120,7 +122,9 @@ class EventStudy(Result):
         """
         for name in options:
             checks.choice(
-                "option", name, [each for each in event_study.__kwdefaults__ or () if each != "periods"]
+                "option",
+                name,
+                [each for each in inspect.unwrap(event_study).__kwdefaults__ if each != "periods"],
             )
         read, notes = terms.arguments(
             fit, periods, reference, window, first_treated, "clusters" not in options
@@ -233,6 +237,7 @@ class EventStudy(Result):
             notes.append(f"The set has gaps, which the interval spans, at the bounds {', '.join(gapped)}.")
         usual, name = self._periods.usual(alpha), self._restriction.name
         breakdown = partial(self.breakdown, null, method=method, alpha=alpha)
+        notes.append(f"Under parallel trends the usual interval is {answers.bracket(usual)}.")
         notes.append(self._restriction.meaning("the bound"))
         return EventStudyCurve(
             found.label, self._name, name, usual, tuple(notes), log, table, null, breakdown
@@ -332,16 +337,21 @@ class EventStudy(Result):
         Returns:
             The axes.
         """
-        return plots.coefficients(**self._coefficients(answers.level(alpha)), ax=ax)
+        return plots.coefficients(**self._picture(answers.level(alpha))[1], ax=ax)
 
-    def _coefficients(self, alpha: float) -> dict[str, Any]:
+    def _picture(self, alpha: float = 0.05) -> Picture:
         periods = self._periods
         reach = periods.critical(alpha) * np.linalg.norm(periods.root, axis=1)
         rows = periods.estimates[:, None] + np.outer(reach, [0, -1, 1])
         table = pd.DataFrame(
             np.insert(rows, periods.before, 0, axis=0), periods.ticks, ["estimate", "lower", "upper"]
         )
-        return {"table": table, "reference": periods.before, "level": percent(alpha), "target": self._name}
+        return "coefficients", {
+            "table": table,
+            "reference": periods.before,
+            "level": percent(alpha),
+            "target": self._name,
+        }
 
     @property
     def _meaning(self) -> str:
@@ -404,6 +414,7 @@ class EventStudy(Result):
         return FixedLength(self._periods, self._name, self._choice["bias-variance"])
 
 
+@recorded
 def event_study(
     estimates: Any,
     variance: Any,

@@ -59,8 +59,8 @@ class Efficiency(Result):
             The axes.
         """
         ax = plots.axes(ax, (6.4, 1.8))
-        ax.bar_label(ax.barh(["one-sided", "two-sided"], [self.one_sided, self.two_sided]), fmt=" %.3f")
-        ax.set(xlim=(0, 1.12), xlabel="efficiency at c = 0")
+        ax.bar_label(ax.barh(["One-sided", "Two-sided"], [self.one_sided, self.two_sided]), fmt=" %.3f")
+        ax.set(xlim=(0, 1.12), xlabel="Efficiency when the model is correct")
         return ax
 
 

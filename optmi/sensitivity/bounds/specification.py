@@ -111,15 +111,15 @@ class BoundTest(Result):
             The axes.
         """
         ax = plots.axes(ax)
-        marks = {"bound": self.bound, "least bound": self.min_bound}
+        marks = {"Bound": self.bound, "Least bound not rejected": self.min_bound}
         marks = {name: value for name, value in marks.items() if value < math.inf}
         bounds = np.linspace(0, 1.5 * max(marks.values(), default=0.0) or 1.0, 200)
         ax.plot(bounds, [self._tail(self._at(bound)) for bound in bounds], label="p-value")
         ax.axhline(self.alpha, color="grey", linewidth=0.8)
         for style, (name, value) in zip(("-", "--"), marks.items()):
             ax.axvline(value, color="black", linestyle=style, linewidth=1.2, label=name)
-        ax.set(xlabel="bound", ylabel="p-value")
-        ax.legend(frameon=False)
+        ax.set(xlabel="Bound", ylabel="p-value")
+        plots.legend(ax)
         return ax
 
     def _at(self, bound: float) -> float:

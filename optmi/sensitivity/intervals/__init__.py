@@ -1,5 +1,4 @@
 """From a point of the frontier to an interval.
 
-Start at ``estimators``, the paper's algorithm. ``interval`` is one result, ``tables`` hold many, and ``pictures``
-draws them.
+Start at ``estimators``, the paper's algorithm. ``interval`` is one result, and ``tables`` hold many.
 """

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from optmi.inputs.checks import Array
-from optmi.results.summary import Result, Summary, figure, percent
+from optmi.results.summary import Picture, Result, Summary, figure, percent
 from optmi.sensitivity.experiment import Experiment
-from optmi.sensitivity.intervals import pictures
 from optmi.solvers.log import SolveLog
 
 if TYPE_CHECKING:
@@ -88,7 +87,14 @@ class RobustInterval(Result):
         Returns:
             The axes.
         """
-        return pictures.intervals({self.label: self._table()}, self.target, ax)
+        return self._draw(ax)
+
+    def _picture(self) -> Picture:
+        return "robust_intervals", {"tables": {self._legend: self._table()}, "target": self.target}
+
+    @property
+    def _legend(self) -> str:
+        return f"{percent(self.alpha)} interval ({self.label})"
 
     def _table(self) -> pd.DataFrame:
         return table([self], pd.Index([self.target]))

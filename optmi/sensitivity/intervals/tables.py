@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from optmi.inputs import checks
-from optmi.results.summary import Result, Summary, percent
-from optmi.sensitivity.intervals import interval, pictures
+from optmi.results.summary import Column, Picture, Result, Summary, percent
+from optmi.sensitivity.intervals import interval
 from optmi.sensitivity.intervals.interval import RobustInterval
 from optmi.solvers.log import SolveLog
 
@@ -47,6 +47,11 @@ class _Intervals(Result):
     def __len__(self) -> int:
         return len(self._results)
 
+    def _column(self, alpha: float) -> Column:
+        methods = ", ".join(dict.fromkeys(each.label for each in self._results))
+        facts = {"Method": methods, "Confidence level": percent(self._results[0].alpha)}
+        return Column(self.table[["estimate", "lower", "upper"]], facts, self.notes)
+
     def _summary(self, subject: str) -> Summary:
         first, table = self._results[0], self.table.rename(columns=interval.HEADINGS)
         if table.index.dtype.kind == "f":
@@ -78,8 +83,11 @@ class BoundCurve(_Intervals):
         Returns:
             The axes.
         """
+        return self._draw(ax)
+
+    def _picture(self) -> Picture:
         first = self._results[0]
-        return pictures.curve(self.table, percent(first.alpha), first.target, ax)
+        return "curve", {"table": self.table, "level": percent(first.alpha), "target": first.target}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -123,13 +131,16 @@ class BiasVariancePath(_Intervals):
         Returns:
             The axes.
         """
+        return self._draw(ax)
+
+    def _picture(self) -> Picture:
         knots, best = self.table, self._shortest()
         z, places = np.array([each._z for each in self._results]), np.arange(len(self))
         fine = np.linspace(0, len(self) - 1, 10 * len(self) - 9)
         squares = sum((np.interp(fine, places, column) ** 2 for column in z.T), np.ones_like(fine))
         line = {"bias": np.interp(fine, places, knots["bias"])}
         line["std_error"] = best.std_error * np.sqrt(squares / (1 + best._z @ best._z))
-        return pictures.frontier(pd.DataFrame(line), knots, (best.bias, best.std_error), ax)
+        return "frontier", {"line": pd.DataFrame(line), "knots": knots, "best": (best.bias, best.std_error)}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -162,9 +173,13 @@ class SetComparison(_Intervals):
         Returns:
             The axes.
         """
+        return self._draw(ax)
+
+    def _picture(self) -> Picture:
         table, first = self.table, self._results[0]
-        if table.index.nlevels == 1:
-            return pictures.intervals({first.label: table}, first.target, ax)
-        colours = [", ".join(map(str, label[1:])) for label in table.index]
-        groups = table.set_axis(table.index.get_level_values(0)).groupby(np.array(colours), sort=False)
-        return pictures.intervals({str(name): group for name, group in groups}, first.target, ax)
+        tables = {first._legend: table}
+        if table.index.nlevels > 1:
+            colours = [", ".join(map(str, label[1:])) for label in table.index]
+            groups = table.set_axis(table.index.get_level_values(0)).groupby(np.array(colours), sort=False)
+            tables = {str(name): group for name, group in groups}
+        return "robust_intervals", {"tables": tables, "target": first.target}

@@ -5,8 +5,6 @@ import json
 import logging
 import os
 import re
-import shutil
-import tempfile
 import unicodedata
 from pathlib import Path
 from typing import Any
@@ -17,6 +15,7 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from optmi.errors import InputError, OptmiError
+from optmi.inputs.files import replacing
 from optmi.solvers.files.written import Written, prepare
 from optmi.solvers.reading import linear
 from optmi.solvers.reading.layout import label
@@ -40,26 +39,11 @@ def write(model: Any, destination: Any) -> Written:
         raise InputError(f"Cannot tell the format of {str(path)!r}. End the name in .lp, .mps or .nl.")
     if kind in ("NLP", "MINLP") and ending != ".nl":
         raise InputError(f"This model is non-linear, which {ending} cannot hold. Write it as .nl.")
-    if not path.parent.is_dir():
-        raise InputError(
-            f"Cannot write {str(path)!r}: the folder {str(path.parent)!r} does not exist. Create it first."
-        )
     try:
-        with (
-            tempfile.TemporaryDirectory(dir=path.parent) as folder,
-            LoggingIntercept(None, "pyomo", logging.CRITICAL),
-        ):
-            draft = Path(folder, "draft" + ending)
+        with replacing(path) as draft, LoggingIntercept(None, "pyomo", logging.CRITICAL):
             names = _write_copy(model, draft, quadratic=kind in ("QP", "MIQP"))
-            if path.is_file():
-                shutil.copymode(path, draft)
-            os.replace(draft, path.resolve())
     except OptmiError:
         raise
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {str(path)!r}: {error.strerror}. Choose a file in a writable folder."
-        ) from error
     except (ValueError, RuntimeError, InfeasibleConstraintException) as error:
         raise InputError(f"Pyomo cannot write this model as {ending}: {error}") from error
     return names

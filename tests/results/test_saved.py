@@ -1,0 +1,165 @@
+"""A saved result loads as it was. The files in ``saved`` were written by earlier code, and are never written again."""
+
+import json
+import os
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import optmi
+from optmi.results import storage
+from tests.results.every_kind import KINDS, NAME, results
+
+SAMPLES = Path(__file__).parent / "saved"
+
+
+def assert_same(found, expected):
+    if isinstance(expected, pd.DataFrame):
+        pd.testing.assert_frame_equal(found, expected, check_exact=True, check_index_type=False)
+        assert found.index.tolist() == expected.index.tolist()
+    elif isinstance(expected, pd.Series):
+        pd.testing.assert_series_equal(found, expected, check_exact=True)
+    elif isinstance(expected, dict):
+        assert list(found) == list(expected)
+        assert_same(tuple(found.values()), tuple(expected.values()))
+    elif isinstance(expected, tuple | list):
+        for pair in zip(found, expected, strict=True):
+            assert_same(*pair)
+    else:
+        np.testing.assert_equal(found, expected)
+
+
+def drawn(ax):
+    lines = [line.get_xydata().tolist() for line in ax.lines]
+    paths = [path.vertices.tolist() for each in ax.collections for path in each.get_paths()]
+    return str([lines, paths, [bar.get_bbox() for bar in ax.patches], ax.get_legend_handles_labels()[1]])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_result_loads_with_the_same_tables(kind, tmp_path):
+    result = results()[kind]
+    result.save(tmp_path / "result.json")
+    json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
+    loaded = optmi.load(tmp_path / "result.json")
+    assert_same(loaded.summary().parts, result.summary().parts)
+    assert loaded.summary() == result.summary() and loaded.summary().as_latex() == result.summary().as_latex()
+    for name in set(dir(loaded)) - set(dir(optmi.SavedResult)) - set(vars(loaded)):
+        assert_same(getattr(loaded, name), result.solves.table if name == "solves" else getattr(result, name))
+    if hasattr(result, "conf_int"):
+        assert_same(loaded.conf_int(), result.conf_int())
+        assert optmi.table(loaded) == optmi.table(result)
+        if kind not in ("GMMBootstrap", "Misspecification"):  # whose own pictures are of their draws
+            assert drawn(loaded.plot()) == drawn(result.plot())
+        assert loaded.plot().collections or loaded.plot().lines
+    else:
+        with pytest.raises(optmi.InputError, match="has no intervals"):
+            loaded.conf_int()
+    assert loaded.versions["numpy"] == np.__version__
+    pickle.loads(pickle.dumps(loaded)).save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == (tmp_path / "result.json").read_text()
+
+
+def test_a_referee_sees_what_was_run_and_none_of_the_data(tmp_path):
+    data = {"y": [1.5, 2.25, 0.123456, 4, 3, 1], "x": [0, 1, 0, 1, 1, 0]}
+    fit = optmi.GMM.from_formula("y ~ 1 + x", data).fit(cov_type="mr")
+    fit.bootstrap(draws=50, seed=11).test({"x": 1}, alpha=0.1).save(tmp_path / "test.json")
+    loaded = optmi.load(tmp_path / "test.json")
+    assert list(loaded.options)[-4:] == [
+        "GMM.from_formula",
+        "GMM.fit",
+        "GMMFit.bootstrap",
+        "GMMBootstrap.test",
+    ]
+    assert loaded.seed == 11 and loaded.options["GMM.fit"]["steps"] == 2 and loaded.kind == "GMMTest"
+    assert loaded.options["GMM.from_formula"]["data"] == {
+        "y": "<list of shape (6,)>",
+        "x": "<list of shape (6,)>",
+    }
+    assert "0.123456" not in (tmp_path / "test.json").read_text()
+    results()["Projection"].save(tmp_path / "set.json")
+    assert optmi.load(tmp_path / "set.json").witnesses[NAME] == results()["Projection"].witnesses[NAME]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([("a", 1), ("b", 2.5)], name=None),
+        pd.Index([("a", 1), "b"], tupleize_cols=False, name="mixed"),
+        pd.date_range("2001-01-01", periods=2, tz="Europe/Paris"),
+        pd.period_range("2001Q4", periods=2, freq="Q"),
+        pd.Index([0.1, np.inf]),
+    ],
+)
+def test_every_bit_and_any_label_survives(index):
+    columns = {
+        "a": [-0.0, 5e-324],
+        "b": [np.nan, -np.inf],
+        3: [2**62 + 1, 0],
+        "d": ["", 0.1 + 0.2],
+        "e": [True, False],
+    }
+    table = pd.DataFrame(columns, index)
+    found = storage.decode(json.loads(json.dumps(storage.encode(table), allow_nan=False)))
+    pd.testing.assert_frame_equal(found, table, check_exact=True, check_freq=False)
+    assert found["a"].to_numpy().tobytes() == table["a"].to_numpy().tobytes()
+
+
+@pytest.fixture
+def path(tmp_path):
+    optmi.models.event_study([0.1, 1], np.eye(2), 1).project(method="cc").save(tmp_path / "result.json")
+    return tmp_path / "result.json"
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (lambda text: text[: len(text) // 2], "cut short"),
+        (lambda text: text[:-3], "cut short"),
+        (lambda text: b"", "not a saved result"),
+        (lambda text: b'{"lower": 1}', "not a saved result"),
+        (lambda text: b"[" * 100_000, "not a saved result"),
+        (lambda text: pickle.dumps([1]), "not a saved result"),
+        (lambda text: text.replace(b'result": 1', b'result": 2'), "later format 2"),
+        (lambda text: text.replace(b'"summary"', b'"other"'), "damaged.*summary"),
+        (lambda text: text.replace(b'"float64"', b'"os.system"'), "damaged"),
+        (lambda text: text.replace(b'["intervals"', b'["print"'), "damaged.*picture"),
+    ],
+)
+def test_a_bad_file(path, change, said):
+    path.write_bytes(change(path.read_bytes()))
+    with pytest.raises(optmi.InputError, match=said):
+        optmi.load(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_that_an_editor_wrote_again(path, encoding):
+    before = optmi.load(path).summary()
+    path.write_text(
+        json.dumps(json.loads(path.read_text()), indent=2, ensure_ascii=False), encoding, newline="\r\n"
+    )
+    assert optmi.load(path).summary() == before
+
+
+def test_a_bad_path(path):
+    for action, where, said in [
+        (optmi.load, path.parent / "absent.json", "No such file"),
+        (optmi.load, 3, "a file's name"),
+        (optmi.load(path).save, path.parent / "absent" / "a.json", "does not exist"),
+        (optmi.load(path).save, path.parent, "Cannot write"),
+    ]:
+        with pytest.raises(optmi.InputError, match=said):
+            action(where)
+
+
+def test_a_save_that_fails_leaves_the_old_file(path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(optmi.InputError, match="No space"):
+        optmi.models.event_study([0.2, 3], np.eye(2), 1).save(path)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
