@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 _LONGEST = 100  # a longer list is data, and is noted only by its size
+_NAMES = 4  # columns that an option such as absorb may name. A longer list of text is data
 _DATA = (
     "data",
     "cluster",
@@ -68,7 +69,11 @@ def _described(value: Any, data: bool = False) -> Any:
     if isinstance(value, Mapping) and len(value) <= _LONGEST:
         return {str(key): _described(each, data) for key, each in value.items()}
     listed = isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim == 1)
-    if listed and len(value) <= (2 if data else _LONGEST):
+    if (
+        listed
+        and len(value) <= (_NAMES if data else _LONGEST)
+        and all(isinstance(each, str) or not data for each in value)
+    ):
         return [_described(each, data) for each in value]
     kind = type(value)
     if kind.__module__.startswith("optmi") and not isinstance(value, Mapping) and not hasattr(kind, "_calls"):

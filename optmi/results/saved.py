@@ -11,7 +11,14 @@ from optmi.results.summary import Column, Picture, Result, Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ENTRIES = {"kind": str, "saved": str, "versions": dict, "options": dict, "attributes": dict}
+_ENTRIES: dict[str, Any] = {
+    "kind": str,
+    "saved": str,
+    "versions": dict,
+    "seed": int | None,
+    "options": dict,
+    "attributes": dict,
+}
 
 
 class SavedResult(Result):
@@ -37,7 +44,7 @@ class SavedResult(Result):
     @property
     def seed(self) -> int | None:
         """The seed of its draws. None if no call took one."""
-        return next((each["seed"] for each in reversed(self.options.values()) if "seed" in each), None)
+        return self._entry("seed")
 
     @property
     def versions(self) -> dict[str, str]:
@@ -71,12 +78,12 @@ class SavedResult(Result):
         return self._draw(ax)
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in (attributes := self._record["attributes"]["mapping"]):
+        if name.startswith("_") or name not in (attributes := self._record["attributes"]):
             raise AttributeError(f"A saved result has no {name!r}. dir() lists what it has.")
         return storage.decode(attributes[name])
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._record["attributes"]["mapping"]]
+        return [*super().__dir__(), *self._record["attributes"]]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_"):

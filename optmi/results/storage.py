@@ -1,4 +1,4 @@
-"""The file of a saved result: strict JSON, in which an object with one key holds a value that JSON lacks.
+"""The file of a saved result: strict JSON, in which an object with the one key "$kind" holds a value that JSON lacks.
 
 Every later release reads every earlier format. ``tests/results/saved`` has a sample of each.
 """
@@ -74,20 +74,21 @@ def encode(value: Any) -> Any:
     if isinstance(value, np.number | np.bool_ | np.ndarray):
         return encode(value.tolist())
     if isinstance(value, float):
-        return value if math.isfinite(value) else {"float": repr(value)}
+        return value if math.isfinite(value) else {"$float": repr(value)}
     if value is None or isinstance(value, int | str):
         return value
     if isinstance(value, list):
         return list(map(encode, value))
     if isinstance(value, tuple):
-        return {"tuple": encode(list(value))}
+        return {"$tuple": encode(list(value))}
     if isinstance(value, Mapping):
-        return {"mapping": {str(key): encode(each) for key, each in value.items()}}
+        entries = {str(key): encode(each) for key, each in value.items()}
+        return {"$mapping": entries} if _kind(entries) else entries
     if isinstance(value, pd.DataFrame):
         data = [_typed(value.iloc[:, at]) for at in range(value.shape[1])]
-        return {"table": {"index": _labels(value.index), "columns": _labels(value.columns), "data": data}}
+        return {"$table": {"index": _labels(value.index), "columns": _labels(value.columns), "data": data}}
     if isinstance(value, pd.Series):
-        return {"series": {"name": encode(value.name), "index": _labels(value.index), "data": _typed(value)}}
+        return {"$series": {"name": encode(value.name), "index": _labels(value.index), "data": _typed(value)}}
     return str(value)
 
 
@@ -95,16 +96,21 @@ def decode(tree: Any) -> Any:
     """New objects each time, so that no reader can change another's."""
     if not isinstance(tree, dict):
         return list(map(decode, tree)) if isinstance(tree, list) else tree
-    ((kind, body),) = tree.items()
-    if kind == "table":
+    kind = _kind(tree)
+    body = tree[kind] if kind else tree
+    if kind == "$table":
         index = _index(body["index"])
         table = pd.DataFrame({at: _series(each, index) for at, each in enumerate(body["data"])}, index)
         return table.set_axis(_index(body["columns"]), axis=1)
-    if kind == "series":
+    if kind == "$series":
         return _series(body["data"], _index(body["index"])).rename(decode(body["name"]))
-    if kind == "mapping":
+    if kind in ("", "$mapping"):
         return {key: decode(each) for key, each in body.items()}
-    return {"float": float, "tuple": tuple}[kind](decode(body))
+    return {"$float": float, "$tuple": tuple}[kind](decode(body))
+
+
+def _kind(tree: dict[str, Any]) -> str:
+    return key if len(tree) == 1 and (key := next(iter(tree))).startswith("$") else ""
 
 
 def _typed(values: pd.Series | pd.Index) -> dict[str, Any]:

@@ -191,6 +191,7 @@ class Result(Recorded):
         return {
             "kind": type(self).__name__,
             **storage.provenance(),
+            "seed": next((each["seed"] for each in [*self._calls.values()][::-1] if "seed" in each), None),
             "options": self._calls,
             "summary": (summary.heading, summary.parts),
             "intervals": intervals,

@@ -107,6 +107,10 @@ def test_every_bit_and_any_label_survives(index):
     assert found["a"].to_numpy().tobytes() == table["a"].to_numpy().tobytes()
 
 
+def test_a_name_is_not_taken_for_a_kind():
+    assert storage.decode(storage.encode({"$float": {"$": 1.0}})) == {"$float": {"$": 1.0}}
+
+
 @pytest.fixture
 def path(tmp_path):
     optmi.models.event_study([0.1, 1], np.eye(2), 1).project(method="cc").save(tmp_path / "result.json")
@@ -163,3 +167,18 @@ def test_a_save_that_fails_leaves_the_old_file(path, monkeypatch):
     with pytest.raises(optmi.InputError, match="No space"):
         optmi.models.event_study([0.2, 3], np.eye(2), 1).save(path)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+EXPECTED = json.loads(
+    (SAMPLES / "expected.json").read_text()
+)  # taken from the results, before they were saved
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_sample_of_each_format_still_loads(name):
+    loaded, expected = optmi.load(SAMPLES / f"{name}.json"), EXPECTED[name]
+    assert loaded.summary().heading == expected["heading"] and "tabular" in loaded.summary().as_latex()
+    assert loaded.plot().has_data() and loaded.versions["optmi"]
+    if expected["intervals"]:
+        assert [list(map(float.hex, row)) for row in loaded.conf_int().to_numpy()] == expected["intervals"]
+        assert "[" in optmi.table(loaded)
