@@ -20,7 +20,9 @@ from optmi.solvers.log import SolveLog
 METHODS = {"mr": "Misspecification-robust", "hall-horowitz": "Hall-Horowitz", "brown-newey": "Brown-Newey"}
 BATCH_CELLS = 1 << 21  # numbers that the draws of one task hold at a time, which bounds its memory
 DENSE_COPIES = 4  # of the moments, that a kernel holds at a time
-SEARCHED_BATCH = 10  # draws in one task when each needs searches of its own
+SEARCHED_BATCH = (
+    10  # draws in one task when each needs searches of its own, or calls of a function that may be slow
+)
 LOCKSTEP_BATCH = 50  # and when they are searched together, though any of them may need its own after all
 
 
@@ -62,7 +64,9 @@ class Job:
         cells = moments.cells + (DENSE_COPIES * moments.units.rows * len(moments.names) if self.blocks else 0)
         size = max(BATCH_CELLS // (cells + 4 * len(moments.names) ** 2), 1)
         if not criterion.closed_form or moments.moves_with_draws:
-            size = min(size, LOCKSTEP_BATCH if criterion.in_lockstep else SEARCHED_BATCH)
+            size = min(
+                size, LOCKSTEP_BATCH if criterion.in_lockstep and not moments.untraced else SEARCHED_BATCH
+            )
         parts, logs = zip(*workers.map(self, chunks(self.resampler.draws, size), "bootstrap"))
         log = SolveLog()
         for each in logs:
