@@ -22,6 +22,7 @@ nav:
       - Incomplete models: transport.md
       - Entry and prices: pricing-game.md
   - Using it:
+      - Tables, figures and saved results: results.md
       - Moment functions: moment-functions.md
       - Input and limits: input.md
       - Solvers and export: solvers.md
