@@ -48,12 +48,10 @@ def main() -> None:
     relative = optmi.models.event_study(**inputs, bound=1)
     print(relative, relative.project(), sep="\n\n", end="\n\n")
 
-    # A smoothness bound is in the outcome's units. The usual interval's width gives it a scale.
-    curves = [relative.curve()]
-    smooth = optmi.models.event_study(**inputs, restriction="smoothness", bound=0)
-    curves.append(smooth.curve(np.linspace(0, 2 * float(f"{np.ptp(curves[0].usual):.1g}"), 9)))
-    for study, curve in zip((relative, smooth), curves):
-        print(f"{curve}\n\nZero enters the interval at the bound {study.breakdown():.4g}.\n")
+    smooth = optmi.models.event_study(**inputs, restriction="smoothness")
+    curves = [relative.curve(), smooth.curve()]
+    for curve in curves:
+        print(f"{curve}\n\nZero enters the interval at the bound {curve.breakdown:.4g}.\n")
 
     if given.plot:
         figure, panels = plt.subplots(1, 2, figsize=(11, 4), sharey=True, layout="constrained")

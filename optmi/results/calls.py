@@ -9,15 +9,8 @@ import numpy as np
 
 _LONGEST = 100  # a longer list is data, and is noted only by its size
 _NAMES = 4  # columns that an option such as absorb may name. A longer list of text is data
-_DATA = (
-    "data",
-    "cluster",
-    "obs_weights",
-    "resamples",
-    "absorb",
-    "unit",
-    "time",
-)  # a row each, unless they are names
+# These options hold a value for each row, unless they name columns.
+_DATA = ("data", "cluster", "groups", "obs_weights", "resamples", "absorb", "unit", "time")
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -60,10 +60,10 @@ def feols(terms, panel=PANEL, **options):
     return pf.feols(f"y ~ {terms} | unit + year", panel, **{"vcov": BY_UNIT} | options)
 
 
-def within(terms):
+def within(terms, **options):
     formula = f"y ~ 1 + {terms} + EntityEffects + TimeEffects"
     model = linearmodels.PanelOLS.from_formula(formula, PANEL.set_index(["unit", "year"]))
-    return model.fit(cov_type="clustered", cluster_entity=True)
+    return model.fit(**options or {"cov_type": "clustered", "cluster_entity": True})
 
 
 def gmm(terms, **options):
@@ -95,6 +95,9 @@ def saturated(panel):
         lambda: from_fit(ols(f"y ~ {LEADS} + treated + C(time)")),
         lambda: from_fit(ols("y ~ C(event, Treatment(-1)) + C(year) + C(unit)")),
         lambda: from_fit(ols("y ~ C(time):treated + C(time) + C(unit)"), reference=-1),
+        lambda: from_fit(
+            ols(f"y ~ {LEADS} + treated + C(year)").get_robustcov_results("cluster", groups=PANEL["unit"])
+        ),
         lambda: from_fit(within(LEADS)),
         lambda: from_fit(within("C(event, contr.treatment(-1))")),
         lambda: from_fit(
@@ -157,7 +160,7 @@ def test_few_treated_clusters_count_as_few():
     fit = feols("i(event, ref=-1)", panel_of([5] * 5 + [0] * 45))
     expected = (1 / 5 + 1 / 45) ** 2 / (1 / 5**3 + 1 / 45**3)
     assert f"number of clusters is {expected:.4g}." in from_fit(fit).summary().parts[-1]
-    with pytest.raises(optmi.InputError, match="rests on about 1 clusters"):
+    with pytest.raises(optmi.InputError, match=r"rests on about 1\.04 clusters"):
         from_fit(feols("i(event, ref=-1)", panel_of([5] + [0] * 49)))
 
 
@@ -215,6 +218,13 @@ def test_the_interval_of_a_staggered_panel_covers(starts, drift):
         (lambda: from_fit(feols("i(year, treated, ref=2)")), "first_treated="),
         (lambda: from_fit(ols("y ~ C(year) * treated"), reference=1), "first_treated="),
         (lambda: from_fit(feols("i(time, treated, ref=1)"), first_treated=0), "a period of treatment"),
+        (lambda: from_fit(within(LEADS, cov_type="kernel")), "Driscoll"),
+        (
+            lambda: from_fit(
+                feols(LEADS, vcov="DK", vcov_kwargs={"time_id": "year", "panel_id": "unit", "lag": 1})
+            ),
+            "Driscoll",
+        ),
         (lambda: from_fit(feols(LEADS), reference=-2), "has a coefficient"),
         (lambda: from_fit(feols(LEADS), window=(-1, 2)), "too few periods"),
         (lambda: from_fit(feols(LEADS), window=3), "first and the last"),

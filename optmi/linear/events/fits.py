@@ -12,6 +12,7 @@ from optmi.inputs.checks import Array, listing
 from optmi.inputs.groups import group_sums
 
 _COLLINEAR = 1e-10  # a singular value of the regressors, each of length 1, that is rounding
+_ACROSS_TIME = {"DK", "hac-groupsum", "Driscoll-Kraay"}  # each package's name for that variance
 _ONE_REFERENCE = (
     "Refit with a dummy for each period but one, or by pyfixest.event_study(estimator='saturated'), with some units "
     "that are never treated."
@@ -77,6 +78,11 @@ def read(fit: Any) -> Regression:
             f"{type(fit).__name__}. For any other, pass the coefficients and their variance to "
             "optmi.models.event_study."
         )
+    if {getattr(fit, each, None) for each in ("_vcov_type_detail", "cov_type", "_cov_type")} & _ACROSS_TIME:
+        raise InputError(
+            "Driscoll and Kraay's variance sums over the units in each period, where a period's own dummy leaves no "
+            "residual, so it is far too small. Refit with a variance that is clustered by unit."
+        )
     return reader(fit)
 
 
@@ -110,7 +116,10 @@ def _statsmodels(fit: Any) -> Regression:
     groups = np.column_stack(groups) if isinstance(groups, tuple) else groups
     design = getattr(fit.model, "wexog", fit.model.exog)
     design = design if np.shape(design)[1:] == np.shape(fit.params) else None
-    return Regression(pd.Series(fit.params), fit.cov_params(), groups=groups, design=design)
+    names = None if fit.model.data.row_labels is None else fit.model.data.param_names  # arrays have none
+    return Regression(
+        pd.Series(np.asarray(fit.params), names), fit.cov_params(), groups=groups, design=design
+    )
 
 
 def _linearmodels(fit: Any) -> Regression:

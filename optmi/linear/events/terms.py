@@ -51,8 +51,8 @@ def arguments(
         clusters, kept = np.inf, 1.0
     if clusters < 4:
         raise InputError(
-            f"Some period's estimate rests on about {clusters:.2g} clusters, too few to estimate its variance. "
-            "Leave out the periods that few treated clusters reach, with window=."
+            f"Some period's estimate rests on about {clusters:.3g} clusters, too few to estimate its variance. "
+            "Cluster by unit and not by time, or leave out the periods that few clusters reach with window=."
         )
     if clusters < np.inf:
         notes.append(f"The effective number of clusters is {clusters:.4g}.")
