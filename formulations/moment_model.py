@@ -45,10 +45,9 @@ def bootstrap_problem(name: str, moments: MomentModel) -> Any:
 def add_branch(m: Any) -> None:
     """Add the choice of j1, and ``allowance[j]``: kappa times a simulated standard deviation.
 
-    Being simulated, that has no expression in theta. Here it is a Param, and ``aids.tangents`` lets it move.
+    Being simulated, that has no expression in theta. So it is a Param, which a search renews.
     """
     m.branch = param(m.moments, doc="1 for j1, and 0 for every other moment")
-    m.allowance_level = param(m.moments)
+    m.allowance = param(m.moments)
     m.branch_t = pyo.Expression(expr=sum(m.branch[j] * m.t[j] for j in m.moments))
-    m.allowance = pyo.Expression(m.moments, rule=lambda m, j: m.allowance_level[j])
     m.branch_allowance = pyo.Expression(expr=sum(m.branch[j] * m.allowance[j] for j in m.moments))

@@ -8,7 +8,7 @@ the ``methods`` compares one of the ``statistics`` with a critical value, for wh
 """
 
 from optmi.inequalities.fit import InequalityFit
-from optmi.inequalities.index.misspecification import Misspecification
+from optmi.inequalities.misspecification import Misspecification
 from optmi.inequalities.model import MomentInequalities
 
 __all__ = ["InequalityFit", "Misspecification", "MomentInequalities"]

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from optmi.inequalities.a_star.draw import Attained
 from optmi.inequalities.method import Method
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.spur.draw import Attained
 from optmi.inputs import checks
 from optmi.resampling.draws import quantile
 from optmi.results.summary import figure

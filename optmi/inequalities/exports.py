@@ -1,31 +1,38 @@
-"""The solves behind a fit's numbers, rebuilt as the user's own formulations."""
+"""The programs behind a fit's numbers, as the user's own formulations.
+
+Each is the paper's display, started at the point that the search found. With ``aids``, it is the search's own step from
+there instead.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from optmi.errors import InputError
+from optmi.formulations import index as index_formulations
 from optmi.formulations.node import node
 from optmi.formulations.projection import projection
+from optmi.inequalities.index import INDEX, LargestViolation
+from optmi.inequalities.intervals import Intervals
 from optmi.inequalities.method import Setting
 from optmi.inequalities.methods import registry
 from optmi.inequalities.methods.calibrated import Calibrated
 from optmi.inequalities.methods.gms import GMS
 from optmi.inequalities.methods.procedure import Procedure
 from optmi.inequalities.methods.rcc import RCC
-from optmi.inequalities.projection.climb import SPAN
-from optmi.inequalities.projection.confidence_set import ConfidenceSet
+from optmi.inequalities.sample.base import Params
 from optmi.inequalities.searches import Searches
-from optmi.inequalities.space.descent import LOCAL_RADIUS
-from optmi.inequalities.space.space import WARM
+from optmi.inequalities.space import Space
 from optmi.inequalities.statistics.registry import STATISTICS
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Box
 from optmi.results.summary import assignment
-from optmi.search.test import Side
+from optmi.search.ends import Side
+from optmi.search.trust_region import FLAT, RADIUS, Local, TrustRegion
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
@@ -35,25 +42,22 @@ ANY_LEVEL = 0.5  # a program does not depend on it, and two draws suffice for th
 ENDS = {"projection": projection, "node": node}
 
 
-def index(searches: Searches, name: str) -> Formulation:
+def index(searches: Searches, name: str, aids: bool = False) -> Formulation:
     found = searches.index
-    space, solve = found.space, found.ends[0].solve
-    reach = space.step if space.reason else None
-    params = solve.params if solve else space.params(space.sample.at(found.point), reach)
-    problem, reported = found.problem, found.value
-    solved = solve.objective if solve else reported
-    if name == "relaxation":  # the index's solve, with one bound more
-        problem, reported, solved = searches.relaxation_problem, searches.relaxation, max(solved, 0.0)
-    start = space.start(found.point) | {"violation": reported}  # the problem is not convex, so this matters
-    among = f"The best of {found.starts} starts. " if found.starts > 1 else ""
-    outcome = f"This solve gave {solved:.10g}" if solve else "A search without derivatives found its start"
-    description = (
-        f"{among}{outcome}; the {name} reported, scored by the exact definition, is {reported:.10g}."
-    )
-    return problem.formulation(params, start, description, found.space.reason)
+    space, reported = found.space, found.value if name == INDEX else searches.relaxation
+    if checks.flag("aids", aids):
+        objective = LargestViolation(space, found.minima, searches.options.solvers)
+        return _step(objective.region, objective.model(found.point), "the index's minimiser")
+    among = f", at the best of {found.starts} starts" if found.starts > 1 else ""
+    params = space.params(space.sample.at(found.point), np.array(space.step) if space.reason else None)
+    build = partial(getattr(index_formulations, name), space)
+    description = f"The {name} reported, scored by the exact definition{among}, is {reported:.10g}."
+    return _export(searches, name, build, space, found.point, params, {"violation": reported}, description)
 
 
-def infimum(searches: Searches, name: str, draw: int = 0, branch: Any = None) -> Formulation:
+def infimum(
+    searches: Searches, name: str, draw: int = 0, branch: Any = None, aids: bool = False
+) -> Formulation:
     searches.refuse_without_theory(f"The formulation {name!r}")
     names, draws = searches.sample.names, searches.sample.units.draws
     if checks.integer("draw", draw, 0) >= draws:
@@ -62,46 +66,86 @@ def infimum(searches: Searches, name: str, draw: int = 0, branch: Any = None) ->
         if not isinstance(branch, str) and checks.integer("branch", branch, 0) < len(names):
             branch = names[branch]
         branch = names.index(checks.choice("branch", branch, names))
-    search: Any = getattr(searches, SEARCHES[name])
-    branch, solve, attained = search.solve_of(draw, branch)
-    assert solve  # its start meets the constraints
-    which = "This problem has no branches" if branch is None else f"Branch {names[branch]!r}"
-    closed = " No theta found allows this branch, as the positive excess shows." if solve.breaks_rows else ""
+    problem = getattr(searches, SEARCHES[name])
+    search, attained = problem.search, problem.where(lambda found: np.arange(draws) == draw).attained[draw]
+    definition, space = search.definition, search.space
+    branch = attained.branch if branch is None or definition.branches == 1 else branch
+    at = space.sample.at(attained.point if branch == attained.branch else problem.survey.start(branch, draw))
+    which = f"Draw {draw}" + ("" if name == "index-lower" else f", branch {names[branch]!r}")
+    if checks.flag("aids", aids):
+        local = search.model(draw, branch, definition.process(at), np.inf, at.point)
+        return _step(search.region, local, f"the best point of {which.lower()}")
+    params, start = search.params(draw, branch, at)
+    params |= space.params(at, RADIUS * search.region.extent, draw, resample=True) if space.reason else {}
+    closed = "" if np.isfinite(problem.survey.floors[branch, draw]) else " No theta found allows this branch."
     description = (
-        f"Draw {draw}. {which}. {_outcome(solve.objective)}; the draw's A*, the least over all "
-        f"branches scored by the exact definition, is {attained.value:.10g}.{closed}"
+        f"{which}. The simulated standard deviations are held at their values at the start. The draw's A*, the least "
+        f"over all branches, is {attained.value:.10g}.{closed}"
     )
-    return search.problem.formulation(solve.params, solve.start, description, searches.space.reason)
+    return _export(searches, name, definition.model, space, at.point, params, start, description)
 
 
-def end(name: str, search: ConfidenceSet, side: Side, witness: Array, label: str) -> Formulation:
+def end(name: str, intervals: Intervals, label: str, sign: int, aids: bool = False) -> Formulation:
     """(4.27), with the selection and the critical value at an end's witness. A node holds the other moments out."""
-    test, space, log = search.test, search.test.space, SolveLog()
-    here = test.model_at(witness, log)
+    side = Side(intervals.aims.numbers[label], sign)
+    found = intervals.owner(side)
+    test, space, witness = found.objective, found.objective.space, found.best[side]
+    if not witness.size:
+        raise InputError("No search lies behind this end: the model has no free parameter to move.")
+    here = test.hold(witness, SolveLog())
     assert here
-    params, value = here.held(here.selected, 0.0)
-    stated, start = here.statistic_params(value)
-    params |= stated | space.params(here.at, LOCAL_RADIUS * search.extent(witness) if test.local else None)
+    sense, which = (pyo.maximize, "upper") if sign > 0 else (pyo.minimize, "lower")
+    which = f"the {which} end of {label!r} under {test.label}"
+    if checks.flag("aids", aids):
+        limits = partial(here.keeping, kept=here.selected, value=here.critical_value)
+        return _step(test.region, test.model(side, limits, witness), which)
+    params, start = here.params(here.verdict[1])
+    reason = space.reason or test.targets.reason
+    params |= space.params(here.at, RADIUS * test.extent if reason else None)
     params |= test.targets.params(space.frame, witness, space.step)
     if name == "node":
         params["drop_above"] = np.where(here.selected | here.at.constant, -np.inf, here.guide.threshold)
-    sense, which = (pyo.maximize, "upper") if side.sign > 0 else (pyo.minimize, "lower")
 
     def build() -> Any:
-        m = ENDS[name](space, test.targets.declare, test.model, side.aim, sense)
-        m.scaling_factor[m.objective] = SPAN / search.width(side)
+        m = ENDS[name](space, test.targets.declare, test.test, side.aim, sense)
+        m.scaling_factor[m.objective] = 1 / test.units[side.aim]
         return m
 
-    problem = Problem(name, build, test.method.setting.solvers, WARM)
-    found = problem.attempt(log, params, start | space.start(witness), ("optimal",), "", np.inf, None)
     description = (
-        f"The {which} end of {label!r} under {test.label}, with the selection and the critical value at its "
-        f"witness. {_outcome(found.objective if found else np.nan)}. "
-        f"The end reported, whose witness the exact test accepts, is {test.values(witness)[side.aim]:.10g}."
+        f"This is {which}, with the selection and the critical value at its witness. The end reported, whose witness "
+        f"the exact test accepts, is {test.aims.value(side.aim, witness):.10g}."
     )
-    return problem.formulation(
-        params, start | space.start(witness), description, space.reason or test.targets.reason
+    return _export(
+        intervals.procedure.searches, name, build, space, witness, params, start, description, reason
     )
+
+
+def _export(
+    searches: Searches,
+    name: str,
+    build: Callable[[], Any],
+    space: Space,
+    point: Array,
+    params: Params,
+    start: Params,
+    description: str,
+    reason: str = "",
+) -> Formulation:
+    """The programs are not convex, so their start matters."""
+    problem = Problem(name, build, searches.options.solvers)
+    return problem.formulation(params, start | space.start(point), description, reason or space.reason)
+
+
+def _step(region: TrustRegion, local: Local | None, where: str) -> Formulation:
+    if local is None or not local.point.size:
+        raise InputError(
+            "No step lies behind this number: the model has no free parameter to move. Leave aids out."
+        )
+    params = region.params(local, FLAT * np.eye(len(local.point)), RADIUS)
+    description = (
+        f"The search's step from {where}. Its objective is the change that the step promises, rescaled."
+    )
+    return region.steps.problem(len(local.terms), params).formulation(params, None, description)
 
 
 def qlr(searches: Searches, point: Array, statistic: str) -> Formulation:
@@ -109,7 +153,7 @@ def qlr(searches: Searches, point: Array, statistic: str) -> Formulation:
     checks.choice("statistic", statistic, [name for name, each in STATISTICS.items() if each.correlated])
     searches.refuse_constant()
     sample, at = searches.sample, searches.sample.at(point)
-    method = GMS(Setting(sample, STATISTICS[statistic], np.nan, searches.solvers))
+    method = GMS(Setting(sample, STATISTICS[statistic], np.nan, searches.options.solvers))
     method.refuse_collinear(at)
     description = f"The objective is the {statistic.upper()} statistic{_where(searches, point)}."
     return method.qlr.formulation(at.t[method.columns], method.correlation(at), description)
@@ -162,7 +206,3 @@ def _procedure(searches: Searches, method: str, **options: Any) -> Procedure:
 def _where(searches: Searches, point: Array) -> str:
     box = searches.sample.box
     return f" at {assignment(box.theta(point))}" if box.free else ""
-
-
-def _outcome(objective: float) -> str:
-    return "The solvers failed on it" if np.isnan(objective) else f"This solve gave {objective:.10g}"

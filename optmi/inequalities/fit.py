@@ -9,32 +9,28 @@ import pandas as pd
 
 from optmi.errors import InputError
 from optmi.inequalities import cautions, exports, reports
-from optmi.inequalities.index.minimum import AGREEMENT
-from optmi.inequalities.index.misspecification import Misspecification, at_zero, upper_limits
-from optmi.inequalities.intervals import Intervals
+from optmi.inequalities.index import AGREEMENT
+from optmi.inequalities.intervals import Intervals, SeparateIntervals, invert, invert_each
 from optmi.inequalities.methods import registry
 from optmi.inequalities.methods.procedure import Procedure, Request
 from optmi.inequalities.methods.spur1 import SPUR1
+from optmi.inequalities.misspecification import Misspecification, at_zero, upper_limits
 from optmi.inequalities.proof.prover import Prover
-from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.searches import Searches
-from optmi.inequalities.separate import SeparateIntervals
 from optmi.inequalities.settled import Settled
-from optmi.inequalities.space.scalars import Scalars
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
 from optmi.resampling.draws import quantile
-from optmi.resampling.parallel import Workers, one_thread
+from optmi.resampling.parallel import one_thread
 from optmi.resampling.units import DrawnUnits
 from optmi.results.projection import Projection
 from optmi.results.summary import figure
 from optmi.results.tests import Reference, TestResult
-from optmi.search.test import Aims
+from optmi.search.ends import Aims
 from optmi.solvers import catalogue
-from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
 
@@ -53,23 +49,15 @@ class InequalityFit:
 
     def __init__(
         self,
-        sample: Callable[..., Sample],
+        searches: Searches,
         box: Box,
         units: DrawnUnits,
-        constraints: Scalars | None,
-        solver: Any,
-        workers: Workers,
-        kappa: float | None,
-        tau: float | None,
         counts: Named[int],
-        eta: float | str | None = None,
-        without: Callable[..., "InequalityFit"] | None = None,
-        check_functions: Callable[[], None] = lambda: None,
+        without: Callable[..., "InequalityFit"],
+        check_functions: Callable[[], None],
     ) -> None:
-        solvers = SolverChoice(solver, catalogue.INEQUALITIES)
-        self._searches = Searches(sample, constraints, solvers, workers, kappa, tau, eta)
-        self._box, self._units, self._data_counts, self._without = box, units, counts, without
-        self._check_functions = check_functions
+        self._searches, self._box, self._units, self._data_counts = searches, box, units, counts
+        self._without, self._check_functions = without, check_functions
         self._procedures: dict[Request, Procedure] = {}
         self._projections: dict[Any, Intervals | SeparateIntervals] = {}
 
@@ -93,15 +81,20 @@ class InequalityFit:
         searches = self._searches
         with one_thread():
             searches.refuse_without_theory("The misspecification index")
-            index, lower, sample = searches.index, searches.lower, searches.sample
+            index, lower, sample = searches.index, searches.lower.every, searches.sample
             upper = searches.upper.around((alpha, alpha / 2), at_zero(index.value, sample.root_n))
             at, draws = sample.at(index.point), self._units.draws
-            counts = reports.counts(self._counts | reports.repairs(at), upper.unsolved + lower.unsolved)
+            cautious = searches.cautious()
+            counts = reports.counts(self._counts | reports.repairs(at), upper.unfinished + lower.unfinished)
             highest = figure(quantile(upper_limits(index.value, upper.lowest, at.root_n), alpha))
             notes = (
                 *reports.index_notes(index),
-                *reports.unsolved_note(upper.unsolved, draws, "the upper bound", f"it would be {highest}"),
-                *reports.unsolved_note(lower.unsolved, draws, "the lower bound", "it could only be higher"),
+                *reports.unfinished_note(
+                    upper.unfinished, draws, "the upper bound", f"it would be {highest}"
+                ),
+                *reports.unfinished_note(
+                    lower.unfinished, draws, "the lower bound", "it could only be higher"
+                ),
                 *cautions.heavy_bound(sample, upper.attained, alpha),
                 *reports.notes(sample, counts),
             )
@@ -120,7 +113,7 @@ class InequalityFit:
             _root_n=at.root_n,
             _upper=upper.values,
             _lower=lower.values,
-            _cautious=lower.cautious,
+            _cautious=cautious,
             _every_upper=self._every_upper,
         )
 
@@ -141,7 +134,6 @@ class InequalityFit:
         Raises:
             InputError: If a name or a function matches no moment, or a group holds them all.
         """
-        assert self._without
         self._check_functions()
         with one_thread():
             index, sample = self._searches.index, self._searches.sample
@@ -309,7 +301,7 @@ class InequalityFit:
         Raises:
             InputError: If a target is unknown or not finite, or a moment is constant.
         """
-        return self._intervals(None, targets, Prover(False)).result(self._counts)
+        return self._intervals(registry.SET_ESTIMATE, targets, Prover(False)).result(self._counts)
 
     @property
     def formulations(self) -> tuple[str, ...]:
@@ -348,7 +340,7 @@ class InequalityFit:
                 point = self._searches.minimum.point if theta is None else self._point(theta)
                 return exports.AT_THETA[name](self._searches, point, **keywords)
             if name in ("index", "relaxation"):
-                return exports.index(self._searches, name)
+                return exports.index(self._searches, name, **keywords)
             return exports.infimum(self._searches, name, **keywords)
 
     def __repr__(self) -> str:
@@ -384,11 +376,11 @@ class InequalityFit:
             verdict, pvalue = procedure.test(at, log)
             constants, broken = cautions.constant_moments(sample, at)
         shared = procedure.shared
-        counts = reports.counts(self._counts | verdict.counts | constants, shared.unsolved)
+        counts = reports.counts(self._counts | verdict.counts | constants, shared.unfinished)
         return TestResult(
             self._box.theta(at.point),
             procedure.label,
-            procedure.alpha,
+            procedure.request.alpha,
             verdict.statistic,
             verdict.reject,
             lambda: Reference(verdict.critical_value, pvalue(), verdict.draws),
@@ -405,31 +397,32 @@ class InequalityFit:
             self._procedures[request] = request.procedure(request, self._searches)
         return self._procedures[request]
 
-    def _intervals(
-        self, request: Request | None, targets: Targets, prover: Prover
-    ) -> Intervals | SeparateIntervals:
+    def _intervals(self, request: Request, targets: Targets, prover: Prover) -> Intervals | SeparateIntervals:
         aims = Aims(self._box, targets)
         key = request, aims.key, prover
         if aims.key is None or key not in self._projections:
             self._check_functions()
             with one_thread():
                 prover.refuse_untraced(self._searches.sample)
-                procedure = None if request is None else self._procedure(request)
-                if procedure is None or procedure.joint:
-                    self._projections[key] = Intervals(self._searches, procedure, aims, prover)
-                else:
-                    self._projections[key] = SeparateIntervals(self._searches, procedure, aims, prover)
+                procedure = self._procedure(request)
+                self._projections[key] = (invert if procedure.joint else invert_each)(procedure, aims, prover)
         return self._projections[key]
 
     def _end_formulation(
-        self, name: str, target: Any = None, side: str = "upper", **options: Any
+        self, name: str, target: Any = None, side: str = "upper", aids: bool = False, **options: Any
     ) -> Formulation:
         sign = 1 if checks.choice("side", side, ("lower", "upper")) == "upper" else -1
-        request = self._request(**options)
+        estimate = options == {"method": registry.SET_ESTIMATE.name}
+        request = registry.SET_ESTIMATE if estimate else self._request(**options)
         label, target, targets = exports.one_target(self._box, target)
         for (asked, key, _), known in reversed(self._projections.items()):
             if asked == request and (label, target) in (key or ()):
-                return known.formulation(name, label, sign)
-        shared = isinstance(target, str) and request.procedure.joint
-        intervals = self._intervals(request, None if shared else targets, Prover())
-        return intervals.formulation(name, label, sign)
+                break
+        else:
+            shared = isinstance(target, str) and request.procedure.joint
+            known = self._intervals(
+                request, None if shared else targets, Prover("auto" if request.procedure.is_test else False)
+            )
+        return exports.end(
+            name, known if isinstance(known, Intervals) else known.each[label], label, sign, aids
+        )

@@ -1,192 +1,258 @@
-"""Projection intervals from the confidence sets of a procedure's parts."""
+"""Projection intervals, from the confidence sets of a procedure's parts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from optmi.errors import InputError
-from optmi.inequalities import cautions, exports, reports
+from optmi.inequalities import cautions, reports
+from optmi.inequalities.ends import ConfidenceSet
 from optmi.inequalities.method import Method
-from optmi.inequalities.methods.procedure import Procedure
-from optmi.inequalities.projection.confidence_set import ConfidenceSet
+from optmi.inequalities.methods.procedure import Procedure, Shared
 from optmi.inequalities.proof.prover import Prover
 from optmi.inequalities.searches import Searches
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
+from optmi.resampling.parallel import Workers
 from optmi.results.projection import End, Outer, Projection
 from optmi.results.region import Region
 from optmi.results.summary import percent
-from optmi.search.proof import Ends
-from optmi.search.test import Aims, Side
-from optmi.solvers.formulation import Formulation
+from optmi.search.ends import Aims, Side, Union
+from optmi.search.minimise import Archive, Effort, explore, minimise, refine
 from optmi.solvers.log import SolveLog
 
-INWARD = 1e-3  # of the way to the box's centre: a step that shows whether a target uses a parameter
-NEAR_END = 0.1  # of a width: about the most by which the local ends of one set differ
-PICTURED = 2  # the most parameters of a set that has a ``region``
+# SPUR1 has many more local ends than the others, so two searches that agree are weak evidence.
+EFFORT = {False: Effort(searches=3, rounds=4), True: Effort(searches=4, rounds=4, confirmations=3)}
+CONTENDS, NEAR_END = (
+    0.5,
+    0.1,
+)  # of a width: how far behind another set's end one is still searched, and in doubt
+RENEWALS = 4  # of a test that is exact only at some thetas, before the whole of it is taken
+RISE = 0.005  # standard errors: a critical value that rises less moves no end
+GRID = 201, 31  # points to a side of a ``region``, for one and for two parameters
+
+Set = Archive[ConfidenceSet]
 
 
+def invert(procedure: Procedure, aims: Aims, prover: Prover) -> "Intervals":
+    """Search for the ends of each part's set, and then bound what lies beyond them.
+
+    Ends need the test only where they are. So unless a proof needs it everywhere, the search is of a test that is exact
+    at a few thetas. The witnesses join those, and the search goes on, until that changes nothing.
+    """
+    searches = procedure.searches
+    points = None if prover.takes_cells(searches.sample) else [searches.minimum.point]
+    shared, sets = procedure.prepare(points), list[Set]()
+    if not shared.parts[0].allows_constant:
+        searches.refuse_constant()
+    for part in shared.parts:
+        sets.append(_search(_new_set(searches, part, aims), sets, procedure, prover))
+    for renewal in range(RENEWALS + 1 if points else 0):
+        points = [*points, *(each.best[side] for each in sets for side in each.best if _matters(each, side))]
+        shared = procedure.prepare(points if renewal < RENEWALS else None)
+        changed = [_changed(each, part) for each, part in zip(sets, shared.parts)]
+        if not any(changed):
+            break
+        for at, (part, sides) in enumerate(zip(shared.parts, changed)):
+            sets[at] = _resumed(sets[at], _new_set(searches, part, aims), sides, procedure, renewal)
+    prover.close(sets, _workers(procedure, aims))
+    return Intervals(procedure, shared, aims, sets, prover.notes(sets))
+
+
+def _new_set(searches: Searches, method: Method, aims: Aims) -> Set:
+    return Archive(
+        ConfidenceSet(method, searches.space, searches.set_estimate.region, aims, searches.minima), aims.sides
+    )
+
+
+def _search(found: Set, rivals: Sequence[Set], procedure: Procedure, prover: Prover) -> Set:
+    """An end far inside a rival's set, which this one will be joined with, gets a single search."""
+    test, sides = found.objective, list(found.goals)
+    workers = _workers(procedure, test.aims, len(rivals))
+    if rivals and all(rivals[0].value(side) <= test.least(side) for side in sides):
+        return found  # the first part fills the ranges
+    if (accepted := found.score(test.minima)).any():
+        test.homes = test.minima[accepted]
+    if prover.solves(found, workers) or not test.minima.size:
+        return found
+    if rivals and rivals[0].best:
+        explore(found, workers, sides, 1)
+        sides = [side for side in sides if _contends(found, side, rivals[0].value(side), CONTENDS)]
+    return minimise(found, _effort(test, procedure), workers, sides)
+
+
+def _matters(found: Set, side: Side) -> bool:
+    """A fuller SPUR1 only accepts more, so an end that is on its range needs none."""
+    return not (found.objective.method.relative and found.value(side) <= found.objective.least(side))
+
+
+def _changed(found: Set, part: Method) -> list[Side]:
+    """The ends at which a fuller test rejects, or would let the search go farther."""
+
+    def differs(point: Array) -> bool:
+        before = found.objective.hold(point, SolveLog())
+        assert before
+        after = replace(before, method=part)
+        return bool(after.violation or after.critical_value > before.critical_value + RISE)
+
+    return (
+        []
+        if part is found.objective.method
+        else [side for side, point in found.best.items() if differs(point)]
+    )
+
+
+def _resumed(earlier: Set, found: Set, sides: list[Side], procedure: Procedure, renewal: int) -> Set:
+    """Go on under a fuller test, from the ends where it differs. What the independent searches reached moves with each."""
+    found.log, found.scored = earlier.log, []
+    found.score(np.array([found.objective.minima[0], *earlier.best.values()]))
+    workers = _workers(procedure, found.objective.aims, "renewal", renewal)
+    refine(found, workers, {side: earlier.best[side] for side in sides})
+    for side, reached in earlier.reached.items():
+        moved = found.value(side) - earlier.value(side) if side in sides else 0.0
+        found.reached[side] = [(value + moved, point) for value, point in reached]
+    return found
+
+
+def _effort(test: ConfidenceSet, procedure: Procedure) -> Effort:
+    usual = EFFORT[test.method.relative and test.minima.shape[1] > 1]
+    return usual._replace(searches=usual.searches * procedure.searches.options.effort)
+
+
+def _workers(procedure: Procedure, aims: Aims, *step: object) -> Workers:
+    """With what tells these searches from all others in a checkpoint."""
+    workers = procedure.searches.options.workers
+    return workers.within(procedure.outline, aims.outline(), step) if workers.checkpoint else workers
+
+
+def _contends(found: Set, side: Side, rival: float, share: float) -> bool:
+    """Whether an end would pass a rival's if it gained this share of its width."""
+    return not found.best or found.value(side) - share * found.objective.scale(side, found) <= rival
+
+
+@dataclass(frozen=True, eq=False)
 class Intervals:
-    """The searches behind one call of ``project``, or of ``identified_set`` when there is no procedure."""
+    """The finished searches behind one call of ``project`` or ``identified_set``."""
 
-    def __init__(self, searches: Searches, procedure: Procedure | None, aims: Aims, prover: Prover) -> None:
-        self._searches, self._procedure, self._box, self.aims = searches, procedure, searches.sample.box, aims
-        sides = [Side(aim, sign) for aim in aims.wanted for sign in (-1, 1)]
-        # A proof or a picture of the set needs the test at every theta. Ends alone need it only there.
-        if procedure and len(self._box.free) > PICTURED and not prover.takes_cells(searches.sample):
-            self._procedure = procedure.sparing()
-        parts = (
-            self._procedure.shared.parts
-            if self._procedure
-            else [searches.level_set(searches.relaxation, searches.tau)]
-        )
-        if not parts[0].allows_constant:
-            searches.refuse_constant()
-        self._sets = [self._search(part, at) for at, part in enumerate(parts)]
-        for each, rival in zip(self._sets, [None, *self._sets]):
-            if rival and rival.trail.found and all(map(rival.trail.on_box, sides)):
-                break  # the first part fills the ranges
-            if not prover.solves(each, searches.seeds, sides):
-                each.outline(searches.seeds, aims.wanted).deepen(aims.wanted, rival)
-        if procedure and self._procedure is not procedure and self._sets[0].test.method.relative:
-            self._make_good(procedure)
-        prover.close(self._sets, sides, searches.workers.progress)
-        self._union, self._proof_notes = Ends(self._sets), prover.notes(self._sets, sides)
-        self._found = [each for each in self._sets if each.trail.found]
-        sides = sides if self._found else []
-        self._owners = {side: max(self._found, key=lambda each: each.trail.gain(side)) for side in sides}
-        self._witnesses = {side: self._witness(side) for side in sides}
-        self._ends = {side: self._end(side) for side in sides}
-
-    @property
-    def log(self) -> SolveLog:
-        """The solves of these searches alone."""
-        return sum((each.trail.log for each in self._sets), SolveLog())
+    procedure: Procedure
+    shared: Shared
+    aims: Aims
+    sets: list[Set]
+    proof_notes: tuple[str, ...]
 
     def result(self, counts: Named[int]) -> Projection:
-        searches, procedure = self._searches, self._procedure
+        procedure, shared, searches = self.procedure, self.shared, self.procedure.searches
+        found, d = any(each.best for each in self.sets), len(searches.sample.box.free)
+        title = (
+            procedure.label if procedure.alpha is None else f"{procedure.label} {percent(procedure.alpha)}"
+        )
+        line = self._region(title) if d == 1 else None
         ends = {
-            label: (self._ends[Side(aim, -1)], self._ends[Side(aim, 1)]) if self._found else None
+            label: (self._end(Side(aim, -1)), self._end(Side(aim, 1))) if found else None
             for label, aim in self.aims.numbers.items()
         }
-        log = (procedure.shared.log if procedure else SolveLog()) + self.log
-        if not (procedure and procedure.robust):
-            log += searches.minimum.log
-        notes: tuple[str, ...]
-        if procedure is None:
-            label, alpha = "Identified set estimate", None
-            notes = (
-                "These estimate the misspecification-robust identified set. They are not confidence intervals.",
+        log = sum((each.log for each in self.sets), shared.log)
+        log += SolveLog() if procedure.robust else searches.minimum.log
+        notes = shared.notes
+        if procedure.alpha is not None:
+            typical, remarks = self._at_best_fit()
+            counts = reports.counts(counts | typical, shared.unfinished)
+            notes += (*remarks, *self._at_ends(), *(() if found else (procedure.if_empty,)))
+            if line and len(line.pieces) > 1:
+                notes += (
+                    f"The set has gaps: it is {len(line.pieces)} separate pieces, which .region lists.",
+                )
+            notes += self.proof_notes + (
+                () if procedure.robust or found else reports.index_notes(searches.minimum)
             )
-            notes += reports.index_notes(searches.index)
-        else:
-            label, alpha = procedure.label, procedure.alpha
-            typical, remarks = self._at_best_fit(procedure.shared.parts[0])
-            counts = reports.counts(counts | typical, procedure.shared.unsolved)
-            notes = (*procedure.shared.notes, *remarks, *self._at_ends(procedure), *self._readings(procedure))
-            notes += self._proof_notes
-            notes += () if procedure.robust or self._found else reports.index_notes(searches.minimum)
+        if any(end.searches_disagree for pair in ends.values() for end in pair or ()):
+            notes += reports.effort_note(searches.options.effort)
         notes += reports.notes(searches.sample, counts)
-        title = label if alpha is None else f"{label} {percent(alpha)}"
-        region = (lambda: self._region(title)) if 0 < len(self._box.free) <= PICTURED else None
-        bounded = any(each.trail.bounds for each in self._sets)
-        outer = {label: self._outer(label) for label in ends}
-        return Projection(label, alpha, ends, region, notes, counts, log, outer, bounded)
+        region = line or ((lambda: self._region(title)) if d == 2 else None)
+        outer, bounded = {label: self._outer(label) for label in ends}, any(each.bounds for each in self.sets)
+        return Projection(procedure.label, procedure.alpha, ends, region, notes, counts, log, outer, bounded)
 
-    def formulation(self, name: str, label: str, sign: int) -> Formulation:
-        if not self._found:
+    def owner(self, side: Side) -> Set:
+        """The set that has an end."""
+        found = min(self.sets, key=lambda each: each.value(side))
+        if not found.best:
             raise InputError(
                 "This confidence set is empty, so it has no ends. Use method='spur2', or a lower alpha."
             )
-        if not self._box.free:
-            raise InputError("No search lies behind this end: the model has no free parameter to move.")
-        side = Side(self.aims.numbers[label], sign)
-        return exports.end(name, self._owners[side], side, self._witnesses[side], label)
-
-    def _search(self, part: Method, number: int) -> ConfidenceSet:
-        """A search, not yet begun, for one part of the procedure."""
-        searches, procedure = self._searches, self._procedure
-        question = (
-            (procedure and procedure.outline, self.aims.outline()) if searches.workers.checkpoint else ()
-        )
-        return searches.confidence_set(part, self.aims.extra, number, question)
-
-    def _make_good(self, procedure: Procedure) -> None:
-        """Do the work that was spared and matters at the ends. Move those at which it raises the critical value."""
-        ends: list[Array] = []
-        while True:
-            earlier = self._sets[0]
-            ends += [each.point for each in earlier.trail.found]
-            self._procedure = procedure.sparing(tuple(ends))
-            self._sets[0] = search = self._search(self._procedure.shared.parts[0], 0)
-            if not search.take_over(earlier, self.aims.wanted):
-                return
-
-    def _witness(self, side: Side) -> Array:
-        """The best point, moved onto the end of its parameter's range if a solver stopped a hair inside."""
-        box, owner, aim = self._box, self._owners[side], side.aim
-        best = owner.trail.best(side).point
-        if aim >= len(box.free) or box.free[aim] not in owner.test.frame.on_edge(best):
-            return best
-        point = best.copy()
-        point[aim] = (box.upper if side.sign > 0 else box.lower)[aim]
-        short = 0 < abs(point[aim] - best[aim]) < box.width[aim] / 2  # not at the other end
-        return point if short and owner.test.accepts(point, owner.trail.log) else best
+        return found
 
     def _end(self, side: Side) -> End:
-        box, owner, point = self._box, self._owners[side], self._witnesses[side]
-        value = float(owner.test.values(point)[side.aim])
-        inward = (
-            INWARD * (box.centre - point) * np.equal(box.free, name)
-            for name in owner.test.frame.on_edge(point)
+        """It is also in doubt if the end of another part is, and lies near it."""
+        union, owner, searches = Union(self.sets), self.owner(side), self.procedure.searches
+        rivals = [each for each in self.sets if each.best and each.bound(side) < union.goal(side)]
+        agreed = all(
+            each.confirmed(side, _effort(each.objective, self.procedure).confirmations)
+            for each in rivals
+            if _contends(each, side, owner.value(side), NEAR_END)
         )
-        on_boundary = any(owner.test.values(point + step)[side.aim] != value for step in inward)
-        # The end is also in doubt if that of another part is, and lies near it.
-        rivals = [each for each in self._found if each.trail.outer(side) > self._union.goal(side)]
-        doubted = [
-            each for each in rivals if each.contends(side, owner, NEAR_END) and not each.confirmed(side)
-        ]
-        confirmed = not doubted and self._searches.minimum.complete
-        return End(value, box.theta(point), on_boundary, not (confirmed or self._union.proved(side)))
+        sound = searches.minimum.complete and not searches.space.blurred(searches.space.origin)
+        return owner.objective.end(side, owner, (agreed and sound) or union.proved(side))
 
     def _outer(self, label: str) -> Outer:
-        (low, high), aim = self.aims.limits[label], self.aims.numbers[label]
-        lower, upper = self._union.outer(Side(aim, -1)), self._union.outer(Side(aim, 1))
-        return Outer(max(-lower, low), min(upper, high))
+        (low, high), aim, union = self.aims.limits[label], self.aims.numbers[label], Union(self.sets)
+        return Outer(max(union.bound(Side(aim, -1)), low), min(-union.bound(Side(aim, 1)), high))
 
-    def _at_best_fit(self, method: Method) -> tuple[dict[str, int], tuple[str, ...]]:
+    def _at_best_fit(self) -> tuple[dict[str, int], tuple[str, ...]]:
         """The counts and notes of the test at the point that fits best, which stand for the whole set."""
-        sample = self._searches.sample
-        at = sample.at(self._searches.minimum.point)
-        counts, notes = cautions.constant_moments(sample, at)
+        searches, method = self.procedure.searches, self.shared.parts[0]
+        at = searches.sample.at(searches.minimum.point)
+        counts, notes = cautions.constant_moments(searches.sample, at)
         if not method.has_verdict(at):
             return counts, notes
         verdict = method.verdict(at, SolveLog())
         return verdict.counts | counts, verdict.notes
 
-    def _at_ends(self, procedure: Procedure) -> tuple[str, ...]:
+    def _at_ends(self) -> tuple[str, ...]:
         """Notes on the critical values at the witnesses."""
         notes: tuple[str, ...] = ()
-        for each in self._found:
-            own = [side for side, owner in self._owners.items() if owner is each]
-            points = [self._searches.sample.at(each.trail.best(side).point) for side in own or self._owners]
-            notes += cautions.heavy_tails(each.test.method, points, "at an end") if own else ()
-            notes += procedure.unsolved_notes(points, "at an end") if each is self._sets[0] else ()
+        for part, each in zip(self.shared.parts, self.sets):
+            own = [point for side, point in each.best.items() if self.owner(side) is each]
+            points = list(map(part.sample.at, own))
+            notes += cautions.heavy_tails(part, points, "at an end") + part.unfinished_notes(
+                points, "at an end"
+            )
         return notes
 
-    def _readings(self, procedure: Procedure) -> tuple[str, ...]:
-        if not self._found:
-            return (procedure.if_empty,)
-        pieces = len(self._region("").pieces) if len(self._box.free) == 1 else 1
-        return (
-            (f"The set has gaps: it is {pieces} separate pieces, which .region lists.",) if pieces > 1 else ()
+    def _region(self, title: str) -> Region:
+        searches = self.procedure.searches
+        side = GRID[len(searches.sample.box.free) - 1]
+        side = searches.space.affordable(side, searches.sample.work) if side == GRID[0] else side
+        return Union(self.sets).region(title, side, searches.minima)
+
+
+@dataclass(frozen=True, eq=False)
+class SeparateIntervals:
+    """For a procedure that has a confidence set for each target, and no joint one."""
+
+    each: dict[str, Intervals]
+
+    def result(self, counts: Named[int]) -> Projection:
+        parts = [each.result(counts) for each in self.each.values()]
+        searches = next(iter(self.each.values())).procedure.searches
+        logs = (found.log for each in self.each.values() for found in each.sets)
+        return replace(
+            parts[0],
+            _ends={label: ends for part in parts for label, ends in part._ends.items()},
+            _outer={label: bounds for part in parts for label, bounds in part._outer.items()},
+            _region=parts[0]._region if len(searches.sample.box.free) == 1 else None,
+            notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+            solves=sum(logs, searches.minimum.log),
         )
 
-    def _region(self, title: str) -> Region:
-        """Every point that a part tested. One that it rejected is put to the other part."""
-        points, accepted = [], []
-        for each in self._sets:
-            each.map_out()
-            others = [other.test for other in self._sets if other is not each]
-            for point, verdict, _ in each.trail.verdicts:
-                points.append(point)
-                accepted.append(verdict or any(other.accepts(point, SolveLog()) for other in others))
-        return Region(title, self._box.free, np.array(points), np.array(accepted))
+
+def invert_each(procedure: Procedure, aims: Aims, prover: Prover) -> SeparateIntervals:
+    """A target's interval does not depend on which others are asked for."""
+    box = procedure.searches.sample.box
+    own = {label: procedure.for_target(label, each) for label, each in box.targets(aims.sources).items()}
+    return SeparateIntervals(
+        {
+            label: invert(own[label], Aims(box, {label: source}), prover)
+            for label, source in aims.sources.items()
+        }
+    )

@@ -1,6 +1,6 @@
 """What a test offers to ``fit.test`` and to the search for its confidence set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -26,7 +26,6 @@ from optmi.search.stencil import Stencil
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 
-IOTA = 1e-6  # Andrews and Kwon's least standard deviation, and what they add to a critical value
 FAR_TAIL = 1e-3  # times alpha: the chi-squared quantile at this level is beyond any critical value of QLR
 NUDGE = 1e-6  # added to the diagonal of a matrix that is singular at a lone theta
 TAIL = 0.012  # the share of the draws, on each side of the quantile, whose mean stands in for it
@@ -79,11 +78,13 @@ class Guide:
         threshold: For each of the sample's columns, the ``t`` above which it leaves the critical value; inf if never.
         draws: (columns, draws) simulated t values before selection, if the critical value is a quantile of theirs.
         by_count: The critical value for a number of moments kept, if that is all that it depends on.
+        moving: If the thresholds move with t: from each t and its slopes, the same for each threshold.
     """
 
     threshold: Array
     draws: Array | None = None
     by_count: Callable[[float], float] | None = None
+    moving: Callable[[Array], Array] | None = None
 
     @property
     def selects(self) -> bool:
@@ -113,12 +114,10 @@ class Method:
     continuous = False  # whether its critical value moves smoothly with theta, and it writes ``slopes``
     offset = 0.0
     simulated = True  # whether its critical value needs draws
-    corrected = False  # whether that is more than a quantile of the statistic of the guide's draws
     correlated = False  # whether it reads the correlations, whatever the statistic
     relative = False  # whether selection adds the worst violation to t, as SPUR1 does
     allows_constant = False  # whether it takes a moment that is constant at every theta
     studentizes = True  # whether each resample is divided by its own standard deviations
-    one_critical_value = False  # whether additive moments have the same one at every theta
     given = ""  # what a proof takes as given, besides the draws
 
     def __init__(self, setting: Setting, *, two_sided: bool = False) -> None:
@@ -158,11 +157,6 @@ class Method:
             )
 
     @property
-    def screens(self) -> bool:
-        """Whether ``accepts`` costs far less than the critical value."""
-        return self.statistic.correlated
-
-    @property
     def unprovable(self) -> str:
         """Why ``ceiling`` does not hold. Empty if it does."""
         return "its critical value has no bound over a cell of theta"
@@ -188,13 +182,13 @@ class Method:
         """For the search, how a ``continuous`` critical value moves."""
         raise NotImplementedError
 
-    def threshold_slopes(self, at: Snapshot) -> Array | None:
-        """(k, k): the derivative of each of the guide's thresholds in each t, if they move with t."""
-        return None
+    def near(self, points: Sequence[Array] | None) -> "Method":
+        """A test that is the same at these thetas, and cheaper elsewhere. With None, this one."""
+        return self
 
-    def threshold_if_worst(self, at: Snapshot, worst: int) -> Array:
-        """The guide's thresholds if one moment were the worst in every resample."""
-        return self.guide(at).threshold
+    def unfinished_notes(self, points: Sequence[Snapshot], where: str) -> tuple[str, ...]:
+        """How far the draws whose searches did not finish could raise the critical value at these thetas."""
+        return ()
 
     def accepts(self, at: Snapshot, log: SolveLog) -> bool:
         """``not verdict.reject``, by a shorter way where there is one. False at a theta with no verdict."""
@@ -304,7 +298,8 @@ def usual_tuning(sample: Sample) -> float:
 def around_quantile(draws: Array, alpha: float) -> Rows:
     """The draws whose mean is a smoother stand-in for their quantile."""
     at, half = rank(len(draws), alpha), max(round(TAIL * len(draws)), 1)
-    return np.argsort(draws)[max(at - half, 0) : at + half + 1]
+    first, last = max(at - half, 0), min(at + half, len(draws) - 1)
+    return np.argpartition(draws, [first, last])[first : last + 1]
 
 
 def repairs(at: Snapshot) -> dict[str, int]:

@@ -25,7 +25,8 @@ from optmi.inequalities.sample.events import Events, missing_events
 from optmi.inequalities.sample.preliminary import Estimator, Preliminary
 from optmi.inequalities.sample.structure import represent
 from optmi.inequalities.sample.weights import Weights
-from optmi.inequalities.space.scalars import Scalars
+from optmi.inequalities.scalars import Scalars
+from optmi.inequalities.searches import Options, Searches
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, read
@@ -39,7 +40,8 @@ from optmi.moments.trace import Trace, trace_moments
 from optmi.resampling.checkpoint import Checkpoint
 from optmi.resampling.parallel import Workers
 from optmi.resampling.units import DrawnUnits
-from optmi.solvers.choice import solver_names
+from optmi.solvers import catalogue
+from optmi.solvers.choice import SolverChoice, solver_names
 
 Names = str | Iterable[str] | Callable[[str], bool]
 
@@ -220,6 +222,7 @@ class MomentInequalities:
         tau: float | None = None,
         eta: float | str | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        effort: int = 1,
     ) -> InequalityFit:
         """Choose the draws and the solvers. Nothing is computed until a question is asked.
 
@@ -240,6 +243,7 @@ class MomentInequalities:
                 serves at any level with more than 10 inequalities, but can fall short.
             checkpoint: A folder, in which finished work is written as it goes. The same calls then resume a job that
                 was stopped, and give the result of an unbroken one. A folder from another job is refused.
+            effort: Multiplies the number of independent searches, and about the time. Raise it if ends are marked.
 
         Returns:
             The fit, whose ``misspecification``, ``test``, ``project`` and ``identified_set`` share these draws. An
@@ -276,13 +280,14 @@ class MomentInequalities:
                 if isinstance(eta, str)
                 else checks.non_negative("eta", eta)
             )
-        workers = Workers(n_jobs, progress)
+        workers, effort = Workers(n_jobs, progress), checks.integer("effort", effort)
         if checkpoint is not None:
             draws_as_given = units.draws, resampling, block_length, units.resampler.given
             options = {"draws": draws_as_given, "seed": units.resampler.seed, "solver": solver_names(solver)}
             folder = self._checkpoint(checkpoint, options | {"kappa": kappa, "tau": tau, "eta": eta})
-            workers = Workers(n_jobs, progress, folder)
-        return self._fit(units, solver, workers, kappa, tau, eta)
+            workers = Workers(n_jobs, progress, folder).within(effort)
+        solvers = SolverChoice(solver, catalogue.INEQUALITIES)
+        return self._fit(units, Options(solvers, workers, kappa, tau, eta, effort))
 
     def __repr__(self) -> str:
         sizes = self._function.sizes
@@ -291,25 +296,19 @@ class MomentInequalities:
             f"{self.n:,} rows, parameters {dict(self.parameters)})"
         )
 
-    def _fit(
-        self, units: DrawnUnits, solver: Any, workers: Workers, kappa: Any, tau: Any, eta: Any
-    ) -> InequalityFit:
+    def _fit(self, units: DrawnUnits, options: Options) -> InequalityFit:
         counts = {"rows dropped": self._data.dropped} | (
             {"moments left out": self._left_out} if self._left_out else {}
         )
-        alone = Workers(workers.n_jobs, workers.progress)  # the checkpoint is of this model only
+        alone = Workers(
+            options.workers.n_jobs, options.workers.progress
+        )  # the checkpoint is of this model only
         return (ConditionalFit if self._cubes else InequalityFit)(
-            functools.partial(self._sample, units),
+            Searches(functools.partial(self._sample, units), self._constraints, options),
             self._box,
             units,
-            self._constraints,
-            solver,
-            workers,
-            kappa,
-            tau,
             Named(counts, "count"),
-            eta,
-            functools.partial(self._fit_without, units, solver, alone, kappa, tau, eta),
+            functools.partial(self._fit_without, units, dataclasses.replace(options, workers=alone)),
             self._functions.check,
         )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from optmi.inequalities.index.minimum import Index
+from optmi.inequalities.index import Index
 from optmi.inequalities.method import repairs as repairs
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.events import UNSEEN
@@ -12,9 +12,11 @@ from optmi.inputs.named import Named
 MOST_NAMES = 40
 
 
-def counts(found: Mapping[str, int], unsolved: int) -> Named[int]:
-    """A result's ``counts``, with the number of draws on which the solvers failed."""
-    return Named(dict(found) | ({"draws finished without a solver": unsolved} if unsolved else {}), "count")
+def counts(found: Mapping[str, int], unfinished: int) -> Named[int]:
+    """A result's ``counts``, with the number of draws whose search stopped before it had come to rest."""
+    return Named(
+        dict(found) | ({"draws with an unfinished search": unfinished} if unfinished else {}), "count"
+    )
 
 
 def notes(sample: Sample, counts: Mapping[str, int]) -> tuple[str, ...]:
@@ -35,13 +37,18 @@ def notes(sample: Sample, counts: Mapping[str, int]) -> tuple[str, ...]:
     return (rare, " ".join(found)) if sample.rare else (" ".join(found),)
 
 
-def unsolved_note(count: int, draws: int, what: str, consequence: str) -> tuple[str, ...]:
-    """How far the draws on which solvers failed could move a result, if there are any."""
+def unfinished_note(count: int, draws: int, what: str, consequence: str) -> tuple[str, ...]:
+    """How far the draws whose search did not finish could move a result, if there are any."""
     note = (
-        f"Solvers failed in {count:,} of the {draws:,} draws for {what}. Those draws are kept, with the least value "
-        f"that a search without derivatives found. If each were as low as a scan of theta allows, {consequence}."
+        f"In {count:,} of the {draws:,} draws for {what}, the search spent its steps or stalled. Those draws are kept, with "
+        f"the least value found. If each were as low as a survey of theta allows, {consequence}. A higher effort= "
+        "gives each draw more starts."
     )
     return (note,) if count else ()
+
+
+def effort_note(effort: int) -> tuple[str, ...]:
+    return (f"Some ends are marked, so more searches are worth their time: try fit(effort={4 * effort}).",)
 
 
 def index_notes(index: Index) -> tuple[str, ...]:
@@ -60,5 +67,5 @@ def index_notes(index: Index) -> tuple[str, ...]:
         )
     return (
         f"The searches disagree: no two of {index.starts} starts confirmed the best fit, so a better one may exist. "
-        "Narrower ranges for the parameters help.",
+        "Narrower ranges for the parameters help, and so does fit(effort=4).",
     )

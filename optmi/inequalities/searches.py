@@ -1,81 +1,76 @@
-"""The searches of one fit, each run once and kept."""
+"""What the questions of one fit share: the index, and the A* problems. Each is found when first read, and kept."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from optmi.errors import InputError
-from optmi.formulations import index as index_formulation
 from optmi.inequalities import cautions
-from optmi.inequalities.index.level_set import LevelSet
-from optmi.inequalities.index.minimum import NEAR, Index, find_index
-from optmi.inequalities.index.starts import Starts, find_starts
-from optmi.inequalities.method import Method, usual_tuning
-from optmi.inequalities.projection.confidence_set import ConfidenceSet
-from optmi.inequalities.projection.test import InequalityTest
+from optmi.inequalities.a_star.definitions import AT_MINIMUM, Definition, LowerBound, Robust, UpperBound
+from optmi.inequalities.a_star.draw import DrawSearch
+from optmi.inequalities.a_star.infimum import Infimum
+from optmi.inequalities.a_star.survey import spread, survey
+from optmi.inequalities.index import NEAR, Index, Outline, find_index, outline
+from optmi.inequalities.method import usual_tuning
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.preliminary import Preliminary
-from optmi.inequalities.space.scalars import Scalars
-from optmi.inequalities.space.space import Space, frame_at
-from optmi.inequalities.spur.branches import Robust, UpperBound
-from optmi.inequalities.spur.fill import fill
-from optmi.inequalities.spur.infimum import Infimum, Survey
-from optmi.inequalities.spur.lower_bound import AT_MINIMUM, LowerInfimum
+from optmi.inequalities.scalars import Scalars
+from optmi.inequalities.space import Space, frame_at
+from optmi.inequalities.starts import Starts, find_starts
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_ROBUST_MOMENTS
-from optmi.inputs.parameters import Target
+from optmi.resampling.draws import generator
 from optmi.resampling.parallel import Workers
 from optmi.search.frame import FAR
+from optmi.search.step import Steps
 from optmi.solvers.choice import SolverChoice
-from optmi.solvers.log import SolveLog
-from optmi.solvers.problem import Problem
 
-# Standard errors in a solver's unit step: about a set's width, and for the A* problems.
-STEP, LONG_STEP = 8, 80
-RUN_OFF = FAR / 3  # local units from a good fit, beyond which the index's minimiser is no home for a search
+ANCHORS = 24  # points of an A* problem's search set, its ends among them
 
 
+@dataclass(frozen=True)
+class Options:
+    """Those of ``MomentInequalities.fit``. ``kappa``, ``tau`` and ``eta`` are None unless the user set them."""
+
+    solvers: SolverChoice
+    workers: Workers
+    kappa: float | None
+    tau: float | None
+    eta: float | str | None
+    effort: int
+
+
+@dataclass(eq=False)
 class Searches:
-    """Each is a property, and runs when it is first read."""
+    """``make_sample`` takes a point to trace the moments around, if not the centre of the box."""
 
-    def __init__(
-        self,
-        sample: Callable[..., Sample],
-        constraints: Scalars | None,
-        solvers: SolverChoice,
-        workers: Workers,
-        kappa: float | None,
-        tau: float | None,
-        eta: float | str | None,
-    ) -> None:
-        self._make_sample, self.constraints = sample, constraints
-        self.solvers, self.workers = solvers, workers
-        self.kappa, self._given_tau, self.eta = kappa, tau, eta  # None unless the user set them
-        self._programs: dict[Any, Problem] = {}
-        self._pools: dict[float, Survey] = {}
+    make_sample: Callable[..., Sample]
+    constraints: Scalars | None
+    options: Options
+    _outlines: dict[float, Outline] = field(default_factory=dict)
 
     @cached_property
     def sample(self) -> Sample:
-        return self._make_sample()
+        return self.make_sample()
 
     @property
     def tau(self) -> float:
-        return self._given_tau or usual_tuning(self.sample)
+        return self.options.tau or usual_tuning(self.sample)
 
     @cached_property
     def starts(self) -> Starts:
-        return find_starts(self.sample)
+        return find_starts(self.sample, self.options.effort)
 
     @cached_property
     def minimum(self) -> Index:
         """The least largest violation. Constant moments are allowed here, as the tests of many moments need."""
+        options = self.options
         return find_index(
-            self.sample, self._make_sample, self.starts, self.constraints, self.solvers, self.workers
+            self.make_sample, self.sample, self.starts, self.constraints, options.solvers, options.workers
         )
 
     @cached_property
@@ -96,10 +91,6 @@ class Searches:
         return max(self.index.value, 0.0)
 
     @cached_property
-    def relaxation_problem(self) -> Problem:
-        return Problem("relaxation", partial(index_formulation.relaxation, self.index.space), self.solvers)
-
-    @cached_property
     def space(self) -> Space:
         """The space as seen from the index's minimiser or, if that has run off to where the moments are flat, from
         a good fit near the data."""
@@ -107,58 +98,43 @@ class Searches:
         allowed = max(self.minimum.value, 0.0) + NEAR / sample.root_n
         for point in self.starts.fitted:
             plausible = -sample.means(point[None]).min() < allowed and not sample.box.excludes(point)
-            if plausible and (frame_at(sample, point).distance(point, home) > RUN_OFF).any():
-                sample, home = self._make_sample(point) if sample.cancels(point) else sample, point
+            if plausible and (frame_at(sample, point).distance(point, home) > FAR / 3).any():
+                sample, home = self.make_sample(point) if sample.cancels(point) else sample, point
                 break
-        return Space.around(sample, self.constraints, home, errors=STEP)
+        return Space.around(sample, self.constraints, home)
 
     @property
-    def seeds(self) -> Array:
-        """Where to look first for points of a set, in order of promise."""
-        points = self.minimum.points
-        return (
-            points if self.space.origin is self.minimum.point else np.insert(points, 1, self.space.origin, 0)
-        )
+    def minima(self) -> Array:
+        """Where to look first for points of a set, from the space's origin on."""
+        points, origin = self.minimum.minima, self.space.origin
+        return points if (origin == points[0]).all() else np.insert(points, 0, origin, 0)
 
-    @cached_property
-    def _nearly_linear_space(self) -> Space:
-        """The A* problems are close to linear programs, which SQP solves fastest in long steps."""
-        return replace(self.space, zoom=min(LONG_STEP / self.sample.root_n, 1.0))
+    @property
+    def set_estimate(self) -> Outline:
+        """(4.20)."""
+        return self._outline(self.space.root_n * max(self.minimum.value, 0.0) + self.tau)
 
     @cached_property
     def upper(self) -> Infimum:
         """A* behind the index's upper bound, (5.14)."""
-        return self._infimum(self._upper_branches)
+        return self._infimum(UpperBound, self.index.value, self.tau)
+
+    @cached_property
+    def lower(self) -> Infimum:
+        """A* behind the index's lower bound, (5.15). Missing a minimiser only lowers that bound."""
+        return self._infimum(LowerBound, self.index.value, AT_MINIMUM)
+
+    def cautious(self) -> Array:
+        """The more cautious draws for that bound: their least over the ends of the set of minimisers."""
+        definition = self.lower.search.definition
+        assert isinstance(definition, LowerBound)
+        points = self._outline(definition.least + definition.tau).points
+        return np.min([definition.cautious(self.space.sample.at(point)) for point in points], axis=0)
 
     @cached_property
     def robust(self) -> Infimum:
         """A* of the SPUR1 test, (4.25)."""
-        return self._infimum(Robust(self._nearly_linear_space, self.relaxation, self._kappa, self.tau))
-
-    @property
-    def set_extremes(self) -> Array:
-        """The index's minimiser, and the ends of the set estimate (4.20)."""
-        return self._pool(self.relaxation).extremes
-
-    @cached_property
-    def lower(self) -> LowerInfimum:
-        """A* behind the index's lower bound, (5.15)."""
-        minimisers, log = self._extremes(self.index.value, AT_MINIMUM / 2)
-        search = LowerInfimum(self._upper_branches, minimisers, self.solvers, self.workers)
-        search.log.absorb(log)
-        return search
-
-    def confidence_set(self, method: Method, extra: Mapping[str, Target], *question: Any) -> ConfidenceSet:
-        """A search, not yet begun, whose targets are the free parameters and then the ``extra`` ones.
-
-        ``question`` tells it from every other in a checkpoint.
-        """
-        return ConfidenceSet(
-            InequalityTest(method, self.space, extra, self._programs), self.workers.within(*question)
-        )
-
-    def level_set(self, level: float, allowance: float) -> Method:
-        return LevelSet(self.sample, self.solvers, level, allowance)
+        return self._infimum(Robust, self.relaxation, self.tau)
 
     def refuse_constant(self, search: bool = True) -> None:
         """Refuse a moment that is constant at every theta. One that is so only at some, as an indicator is beyond
@@ -199,30 +175,24 @@ class Searches:
                 f"{len(sample.names):,}. Use method='sn', 'sn2s' or 'eb2s'."
             )
 
-    @property
-    def _kappa(self) -> float:
-        return self.kappa or usual_tuning(self.sample)
+    def _outline(self, most: float) -> Outline:
+        """Of the thetas at which no violation is above ``most`` standard errors."""
+        if most not in self._outlines:
+            self._outlines[most] = outline(
+                self.space, self.minima, -most, Steps("projection", self.options.solvers)
+            )
+        return self._outlines[most]
 
-    @cached_property
-    def _upper_branches(self) -> UpperBound:
-        return UpperBound(self._nearly_linear_space, self.index.value, self._kappa, self.tau)
-
-    def _infimum(self, branches: UpperBound | Robust) -> Infimum:
-        return Infimum(branches, self._pool(branches.level), self.solvers, self.workers)
-
-    def _extremes(self, level: float, allowance: float) -> tuple[Array, SolveLog]:
-        trail = (
-            self.confidence_set(self.level_set(level, allowance), {}, level, allowance)
-            .outline(self.seeds)
-            .trail
+    def _infimum(self, kind: type[Definition], level: float, tau: float) -> Infimum:
+        options = self.options
+        space, least_t = self.space, -self.space.root_n * level - tau
+        known = self._outline(-least_t)
+        region = replace(known.region, steps=Steps(kind.name, options.solvers))
+        more = spread(space, region, least_t, known.points, ANCHORS, generator(space.seed, "anchors"))
+        kappa = options.kappa or usual_tuning(self.sample)
+        search = DrawSearch(
+            kind(space, level, kappa, tau, np.vstack([known.points, more])), region, options.solvers
         )
-        return np.array([each.point for each in trail.found]), trail.log
-
-    def _pool(self, level: float) -> Survey:
-        if not self.sample.box.free:
-            return Survey(self.index.points[:1], self.index.points[:1], SolveLog())
-        if level not in self._pools:
-            (extremes, log), least = self._extremes(level, self.tau), -level - self.tau / self.sample.root_n
-            known = np.array([self.index.point, *extremes])
-            self._pools[level] = Survey(known, fill(self.space, least, known, self.seeds[1:]), log)
-        return self._pools[level]
+        found = survey(search, options.effort)
+        found.log.absorb(known.log)
+        return Infimum(found, search, options.workers, options.effort)

@@ -5,59 +5,52 @@ box to [0, 1] and resamples uniformly at its faces, which loses a small set in a
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from optmi.inputs.checks import Array
+from optmi.search import sampling
 from optmi.search.frame import Frame
 
-Loss = Callable[[Array, Array], Array]
-"""From points, and the loss that each must beat, to their losses. One that cannot beat it may be given as inf."""
+Loss = Callable[[Array, float], float]
+"""From a point, and the loss that it must beat, to its loss. One that cannot beat it may be given as inf."""
 
+POPULATION = 4  # times the number of points whose differences span every direction
+PATIENCE = 8  # generations over which a gain is judged
 LEADERS = 0.25  # the best share of the points, toward which the others are drawn
-STRIDES = 0.3, 1.0  # the range of a move's length, as a multiple of the differences behind it
+LEAST_STRIDE = 0.3  # of the differences behind a move
 JITTER = 0.05  # of a move's length, in every direction, so that the points do not collapse into a plane
 
 
-@dataclass(frozen=True)
-class Effort:
-    """A search ends after ``generations``, or once ``patience`` of them together gain less than ``tolerance``."""
-
-    generations: int
-    patience: int
-    tolerance: float
-
-
-def population(dim: int) -> int:
-    """A few times the ``dim + 1`` points whose differences span every direction."""
-    return 4 * (dim + 1)
-
-
-def each_of(loss: Callable[[Array, float], float]) -> Loss:
-    """From the loss of one point."""
-    return lambda points, ceilings: np.array(list(map(loss, points, ceilings)))
-
-
 def evolve(
-    loss: Loss, frame: Frame, points: Array, effort: Effort, random: np.random.Generator
-) -> tuple[Array, float]:
-    """The best point found from these, with its loss."""
-    count = len(points)
-    losses = loss(points, np.full(count, np.inf))
+    loss: Loss,
+    frame: Frame,
+    start: Array,
+    extent: Array,
+    tolerance: float,
+    trials: int,
+    random: np.random.Generator,
+) -> Array:
+    """The best point found from ``start`` and from points within ``extent`` of it.
+
+    It ends after so many ``trials``, or when some generations together gain less than ``tolerance``.
+    """
+    count = POPULATION * (len(start) + 1)
+    points = sampling.mutations(frame, np.tile(start, (count, 1)), start[None], 2 * extent, random)
+    points[0] = start
+    losses = np.array([loss(point, np.inf) for point in points])
     history = [losses.min()]
-    for _ in range(effort.generations):
-        leaders = np.argsort(losses, kind="stable")[: max(round(LEADERS * count), 1)]
+    for _ in range(trials // count):
+        leaders = np.argsort(losses, kind="stable")[: round(LEADERS * count)]
         local, pairs = frame.local(points), random.permuted(np.tile(np.arange(count), (2, 1)), axis=1)
         steps = local[random.choice(leaders, count)] - local + local[pairs[0]] - local[pairs[1]]
-        steps *= random.uniform(*STRIDES, (count, 1))
+        steps *= random.uniform(LEAST_STRIDE, 1, (count, 1))
         steps += JITTER * np.abs(steps).mean(axis=0) * random.standard_normal(steps.shape)
-        trials = frame.move(points, steps)
-        found = loss(trials, losses)
+        moved = frame.move(points, steps)
+        found = np.array(list(map(loss, moved, losses)))
         better = found <= losses
-        points, losses = np.where(better[:, None], trials, points), np.where(better, found, losses)
+        points, losses = np.where(better[:, None], moved, points), np.where(better, found, losses)
         history.append(losses.min())
-        recent = history[-1 - effort.patience :]
-        if len(recent) > effort.patience and not recent[-1] < recent[0] - effort.tolerance:
+        if len(history) > PATIENCE and not history[-1] < history[-1 - PATIENCE] - tolerance:
             break
-    return points[losses.argmin()], float(losses.min())
+    return points[losses.argmin()]

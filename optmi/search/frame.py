@@ -1,13 +1,13 @@
 """Coordinates for theta in which a search sees no units, no origin and no collinearity."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from optmi.inputs.checks import Array
-from optmi.inputs.parameters import Box, evenly_spread
+from optmi.inputs.parameters import Box
 
 FAR = 30.0  # in local units: a frame tells nothing about a model this far from its origin
 ON_EDGE = 1e-6  # in local units: solvers stop this close to a bound that binds
@@ -68,12 +68,14 @@ class Frame:
                 rows[at] = self._nearest(given[at])
         return clipped
 
-    def cloud(self, centre: Array, count: int, nearest: float, farthest: float) -> Array:
-        """Points in every direction, at distances that are evenly spread in their logarithm. Nothing is random."""
-        shares = evenly_spread(count + 1, len(centre) + 1)[1:]
-        directions = special.ndtri(shares[:, 1:])
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        return self.move(centre, directions * nearest * (farthest / nearest) ** shares[:, :1])
+    def sizes(self, function: Callable[[Array], Array]) -> Array:
+        """How far one local unit moves each of a function's outputs: the scale at which a solver should see it."""
+        axes = np.eye(len(self.origin))
+        level, *others = function(self.move(self.origin, np.vstack([0 * self.origin, axes, -axes])))
+        largest = np.abs(np.nan_to_num(np.reshape(others, (-1, len(level))) - level)).max(axis=0, initial=0.0)
+        return np.where(
+            (largest > 0) & (largest < 1e300), largest, np.abs(np.nan_to_num(level)) + (level == 0)
+        )
 
     def on_edge(self, point: Array) -> tuple[str, ...]:
         """The parameters that lie on an end of their range."""

@@ -11,8 +11,7 @@ from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 from optmi.resampling.parallel import Workers
 from optmi.search import moves, shape
-from optmi.search.frame import FAR, Frame
-from optmi.search.moves import Leg
+from optmi.search.frame import Frame
 from optmi.search.scan import Scan
 from optmi.search.test import Budget, Side
 from optmi.search.trail import T, Trail
@@ -121,8 +120,7 @@ class Search(Generic[T]):
 
     def push(self, sides: list[Side], number: int) -> None:
         """One round of searches toward some ends."""
-        self.evolve(sides, (True, False))
-        self.leap(sides)
+        raise NotImplementedError
 
     def finish(self, sides: list[Side]) -> None:
         if self.dim == 1:
@@ -150,48 +148,6 @@ class Search(Generic[T]):
         """The ends that could still move."""
         sides = (Side(aim, sign) for aim in sorted(aims) for sign in (-1, 1))
         return [side for side in sides if not self.trail.on_box(side)]
-
-    def leg(self, side: Side) -> Leg:
-        """From the best point so far."""
-        start = self.trail.best(side).point
-        return Leg(side, start, self.extent(start), self.width(side) or 1.0)
-
-    def extent(self, start: Array) -> Array:
-        """The set's size along each axis, but for any part that runs on far from the data and from ``start``."""
-        frame, found = self.trail.frame, self.trail.found
-        least = np.minimum(self.test.scale, frame.span)
-        if not found:
-            return least
-        size = np.ptp(frame.local(np.array([each.point for each in found])), axis=0)
-        return np.clip(size, least, np.maximum(2 * np.abs(frame.local(start)), FAR))
-
-    def others(self, leg: Leg, more: Sequence[Array] = ()) -> Array:
-        """The witnesses and some more points, with any that are far beyond the leg's extent drawn in toward it."""
-        points = np.array([*(witness.point for witness in self.trail.found), *more])
-        distances = self.trail.frame.distance(points, leg.start) / np.maximum(leg.extent, FAR)
-        too_far = distances.max(axis=1, keepdims=True)
-        return np.where(too_far > 1, leg.start + (points - leg.start) / np.maximum(too_far, 1), points)
-
-    def evolve(self, sides: Sequence[Side], afresh: Sequence[bool]) -> None:
-        """For each end, an evolution of each kind: from all over the set, or from around the best point."""
-        pairs = list(itertools.product(map(self.leg, sides), afresh))
-        items = [(leg, self.trail.frame, self.others(leg), next(self.streams), kind) for leg, kind in pairs]
-        results = self.trail.run(moves.evolve_toward, items, "intervals")
-        self.trail.add(itertools.chain(*results))
-        for (leg, independent), found in zip(pairs, results):
-            if independent:
-                self.reached[leg.side] += [self.test.gain(leg.side, point) for point in found]
-
-    def leap(self, sides: Sequence[Side]) -> None:
-        """Test points beyond each end, out to the box. Far from the data a model is flat, and solvers stop."""
-        frame, leaps = self.trail.frame, [np.empty((0, self.dim))]
-        for side in sides:
-            point = self.trail.best(side).point
-            outward = frame.local(point)
-            # The last one lands on the box.
-            lengths = LEAPS[LEAPS * np.abs(outward).max() < 4 * frame.span.max()]
-            leaps.append(frame.move(point, lengths[:, None] * outward))
-        self.trail.judge(np.unique(np.concatenate(leaps), axis=0))
 
     def refit(self) -> Frame:
         """Fit the frame to the accepted points so far."""

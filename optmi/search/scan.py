@@ -6,7 +6,7 @@ import numpy as np
 
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
-from optmi.search import moves
+from optmi.search import moves, sampling
 from optmi.search.frame import FAR
 from optmi.search.test import Budget, Verdict
 from optmi.search.trail import Trail
@@ -40,7 +40,7 @@ class Scan:
             self._trail.judge(box.spread(budget.spread))
         if frame.span.max() > FAR:
             count = budget.cloud * min(d, CLOUD_PARAMETERS)
-            self._trail.judge(frame.cloud(frame.origin, count, self._test.step, frame.span.max()))
+            self._trail.judge(sampling.cloud(frame, frame.origin, count, self._test.step, frame.span.max()))
 
     def refine(self) -> None:
         """Grids over the accepted points, and over those near the data if the set runs on far from there."""

@@ -21,31 +21,45 @@ ADAPTATIONS = 8  # of that step. Each can grow it a hundredfold, or shrink it a 
 
 
 class Stencil:
-    """Central differences that stay inside the box, and one-sided ones beside a constraint.
+    """Differences that stay inside the box, and within the constraints where they can.
 
-    ``step`` is in local units. A wide one sees through the jumps of a simulator.
+    ``step`` is in local units. A wide one sees through the jumps of a simulator. One that is not ``central`` has a
+    point for each axis, on the side that has more room.
     """
 
-    def __init__(self, frame: Frame, centre: Array, step: Array | float) -> None:
-        self.frame, self.centre, box = frame, centre, frame.box
-        steps = np.eye(len(centre)) * step
+    def __init__(self, frame: Frame, centre: Array, step: float, central: bool = True) -> None:
+        self.frame, self.centre, box, d = frame, centre, frame.box, len(centre)
+        steps = np.eye(d) * step
         above, below = frame.move(centre, steps), frame.move(centre, -steps)
         if box.constraints is not None:
             over, under = (np.array([box.excludes(point) for point in side], bool) for side in (above, below))
             above[over & ~under], below[under & ~over] = centre, centre
+        if not central:
+            ahead, behind = (frame.distance(side, centre).diagonal() for side in (above, below))
+            above, below = np.where((2 * ahead < behind)[:, None], below, above), centre[None][:0]
         self.points = np.concatenate([above, below])
-        self._spans = (above - below) @ frame.inverse.T
+        self._spans = (above - (below if central else centre)) @ frame.inverse.T
 
-    def local_slope(self, values: Sequence[Any] | Array) -> Array:
-        """The (outputs, axes) Jacobian, from the values at ``points``. It is 0 where one is not finite."""
-        above, below = np.split(np.asarray(values, dtype=float), 2)
-        with np.errstate(invalid="ignore"):
-            changes = np.nan_to_num(above - below, nan=0.0, posinf=0.0, neginf=0.0)
-        return np.linalg.lstsq(self._spans, changes)[0].T
+    def local_slope(self, values: Sequence[Any] | Array, centre: Array | None = None) -> Array:
+        """The (outputs, axes) Jacobian, from the values at ``points`` and, unless it is central, at the ``centre``.
+
+        It is 0 where one is not finite.
+        """
+        values, d = np.asarray(values, dtype=float), len(self.centre)
+        with np.errstate(all="ignore"):
+            changes = values[:d] - (values[d:] if len(values) > d else centre)
+            changes = changes if self.frame.turned else changes / self._spans.diagonal()[:, None]
+        changes[~np.isfinite(changes)] = 0.0
+        return (np.linalg.lstsq(self._spans, changes)[0] if self.frame.turned else changes).T
 
     def slope(self, values: Sequence[Any] | Array) -> Array:
         """The same in theta."""
         return self.local_slope(values) @ self.frame.inverse
+
+    def rows(self, function: Callable[[Array], Array]) -> Array:
+        """Each output's value at the centre, and then its local slopes. ``function`` takes all the points at once."""
+        values = function(np.concatenate([self.centre[None], self.points]))
+        return np.concatenate([values[:1].T, self.local_slope(values[1:], values[0])], axis=1)
 
 
 class Parabola(NamedTuple):

@@ -2,23 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from optmi.inputs.checks import Array
-from optmi.inputs.fingerprint import fingerprint
-from optmi.inputs.parameters import Box, Target, target_value
-from optmi.moments.function import plain_scalars
+from optmi.inputs.parameters import Target, target_value
+from optmi.search.ends import Aims as Aims
+from optmi.search.ends import Side as Side
 from optmi.search.frame import Frame
 from optmi.solvers.log import SolveLog
-
-
-class Side(NamedTuple):
-    """One end of one aim's interval. The ``sign`` is -1 for the lower end, and 1 for the upper."""
-
-    aim: int
-    sign: int
 
 
 class Verdict(NamedTuple):
@@ -27,49 +20,6 @@ class Verdict(NamedTuple):
     point: Array
     accepted: bool
     misfit: float
-
-
-class Aims:
-    """The user's ``targets=``, numbered. The free parameters come first, whether or not they are wanted.
-
-    Attributes:
-        sources: By label, the parameter's name or the function that the user passed.
-        numbers: By label, the aim's number.
-        limits: By label, a parameter's range. A function has no known limits.
-        extra: The functions behind the aims that are not free parameters.
-    """
-
-    def __init__(self, box: Box, targets: Any) -> None:
-        functions, free, self._box = box.targets(targets), box.free, box
-        self.sources = dict(targets) if isinstance(targets, Mapping) else {name: name for name in functions}
-        self.numbers: dict[str, int] = {}
-        self.extra: dict[str, Target] = {}
-        for label, source in self.sources.items():
-            if isinstance(source, str) and source in free:
-                self.numbers[label] = free.index(source)
-            else:
-                self.numbers[label] = len(free) + len(self.extra)
-                self.extra[f"{label} (target)" if label in free else label] = functions[label]
-        self.wanted = sorted(set(self.numbers.values()))
-        self.limits = {
-            label: box.ranges[source] if isinstance(source, str) else (-np.inf, np.inf)
-            for label, source in self.sources.items()
-        }
-
-    @property
-    def key(self) -> tuple[Any, ...] | None:
-        """Identifies a search for these. None if one is a function, which may read a variable that changes."""
-        named = all(isinstance(source, str) for source in self.sources.values())
-        return tuple(self.sources.items()) if named else None
-
-    def outline(self) -> list[Any]:
-        """What tells these from any others in a checkpoint. A function counts by its code and some values."""
-        box = self._box
-        values = [
-            [f"{plain_scalars(each, box, at).item():.10g}" for at in box.landmarks()]
-            for each in self.extra.values()
-        ]
-        return [self.numbers, fingerprint(self.extra), values]
 
 
 class Test:

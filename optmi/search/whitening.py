@@ -19,6 +19,7 @@ Measure = Callable[[Array], Array]
 """From a row for each point to a row of values for each, with NaN where there is none."""
 
 LADDER = 4.0 ** np.arange(-24, 2)  # distances along an axis, from rounding error to the whole box
+RUNGS = 3  # of it, measured together
 NOTICEABLE = 0.25  # a change, in units of ``resolution``
 COLLINEAR = 30.0  # turning must lengthen an axis this much to pay for making the box's bounds into rows
 STILL_COLLINEAR = 3.0  # the same, once the frame is turned
@@ -63,7 +64,7 @@ def _cut(measure: Measure, frame: Frame, resolution: float) -> Frame:
     """Shorten each axis to the distance over which the values start to move."""
 
     def length(direction: Array) -> float:
-        values = _along(measure, frame, direction)
+        values = _along(measure, frame, direction, resolution)
         with np.errstate(over="ignore", invalid="ignore"):  # far out a value may be huge
             return _length(values / resolution) / resolution
 
@@ -71,13 +72,23 @@ def _cut(measure: Measure, frame: Frame, resolution: float) -> Frame:
     return replace(frame, axes=frame.axes * np.minimum(lengths, 1.0))
 
 
-def _along(measure: Measure, frame: Frame, direction: Array) -> Array:
-    """The values at the rungs of the ladder, as far as the first that the box cuts short."""
+def _along(measure: Measure, frame: Frame, direction: Array, resolution: float) -> Array:
+    """The values at the rungs of the ladder, up to the first that the box cuts short.
+
+    They are taken from the top down, until they are nearly those at the origin.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         bounds = np.where(direction > 0, frame.box.upper, frame.box.lower)
         room = np.abs((bounds - frame.origin) / direction)[direction != 0].min()
     rungs = np.minimum(LADDER[: np.searchsorted(LADDER, room) + 1], room)
-    return measure(frame.box.clip(frame.origin + rungs[:, None] * direction))
+    points = frame.box.clip(frame.origin + rungs[:, None] * direction)
+    values = measure(points[:1]).repeat(len(points), axis=0)
+    for top in range(len(points), 1, -RUNGS):
+        some = slice(max(top - RUNGS, 1), top)
+        values[some] = measure(points[some])
+        if np.allclose(values[some.start], values[0], 0, NOTICEABLE * resolution / 2, equal_nan=True):
+            break
+    return values
 
 
 def _length(values: Array) -> float:

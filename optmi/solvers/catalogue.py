@@ -16,14 +16,26 @@ class Entry(NamedTuple):
 Family = Mapping[str, Entry]
 
 _OF_AN_END = Entry(
-    ("target", "side", "method", "statistic", "alpha", "selection", "alpha1", "rho", "second", "terms")
+    (
+        "target",
+        "side",
+        "method",
+        "statistic",
+        "alpha",
+        "selection",
+        "alpha1",
+        "rho",
+        "second",
+        "terms",
+        "aids",
+    )
 )
 INEQUALITIES: Family = {
-    "index": Entry(),
-    "relaxation": Entry(),
-    "index-upper": Entry(("draw", "branch"), ("grid",)),
-    "index-lower": Entry(("draw", "branch")),
-    "spur1": Entry(("draw", "branch"), ("grid",)),
+    "index": Entry(("aids",)),
+    "relaxation": Entry(("aids",)),
+    "index-upper": Entry(("draw", "branch", "aids"), ("grid",)),
+    "index-lower": Entry(("draw", "branch", "aids")),
+    "spur1": Entry(("draw", "branch", "aids"), ("grid",)),
     "projection": _OF_AN_END,
     "node": _OF_AN_END,
     "qlr": Entry(("theta", "statistic"), ("pivoting",)),

@@ -9,8 +9,9 @@ from scipy import special
 
 from optmi.inequalities.sample.opposites import Opposites
 from optmi.inequalities.sample.snapshot import CERTAIN, Snapshot
-from optmi.inequalities.space.space import Space
+from optmi.inequalities.space import Space
 from optmi.inputs.checks import Array
+from optmi.search.sampling import cloud
 from optmi.search.stencil import Stencil
 
 CONSERVATISM = 0.01  # the extra coverage that the box on the step may cost, which sets rho
@@ -47,7 +48,7 @@ class Linearisation:
     def __init__(self, space: Space, kappa: float, rho: float | None, shrink: bool) -> None:
         self.space, sample = space, space.sample
         self._threshold, self.rate = (0.0, 1 / kappa) if shrink else (kappa, kappa)
-        near = space.frame.cloud(space.origin, NEARBY, space.step, 1.0) if space.box.free else ()
+        near = cloud(space.frame, space.origin, NEARBY, space.step, 1.0) if space.box.free else ()
         points = map(sample.look, [space.origin, *near, *space.box.probes(PROBES)])
         self.opposites = Opposites.at([at for at in points if at is not None])
         self.rho = usual_rho(len(space.origin), self.opposites.distinct) if rho is None else rho

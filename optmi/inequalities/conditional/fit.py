@@ -6,9 +6,9 @@ from typing import Any, NoReturn
 from optmi.errors import InputError
 from optmi.inequalities.conditional.tests import ConditionalGMS, ConditionalPA
 from optmi.inequalities.fit import InequalityFit, Targets
-from optmi.inequalities.index.misspecification import Misspecification
 from optmi.inequalities.methods import registry
 from optmi.inequalities.methods.procedure import Procedure, Request
+from optmi.inequalities.misspecification import Misspecification
 from optmi.inequalities.proof.prover import Prover
 from optmi.inputs import checks
 from optmi.results.projection import Projection
@@ -53,7 +53,7 @@ class ConditionalFit(InequalityFit):
         request = super()._request(method, "mmm" if statistic is None else statistic, *options, **more)
         return replace(request, method=TESTS[method], procedure=ConditionalProcedure)
 
-    def _intervals(self, request: Request | None, targets: Targets, prover: Prover) -> Any:
+    def _intervals(self, request: Request, targets: Targets, prover: Prover) -> Any:
         if prover.prove is True:
             raise InputError(
                 "There is no proof for conditional moments. Leave prove out for ends from a search."

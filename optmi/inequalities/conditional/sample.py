@@ -12,7 +12,7 @@ from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.events import UNSEEN
 from optmi.inequalities.sample.separable import factorise
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.sample.weights import Weights
+from optmi.inequalities.sample.weights import Draws, Weights
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_COVARIANCE_CELLS
 from optmi.moments.function import MomentFunction
@@ -50,14 +50,15 @@ class Sums:
         mean = combination @ self._means
         return mean, np.maximum(self._squared(combination) @ self._products - mean * mean, 0.0)
 
-    def draws(self, combination: Array) -> tuple[Array, Array]:
+    def draws(self, combination: Array, draws: Draws) -> tuple[Array, Array]:
         """The same in each draw, (cubes, draws), with the sample's mean taken off the mean."""
         shifts, products = self._resampled
-        shift = np.tensordot(combination, shifts, 1)
+        shift = np.tensordot(combination, shifts[..., draws], 1)
         if products is None:
             return shift, np.broadcast_to(self.sample(combination)[1][:, None], shift.shape)
         mean = shift + (combination @ self._means)[:, None]
-        return shift, np.maximum(np.tensordot(self._squared(combination), products, 1) - mean * mean, 0.0)
+        squares = np.tensordot(self._squared(combination), products[..., draws], 1)
+        return shift, np.maximum(squares - mean * mean, 0.0)
 
     @cached_property
     def _resampled(self) -> tuple[Array, Array | None]:
@@ -106,6 +107,7 @@ class ConditionalSample(Sample):
             np.sqrt(np.diff(cubes.members.indptr) / function.n)[:, None] if self.rare else np.zeros((1, 1))
         )
         self._shared = self._sums_for_every_theta(trace) if isinstance(trace, Trace) else None
+        self.smooth = isinstance(trace, Trace) and trace.basis.smooth
 
     def _from_rows(self, point: Array) -> Snapshot:
         rows = self.function.rows(point)
@@ -152,14 +154,13 @@ class CubeSnapshot(Snapshot):
         super().__init__(point, sample.weights, self._columns(means[:, :-1], -1), sd, sd == 0)
         self.whole = self._columns(np.broadcast_to(variances[:, -1:], means[:, :-1].shape)) ** 0.5 / self.sd
 
-    def _sums(self) -> tuple[Array, Array]:
-        shifts, variances = map(
-            np.array, zip(*(sums.draws(combination) for sums, combination in self._parts))
-        )
+    def _sums(self, draws: Draws) -> tuple[Array, Array]:
+        parts = (sums.draws(combination, draws) for sums, combination in self._parts)
+        shifts, variances = map(np.array, zip(*parts))
         variances = self._columns(
             variances[:, :-1] + self._epsilon * variances[:, -1:] + self._unseen[..., None]
         )
-        shifts = self._columns(shifts[:, :-1] + self._unseen_draws, -1)
+        shifts = self._columns(shifts[:, :-1] + self._unseen_draws[..., draws], -1)
         return shifts / self.sd[:, None], variances / self.sd[:, None] ** 2
 
     def _columns(self, values: Array, sign: int = 1) -> Array:

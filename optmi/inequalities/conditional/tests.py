@@ -22,10 +22,9 @@ STATISTICS = {"mmm": "the weighted sum of the squared violations", "max": "the l
 class CramerVonMises(MMM):
     """The sum of the squared violations, each with its cube's weight."""
 
-    is_stand_in = False
-
     def __init__(self, weights: Array) -> None:
         self._roots = np.sqrt(weights)
+        self.weights = self._roots[:, None]
 
     def value(self, t: Array, equalities: int) -> Array:
         return super().value((self._roots * t.T).T, equalities)

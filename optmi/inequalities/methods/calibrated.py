@@ -5,6 +5,7 @@ critical value of its own, which is lower than that of a joint set.
 """
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -19,7 +20,7 @@ from optmi.inequalities.method import Method, Setting, Slopes, Verdict, around_q
 from optmi.inequalities.methods.procedure import Procedure, Shared
 from optmi.inequalities.sample.cell import Cell
 from optmi.inequalities.sample.snapshot import Snapshot
-from optmi.inequalities.space.scalars import Scalars
+from optmi.inequalities.scalars import Scalars
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Target
 from optmi.resampling.draws import quantile, rank
@@ -39,7 +40,7 @@ class Calibrated(Method):
     usual_statistic = "max"
     fixed_selection = "takes only the selections 't' and 'shrink'"
     only_statistic = "the largest t value"
-    needs_independence = correlated = continuous = screens = True
+    needs_independence = correlated = continuous = True
 
     def __init__(self, setting: Setting, linearisation: Linearisation, direction: Array) -> None:
         super().__init__(setting)
@@ -152,23 +153,26 @@ class CalibratedProcedure(Procedure):
         own._direction = (
             np.array([scalars(each)[-1] - scalars(box.lower)[-1] for each in corners]) / box.width
         )
-        own.__dict__.pop("shared", None)
+        for kept in ("shared", "_method"):
+            vars(own).pop(kept, None)
         return own
 
+    def prepare(self, points: Sequence[Array] | None = None) -> Shared:
+        return Shared([self._method], self._notes() if len(self.searches.sample.box.free) > 1 else ())
+
     @cached_property
-    def shared(self) -> Shared:
+    def _method(self) -> Calibrated:
         direction, sample = self._direction, self.searches.sample
         if direction is None and len(sample.box.free) > 1:
             raise InputError(
                 "Calibrated projection covers one target at a time, so it has no test of the whole of theta. Use "
                 "project(method='calibrated') and see whether the interval holds your value, or test with 'gms'."
             )
-        method = Calibrated(
+        return Calibrated(
             self.setting,
             self._linearisation,
             np.ones(len(sample.box.free)) if direction is None else direction,
         )
-        return Shared([method], self._notes() if len(sample.box.free) > 1 else ())
 
     @cached_property
     def _linearisation(self) -> Linearisation:

@@ -45,15 +45,16 @@ class Shared:
 
     parts: list[Method]
     notes: tuple[str, ...] = ()
-    unsolved: int = 0
+    unfinished: int = 0
     log: SolveLog = field(default_factory=SolveLog)
 
 
 class Procedure:
-    """Building one checks the request. Any search that it needs runs when ``shared`` is first read."""
+    """Building one checks the request. ``prepare`` runs any search that it needs."""
 
     robust = False  # whether it allows for misspecification
     joint = True  # whether one confidence set serves every target. If not, it writes ``for_target``
+    is_test = True  # and not a set estimate
     takes_alpha1 = takes_rho = False
     if_empty = (
         "An empty set is evidence that the model is misspecified. See fit.misspecification() and SPUR2."
@@ -61,15 +62,16 @@ class Procedure:
 
     def __init__(self, request: Request, searches: Searches) -> None:
         self.request, self.searches = request, searches
-        self.label, self.alpha = request.name.upper(), request.alpha
+        self.label = request.name.upper() if self.is_test else request.method.label
+        self.alpha, options = request.alpha if self.is_test else None, searches.options
         self.setting = Setting(
             searches.sample,
             request.statistic,
             request.alpha,
-            searches.solvers,
-            searches.kappa,
+            options.solvers,
+            options.kappa,
             request.selection,
-            searches.eta,
+            options.eta,
         )
         request.method.check(request.name, self.setting)
         if request.method.simulated:
@@ -82,17 +84,19 @@ class Procedure:
 
     @cached_property
     def shared(self) -> Shared:
-        return Shared([self.request.method(self.setting)])
+        """The whole test."""
+        return self.prepare()
+
+    def prepare(self, points: Sequence[Array] | None = None) -> Shared:
+        """The test. With ``points`` it need be exact only at those thetas, which can take far less work."""
+        return Shared([self._method.near(points)])
+
+    @cached_property
+    def _method(self) -> Method:
+        return self.request.method(self.setting)
 
     def for_target(self, label: str, target: Target) -> "Procedure":
         """The procedure whose set is projected on this target."""
-        return self
-
-    def sparing(self, points: Sequence[Array] = ()) -> "Procedure":
-        """The same, less the work that matters neither around the best fit nor at these thetas.
-
-        It has the same critical values there, and no higher ones elsewhere. Only its first part can differ.
-        """
         return self
 
     def accepts_at_once(self, at: Snapshot) -> bool:
@@ -103,13 +107,9 @@ class Procedure:
         """The verdict of the first part that accepts, or else of the last; and a function that gives the p-value."""
         verdicts = {method: method.verdict(at, log) for method in self.shared.parts}
         method = next((each for each in verdicts if not verdicts[each].reject), self.shared.parts[-1])
-        notes = cautions.heavy_tails(method, [at], "here") + self.unsolved_notes([at], "here")
+        notes = cautions.heavy_tails(method, [at], "here") + method.unfinished_notes([at], "here")
         verdict = replace(verdicts[method], notes=verdicts[method].notes + notes)
         return verdict, lambda: self._pvalue(at, list(verdicts.values()))
-
-    def unsolved_notes(self, points: Sequence[Snapshot], where: str) -> tuple[str, ...]:
-        """How far the draws on which solvers failed could raise the critical value at these thetas."""
-        return ()
 
     def _pvalue(self, at: Snapshot, verdicts: list[Verdict]) -> float:
         return verdicts[0].pvalue

@@ -39,7 +39,6 @@ class RCC(Method):
     fixed_selection = "selects no moments"
     simulated = studentizes = False
     correlated = True
-    screens = False
     unprovable = ""
 
     def __init__(self, setting: Setting) -> None:

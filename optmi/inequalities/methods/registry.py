@@ -12,6 +12,7 @@ from optmi.inequalities.methods.procedure import Procedure, Request
 from optmi.inequalities.methods.rcc import RCC
 from optmi.inequalities.methods.rms import RMS
 from optmi.inequalities.methods.rsw import RSW, RswProcedure
+from optmi.inequalities.methods.set_estimate import SetEstimate, SetEstimateProcedure
 from optmi.inequalities.methods.sn import SN
 from optmi.inequalities.methods.sn2s import SN2S
 from optmi.inequalities.methods.spur1 import SPUR1, Spur1Procedure
@@ -34,6 +35,9 @@ METHODS: dict[str, tuple[type[Method], type[Procedure]]] = {
     "calibrated": (Calibrated, CalibratedProcedure),
 }
 
+SET_ESTIMATE = Request(
+    "identified_set", SetEstimate, SetEstimateProcedure, statistic_named("max", 2), 0.5, "t", 0.0, None, None
+)
 SECOND = "gms", "pa", "rms", "sn", "sn2s", "eb2s"  # what SPUR2 may join with SPUR1
 
 

@@ -1,6 +1,8 @@
 """Refined moment selection, section 2.2 of Andrews and Jia (2008)."""
 
+import copy
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -21,12 +23,11 @@ class RMS(PA):
 
     label = "RMS"
     fixed_selection = ""
-    corrected = correlated = True
-    screens = True  # eta may need a simulation
+    correlated = True
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        sample = setting.sample
+        sample, self._anchors = setting.sample, np.empty(0)
         self._tuning = Tuning(
             sample.inequalities,
             sample.equalities,
@@ -70,6 +71,14 @@ class RMS(PA):
         critical_value = self._corrected(quantile(draws, self.alpha), eta)
         return Verdict(self.score(at, log), critical_value, math.nan, draws, counts, notes)
 
+    def near(self, points: Sequence[Array] | None) -> "RMS":
+        """Kappa and eta are those of the point with the nearest correlations, since eta may need a simulation."""
+        if points is None or self.sample.additive:
+            return self
+        other = copy.copy(self)
+        other._anchors = np.array([self._matrix(self.sample.at(point)) for point in points])
+        return other
+
     def accepts(self, at: Snapshot, log: SolveLog) -> bool:
         if not at.impossible:
             self._tuning.refuse_beyond_table(self._matrix(at))
@@ -94,4 +103,9 @@ class RMS(PA):
         return uncorrected + eta if self.statistic.power == 2 else math.hypot(uncorrected, math.sqrt(eta))
 
     def _matrix(self, at: Snapshot) -> Array:
-        return at.correlation[: len(self.columns), : len(self.columns)]
+        own = at.correlation[: len(self.columns), : len(self.columns)]
+        return (
+            self._anchors[((self._anchors - own) ** 2).sum(axis=(1, 2)).argmin()]
+            if self._anchors.size
+            else own
+        )

@@ -8,7 +8,7 @@ import numpy as np
 
 from optmi.inequalities.method import Guide, Setting, Slopes, Verdict, around_quantile
 from optmi.inequalities.methods.pa import PA
-from optmi.inequalities.methods.procedure import Procedure, Shared
+from optmi.inequalities.methods.procedure import Procedure
 from optmi.inequalities.sample.cell import Cell
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inputs.checks import Array
@@ -96,5 +96,5 @@ class RswProcedure(Procedure):
     takes_alpha1 = True
 
     @cached_property
-    def shared(self) -> Shared:
-        return Shared([RSW(self.setting, self.request.alpha1)])
+    def _method(self) -> RSW:
+        return RSW(self.setting, self.request.alpha1)

@@ -30,7 +30,6 @@ class SN(Method):
     only_statistic = "the largest t value"
     allows_constant = needs_independence = True
     studentizes = False
-    one_critical_value = True
     simulated = False
     unprovable, stepwise = "", True
 

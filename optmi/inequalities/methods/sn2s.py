@@ -17,7 +17,6 @@ class SN2S(SN):
 
     label = "SN2S"
     fixed_selection = Method.fixed_selection
-    one_critical_value = False
 
     def guide(self, at: Snapshot) -> Guide:
         by_count = functools.partial(self_normalised, alpha=second_level(self.alpha), n=self.sample.units.n)

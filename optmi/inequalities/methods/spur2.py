@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from optmi.inequalities import reports
-from optmi.inequalities.index.misspecification import at_zero, upper_limits
-from optmi.inequalities.method import Verdict
+from optmi.inequalities.a_star.infimum import Infima
+from optmi.inequalities.method import Method, Verdict
 from optmi.inequalities.methods.gms import GMS
 from optmi.inequalities.methods.procedure import Request, Shared
 from optmi.inequalities.methods.spur1 import Spur1Procedure
+from optmi.inequalities.misspecification import at_zero, upper_limits
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.searches import Searches
-from optmi.inequalities.spur.infimum import Infima
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import quantile
 from optmi.results.summary import figure, percent
@@ -30,20 +30,32 @@ class Spur2Procedure(Spur1Procedure):
 
     takes_alpha1 = True
 
-    def __init__(self, request: Request, searches: Searches, points: Sequence[Array] | None = None) -> None:
-        super().__init__(request, searches, points)
+    def __init__(self, request: Request, searches: Searches) -> None:
+        super().__init__(request, searches)
         self.setting = replace(self.setting, alpha=request.alpha - request.alpha1)
         second = request.second
-        self._second = second.procedure(second, searches).shared.parts[0] if second else GMS(self.setting)
+        self._second: Method = (
+            second.procedure(second, searches).shared.parts[0] if second else GMS(self.setting)
+        )
 
-    @cached_property
-    def shared(self) -> Shared:
-        index, upper = self.searches.index, self._upper
-        notes, log = reports.index_notes(index) + self._bound_notes(), index.log + upper.log
-        if self._bound(upper.values) <= 0:
-            return Shared([self._second], notes, upper.unsolved, log)
-        robust = self._infima
-        return Shared([self._spur1, self._second], notes, upper.unsolved + robust.unsolved, log + robust.log)
+    def prepare(self, points: Sequence[Array] | None = None) -> Shared:
+        """The paper's steps, in order."""
+        searches, alpha1 = self.searches, self.request.alpha1
+        # 1. The misspecification index, (5.2).
+        index = searches.index
+        # 2. Each draw's A* of (5.14), and from those the index's upper bound at the level alpha1, (5.3).
+        upper = searches.upper.around([alpha1])
+        bound = quantile(self._limits(upper.values), alpha1)
+        notes, log = reports.index_notes(index) + self._bound_notes(bound, upper), index.log + upper.log
+        # 3. If the bound rules out misspecification, the test is GMS at the level that is left.
+        second = self._second.near(points)
+        if bound <= 0:
+            return Shared([second], notes, upper.unfinished, log)
+        # 4. Otherwise each draw's A* of (4.25) gives SPUR1, and theta is rejected only if both tests reject it.
+        spur1 = self.spur1(points)
+        return Shared(
+            [spur1, second], notes, upper.unfinished + spur1.infima.unfinished, log + spur1.infima.log
+        )
 
     def accepts_at_once(self, at: Snapshot) -> bool:
         """What the second test accepts, SPUR2 accepts whatever the index is."""
@@ -51,30 +63,27 @@ class Spur2Procedure(Spur1Procedure):
 
     def _pvalue(self, at: Snapshot, verdicts: list[Verdict]) -> float:
         """With alpha1 a fixed share of alpha: GMS must reject, and either SPUR1 rejects or is no longer in play."""
-        share = self.request.alpha1 / self.alpha
+        share = self.request.alpha1 / self.request.alpha
         gms = verdicts[-1].pvalue / (1 - share)
-        upper = self.searches.upper.around((), at_zero(self.searches.index.value, at.root_n))
         if np.isnan(gms):  # as under rms
             return gms
-        out_of_play = float(np.mean(self._limits(upper.values) > 0)) / share
-        if out_of_play <= gms:
+        if (out_of_play := self._share_above_zero / share) <= gms:
             return min(gms, 1.0)
-        spur1 = self._spur1.verdict(at, SolveLog()).pvalue / (1 - share)
+        spur1 = self.spur1(None).verdict(at, SolveLog()).pvalue / (1 - share)
         return min(max(gms, min(out_of_play, spur1)), 1.0)
 
     @cached_property
-    def _upper(self) -> Infima:
-        return self.searches.upper.around([self.request.alpha1])
+    def _share_above_zero(self) -> float:
+        upper = self.searches.upper.around(
+            (), at_zero(self.searches.index.value, self.searches.sample.root_n)
+        )
+        return float(np.mean(self._limits(upper.values) > 0))
 
     def _limits(self, infima: Array) -> Array:
         return upper_limits(self.searches.index.value, infima, self.searches.sample.root_n)
 
-    def _bound(self, infima: Array) -> float:
-        return quantile(self._limits(infima), self.request.alpha1)
-
-    def _bound_notes(self) -> tuple[str, ...]:
-        upper, alpha1 = self._upper, self.request.alpha1
-        bound, draws = self._bound(upper.values), len(upper.values)
+    def _bound_notes(self, bound: float, upper: Infima) -> tuple[str, ...]:
+        alpha1, draws = self.request.alpha1, len(upper.values)
         finding, uses = ("does not rule", "joins SPUR1 and") if bound > 0 else ("rules", "is")
         notes: tuple[str, ...] = (
             f"The {percent(alpha1)} upper bound of the misspecification index is {figure(bound)}, which {finding} "
@@ -82,5 +91,5 @@ class Spur2Procedure(Spur1Procedure):
         )
         if draws * alpha1 < 1 - 1e-9:
             notes += (f"That bound is the largest draw. Use at least {1 / alpha1:.0f} draws.",)
-        consequence = f"it would be {figure(self._bound(upper.lowest))}"
-        return notes + reports.unsolved_note(upper.unsolved, draws, "that bound", consequence)
+        consequence = f"it would be {figure(quantile(self._limits(upper.lowest), alpha1))}"
+        return notes + reports.unfinished_note(upper.unfinished, draws, "that bound", consequence)

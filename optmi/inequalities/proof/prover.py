@@ -4,18 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from optmi.errors import InputError
+from optmi.inequalities.ends import ConfidenceSet
 from optmi.inequalities.method import Method
-from optmi.inequalities.projection.confidence_set import ConfidenceSet
-from optmi.inequalities.proof.narrowing import narrow
+from optmi.inequalities.proof.cells import bound_by_cells
 from optmi.inequalities.proof.selections import solve_exactly
 from optmi.inequalities.sample.base import Sample
+from optmi.inequalities.sample.separable import Separable
 from optmi.inputs import checks
-from optmi.inputs.checks import Array
-from optmi.search.proof import Ends, Proof
-from optmi.search.test import Side
+from optmi.resampling.parallel import Workers
+from optmi.search.ends import Union
+from optmi.search.minimise import Archive
 
 BUDGET = 50_000  # cells or nodes under prove=True: a minute or so
 EXACT = 1e-4  # of an interval's width: a search could gain no more than this
@@ -49,44 +48,48 @@ class Prover:
                 f"{sample.reason}. Rewrite them so that they trace, or leave prove out for ends from a search."
             )
 
-    def solves(self, search: ConfidenceSet, seeds: Array, sides: Sequence[Side]) -> bool:
+    def solves(self, found: Archive[ConfidenceSet], workers: Workers) -> bool:
         """Find a set's ends exactly, if its moments allow. Return whether that leaves nothing to search for."""
-        test, auto = search.test, self.prove == "auto"
-        if self.prove and not search.dim:  # there is one theta
-            search.trail.judge(seeds)
-            for side in sides:
-                search.trail.bound(side, search.trail.gain(side) if search.trail.found else -np.inf)
+        test, method, auto = found.objective, found.objective.method, self.prove == "auto"
+        if self.prove and not test.minima.size:  # there is one theta
+            found.bounds |= {side: found.value(side) for side in found.goals}
             return True
-        affine = test.space.affine and test.targets.affine
-        if not (self.prove and affine and test.method.stepwise) or test.method.unprovable:
+        if (
+            not (self.prove and test.space.affine and method.stepwise and test.targets.affine)
+            or method.unprovable
+        ):
             return False
-        if auto and test.selects and len(test.method.columns) > AUTO_NODE_MOMENTS:
+        selects = method.guide(method.sample.at(test.frame.origin)).selects
+        if auto and selects and len(method.columns) > AUTO_NODE_MOMENTS:
             return False
-        solve_exactly(search, seeds, sides, AUTO_NODES if auto else self.budget)
-        return all(Ends([search]).proved(side, EXACT) for side in sides)
+        solve_exactly(found, AUTO_NODES if auto else self.budget, workers)
+        return all(Union([found]).proved(side, EXACT) for side in found.goals)
 
-    def close(self, searches: Sequence[ConfidenceSet], sides: Sequence[Side], show: bool) -> None:
+    def close(self, sets: Sequence[Archive[ConfidenceSet]], workers: Workers) -> None:
         """Bound, by cells, each of a union's sets that may still reach beyond the union's ends."""
-        ends = Ends(searches)
-        for search in searches:
-            traced = [side for side in sides if side.aim < search.dim or not search.test.targets.reason]
-            left = [side for side in traced if search.trail.outer(side) > ends.goal(side)]
-            if left and self.takes_cells(search.test.space.sample) and not _obstacle(search.test.method):
-                Proof(search, narrow, ends, left).run(self.budget if self.prove is True else AUTO_CELLS, show)
+        union, budget = Union(sets), self.budget if self.prove is True else AUTO_CELLS
+        for number, found in enumerate(sets):
+            test = found.objective
+            if self.takes_cells(test.space.sample) and not _obstacle(test.method):
+                traced = [
+                    side for side in found.goals if side.aim < test.minima.shape[1] or not test.targets.reason
+                ]
+                if left := [side for side in traced if found.bound(side) < union.goal(side)]:
+                    bound_by_cells(found, union, left, budget, workers.within(number))
 
-    def notes(self, searches: Sequence[ConfidenceSet], sides: Sequence[Side]) -> tuple[str, ...]:
+    def notes(self, sets: Sequence[Archive[ConfidenceSet]]) -> tuple[str, ...]:
         """What the bounds take as given, and why an end is open."""
-        methods, notes = [each.test.method for each in searches], []
-        if any(each.trail.bounds for each in searches):
+        methods, notes = [each.objective.method for each in sets], []
+        if any(each.bounds for each in sets):
             notes.append(_given(methods))
         obstacle = next(filter(None, map(_obstacle, methods)), "")
-        if all(map(Ends(searches).proved, sides)) or not self.prove or not methods[0].sample.exact:
+        if all(map(Union(sets).proved, sets[0].goals)) or not self.prove or not methods[0].sample.exact:
             return tuple(notes)
         if self.prove == "auto":
             return (*notes, *(() if obstacle else ("prove=True tries harder to prove the ends.",)))
         if obstacle:
             return (*notes, f"There is no proof for this test: {obstacle}.")
-        if reason := searches[0].test.targets.reason:
+        if reason := sets[0].objective.targets.reason:
             notes.append(f"Only parameters have outer bounds here, since {reason}.")
         return (
             *notes,
@@ -107,6 +110,8 @@ def _obstacle(method: Method) -> str:
         )
     if method.statistic.correlated and method.sample.equalities:
         return "a quadratic form in equalities has no simple least value over a cell. Try statistic='mmm'"
+    if isinstance(method.sample, Separable) and not method.sample.products_fit:
+        return "the moments have too many terms for so many draws. Try fewer draws"
     return method.unprovable
 
 

@@ -4,6 +4,7 @@ Andrews and Jia (2008), section 2.1 and footnote 5. The estimate's error is part
 variance is that of the resampled means themselves. Each draw is studentised by it, with no inner bootstrap.
 """
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from functools import cached_property
@@ -14,10 +15,13 @@ import numpy as np
 from optmi.errors import InputError
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import CONSTANT, Snapshot
-from optmi.inequalities.sample.weights import Weights
+from optmi.inequalities.sample.weights import Draws, Weights
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, Rows
+from optmi.inputs.limits import MAX_TRACED_MOMENTS
 from optmi.moments.function import MomentFunction, plain_theta
+from optmi.moments.tape import Untraceable
+from optmi.moments.trace import trace_moments
 
 
 class Estimator:
@@ -37,14 +41,37 @@ class Preliminary(Sample):
 
     def __init__(self, function: MomentFunction, weights: Weights, estimator: Estimator) -> None:
         super().__init__(function, weights, "each resample makes its own preliminary estimate")
-        self._estimator = estimator
+        self._estimator, self._corner = estimator, self.box.clip(np.zeros(len(self.box.free)))
+        self._linear = False
+        if not estimator.uses_theta and len(self.names) <= MAX_TRACED_MOMENTS:
+            with contextlib.suppress(Untraceable):
+                basis = trace_moments(function, self._corner, self.box.probes(4)).basis
+                self._linear, self.smooth = basis.affine, basis.smooth
 
     def at(self, point: Array) -> Snapshot:
-        estimates = self._estimates(point) if self._estimator.uses_theta else self._estimates_free_of_theta
-        mean, resampled = self._rows(point).mean(axis=0), np.empty((self.units.draws, self.declared))
-        unseen = self.weights.unseen[:, : self.declared]
         if self.box.excludes(point) and not np.isfinite(self.function.rows(point, finite=False)).all():
             return super().at(point)
+        mean = self._rows(point).mean(axis=0)
+        if self._plane is None:
+            resampled = self._resampled(point)
+        else:
+            resampled = self._plane[0] + np.tensordot(point - self._corner, self._plane[1], 1)
+        return PreliminarySnapshot(
+            self, point, self._both_signs(mean[None])[0], self._both_signs(resampled - mean).T
+        )
+
+    @property
+    def work(self) -> int:
+        """A call of the user's function takes about as long as a million products."""
+        return self.units.draws * (len(self.names) if self._plane else 10**6)
+
+    def _resampled(self, point: Array) -> Array:
+        """(draws, moments): each resample's means, under its own estimate."""
+        estimates = self._estimates(point) if self._estimator.uses_theta else self._estimates_free_of_theta
+        resampled, unseen = (
+            np.empty((self.units.draws, self.declared)),
+            self.weights.unseen[:, : self.declared],
+        )
         for draws, weights in self.weights.chunks():
             for draw, shares in enumerate(weights, draws.start):
                 rows = self.function.rows(point, estimates[draw], finite=False)
@@ -55,9 +82,24 @@ class Preliminary(Sample):
                 f"The moment {self.names[j]!r} is not finite under the preliminary estimate of resample {draw}, "
                 f"{estimates[draw]!r}. Make the estimator return a usable value for every resample."
             )
-        return PreliminarySnapshot(
-            self, point, self._both_signs(mean[None])[0], self._both_signs(resampled - mean).T
-        )
+        return resampled
+
+    @cached_property
+    def _plane(self) -> tuple[Array, Array] | None:
+        """If the moments are linear in theta: ``_resampled`` at a corner, and its slope in each parameter.
+
+        The trace shows that under the sample's estimate, and one more theta checks it under every other.
+        """
+        box, corner = self.box, self._corner
+        if not (self._linear and box.free):
+            return None
+        steps = np.where(corner > box.centre, box.lower, box.upper) - corner
+        level = self._resampled(corner)
+        slopes = np.array([(self._resampled(corner + step) - level) / step.sum() for step in np.diag(steps)])
+        probe = box.spread(2)[1]
+        missed = self._resampled(probe) - level - np.tensordot(probe - corner, slopes, 1)
+        size = np.abs(level) + np.tensordot(np.abs(steps), np.abs(slopes), 1)
+        return (level, slopes) if (np.abs(missed) <= 1e3 * CONSTANT * size.max(axis=0)).all() else None
 
     @cached_property
     def _estimates_free_of_theta(self) -> list[Any]:
@@ -88,5 +130,5 @@ class PreliminarySnapshot(Snapshot):
     def shares_correlation(self) -> bool:
         return True
 
-    def _sums(self) -> tuple[Array, Array]:
-        return self._shifts, np.ones_like(self._shifts)
+    def _sums(self, draws: Draws) -> tuple[Array, Array]:
+        return self._shifts[:, draws], np.ones_like(self._shifts[:, draws])

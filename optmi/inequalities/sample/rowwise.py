@@ -90,7 +90,7 @@ class Rowwise(Sample):
     def params(self, at: Snapshot, frame: Frame, step: Step, draw: int | None, resample: bool) -> Params:
         if not resample:
             return {}
-        share = self.weights.sample if draw is None else self.weights.one(draw)
+        share = self.weights.sample if draw is None else self.weights.of(np.array([draw]))[0]
         shift = share @ at.scores
         return {
             "share": share,

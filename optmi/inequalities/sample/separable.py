@@ -20,9 +20,11 @@ from optmi.inequalities.sample.snapshot import (
     CONSTANT_IN_RESAMPLE,
     RowSnapshot,
     Snapshot,
+    resampled,
     squarable,
+    standardised,
 )
-from optmi.inequalities.sample.weights import Weights
+from optmi.inequalities.sample.weights import Draws, Weights
 from optmi.inputs.checks import Array
 from optmi.inputs.limits import MAX_COVARIANCE_CELLS, MAX_SEPARABLE_RANK, MAX_SEPARABLE_TERMS
 from optmi.moments.basis import Basis
@@ -94,7 +96,7 @@ class Separable(Sample):
 
     def at(self, point: Array) -> Snapshot:
         level, sd, spread, precise = self._evaluate(point)
-        if not precise:
+        if not (precise and self.products_fit):
             # Plain evaluation either has the value, or says which moment and row lack one.
             return self._from_rows(point)
         if self.additive:
@@ -112,6 +114,33 @@ class Separable(Sample):
         level[~precise], sd[~precise] = super().summaries(points[~precise])
         return level, sd
 
+    def resampled_means(self, points: Array, draw: int) -> Array:
+        level, sd, spread, precise = self._evaluate(points.T)
+        if not precise.all():
+            return super().resampled_means(points, draw)
+        means, covariances = self._of_draw(draw)
+        if spread is None:
+            shift, variance = means, covariances[:, 0]
+        else:
+            direction = spread / np.where(sd > 0, sd, np.inf)[:, None]
+            shift, variance = (
+                (means[:, None] @ direction)[:, 0],
+                (direction * (covariances @ direction)).sum(axis=1),
+            )
+        mean = standardised(level, sd)
+        return np.concatenate([mean, resampled(mean, shift, variance)]).T
+
+    @property
+    def products_fit(self) -> bool:
+        """Whether the ``cross_products`` of all the draws may be kept."""
+        k, rank, _ = self.spread.shape
+        return k * rank * rank * self.units.draws <= MAX_COVARIANCE_CELLS
+
+    @property
+    def work(self) -> int:
+        k, rank, _ = self.spread.shape
+        return k * rank * rank * self.units.draws if self.products_fit else super().work
+
     def always_constant(self) -> NDArray[np.bool_]:
         return self._fixed & self._constant
 
@@ -122,8 +151,11 @@ class Separable(Sample):
     def cross_products(self) -> tuple[Array, Array]:
         """The scores' means (k, rank, draws) and covariances (k, rank, rank, draws) in every resample."""
         groups, k, rank = self.scores.shape
-        mean, second = np.empty((k, rank, self.units.draws)), np.empty((k, rank, rank, self.units.draws))
-        for draws, weights in self.weights.chunks(keep=False):
+        mean, second = (
+            np.empty((k, rank, self.units.draws)),
+            np.empty((k, self.units.draws, rank, rank)).transpose(0, 2, 3, 1),
+        )
+        for draws, weights in self.weights.chunks():
             mean[..., draws] = (self.scores.reshape(groups, -1).T @ weights.T).reshape(k, rank, -1)
             for a in range(rank):
                 products = self._products(a)
@@ -148,7 +180,7 @@ class Separable(Sample):
                 list(spread), initialize=spread, doc="its squares sum to the variance"
             )
 
-        def standardised(m: Any, name: str) -> Any:
+        def over_sd(m: Any, name: str) -> Any:
             j = names.index(name)
             if self._fixed[j]:
                 return m.level[name]
@@ -156,7 +188,7 @@ class Separable(Sample):
                 sum(m.spread[name, a] ** 2 for a in range(self.ranks[j])) + _FLOOR
             )
 
-        model.mean = pyo.Expression(model.moments, rule=standardised)
+        model.mean = pyo.Expression(model.moments, rule=over_sd)
 
     def declare_resample(self, model: Any) -> None:
         model.ranks = pyo.RangeSet(0, self.spread.shape[1] - 1)
@@ -169,7 +201,7 @@ class Separable(Sample):
                 model.moments, model.ranks, model.ranks, doc="the scores', in the resample"
             )
 
-        def standardised(m: Any, name: str) -> Any:
+        def over_sd(m: Any, name: str) -> Any:
             j = self.names.index(name)
             if self._fixed[j]:
                 return m.stretch[name] * (m.mean[name] + m.shift[name, 0])
@@ -181,7 +213,7 @@ class Separable(Sample):
             )
             return mean / pyo.sqrt(sum(rows) + _FLOOR)
 
-        model.resampled_mean = pyo.Expression(model.moments, rule=standardised)
+        model.resampled_mean = pyo.Expression(model.moments, rule=over_sd)
 
     def params(self, at: Snapshot, frame: Frame, step: Step, draw: int | None, resample: bool) -> Params:
         if not resample:
@@ -192,12 +224,20 @@ class Separable(Sample):
             return {"shift": shift[:, draw], "stretch": 1 / ratio[:, draw]}
         mean, covariance = np.zeros((k, rank)), np.tile(np.eye(rank), (k, 1, 1))
         if draw is not None:
-            mean, resampled = (part[..., draw] for part in self.cross_products)
-            varies = resampled.trace(axis1=1, axis2=2) > CONSTANT_IN_RESAMPLE * (1 + (mean**2).sum(axis=1))
+            mean, drawn = self._of_draw(draw)
+            varies = drawn.trace(axis1=1, axis2=2) > CONSTANT_IN_RESAMPLE * (1 + (mean**2).sum(axis=1))
             # Rounding must not leave it indefinite.
-            covariance[varies] = resampled[varies] + 1e-14 * np.eye(rank)
+            covariance[varies] = drawn[varies] + 1e-14 * np.eye(rank)
         params = {"shift": mean, "stretch": np.where(self._fixed, covariance[:, 0, 0], 1.0) ** -0.5}
         return params if self.additive else params | {"covariance": covariance}
+
+    def _of_draw(self, draw: int) -> tuple[Array, Array]:
+        """``cross_products`` of one draw."""
+        if self.products_fit:
+            return self.cross_products[0][..., draw], self.cross_products[1][..., draw]
+        weights, scores = self.weights.of(np.array([draw]))[0], self.scores.transpose(1, 2, 0)
+        mean = scores @ weights
+        return mean, (scores * weights) @ scores.mT - mean[:, :, None] * mean[:, None]
 
     def _evaluate(self, point: Array) -> tuple[Array, Array, Array | None, Any]:
         """Means, standard deviations, spreads, and whether all are precise, at a point or at each column of one."""
@@ -245,15 +285,11 @@ class SeparableSnapshot(Snapshot):
     def scores(self) -> Array:
         return np.einsum("ijr,jr->ij", self._sample.scores, self._direction)
 
-    def _sums(self) -> tuple[Array, Array]:
-        mean, covariance = self._sample.cross_products
-        u, (k, rank, draws) = self._direction, mean.shape
+    def _sums(self, draws: Draws) -> tuple[Array, Array]:
+        mean, covariance = (part[..., draws] for part in self._sample.cross_products)
+        u, (k, rank, count) = self._direction, mean.shape
         pairs = (u[:, :, None] * u[:, None]).reshape(k, 1, -1)
-        return (u[:, None] @ mean)[:, 0], (pairs @ covariance.reshape(k, rank * rank, draws))[:, 0]
-
-    def _one(self, draw: int) -> tuple[Array, Array]:
-        (mean, covariance), u = self._sample.cross_products, self._direction
-        return (mean[..., draw] * u).sum(axis=1), np.einsum("jab,ja,jb->j", covariance[..., draw], u, u)
+        return (u[:, None] @ mean)[:, 0], (pairs @ covariance.reshape(k, rank * rank, count))[:, 0]
 
 
 def _same_at_every_theta(name: str) -> Any:
@@ -282,7 +318,3 @@ class AdditiveSnapshot(SeparableSnapshot):
         found = slope * self.t[:, None]
         found += level
         return found
-
-    def resampled_mean(self, draw: int) -> Array:
-        shift, ratio, _ = self.resamples
-        return (self.mean + shift[:, draw]) / ratio[:, draw]

@@ -6,15 +6,23 @@ from functools import cached_property, lru_cache, reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from optmi.inequalities.sample.weights import Weights
+from optmi.inequalities.sample.weights import Draws, Weights
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
 
 CONSTANT = 1e-13  # a standard deviation this small beside the moment's own size is rounding
 CONSTANT_IN_RESAMPLE = 1e-12  # the same for a resample's variance, as a share of the sample's
 CELLS = 1 << 21
+EVERY = slice(None)
 # Stands for infinity as a constant moment's standardised mean, so that differences stay numbers.
 CERTAIN = 1e6
+
+
+def resampled(mean: Array, shift: Array, variance: Array) -> Array:
+    """A resample's standardised mean. If the moment is constant there, it takes the sample's standard deviation."""
+    return (mean + shift) / np.sqrt(
+        np.where(variance <= CONSTANT_IN_RESAMPLE * (1 + shift**2), 1.0, variance)
+    )
 
 
 def standardised(level: Array, sd: Array) -> Array:
@@ -31,7 +39,10 @@ class Snapshot:
         t: The same, times root n.
         degenerate: Whether some moment is constant here.
         impossible: Whether one is constant and negative, so that every test rejects.
+        draws: Which of the draws it has.
     """
+
+    draws: Draws = EVERY
 
     def __init__(
         self, point: Array, weights: Weights, mean: Array, sd: Array, constant: NDArray[np.bool_]
@@ -64,7 +75,7 @@ class Snapshot:
     def resamples(self) -> tuple[Array, Array, NDArray[np.bool_]]:
         """Each resample's mean less the sample's, and its standard deviation, both in the sample's standard
         deviations; and where a moment is constant in a resample, and so takes the sample's."""
-        shift, variance = self._sums()
+        shift, variance = self._sums(EVERY)
         if self.weights.units.normal:
             variance = np.ones_like(shift)
         constant = variance <= CONSTANT_IN_RESAMPLE * (1 + shift * shift)
@@ -98,12 +109,9 @@ class Snapshot:
         found /= ratio
         return found
 
-    def resampled_mean(self, draw: int) -> Array:
-        """One resample's means over its standard deviations."""
-        shift, variance = self._one(draw)
-        return (self.mean + shift) / np.sqrt(
-            np.where(variance <= CONSTANT_IN_RESAMPLE * (1 + shift**2), 1.0, variance)
-        )
+    def only(self, draws: Rows) -> "Snapshot":
+        """The same with a few of the draws, which costs far less."""
+        return _SomeDraws(self, draws)
 
     @property
     def shares_correlation(self) -> bool:
@@ -143,11 +151,23 @@ class Snapshot:
     def _shift(self) -> Array:
         return self.resamples[0]
 
-    def _sums(self) -> tuple[Array, Array]:
+    def _sums(self, draws: Draws) -> tuple[Array, Array]:
+        """Some resamples' ``shift``, and their variance over the sample's."""
         raise NotImplementedError
 
-    def _one(self, draw: int) -> tuple[Array, Array]:
-        raise NotImplementedError
+
+class _SomeDraws(Snapshot):
+    def __init__(self, whole: Snapshot, draws: Rows) -> None:
+        cached = "resamples", "centred", "studentized", "resampled_line", "resampled_t"
+        vars(self).update({name: each for name, each in vars(whole).items() if name not in cached})
+        self._whole, self.draws = whole, draws
+
+    @cached_property
+    def correlation(self) -> Array:
+        return self._whole.correlation
+
+    def _sums(self, draws: Draws) -> tuple[Array, Array]:
+        return self._whole._sums(self.draws)
 
 
 class RowSnapshot(Snapshot):
@@ -166,14 +186,10 @@ class RowSnapshot(Snapshot):
     def _shift(self) -> Array:
         return self.weights.sums(self.scores)
 
-    def _sums(self) -> tuple[Array, Array]:
-        shift, squares = np.split(self.weights.sums(np.hstack([self.scores, self.scores**2])), 2)
+    def _sums(self, draws: Draws) -> tuple[Array, Array]:
+        sums = self.weights.sums(np.concatenate([self.scores, self.scores**2], axis=1), draws)
+        shift, squares = sums[: len(self.t)], sums[len(self.t) :]
         return shift, squares - shift * shift
-
-    def _one(self, draw: int) -> tuple[Array, Array]:
-        weights = self.weights.one(draw)
-        shift = weights @ self.scores
-        return shift, weights @ self.scores**2 - shift * shift
 
 
 def _root_mean_square(columns: Array, shares: Array) -> Array:

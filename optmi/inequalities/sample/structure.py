@@ -12,14 +12,13 @@ from optmi.moments.trace import Trace
 
 def represent(function: MomentFunction, trace: Trace, of_units: Weights) -> Sample:
     """A separable sample if the moments allow it, then a row-wise one, and past that size a numerical one."""
-    units = of_units.units
-    matrices = [units.average(matrix) for matrix in trace.coefficients]
+    matrices = [of_units.units.average(matrix) for matrix in trace.coefficients]
     first, groups = distinct_rows(matrices)
     weights, matrices = of_units.grouped(groups), [matrix[first] for matrix in matrices]
     factors = []
     for matrix, unseen in zip(matrices, weights.unseen.T):
         found = separable.factorise(matrix, weights.sample, unseen)
-        if found is None or len(found[2]) ** 2 * len(matrices) * units.draws > MAX_COVARIANCE_CELLS:
+        if found is None or found[1].size * len(matrices) > MAX_COVARIANCE_CELLS:
             break
         factors.append(found)
     else:
@@ -29,4 +28,4 @@ def represent(function: MomentFunction, trace: Trace, of_units: Weights) -> Samp
         return rowwise.Rowwise(function, weights, trace.basis, matrices, first)
     reason = f"its distinct rows need {entries:,} coefficients, past the limit of {MAX_ROWWISE_ENTRIES:,}"
     warn(f"The moment function is solved numerically, because {reason}.")
-    return Sample(function, of_units, reason)
+    return Sample(function, of_units, reason, trace.basis.smooth)

@@ -20,7 +20,7 @@ class Statistic:
         sums_squares: Whether it is at least the sum of all the squared violations, and not of the largest alone.
         stand_in: A search softens selection in (sum of weight * violation ** stand_in) ** (power / stand_in).
             It is even, and the higher it is, the more the largest violations count.
-        is_stand_in: Whether that is the statistic itself when the weights are 1.
+        weights: What each t is multiplied by, as a column.
     """
 
     name: str
@@ -31,7 +31,7 @@ class Statistic:
     whitened = False
     sums_squares = False
     stand_in = 2
-    is_stand_in = False
+    weights: Array | float = 1.0
 
     def value(self, t: Array, equalities: int) -> Array:
         """The statistic of uncorrelated t values.
@@ -40,6 +40,10 @@ class Statistic:
         +inf has been left out by moment selection.
         """
         raise NotImplementedError
+
+    def counted(self, t: Array, equalities: int) -> Any:
+        """For a sum of squares: which of the t values are in it."""
+        return violations(t, equalities) > 0
 
     def rows(self, m: Any, inequalities: list[Any], equalities: list[Any]) -> list[Any]:
         """Pyomo expressions in these t values, whose largest is the statistic. It may add components to ``m``."""

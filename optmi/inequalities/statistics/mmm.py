@@ -12,7 +12,7 @@ class MMM(Statistic):
     """The sum of the squared violations."""
 
     name = "mmm"
-    is_stand_in = sums_squares = True
+    sums_squares = True
 
     def value(self, t: Array, equalities: int) -> Array:
         found = violations(t, equalities)

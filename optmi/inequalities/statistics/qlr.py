@@ -16,7 +16,7 @@ class QLR(MMM):
 
     name = "qlr"
     correlated = whitened = True
-    is_stand_in = sums_squares = False
+    sums_squares = False
 
     def rows(self, m: Any, inequalities: list[Any], equalities: list[Any]) -> list[Any]:
         """It is the least |y|^2 with t - root y >= 0, where root root' is the correlation matrix."""

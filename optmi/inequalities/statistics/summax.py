@@ -23,6 +23,11 @@ class SumMax(Statistic):
         squares, p = violations(t, equalities) ** 2, len(t) - equalities
         return np.sort(squares[:p], axis=0)[-self.terms :].sum(axis=0) + squares[p:].sum(axis=0)
 
+    def counted(self, t: Array, equalities: int) -> Any:
+        counted = super().counted(t, equalities)
+        counted[np.argsort(t[: len(t) - equalities])[self.terms :]] = False
+        return counted
+
     def rows(self, m: Any, inequalities: list[Any], equalities: list[Any]) -> list[Any]:
         """That sum is the least, over a cut, of ``terms`` times the cut plus what lies above it."""
         if len(inequalities) <= self.terms:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from optmi.inequalities.method import IOTA
+from optmi.inequalities.spreads import IOTA
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
 from optmi.resampling.draws import quantile

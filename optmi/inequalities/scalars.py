@@ -96,17 +96,6 @@ class Scalars:
     def affine(self) -> bool:
         return isinstance(self.trace, Trace) and self.trace.basis.affine
 
-    def sizes(self, frame: Frame, point: Array, step: float) -> Array:
-        """How much each moves when theta moves by ``step`` local units: the scale at which a solver should see it."""
-        level, stencil = self(point), Stencil(frame, point, step)
-        moves = np.nan_to_num(
-            np.array([self(each) - level for each in stencil.points]).reshape(-1, len(level))
-        )
-        largest = np.abs(moves).max(axis=0, initial=0.0)
-        return np.where(
-            (largest > 0) & (largest < 1e300), largest, np.abs(np.nan_to_num(level)) + (level == 0)
-        )
-
     def declare(self, model: Any) -> Any:
         """Add the Expression ``model.<kind>``, and return it."""
         index = pyo.Set(initialize=self.names)
@@ -121,7 +110,7 @@ class Scalars:
         model.add_component(self.kind, expression)
         return expression
 
-    def params(self, frame: Frame, point: Array, step: Array | float) -> dict[str, Any]:
+    def params(self, frame: Frame, point: Array, step: float) -> dict[str, Any]:
         if not self.reason:
             return {}
         stencil = Stencil(frame, point, step)

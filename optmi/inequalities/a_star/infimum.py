@@ -1,0 +1,119 @@
+"""Each draw's A*, searched only as far as a question turns on it.
+
+A draw's branches are searched in the order of their floors, each from the survey's best point for it. So what a draw has
+after some number of them depends on nothing else, and no answer depends on what was asked before.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optmi.inequalities.a_star.draw import GAIN, Attained, DrawSearch, Task
+from optmi.inequalities.a_star.survey import Survey
+from optmi.inputs.checks import Array
+from optmi.resampling.draws import chunks, generator, quantile
+from optmi.resampling.parallel import Workers
+from optmi.solvers.log import SolveLog
+
+DRAWS_PER_TASK = 32  # about a tenth of a second, far more than it costs to send
+
+
+@dataclass(frozen=True, eq=False)
+class Infima:
+    """Each draw's A*, with the solves behind them.
+
+    Attributes:
+        floors: About what each would be at least, were its other branches searched.
+        lowest: The values, but with each unfinished draw at the floor of all its branches.
+    """
+
+    attained: Sequence[Attained]
+    values: Array
+    floors: Array
+    lowest: Array
+    log: SolveLog
+
+    @property
+    def unfinished(self) -> int:
+        return sum(each.unfinished for each in self.attained)
+
+
+class Infimum:
+    """One A* problem, with the branches that have been searched so far."""
+
+    def __init__(self, survey: Survey, search: DrawSearch, workers: Workers, effort: int) -> None:
+        self.survey, self.search, self._workers, self._effort = survey, search, workers, effort
+        self._order = np.argsort(floors := survey.floors, axis=0, kind="stable")
+        self._floors = np.vstack(
+            [np.take_along_axis(floors, self._order, 0), np.full(floors.shape[1], np.inf)]
+        )
+        # For each draw, what it has after each number of branches.
+        self._after = [[(survey.attained(draw), SolveLog())] for draw in range(floors.shape[1])]
+
+    @cached_property
+    def every(self) -> Infima:
+        """With every draw searched."""
+        return self.where(lambda found: np.ones(len(found.values), dtype=bool))
+
+    def around(self, alphas: Sequence[float], level: float = -np.inf) -> Infima:
+        """As good as ``every`` for the quantiles of -A* at ``1 - alphas``, and for which draws are above ``level``."""
+
+        def straddles(found: Infima) -> NDArray[np.bool_]:
+            cuts = np.array([level, *(-quantile(-found.values, alpha) for alpha in alphas)])[:, None]
+            return np.asarray(((found.floors < cuts) & (cuts <= found.values)).any(axis=0))
+
+        return self.where(straddles)
+
+    def where(self, matters: Callable[[Infima], NDArray[np.bool_]]) -> Infima:
+        """With branches searched until no draw that they could lower ``matters``."""
+        done, log = np.zeros(len(self._after), dtype=np.intp), SolveLog() + self.survey.log
+        while True:
+            found = self._infima(done, log)
+            wanted = np.flatnonzero((found.floors < found.values - GAIN) & matters(found))
+            if not (wanted.size and self.search.space.box.free):
+                return found
+            # The lowest floors go first, since each may move a quantile and so spare others.
+            wanted = wanted[np.argsort(found.floors[wanted], kind="stable")][
+                : 2 * DRAWS_PER_TASK + done.sum() // 2
+            ]
+            self._search_next([draw for draw in wanted.tolist() if len(self._after[draw]) == done[draw] + 1])
+            done[wanted] += 1
+            for draw in wanted:
+                log.absorb(self._after[draw][done[draw]][1])
+
+    def _infima(self, done: NDArray[np.intp], log: SolveLog) -> Infima:
+        attained = [after[count][0] for after, count in zip(self._after, done.tolist())]
+        values, floors = np.array([each.value for each in attained]), self._floors[done, np.arange(len(done))]
+        lowest = np.where([each.unfinished for each in attained], np.minimum(values, self._floors[0]), values)
+        return Infima(attained, values, np.minimum(floors, values), lowest, log)
+
+    def _search_next(self, draws: list[int]) -> None:
+        """One more branch of each of these draws."""
+        tasks = sorted(map(self._next_task, draws), key=lambda task: task.starts[0].tolist())
+        runs = [tasks[run.start : run.stop] for run in chunks(len(tasks), DRAWS_PER_TASK)]
+        for run, found in zip(
+            runs, self._workers.map(self.search, runs, self.search.definition.name, _restored)
+        ):
+            for task, outcome in zip(run, found):
+                self._after[task.draw].append(outcome)
+
+    def _next_task(self, draw: int) -> Task:
+        """A higher effort adds starts at random points of the survey."""
+        survey, done = self.survey, self._after[draw]
+        branch = int(self._order[len(done) - 1, draw])
+        starts = [survey.start(branch, draw)]
+        if self._effort > 1:
+            starts += list(
+                generator(self.search.space.seed, f"branch {branch}", draw).choice(
+                    survey.points, self._effort - 1
+                )
+            )
+        return Task(draw, branch, np.array(starts), done[-1][0])
+
+
+def _restored(plain: list[Any]) -> list[tuple[Attained, SolveLog]]:
+    return [(Attained(*fields), log) for fields, log in plain]

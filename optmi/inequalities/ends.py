@@ -1,0 +1,238 @@
+"""The ends of one test's confidence set, (4.27) of Andrews and Kwon (2022), as an objective for the search.
+
+A search cools the selection of moments in stages. It then keeps one selection, and renews the critical value until the
+exact test accepts. Which moments are selected is a discrete choice, so a set has many local ends.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from optmi.formulations.aids.every_end import PRICE, elastic_node
+from optmi.formulations.projection import TestModel
+from optmi.inequalities.held import HeldTest, Selection
+from optmi.inequalities.method import Method
+from optmi.inequalities.sample.snapshot import Snapshot
+from optmi.inequalities.scalars import Scalars
+from optmi.inequalities.space import Lines, Program, Space
+from optmi.inputs.checks import Array
+from optmi.search import sampling
+from optmi.search.ends import Aims, Ends, Side
+from optmi.search.minimise import Search
+from optmi.search.trust_region import COARSE, FINE, Descent, Local, TrustRegion
+from optmi.solvers.log import SolveLog
+
+COOLING = 0.6, 0.2  # temperatures, in standard errors
+SCATTER = 0.3  # of the extent: how far a start lies from a minimum of the index
+RENEWALS = 8
+ROUGH = 10 * COARSE  # the tolerance while cooling
+NOISIEST = 1 / 3  # the chance that a detour takes the noisiest moment, or failing that the next
+SWITCHES, SWITCH_ROOM = 24, 4.0  # moments that are let go or taken in, and from how many standard errors away
+
+
+class ConfidenceSet(Ends):
+    """``minima`` are those of the index, around which the set lies. The first is the best."""
+
+    def __init__(self, method: Method, space: Space, region: TrustRegion, aims: Aims, minima: Array) -> None:
+        super().__init__(method.label, space.frame, region.extent, space.seed, aims, 1 / space.root_n)
+        self.method, self.space, self.region, self.minima = method, space, region, minima
+        self.trials = space.affordable(self.trials, space.sample.work)
+        self.homes = minima  # those that the test accepts, once that is known
+        self.targets = Scalars.of_targets(aims.extra, space.box)
+        names, split = (
+            [space.sample.names[j] for j in method.columns],
+            len(method.columns) - method.equalities,
+        )
+        self.test = TestModel(
+            method.statistic.rows, names[:split], names[split:], method.offset, method.relative
+        )
+        self.node = partial(elastic_node, space, self.targets.declare, self.test)
+        self._program = Program("projection", self.node, space, method.setting.solvers)
+
+    def violation(self, point: Array, log: SolveLog) -> float:
+        held = self.hold(point, log)
+        if held is None or self.space.shortfall(point):
+            return np.inf
+        return 0.0 if self.method.holds(held.at) and self.method.has_verdict(held.at) else held.violation
+
+    def allows(self, point: Array, log: SolveLog) -> bool:
+        at = None if self.space.shortfall(point) else self.space.sample.look(point)
+        return at is not None and self.method.accepts(at, log)
+
+    def promise(self, points: Array) -> Array:
+        """The length of the violations, in standard errors."""
+        t = self.space.root_n * self.space.sample.means(points) + self.method.offset
+        return np.nan_to_num(np.linalg.norm(np.minimum(t, 0.0), axis=1), nan=np.inf)
+
+    def hold(self, point: Array, log: SolveLog, drifts: bool = True) -> HeldTest | None:
+        at = self.space.sample.look(point)
+        return None if at is None or at.impossible else HeldTest(self.method, self.space, at, log, drifts)
+
+    def start(self, side: Side, number: int, random: np.random.Generator) -> Array:
+        """Near the best minimum, or in every other search near one of the accepted ones that lie farthest out."""
+        ranked = sorted(self.homes, key=partial(self.value, side))
+        centre = ranked[number // 4 % len(ranked)] if number % 2 else self.homes[0]
+        step = SCATTER * self.extent * random.standard_normal(len(centre))
+        trials = self.frame.move(centre, 0.5 ** np.arange(RENEWALS)[:, None] * step)
+        plausible = self.space.allowed(
+            trials[self.promise(trials) < self.promise(centre[None]) + SWITCH_ROOM]
+        )
+        return plausible[0] if len(plausible) else centre
+
+    def descend(self, search: Search, start: Array) -> bool:
+        drifts = not self.space.costly(self.space.sample.work)
+        here = self.hold(start, search.log, False)
+        if here is None:
+            return False
+        kept = here.selected
+        for stage, temperature in enumerate(COOLING if here.guide.selects else ()):
+            search.score(here.at.point, here.violation)
+            limits = partial(here.softened, temperature=temperature)
+            if not stage and search.number % 2 + self.method.relative:
+                start = self._detour(search, here, limits)
+            start = self._descend(search, limits, start, ROUGH).point
+            here = self.hold(start, search.log, drifts) or here
+            kept = here.room >= -temperature
+        return self._settle(search, here, kept, COARSE) or (
+            self.space.sample.smooth and search.best is not None
+        )
+
+    def neighbours(self, search: Search, start: Array) -> bool:
+        """Take in each moment that is within reach of being selected, and let go of each that only just is."""
+        here, tried = self.hold(start, search.log), set[int]()
+        if here and search.best is None:
+            self._settle(search, here, here.selected, COARSE)
+            here = None if search.best is None else self.hold(search.best, search.log)
+        while here and here.guide.selects and len(tried) < SWITCHES:
+            close = np.flatnonzero((here.room > -SWITCH_ROOM) & (here.room < 10 * COARSE))
+            untried = [
+                j for j in close[np.argsort(-here.room[close], kind="stable")].tolist() if j not in tried
+            ]
+            if not untried:
+                break
+            tried.add(untried[0])
+            self._settle(
+                search, here, here.selected ^ (np.arange(len(here.room)) == untried[0]), COARSE, search.value
+            )
+            here = here if here.at.point is search.best else self.hold(search.best, search.log)
+        if here is None:
+            return False
+        for point in sorted(self.minima, key=partial(self.value, search.goal))[:RENEWALS]:
+            if self.value(search.goal, point) < search.value and (there := self.hold(point, search.log)):
+                self._settle(search, there, there.room > -1, COARSE, search.value)
+        here = here if here.at.point is search.best else self.hold(search.best, search.log)
+        # A quantile that moves with theta is too ragged for many digits, except along a line.
+        exact = self.space.sample.additive or len(start) == 1 or not self.method.simulated
+        finished = self._settle(search, here, here.selected, FINE if exact else COARSE)
+        self.look_beyond(search, self.space.affordable(16, self.space.sample.work * 100))
+        return finished
+
+    def _descend(
+        self,
+        search: Search,
+        limits: Callable[[Lines], tuple[Array, Array | None]],
+        start: Array,
+        tolerance: float,
+        ceiling: float = np.inf,
+    ) -> Descent:
+        model = partial(self.model, search.goal, limits)
+        return self.region.descend(
+            model, start, tolerance, search.log, self.scaled(search.goal, ceiling), search.memory
+        )
+
+    def model(
+        self, side: Side, limits: Callable[[Lines], tuple[Array, Array | None]], point: Array
+    ) -> Local | None:
+        lines, row = self.space.lines(point), self.row(side, point)
+        return Local(point, row[None], *limits(lines)) if lines and np.isfinite(row[0]) else None
+
+    def _detour(
+        self, search: Search, here: HeldTest, limits: Callable[[Lines], tuple[Array, Array | None]]
+    ) -> Array:
+        """Make one moment as violated as the set allows, on the way to the end.
+
+        A slack moment then comes to be selected. Under SPUR1 a noisy one comes to be the worst, which selects many more.
+        No small step leads there.
+        """
+        at, random = here.at, search.random
+        if self.method.relative:
+            noisiest = np.argsort(
+                np.quantile(at.resampled_t, self.method.alpha / 5, axis=1) - at.t, kind="stable"
+            )
+            moment = noisiest[(random.geometric(NOISIEST) - 1) % len(noisiest)]
+        else:
+            moment = random.choice(np.flatnonzero(~here.selected) if not here.selected.all() else len(at.t))
+
+        def model(point: Array) -> Local | None:
+            lines, row = self.space.lines(point), self.row(search.goal, point)
+            if lines is None or not np.isfinite(row[0]):
+                return None
+            return Local(point, (lines.t[moment] + pull * row)[None], *limits(lines))
+
+        pull = random.random() / 2
+        return self.region.descend(model, at.point, 3 * ROUGH, search.log, memory=search.memory).point
+
+    def _settle(
+        self, search: Search, here: HeldTest, kept: Selection, tolerance: float, ceiling: float = np.inf
+    ) -> bool:
+        """Descend with some moments kept selected, and renew the test where that ends, until it accepts there.
+
+        Return whether that came to rest. It gives up on a descent that does not get below ``ceiling``.
+        """
+        side, margin, share, last = search.goal, 0.0, 1.0, 0 * here.at.point
+        inside = None if search.score(here.at.point, here.violation) else here.at.point
+        start, outside = (
+            self._program.improved(here.at.point, partial(self._params, side, here), search.log),
+            None,
+        )
+        for _ in range(RENEWALS):
+            limits = partial(_inside, margin, partial(here.keeping, kept=kept, value=here.value_of(kept)))
+            found = self._descend(search, limits, start, tolerance, ceiling)
+            if self.value(side, found.point) >= ceiling:
+                return True
+            move = self.frame.inverse @ (found.point - here.at.point) / self.extent
+            share, last = (
+                share / 2 if move @ last < 0 else min(2 * share, 1.0),
+                move,
+            )  # one that turns back has overshot
+            start = found.point if share == 1 else here.at.point + share * (found.point - here.at.point)
+            there = self.hold(start, search.log, here.drifts)
+            if there is None:
+                outside = start
+                break
+            gain = abs(self.scaled(side, self.value(side, here.at.point)) - found.value) / (
+                1 + abs(found.value)
+            )
+            kept = there.selected | (kept if found.violation < COARSE else False)
+            missed = there.missed(kept)
+            if not search.score(start, there.violation):
+                inside, outside, margin = start, None, margin / RENEWALS
+                if -missed < 3 * tolerance or (gain < tolerance and margin < tolerance):
+                    return self.space.at_rest(found)
+            elif found.violation >= COARSE and ceiling < np.inf:
+                break
+            else:
+                outside, margin = start, max(2 * margin, min(missed / 3, 30 * COARSE), tolerance / 10)
+            here = there
+        inside = self.minima[0] if inside is None and outside is not None and ceiling == np.inf else inside
+        if inside is not None and outside is not None:
+            sampling.bisect(search.allows, inside, outside, RENEWALS)
+        return False
+
+    def _params(self, side: Side, here: HeldTest, at: Snapshot) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Of the paper's program with the selection and the critical value here, for any end."""
+        params, start = here.params(here.verdict[1])
+        weight = (np.arange(len(self.targets.names)) == side.aim) * side.sign / self.units[side.aim]
+        params |= self.targets.params(self.frame, at.point, self.space.step)
+        return params | {"weight": weight, "base": self.targets(at.point), "price": PRICE}, start
+
+
+def _inside(
+    margin: float, limits: Callable[[Lines], tuple[Array, Array | None]], lines: Lines
+) -> tuple[Array, Array | None]:
+    """The same limits, with a margin on those that come from the test."""
+    rows, curvature = limits(lines)
+    rows[: len(rows) - len(lines.limits), 0] += margin
+    return rows, curvature
