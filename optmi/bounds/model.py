@@ -120,9 +120,8 @@ class Bounds(Recorded):
         """(draws, bounds). A draw that fails is an error: leaving it out would hide the noise that made it fail."""
         found, units = [], self._units
         for draw, picked in zip(draws, resampler.indices(draws)):
-            rows = picked if units.codes is None else units.collector[picked].indices
             try:
-                bounds = _evaluate(self._function, self._data.take(rows))
+                bounds = _evaluate(self._function, self._data.take(units.members(picked)))
                 if list(bounds) != list(self._estimates):
                     raise InputError(
                         f"It gave {_listing(bounds)}, and on the data {_listing(self._estimates)}."

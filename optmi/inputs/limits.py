@@ -17,6 +17,7 @@ MIN_ROWS = 5  # with fewer, many resamples have no variance
 MIN_CLUSTERS = 10  # the theory is for many clusters
 MIN_BLOCKS = 5  # with fewer, the resamples repeat each other
 MAX_PARAMETERS = 100  # each has two ends to search, and every search grows with their number
+MAX_LINEAR_PARAMETERS = 500  # for gcc, which has no search. Its programs are dense
 MAX_TRACED_MOMENTS = 1_000  # more are for the tests of many moments, which are faster on arrays
 MAX_ROBUST_MOMENTS = 500  # for the index and SPUR, where each moment is a branch in every draw
 MAX_CORRELATED = 500  # moments, for a test that forms their correlation matrix in every draw

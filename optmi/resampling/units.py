@@ -69,17 +69,21 @@ class Units:
 
     @cached_property
     def averaging(self) -> sparse.csr_array | None:
-        """The matrix that divides each unit's sum by the units' mean size. None where the units are rows."""
+        """The matrix that divides each unit's sum by the units' mean size. None for rows with no weights."""
         share = 1 / self.block_length if self.block_length else self.count / self.rows
-        return None if self.kind == "row" else self._matrix(np.full(self.rows, share))
+        return None if self.kind == "row" and self.weights is None else self.collector * share
 
     def collect(self, values: Any) -> Any:
         """Each unit's weighted sum, from values with the rows on their first axis."""
         return values if self.kind == "row" and self.weights is None else self.collector @ values
 
     def average(self, values: Any) -> Any:
-        """The same without weights, and scaled so that the mean over units is the mean over rows."""
+        """The same, scaled so that the mean over units is the weighted mean over rows."""
         return values if self.averaging is None else self.averaging @ values
+
+    def members(self, picked: Rows) -> Rows:
+        """The rows of some units, such as a resample's."""
+        return picked if self.kind == "row" else self.collector[picked].indices
 
     def _matrix(self, factors: Array) -> sparse.csr_array:
         places = np.arange(self.rows)
@@ -108,6 +112,7 @@ class DrawnUnits(Units):
         seed: Any,
         resamples: Any,
         series: Callable[[], Iterable[Array]] = tuple,
+        weights: Array | None = None,
     ) -> "DrawnUnits":
         """Check a user's options for the draws. ``series`` gives what a default block length is to suit."""
         normal = checks.choice("resampling", resampling, ("bootstrap", "normal", "block")) == "normal"
@@ -119,7 +124,7 @@ class DrawnUnits(Units):
             block_length = _block_length(rows, clusters, resampling, block_length, series)
         units = Units(rows, clusters, None, block_length)
         resampler = Resampler.parse(units.count, draws, seed, resamples, units.kind, size=round(units.n))
-        return cls(rows, clusters, None, block_length, normal, resampler=resampler)
+        return cls(rows, clusters, weights, block_length, normal, resampler=resampler)
 
     @property
     def draws(self) -> int:
