@@ -1,33 +1,43 @@
 """``InequalityFit``: the questions that a researcher asks of a moment inequality model."""
 
+import contextlib
+import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from optmi.errors import InputError
-from optmi.inequalities import cautions, exports, reports
+from optmi.inequalities import cautions, exports, reports, slices
+from optmi.inequalities.gcc.form import LinearForm, NotLinear
+from optmi.inequalities.gcc.test import GCC
 from optmi.inequalities.index import AGREEMENT
 from optmi.inequalities.intervals import Intervals, SeparateIntervals, invert, invert_each
 from optmi.inequalities.methods import registry
+from optmi.inequalities.methods.calibrated import CalibratedProcedure
 from optmi.inequalities.methods.procedure import Procedure, Request
 from optmi.inequalities.methods.spur1 import SPUR1
 from optmi.inequalities.misspecification import Misspecification, at_zero, upper_limits
 from optmi.inequalities.proof.prover import Prover
+from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.searches import Searches
 from optmi.inequalities.settled import Settled
-from optmi.inputs import checks
+from optmi.inputs import checks, vectors
 from optmi.inputs.checks import Array
+from optmi.inputs.limits import MAX_PARAMETERS
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
 from optmi.resampling.draws import quantile
 from optmi.resampling.parallel import one_thread
 from optmi.resampling.units import DrawnUnits
-from optmi.results.projection import Projection
-from optmi.results.summary import figure
+from optmi.results.projection import SIDES, Projection
+from optmi.results.region import Region
+from optmi.results.summary import assignment, figure
 from optmi.results.tests import Reference, TestResult
 from optmi.search.ends import Aims
 from optmi.solvers import catalogue
@@ -36,6 +46,10 @@ from optmi.solvers.log import SolveLog
 
 Targets = Sequence[str] | Mapping[str, Callable[[Mapping[str, Any]], Any]] | None
 Theta = Mapping[str, float] | Sequence[float] | None
+Answer = TypeVar("Answer", TestResult, Projection)
+
+MANY = 5  # free parameters, from which an interval for one of them is much shorter under gcc
+LINEAR = "gcc", "linear-bound"  # the formulations of a linear model
 
 
 class InequalityFit:
@@ -55,9 +69,10 @@ class InequalityFit:
         counts: Named[int],
         without: Callable[..., "InequalityFit"],
         check_functions: Callable[[], None],
+        linear_form: Callable[[], LinearForm],
     ) -> None:
         self._searches, self._box, self._units, self._data_counts = searches, box, units, counts
-        self._without, self._check_functions = without, check_functions
+        self._without, self._check_functions, self._linear_form = without, check_functions, linear_form
         self._procedures: dict[Request, Procedure] = {}
         self._projections: dict[Any, Intervals | SeparateIntervals] = {}
 
@@ -165,6 +180,7 @@ class InequalityFit:
         alpha1: float | None = None,
         second: str = "gms",
         terms: int = 2,
+        targets: Targets = None,
     ) -> TestResult:
         """Test that ``theta`` satisfies the moments or, under SPUR, that it is among the values that come closest.
 
@@ -172,12 +188,15 @@ class InequalityFit:
         the whole level: a test of the model.
 
         Args:
-            theta: A mapping by name, or a sequence in order. Fixed parameters may be left out.
+            theta: A mapping by name, or a sequence in order. A mapping may name only some of the parameters. The
+                test then asks whether ``project`` would accept their values, with any values of the others, and
+                reports the most favourable theta that a search finds.
             method: "spur2" and "spur1" allow for misspecification (Andrews and Kwon, 2022). The others assume a
                 correct model: "gms" (Andrews and Soares, 2010), "rms" (Andrews and Jia, 2012), "pa", which takes
                 every moment to bind, and for very many moments "sn", "sn2s" and "eb2s" (Chernozhukov, Chetverikov
                 and Kato, 2019). "rcc" (Cox and Shi, 2023) needs no draws, and "rsw" (Romano, Shaikh and Wolf, 2014)
-                no threshold. A model with ``conditioning`` takes "gms" or "pa" (Andrews and Shi, 2013).
+                no threshold. "calibrated" and "gcc" are more powerful for some of the parameters: see ``project``. A
+                model with ``conditioning`` takes "gms" or "pa" (Andrews and Shi, 2013).
             statistic: How violations add up. "mmm" sums their squares, "max" takes the largest, and "summax" the few
                 largest. "qlr" and "aqlr" weigh them by their correlations. By default the method's own.
             alpha: The level.
@@ -187,6 +206,8 @@ class InequalityFit:
             second: The test that "spur2" joins with SPUR1, at the level that is left. In place of "gms" it may be "pa",
                 "rms", "sn", "sn2s" or "eb2s", each with its own statistic.
             terms: The number of violations that "summax" adds up.
+            targets: For "gcc", a mapping from a label to a linear function of theta. ``theta`` then gives each
+                label's value.
 
         Returns:
             The decision, with the statistic, the critical value and the p-value.
@@ -206,10 +227,22 @@ class InequalityFit:
             >>> fit.test({"mu": 0.5}).reject, fit.test({"mu": 1.5}, method="gms").reject
             (False, True)
         """
+        options = {"statistic": statistic, "selection": selection, "alpha1": alpha1, "second": second}
+        if self._is_gcc(method, **options):
+            held = self._held(theta, targets)
+            functions = self._box.targets(targets or list(held)) if held else {}
+            with one_thread():
+                return self._noted(self._gcc.test(functions, held, checks.level(alpha)))
+        if targets is not None:
+            raise InputError(
+                "Only gcc tests a function of theta. See whether its interval from project holds the value."
+            )
         if of_the_model := not self._box.free and isinstance(method, str) and method == "spur2":
             method, alpha1, second = checks.choice("second", second, registry.SECOND), None, "gms"
         request = self._request(method, statistic, alpha, selection, alpha1, terms=terms, second=second)
         self._check_functions()
+        if 0 < len(held := self._held(theta)) < len(self._box.free):
+            return self._test_of_some(request, held)
         point = self._point(theta)
         with one_thread():
             at, procedure = self._searches.sample.at(point), self._procedure(request)
@@ -250,8 +283,9 @@ class InequalityFit:
         the interval's width beyond it. Any other end that the searches could not confirm is marked.
 
         Args:
-            method: The test to invert, as in ``test``. Or "calibrated" (Kaido, Molinari and Stoye, 2019), whose
-                intervals are shorter, but each covers only its own target, which must be linear in theta.
+            method: The test to invert, as in ``test``. Under two of them the intervals are shorter, and each covers
+                only its own target: "calibrated" (Kaido, Molinari and Stoye, 2019), and "gcc" (Cox, Shi and Shimizu,
+                2025), which needs no search. It is for moments, constraints and targets that are linear in theta.
             statistic: As in ``test``.
             alpha: One minus the confidence level.
             targets: Parameter names, or a mapping from a label to a function of theta. All parameters by default.
@@ -284,16 +318,57 @@ class InequalityFit:
                    lower  upper
             twice   -0.2    2.1
         """
+        options = {"statistic": statistic, "selection": selection, "alpha1": alpha1, "second": second}
+        if self._is_gcc(method, **options, rho=rho, prove=prove or "auto", budget=budget):
+            with one_thread():
+                return self._noted(self._gcc.project(self._box.targets(targets), checks.level(alpha)))
         request = self._request(method, statistic, alpha, selection, alpha1, rho, terms, second)
-        return self._intervals(request, targets, Prover.parse(prove, budget)).result(self._counts)
+        result = self._intervals(request, targets, Prover.parse(prove, budget)).result(self._counts)
+        return replace(result, notes=result.notes + self._pointer(result)) if method == "spur2" else result
 
-    def identified_set(self, *, targets: Targets = None) -> Projection:
+    def region(
+        self, parameters: Sequence[str], *, method: str = "spur2", alpha: float = 0.05, **options: Any
+    ) -> Region:
+        """The confidence set's shadow on two parameters: their values that ``test`` accepts, with any of the others.
+
+        Args:
+            parameters: The names of two free parameters.
+            method: As in ``project``. Under "calibrated" and "gcc" the region covers just these two, and is smaller.
+            alpha: One minus the confidence level.
+            **options: ``statistic``, ``selection``, ``alpha1``, ``second``, ``terms`` and ``rho``, as in ``project``.
+
+        Returns:
+            The points of a grid in and around the shadow, about 25 to a side. The grid spreads from the ends of the
+            intervals, so it can miss an island that holds none of them.
+
+        Raises:
+            InputError: If there are not two free parameters by those names, or for a reason given in ``project``.
+        """
+        names = list(self._box.targets([parameters] if isinstance(parameters, str) else list(parameters)))
+        if len(names) != 2 or not set(names) <= set(self._box.free):
+            raise InputError(f"A region is of two different free parameters, not of {checks.listing(names)}.")
+        for option in options:
+            checks.choice("option", option, ("statistic", "selection", "alpha1", "second", "terms", "rho"))
+        project = partial(self.project, method=method, alpha=alpha, prove=False, **options)
+        each = project(targets=names)
+        with one_thread():
+            if self._is_gcc(method):
+                look = self._gcc.look(names, alpha)
+            else:
+                request = self._request(method, alpha=alpha, **options)
+                look = partial(slices.look, self._holding(request, names), names)
+            return slices.shadow(look, self._box, each, project, self._searches.options.workers.progress)
+
+    def identified_set(self, *, targets: Targets = None, slack: float | None = None) -> Projection:
         """Estimate each target's range over the thetas that fit best. These are not confidence intervals.
 
         The set is (4.20) of Andrews and Kwon (2022). It is never empty, even if the model is misspecified.
 
         Args:
             targets: As in ``project``.
+            slack: How much worse than the best a theta may fit, in standard errors. By default the fit's ``tau``, which
+                makes the estimate consistent. 0 gives the plug-in set, where the sample's means meet every moment or,
+                if they cannot, come closest.
 
         Returns:
             Each target's range, with the theta behind each end.
@@ -301,12 +376,28 @@ class InequalityFit:
         Raises:
             InputError: If a target is unknown or not finite, or a moment is constant.
         """
-        return self._intervals(registry.SET_ESTIMATE, targets, Prover(False)).result(self._counts)
+        if slack is None:
+            return self._intervals(registry.SET_ESTIMATE, targets, Prover(False)).result(self._counts)
+        self._check_functions()
+        with one_thread():
+            if not checks.non_negative("slack", slack):
+                with contextlib.suppress(NotLinear):
+                    if exact := self._gcc.plug_in(self._box.targets(targets)):
+                        return self._noted(exact)
+                    if len(self._box.free) > MAX_PARAMETERS:
+                        raise InputError(
+                            "No theta meets the sample's means. Use project(method='gcc') for an interval."
+                        )
+            searches = copy.copy(self._searches)  # the best fit is known only to AGREEMENT
+            searches.options = replace(searches.options, tau=max(slack, AGREEMENT))
+            procedure = registry.SET_ESTIMATE.procedure(registry.SET_ESTIMATE, searches)
+            result = invert(procedure, Aims(self._box, targets), Prover(False)).result(self._counts)
+        return result if slack else replace(result, method="Plug-in set")
 
     @property
     def formulations(self) -> tuple[str, ...]:
         """The names that ``formulation`` takes."""
-        return tuple(catalogue.INEQUALITIES)
+        return tuple(name for name in catalogue.INEQUALITIES if name not in LINEAR or self._is_linear)
 
     def formulation(self, name: str, **keywords: Any) -> Formulation:
         """The Pyomo model behind a number, as a copy to read, edit, solve or write.
@@ -315,10 +406,12 @@ class InequalityFit:
             name: "index" or "relaxation" for the estimates; "index-upper", "index-lower" or "spur1" for one draw's
                 infimum; "projection" for one end of an interval, or "node" for it with the unselected moments held
                 out, as in a proof; "qlr" for that statistic, or "profiled-qlr" for that of "rcc"; or "calibration"
-                for one draw of "calibrated".
+                for one draw of "calibrated". A linear model also has "gcc" for that statistic, and "linear-bound" for
+                an end of the plug-in set.
             **keywords: Which one. An infimum takes ``draw`` and ``branch``. An end takes ``target``, ``side``
                 and the options of ``test``. "qlr" takes ``theta`` and ``statistic``. The last two take ``theta``, by
-                default the best fit, and "calibration" also ``target``, ``draw`` and ``rho``.
+                default the best fit, and "calibration" also ``target``, ``draw`` and ``rho``. Those of a linear model
+                take ``target`` and ``side``, and "gcc" a ``value`` in place of that end.
 
         Returns:
             The model, with the Params and the start of the solve that gave the number.
@@ -329,6 +422,13 @@ class InequalityFit:
         catalogue.check(catalogue.INEQUALITIES, name, keywords)
         self._check_functions()
         with one_thread():
+            if name in LINEAR:
+                targets = self._box.targets(exports.one_target(self._box, keywords.get("target"))[2])
+                side, value = (
+                    checks.choice("side", keywords.get("side", "upper"), SIDES),
+                    keywords.get("value"),
+                )
+                return self._gcc.formulation(name, targets, value and checks.number("value", value), side)
             if name in exports.ENDS:
                 return self._end_formulation(name, **keywords)
             if name == "qlr":
@@ -351,8 +451,87 @@ class InequalityFit:
 
     @property
     def _counts(self) -> Named[int]:
-        rare = len(self._searches.sample.rare)
+        return self._counts_of(self._searches.sample)
+
+    def _counts_of(self, sample: Sample) -> Named[int]:
+        rare = len(sample.rare)
         return Named(self._data_counts | ({"moments with few events": rare} if rare else {}), "count")
+
+    @cached_property
+    def _gcc(self) -> GCC:
+        return GCC(
+            self._linear_form(), self._searches.options.solvers, self._searches.options.workers.progress
+        )
+
+    @cached_property
+    def _is_linear(self) -> bool:
+        with contextlib.suppress(NotLinear):
+            return bool(self._gcc)
+        return False
+
+    def _is_gcc(self, method: Any, **options: Any) -> bool:
+        """Whether the method is that one, which takes none of these options."""
+        if checks.choice("method", method, [*registry.METHODS, "gcc"]) != "gcc":
+            return False
+        usual = inspect.signature(self.project).parameters
+        if given := [name for name, value in options.items() if value != usual[name].default]:
+            raise InputError(f"gcc has no option {checks.listing(given)}. Leave it out.")
+        self._check_functions()
+        return True
+
+    def _pointer(self, result: Projection) -> tuple[str, ...]:
+        count = len(self._box.free)
+        if count < MANY or len(result.conf_int()) > 1 or not self._is_linear:
+            return ()
+        return (
+            f"This interval is a projection from all {count} parameters, which enter linearly. If the model is right, "
+            "method='gcc' is made for one of them: its interval is usually much shorter, and needs no search.",
+        )
+
+    def _noted(self, result: Answer) -> Answer:
+        """A result of gcc, with the data behind it."""
+        sample = self._gcc.form.sample
+        counts = self._counts_of(sample)
+        return replace(result, notes=result.notes + reports.notes(sample, counts), counts=counts)
+
+    def _held(self, theta: Theta, targets: Targets = None) -> Named[float]:
+        """The values that a test is asked about: of some ``targets``, or else of some or all of the free parameters."""
+        if targets is not None:
+            labels = list(self._box.targets(targets))
+            if not isinstance(theta, Mapping) or set(theta) != set(labels):
+                raise InputError(
+                    f"With targets, theta must map {checks.listing(labels)} to the value to be tested."
+                )
+            return Named((label, checks.number(f"theta[{label!r}]", theta[label])) for label in labels)
+        box = self._box
+        named = isinstance(theta, Mapping) or (
+            isinstance(theta, pd.Series) and theta.index.dtype.kind not in "iu"
+        )
+        given = vectors.by_element(dict(theta), box.names) if named else {}  # type: ignore[arg-type]
+        if not set(given) - set(box.names).difference(box.free):
+            return Named(zip(box.free, box.point(theta).tolist()))
+        point = box.point(dict(zip(box.free, box.centre)) | given)
+        return Named((name, value) for name, value in zip(box.free, point.tolist()) if name in given)
+
+    def _holding(self, request: Request, names: Sequence[str]) -> Procedure:
+        procedure = self._procedure(request)
+        return procedure.holding(names) if isinstance(procedure, CalibratedProcedure) else procedure
+
+    def _test_of_some(self, request: Request, held: Named[float]) -> TestResult:
+        names, value, log = list(held), np.array([*held.values()]), SolveLog()
+        ends = self._intervals(request, names, Prover()).result(self._counts)
+        with one_thread():
+            procedure = self._holding(request, names)
+            points = slices.most_favourable(procedure, names, value, ends, log)
+            tests = [self._tested(procedure, self._searches.sample.at(point)) for point in points]
+        if not tests:
+            note = "No theta with these values was found that meets the constraints and the moments with no noise."
+            return TestResult(
+                held, procedure.label, request.alpha, np.inf, True, Reference(0.0, 0.0), (note,), solves=log
+            )
+        best = max(tests, key=lambda each: (not each.reject, each.pvalue))
+        note = f"The other parameters are free. Shown is the most favourable theta found: {assignment(best.theta)}."
+        return replace(best, theta=held, notes=(note, *best.notes), solves=best.solves + log)
 
     def _every_upper(self) -> Array:
         with one_thread():

@@ -19,6 +19,7 @@ from optmi.inequalities.conditional.cubes import Cubes, covariates_of
 from optmi.inequalities.conditional.fit import ConditionalFit
 from optmi.inequalities.conditional.sample import ConditionalSample, missing_in_cubes
 from optmi.inequalities.fit import InequalityFit
+from optmi.inequalities.gcc.form import LinearForm
 from optmi.inequalities.rms.tuning import SEARCH
 from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.events import Events, missing_events
@@ -29,9 +30,16 @@ from optmi.inequalities.scalars import Scalars
 from optmi.inequalities.searches import Options, Searches
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
-from optmi.inputs.data import Data, read
+from optmi.inputs.data import Data
 from optmi.inputs.functions import Functions
-from optmi.inputs.limits import MAX_CELLS, MAX_PARAMETERS, MAX_TRACED_MOMENTS, MIN_CLUSTERS, MIN_ROWS
+from optmi.inputs.limits import (
+    MAX_CELLS,
+    MAX_LINEAR_PARAMETERS,
+    MAX_PARAMETERS,
+    MAX_TRACED_MOMENTS,
+    MIN_CLUSTERS,
+    MIN_ROWS,
+)
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
 from optmi.moments.function import MomentFunction, plain_theta
@@ -39,7 +47,7 @@ from optmi.moments.tape import Untraceable
 from optmi.moments.trace import Trace, trace_moments
 from optmi.resampling.checkpoint import Checkpoint
 from optmi.resampling.parallel import Workers
-from optmi.resampling.units import DrawnUnits
+from optmi.resampling.units import DrawnUnits, read_units
 from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice, solver_names
 
@@ -63,6 +71,8 @@ class MomentInequalities:
         equalities: A second function like ``moments``, whose expectations are zero.
         constraints: ``constraints(theta)``: further restrictions on theta, each at least zero.
         cluster: A column's name, or a label for each row. Clusters are then the independent units.
+        obs_weights: A column's name, or a sampling weight for each row. The moments then hold in weighted means, and
+            rows of weight 0 are left out. A ``preliminary`` estimator must apply the weights itself.
         missing: "raise" refuses NaN in a column that is used, and "drop" leaves those rows out.
         preliminary: ``preliminary(w)`` or ``preliminary(w, theta)``: an estimate that each draw makes again.
             ``moments`` and ``equalities`` then take its result as a third argument.
@@ -100,6 +110,7 @@ class MomentInequalities:
         equalities: Callable[..., Any] | None = None,
         constraints: Callable[..., Any] | None = None,
         cluster: Any = None,
+        obs_weights: Any = None,
         missing: str = "raise",
         preliminary: Callable[..., Any] | None = None,
         conditioning: Sequence[str] | str | None = None,
@@ -107,9 +118,9 @@ class MomentInequalities:
         event_size: float | None = None,
     ) -> None:
         box = Box.parse(parameters)
-        if len(box.free) > MAX_PARAMETERS:
+        if len(box.free) > MAX_LINEAR_PARAMETERS:
             raise InputError(
-                f"{len(box.free)} free parameters is past the limit of {MAX_PARAMETERS}. Fix some."
+                f"{len(box.free)} free parameters is past the limit of {MAX_LINEAR_PARAMETERS}. Fix some."
             )
         if conditioning is None and resolution is not None:
             raise InputError("resolution sets the size of the cubes of conditioning=. Pass both, or neither.")
@@ -153,7 +164,10 @@ class MomentInequalities:
                 Cubes.of(covariates, units, len(self.moment_names), resolution) if covariates else None
             )
 
-        self._data = read(data, missing, use)
+        self._data, units, self._counts, *_ = read_units(data, missing, None, obs_weights, use)
+        self._obs_weights = units.weights
+        if self._function.data is not self._data:  # rows of zero weight have been left out
+            use(self._data)
         self._left_out = 0
         self._functions.fix(functools.partial(_values, self._function), self._probes[0])
         self._columns = self._data.split()
@@ -177,7 +191,7 @@ class MomentInequalities:
     def structure(self) -> str:
         """What tracing found: "affine", "additive", "separable", "row-wise", or "numerical" if it failed."""
         self._functions.check()
-        return self._sample(DrawnUnits.parse(self.n, self._clusters, "bootstrap", None, 2, 0, None)).structure
+        return self._sample(self._units("bootstrap", None, 2, 0, None)).structure
 
     def select(self, keep: Names | None = None, *, drop: Names | None = None) -> MomentInequalities:
         """The same model with some of its moments, as Andrews and Kwon (2022) suggest after (5.5).
@@ -254,9 +268,7 @@ class MomentInequalities:
             SolverError: If a solver that is named is not installed.
         """
         self._functions.check()
-        units = DrawnUnits.parse(
-            self.n, self._clusters, resampling, block_length, draws, seed, resamples, self._series
-        )
+        units = self._units(resampling, block_length, draws, seed, resamples)
         if (
             units.draws * len(self.moment_names) * (len(self._cubes.weights) if self._cubes else 1)
             > MAX_CELLS
@@ -296,10 +308,12 @@ class MomentInequalities:
             f"{self.n:,} rows, parameters {dict(self.parameters)})"
         )
 
+    def _units(self, *options: Any) -> DrawnUnits:
+        parse: Callable[..., DrawnUnits] = DrawnUnits.parse
+        return parse(self.n, self._clusters, *options, self._series, self._obs_weights)
+
     def _fit(self, units: DrawnUnits, options: Options) -> InequalityFit:
-        counts = {"rows dropped": self._data.dropped} | (
-            {"moments left out": self._left_out} if self._left_out else {}
-        )
+        counts = dict(self._counts) | ({"moments left out": self._left_out} if self._left_out else {})
         alone = Workers(
             options.workers.n_jobs, options.workers.progress
         )  # the checkpoint is of this model only
@@ -310,6 +324,7 @@ class MomentInequalities:
             Named(counts, "count"),
             functools.partial(self._fit_without, units, dataclasses.replace(options, workers=alone)),
             self._functions.check,
+            functools.partial(LinearForm, self._function, units, self._weights, self._estimator),
         )
 
     def _fit_without(self, *options: Any, drop: Iterable[str]) -> InequalityFit:
@@ -317,7 +332,7 @@ class MomentInequalities:
 
     def _checkpoint(self, folder: Any, options: Mapping[str, Any]) -> Checkpoint:
         used, others = self._columns
-        job = {
+        job: dict[str, Any] = {
             "data": sorted(used.items(), key=lambda column: repr(column[0])),
             "clusters": self._clusters,
             "parameters": self._box,
@@ -325,6 +340,8 @@ class MomentInequalities:
             "event_size": self._event_size,
             "conditioning": self._conditioning,
         }
+        if self._obs_weights is not None:
+            job["obs_weights"] = self._obs_weights
         # A column that is read only at some thetas is among the others, and counts if the code names it.
         model = self._functions.identity(self._box.landmarks(), columns=others)
         return Checkpoint.open(folder, job | dict(options), model)
@@ -356,6 +373,11 @@ class MomentInequalities:
 
     def _sample(self, units: DrawnUnits, origin: Array | None = None) -> Sample:
         """``origin`` is the point to trace around, if not the centre of the box."""
+        if len(self._box.free) > MAX_PARAMETERS:
+            raise InputError(
+                f"{len(self._box.free)} free parameters is past the limit of {MAX_PARAMETERS} for a search. Fix some "
+                "or, if the moments are linear in them, use method='gcc'."
+            )
         if self._estimator:
             return Preliminary(self._function, self._weights(units, False), self._estimator)
         trace: Trace | str = f"it has more than {MAX_TRACED_MOMENTS:,} moments"
@@ -373,6 +395,10 @@ class MomentInequalities:
         if units.block_length not in self._noise:
             missing = missing_in_cubes if self._cubes else missing_events
             noise = Events(self._function, units, self._estimator, missing).noise(self._event_size, traced)
+            if units.weights is not None:  # an event has the weight of the rows that could have one
+                inside = self._function.rows(self._probes[0]) != 0
+                inside |= ~inside.any(axis=0)
+                noise = noise * np.sqrt(units.weights**2 @ inside / inside.sum(axis=0))
             equalities = noise[:, self._function.sizes.get("moment", 0) :]
             self._noise[units.block_length] = np.hstack([noise, -equalities])
         return Weights(units, self._noise[units.block_length])

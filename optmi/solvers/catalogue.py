@@ -41,6 +41,8 @@ INEQUALITIES: Family = {
     "qlr": Entry(("theta", "statistic"), ("pivoting",)),
     "profiled-qlr": Entry(("theta",), ("vertices",)),
     "calibration": Entry(("theta", "target", "draw", "rho"), ("pivoting",)),
+    "gcc": Entry(("target", "side", "value"), ("least-distance",)),
+    "linear-bound": Entry(("target", "side")),
 }
 GMM: Family = {
     "criterion": Entry(("step", "draw"), ("closed-form", "newton")),

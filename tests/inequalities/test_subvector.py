@@ -154,11 +154,6 @@ def test_clusters_are_the_units(method):
 @pytest.mark.parametrize(
     ("ask", "words"),
     [
-        (lambda fit: fit.test([1, 0.5], method="calibrated"), "one target at a time"),
-        (
-            lambda fit: fit.project(method="calibrated", targets={"ab": lambda t: t["a"] * t["b"]}),
-            "not linear",
-        ),
         (lambda fit: fit.project(method="calibrated", rho=-1), "rho"),
         (lambda fit: fit.project(method="gms", rho=1), "gms has none"),
         (lambda fit: fit.test([1, 0.5], method="rcc", statistic="max"), "Leave statistic out"),

@@ -51,7 +51,8 @@ def discrete(rows, outcomes):
 
 
 PAST = {
-    "101 free parameters is past the limit of 100": lambda: inequalities(10, 1, 101),
+    "101 free parameters is past the limit of 100": lambda: inequalities(10, 1, 101).fit().project(),
+    "501 free parameters is past the limit of 500": lambda: inequalities(10, 1, 501),
     "210,000 rows times 1,000 moments is past the limit of 200,000,000": lambda: inequalities(210_000, 1000),
     "210,000 rows times 2,000 moments is past the limit": lambda: GMM(wide, {"y": Y}, {"a": 0}),
     "209,999 rows times 2,000 moments is past the limit": lambda: MomentInequalities(

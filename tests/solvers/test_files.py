@@ -188,7 +188,7 @@ def test_pyomos_solvers_do_not_see_the_units_either(family, solver, need):
     tried = 0
     for usual, small in zip(catalogue.formulations(family, 1.0), catalogue.formulations(family, 1e-9)):
         if small.kind in (("NLP",) if solver == "pounce" else ("LP", "MILP")) and small.name != "relaxation":
-            in_units = dict.fromkeys(("projection", "node", "modulus", "worst-bias"), 1)
+            in_units = dict.fromkeys(("projection", "node", "linear-bound", "modulus", "worst-bias"), 1)
             power = (in_units | {"bias-variance": 2}).get(small.name, 0)
             found, tried = small.solve(need(solver)).objective, tried + 1
             assert found / 1e-9**power == pytest.approx(usual.solve().objective, rel=1e-4), small

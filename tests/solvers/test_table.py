@@ -66,6 +66,7 @@ def test_auto_runs_every_special_solver_and_builds_no_model(table, monkeypatch):
         linear.bootstrap(draws=20, method="brown-newey"),
         optmi.GMM(plain_gmm.exponential, frame, plain_gmm.START).fit(),
         means.fit(draws=40).test([0], method="gms", statistic="qlr"),
+        means.fit().test([0], method="gcc"),
         optmi.models.interval_regressor(plain.interval_data(20), discrepancy="oty").fit(draws=39).test(0.4),
         plain.game(plain.game_data(30, sizes=3)).fit(draws=39).test(-2),
     ]

@@ -69,15 +69,24 @@ class Linearisation:
             return [np.zeros((len(self.space.sample.names), 0))] * len(points)
         return self._everywhere * len(points) if self.space.sample.affine else self._differences(points)
 
-    def lines(self, at: Snapshot, direction: Array, slackness: Array, gradient: Array, units: Array) -> Lines:
-        """The step is in ``units``. Two bounds on one mean that both bind count as an equality."""
+    def lines(
+        self,
+        at: Snapshot,
+        direction: Array,
+        longest: Array | float,
+        slackness: Array,
+        gradient: Array,
+        units: Array,
+    ) -> Lines:
+        """The step is at most ``longest``, in ``units``. Two bounds on one mean that both bind are an equality."""
         space, gradient, brackets = self.space, gradient * units, self.opposites.brackets
         first, second = brackets[(slackness[brackets] == 0).all(axis=1)].T
         gradient[second] = -gradient[first]
         direction = direction * units
         reach = self.rho * self._scale if direction.any() else 0.0
+        longest = np.minimum(longest, FARTHEST)
         low, high = (
-            np.clip(np.clip(at.root_n * (end - at.point), -reach, reach) / units, -FARTHEST, FARTHEST)
+            np.clip(np.clip(at.root_n * (end - at.point), -reach, reach) / units, -longest, longest)
             for end in (space.box.lower, space.box.upper)
         )
         direction = direction / (np.abs(direction).max(initial=0.0) or 1.0)

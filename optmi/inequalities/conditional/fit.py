@@ -32,7 +32,7 @@ class ConditionalFit(InequalityFit):
         """Refused: the index has no theory for conditional moments."""
         _refuse("The misspecification index")
 
-    def identified_set(self, *, targets: Targets = None) -> Projection:
+    def identified_set(self, *, targets: Targets = None, slack: float | None = None) -> Projection:
         """Refused: the estimate has no theory for conditional moments."""
         _refuse("The estimate of the identified set")
 
@@ -46,6 +46,14 @@ class ConditionalFit(InequalityFit):
         return super().formulation(
             checks.choice("formulation", name, self.formulations), **{"method": "gms"} | keywords
         )
+
+    def _is_gcc(self, method: Any, **options: Any) -> bool:
+        if super()._is_gcc(method, **options):
+            _refuse("The method 'gcc'")
+        return False
+
+    def _pointer(self, result: Projection) -> tuple[str, ...]:
+        return ()
 
     def _request(self, method: Any, statistic: Any = None, *options: Any, **more: Any) -> Request:
         if checks.choice("method", method, registry.METHODS) not in TESTS:

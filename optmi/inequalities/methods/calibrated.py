@@ -5,22 +5,22 @@ critical value of its own, which is lower than that of a joint set.
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from optmi.errors import InputError
 from optmi.inequalities.calibration import simplex
 from optmi.inequalities.calibration.ceilings import ceilings
-from optmi.inequalities.calibration.linearised import Linearisation, Lines
+from optmi.inequalities.calibration.linearised import NARROW, Linearisation, Lines
 from optmi.inequalities.calibration.program import CalibrationProgram, inequalities, steps
 from optmi.inequalities.method import Method, Setting, Slopes, Verdict, around_quantile
 from optmi.inequalities.methods.procedure import Procedure, Shared
 from optmi.inequalities.sample.cell import Cell
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.scalars import Scalars
+from optmi.inequalities.space import Space
 from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Target
 from optmi.resampling.draws import quantile, rank
@@ -31,10 +31,14 @@ FIRST_SOLVED = 4  # times alpha: the share of the draws, by their ceilings, that
 # Standard errors: the least critical value. Where other parameters can undo every draw the paper's is 0, which leaves
 # a set with no interior, and rounding rejects even an exact fit.
 LEAST = 0.05
+TURN = 0.5  # radians: how far a curved target's gradient may turn within one step
+
+Aim = Callable[[Array], tuple[Array, Array | float]]
+"""At a theta: the gradient of the target, which a step must not move, and each parameter's longest step."""
 
 
 class Calibrated(Method):
-    """The largest violation, against the quantile of the draws' ``calibration`` for the target ``direction' theta``."""
+    """The largest violation, against the quantile of the draws' ``calibration`` for one ``aim``."""
 
     label = "Calibrated"
     usual_statistic = "max"
@@ -42,13 +46,13 @@ class Calibrated(Method):
     only_statistic = "the largest t value"
     needs_independence = correlated = continuous = True
 
-    def __init__(self, setting: Setting, linearisation: Linearisation, direction: Array) -> None:
+    def __init__(self, setting: Setting, linearisation: Linearisation, aim: Aim) -> None:
         super().__init__(setting)
-        self._linearisation, self._direction = linearisation, direction
+        self._linearisation, self._aim = linearisation, aim
         # A theta and its draws, since slopes follow a comparison there.
         self._latest = np.empty(0), np.empty(0)
         constraints = linearisation.space.constraints
-        count = len(constraints.names) if constraints and direction.size else 0
+        count = len(constraints.names) if constraints and self.sample.box.free else 0
         self.program = CalibrationProgram(self.sample.names, self.sample.box.free, count, setting.solvers)
 
     @classmethod
@@ -58,7 +62,7 @@ class Calibrated(Method):
 
     @property
     def unprovable(self) -> str:
-        if len(self._direction) <= 1:
+        if len(self.sample.box.free) <= 1:
             return ""
         return "its critical value rests on the moments' gradients, which have no bound over a cell of theta"
 
@@ -86,7 +90,9 @@ class Calibrated(Method):
         """The programs' Params at a theta."""
         shared = self._linearisation
         (gradient,) = shared.gradients(at.point[None])
-        return shared.lines(at, self._direction, shared.slackness(at.t), gradient, shared.units(gradient))
+        return shared.lines(
+            at, *self._aim(at.point), shared.slackness(at.t), gradient, shared.units(gradient)
+        )
 
     def slopes(self, at: Snapshot, stencil: Stencil) -> Slopes:
         """By the envelope theorem, from the solutions and multipliers of the draws around the quantile."""
@@ -102,11 +108,13 @@ class Calibrated(Method):
         here, *around = shared.gradients(np.vstack([at.point, stencil.points]))
         units, held = shared.units(here), int(steps(lines.direction)[1].argmin())
 
+        longest = self._aim(at.point)[1]
+
         def lagrangian(point: Array, gradient: Array) -> list[float]:
             there = self.sample.look(point)
             if there is None:
                 return [np.nan]
-            moved = shared.lines(there, self._direction, slackness, gradient, units)
+            moved = shared.lines(there, self._aim(point)[0], longest, slackness, gradient, units)
             rows, floors = inequalities(moved, draws, held)
             return [float(np.sum(multipliers * (floors - x @ rows.T))) / len(draws)]
 
@@ -137,42 +145,39 @@ class CalibratedProcedure(Procedure):
 
     joint = False
     takes_rho = True
-    _direction: Array | None = None
+    _aim: Aim | None = None
 
     def for_target(self, label: str, target: Target) -> Procedure:
         box = self.searches.sample.box
         scalars = Scalars.of_targets({f"{label} (target)": target}, box)
-        if box.free and not scalars.affine:
-            raise InputError(
-                f"The target {label!r} is not linear in theta, and calibrated projection needs that. Make it a "
-                "parameter of the model, or use method='gms'."
-            )
+        if len(box.free) <= 1:
+            return self
+        if not scalars.affine:
+            return self._with(partial(_tangent, scalars, self.searches.space))
         corners = np.where(np.eye(len(box.free), dtype=bool), box.upper, box.lower)
+        slopes = np.array([scalars(each)[-1] - scalars(box.lower)[-1] for each in corners]) / box.width
+        return self._with(partial(_fixed, slopes, np.inf))
+
+    def holding(self, names: Sequence[str]) -> Procedure:
+        """The test of several parameters together, none of which a step may move."""
+        held = np.isin(self.searches.sample.box.free, names)
+        return self._with(partial(_fixed, np.eye(len(held))[held.argmax()], np.where(held, 0.0, np.inf)))
+
+    def _with(self, aim: Aim) -> Procedure:
         own = copy.copy(self)
-        own._linearisation = self._linearisation
-        own._direction = (
-            np.array([scalars(each)[-1] - scalars(box.lower)[-1] for each in corners]) / box.width
-        )
+        own._linearisation, own._aim = self._linearisation, aim
         for kept in ("shared", "_method"):
             vars(own).pop(kept, None)
         return own
 
     def prepare(self, points: Sequence[Array] | None = None) -> Shared:
-        return Shared([self._method], self._notes() if len(self.searches.sample.box.free) > 1 else ())
+        return Shared([self._method], self._notes() if self._aim else ())
 
     @cached_property
     def _method(self) -> Calibrated:
-        direction, sample = self._direction, self.searches.sample
-        if direction is None and len(sample.box.free) > 1:
-            raise InputError(
-                "Calibrated projection covers one target at a time, so it has no test of the whole of theta. Use "
-                "project(method='calibrated') and see whether the interval holds your value, or test with 'gms'."
-            )
-        return Calibrated(
-            self.setting,
-            self._linearisation,
-            np.ones(len(sample.box.free)) if direction is None else direction,
-        )
+        """With no target it tests the whole of theta, so there is no step."""
+        whole = partial(_fixed, np.ones(len(self.searches.sample.box.free)), 0.0)
+        return Calibrated(self.setting, self._linearisation, self._aim or whole)
 
     @cached_property
     def _linearisation(self) -> Linearisation:
@@ -196,3 +201,24 @@ class CalibratedProcedure(Procedure):
                 "errors. The method needs their expectations to be smooth in theta."
             )
         return tuple(notes)
+
+
+def _fixed(direction: Array, longest: Array | float, point: Array) -> tuple[Array, Array | float]:
+    return direction, longest
+
+
+def _tangent(target: Scalars, space: Space, point: Array) -> tuple[Array, float]:
+    """The ``Aim`` of a curved target. A step stays on its level set only while the gradient keeps its direction.
+
+    That ceases near a point where the gradient is zero, as for a product of two parameters. The step then shrinks to
+    nothing, which gives the joint set's critical value.
+    """
+    frame = space.frame
+    points = [point, *Stencil(frame, point, 1 / space.root_n).points]
+    stencils = [Stencil(frame, each, NARROW) for each in points]
+    slopes = np.array([each.local_slope([target(at)[-1:] for at in each.points])[0] for each in stencils])
+    lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
+    if not lengths.all():
+        return slopes[0] @ frame.inverse, 0.0
+    turn = np.linalg.norm(slopes / lengths - slopes[0] / lengths[0], axis=1).max()
+    return slopes[0] @ frame.inverse, TURN / max(float(turn), np.finfo(float).eps)
