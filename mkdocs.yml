@@ -12,6 +12,7 @@ nav:
       - Misspecified inequalities: inequalities.md
       - Tests of inequalities: inequality-tests.md
       - Subvectors and covariates: subvector.md
+      - Bounds on one number: bounds.md
       - Proved intervals: proofs.md
       - Linear inequalities: linear.md
       - Event studies: event-studies.md
