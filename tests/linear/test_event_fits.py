@@ -36,6 +36,8 @@ def panel_of(starts, seed=0, years=range(1, 8), drift=0.0):
 PANEL = panel_of([5, 0] * 30)
 for _time in (-4, -3, -2, 0, 1, 2):
     PANEL[f"lead{-_time}" if _time < 0 else f"lag{_time}"] = 1 * (PANEL["event"] == _time)
+    PANEL[f"before{-_time}" if _time < 0 else f"after{_time}"] = 1 * (PANEL["event"] == _time)
+PANEL["coded"] = PANEL["event"].where(PANEL["start"] > 0, -1000)
 LEADS = "lead4 + lead3 + lead2 + lag0 + lag1 + lag2"
 
 
@@ -82,6 +84,7 @@ def saturated(panel):
         lambda: from_fit(feols("i(time, treated, ref=-1)")),
         lambda: from_fit(feols("i(time, treated, ref=-1)", lean=True)),
         lambda: from_fit(feols("i(event, ref=-1)")),
+        lambda: from_fit(feols("i(coded, ref=-1)")),
         lambda: from_fit(feols("i(time, treated, ref=-3)")),
         lambda: from_fit(feols("i(time, treated, ref=-3)"), reference=-3),
         lambda: from_fit(feols("i(time, treated, ref=-4)"), reference=-4),
@@ -155,11 +158,34 @@ def test_cohorts_are_weighted_by_their_sizes():
     assert shown(from_fit(fit, clusters=100))["std. error"].to_dict() == pytest.approx(theirs.to_dict())
 
 
-def test_few_treated_clusters_count_as_few():
+def absorbing(panel):
+    dummies = pd.get_dummies(panel["event"], dtype=float).drop(columns=-1).add_prefix("t")
+    model = linearmodels.iv.AbsorbingLS(
+        panel["y"], dummies, absorb=panel[["unit", "year"]].astype("category")
+    )
+    return model.fit(cov_type="clustered", clusters=panel["unit"])
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda panel: feols("i(event, ref=-1)", panel),
+        lambda panel: pf.feols("y ~ i(event, ref=-1) | unit + year | x1 ~ z", panel, vcov=BY_UNIT),
+        lambda panel: smf.gee("y ~ C(event, Treatment(-1)) + treated + C(year)", "unit", panel).fit(),
+        lambda panel: linearmodels.IV2SLS.from_formula(
+            "y ~ 1 + C(event, contr.treatment(-1)) + treated + C(year) + [x1 ~ z]", panel
+        ).fit(cov_type="clustered", clusters=panel["unit"]),
+        absorbing,
+    ],
+)
+def test_few_treated_clusters_count_as_few(fit):
     """Each of 5 treated clusters has a weight of 1/5 in an estimate, and each of 45 controls 1/45."""
-    fit = feols("i(event, ref=-1)", panel_of([5] * 5 + [0] * 45))
-    expected = (1 / 5 + 1 / 45) ** 2 / (1 / 5**3 + 1 / 45**3)
-    assert f"number of clusters is {expected:.4g}." in from_fit(fit).summary().parts[-1]
+    study = from_fit(fit(panel_of([5] * 5 + [0] * 45).eval("z = x1 + x2 / 10")))
+    found = float(study.summary().parts[-1].split("clusters is ")[1].split()[0].rstrip("."))
+    assert found == pytest.approx((1 / 5 + 1 / 45) ** 2 / (1 / 5**3 + 1 / 45**3), rel=0.05)
+
+
+def test_one_treated_cluster_is_refused():
     with pytest.raises(optmi.InputError, match=r"rests on about 1\.04 clusters"):
         from_fit(feols("i(event, ref=-1)", panel_of([5] + [0] * 49)))
 
@@ -194,6 +220,13 @@ def test_the_interval_of_a_staggered_panel_covers(starts, drift):
         (lambda: from_fit(feols("i(event, ref=-1) + i(event, x1, ref=-1)")), "several ways.*periods="),
         (lambda: from_fit(ols("y ~ C(event, Treatment(-1)) * x1 + C(year) + C(unit)")), "several ways"),
         (lambda: from_fit(within("C(event, contr.treatment(-1)) * x1")), "several ways"),
+        (lambda: from_fit(feols("i(year, treated, ref=4) + i(time, x1, ref=-1)")), "several ways"),
+        (
+            lambda: from_fit(feols("before3 + before2 + after0 + after1 + i(time, x1, ref=-1)")),
+            "several ways",
+        ),
+        (lambda: from_fit(ols("y ~ C(event, Sum(-1)) + C(year) + C(unit)")), "are contrasts"),
+        (lambda: from_fit(ols("y ~ C(event, Helmert) + C(year) + C(unit)"), reference=-4), "are contrasts"),
         (
             lambda: from_fit(
                 feols(

@@ -13,6 +13,7 @@ from optmi.inputs.groups import group_sums
 
 _COLLINEAR = 1e-10  # a singular value of the regressors, each of length 1, that is rounding
 _ACROSS_TIME = {"DK", "hac-groupsum", "Driscoll-Kraay"}  # each package's name for that variance
+_OF_GEE = "robust", "bias_reduced"  # its variances that are clustered by the model's groups
 _ONE_REFERENCE = (
     "Refit with a dummy for each period but one, or by pyfixest.event_study(estimator='saturated'), with some units "
     "that are never treated."
@@ -96,7 +97,8 @@ def _pyfixest(fit: Any) -> Regression:
     lost = [str(name) for name in fit._collin_vars or ()]
     found = Regression(coefficients, fit._vcov, absorbs=fit._has_fixef, dropped=lost)
     if fit._is_clustered:  # a fit with lean=True keeps no rows
-        design = None if fit._is_iv else getattr(fit, "_X", None)
+        design = getattr(fit, "_X", None)
+        design = _fitted(design, fit._Z) if fit._is_iv and design is not None else design
         found = found._replace(clusters=min(fit._G), groups=getattr(fit, "_cluster_df", None), design=design)
     if fit._method != "saturated":
         return found
@@ -113,6 +115,7 @@ def _pyfixest(fit: Any) -> Regression:
 
 def _statsmodels(fit: Any) -> Regression:
     groups = fit.cov_kwds["groups"] if "cluster" in getattr(fit, "cov_type", "") else None
+    groups = getattr(fit.model, "groups", None) if getattr(fit, "cov_type", "") in _OF_GEE else groups
     groups = np.column_stack(groups) if isinstance(groups, tuple) else groups
     design = getattr(fit.model, "wexog", fit.model.exog)
     design = design if np.shape(design)[1:] == np.shape(fit.params) else None
@@ -129,7 +132,17 @@ def _linearmodels(fit: Any) -> Regression:
     absorbs = any(
         getattr(fit.model, each, False) for each in ("time_effects", "other_effects", "_absorb_inter")
     )
-    return Regression(fit.params, fit.cov, groups=groups, design=getattr(panel, "_x", None), absorbs=absorbs)
+    design = getattr(fit.model, "_absorbed_exog", getattr(panel, "_x", None))
+    if groups is not None and hasattr(fit.model, "_wz"):
+        design = _fitted(fit.model._wx, fit.model._wz)
+    design = None if design is None else np.asarray(design)
+    return Regression(fit.params, fit.cov, groups=groups, design=design, absorbs=absorbs)
+
+
+def _fitted(regressors: Array, instruments: Array) -> Array:
+    """The regressors of the second stage."""
+    basis = np.linalg.qr(instruments)[0]
+    return basis @ (basis.T @ regressors)
 
 
 def _optmi(fit: Any) -> Regression:

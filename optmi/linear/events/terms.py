@@ -15,6 +15,7 @@ from optmi.linear.events.fits import Regression
 
 # A number that stands as a level, as in "t::-2" or "C(t)[T.-2]:d", or ends a name such as "t-2".
 _LEVEL = re.compile(r"[-+]?\d+(?:\.\d+)?(?=$|[\]:])")
+_CONTRAST = re.compile(r"\[[SDH]\.")  # a formula's sum, difference and Helmert codings
 _STATE = (
     "Name them with periods=, as in periods={'before': -2, 'after': 0}. Where cohorts share a period, give each its "
     "period and its weight, as in periods={'early cohort after': (0, 30), ...}."
@@ -35,6 +36,11 @@ def arguments(
     rows, before = _differences(means, reference, _window(window), first_treated)
     used = rows.any().to_numpy()
     weights, names = rows.loc[:, used], found.coefficients.index[used]
+    if coded := [name for name in names if _CONTRAST.search(str(name))]:
+        raise InputError(
+            f"{checks.listing(coded, 3)} are contrasts, and not differences from one reference period. Refit with "
+            "treatment coding, as in C(time, Treatment(-1))."
+        )
     variance = np.asarray(found.variance, dtype=float)[np.ix_(used, used)]
     if (lacking := ~(variance.diagonal() > 0)).any():
         raise InputError(
@@ -56,6 +62,8 @@ def arguments(
         )
     if clusters < np.inf:
         notes.append(f"The effective number of clusters is {clusters:.4g}.")
+    elif count_clusters:
+        notes.append("The fit shows no clusters, so its variance is taken as known.")
     if (share := kept / (1 - 2 / clusters)) < _SHORTFALL:  # the tests allow for two groups' means themselves
         read["variance"] /= share
         notes.append(
@@ -83,16 +91,32 @@ def _recognised(fit: Regression, pattern: str | None, reference: float | None) -
         likely = likely or [key for key in families if ":" in key or _gaps(families[key].values())]
         if not fit.absorbs:
             likely = [key for key in likely if not _time_effects(key, families)]
+        if len(likely) == 1 and ":" in likely[0]:  # an interaction with time may be a control
+            likely += [key for key in families if key != likely[0] and _may_be_events(key, families[key])]
         if len(likely) != 1:
             cause = "can be read in several ways" if likely else "show no event-time terms"
             names = checks.listing(likely or fit.coefficients.index, 6)
-            also = f" Or choose a pattern, as in periods={(likely or [*families])[-1]!r}." if families else ""
+            also = f" Or choose a pattern, as in periods={(likely or [*families])[0]!r}." if families else ""
             raise InputError(f"The fit's names {cause}: {names}. {_STATE}{also}")
         pattern = likely[0]
     times = families[checks.choice("pattern of names", pattern, families)]
-    if lost := [name for name, time in _families(fit.dropped)[pattern].items() if time != reference]:
+    low, high = min(times.values()), max(times.values())
+    # A level far from all the others, such as -1000, is a code for the units that are never treated.
+    near = {
+        name: at
+        for name, at in _families(fit.dropped)[pattern].items()
+        if 2 * low - high <= at <= 2 * high - low
+    }
+    if lost := [name for name, time in near.items() if time != reference]:
         raise fits.dropped(lost)
     return times
+
+
+def _may_be_events(pattern: str, times: Mapping[str, float]) -> bool:
+    """Whether these are an interaction that skips one period, or the user's own dummies that do not count from 0 or 1."""
+    if ":" in pattern:
+        return len(times) > 2 and len(_gaps(times.values())) == 1
+    return not pattern.endswith("]") and (min(times.values()) > 1 or bool(_gaps(times.values())))
 
 
 def _time_effects(pattern: str, families: Mapping[str, Mapping[str, float]]) -> bool:
