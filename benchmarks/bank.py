@@ -1,99 +1,177 @@
-"""A fixed bank of models on which to judge a change to the searches: does any end move, and how long does it take?
+"""How deep the search is: its shortfall from the best that is known, on a fixed bank of models and resamples.
 
-From the top of the repository:
+``bank.json`` has each end's best known value and witness, each draw's least known A*, and what a baseline search
+reached on the same seeds. From the top of the repository:
 
-    python -m benchmarks.bank before.json
-    python -m benchmarks.bank after.json --against before.json
+    python -m benchmarks.bank                                   five seeds, beside the baseline
+    python -m benchmarks.bank --set optmi.inequalities.ends.SWITCHES=0      without a heuristic
+    python -m benchmarks.bank --first 5                         a placebo: the same search on other seeds
+    python -m benchmarks.bank --effort 4 --save                 store whatever beats the best known
+
+A heuristic earns its place if the score without it is worse than the placebo's.
 """
 
 import argparse
+import ast
 import importlib
 import json
-import os
-import sys
 import time
 import warnings
+import zlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
+from unittest import mock
 
 import numpy as np
+import pandas as pd
 
 import optmi
-from tests.generated import inequality_models, transport_models
+from benchmarks import ordinary
+from optmi.resampling import draws
+from tests.generated import inequality_models
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
-airline, reading = map(importlib.import_module, ("airline", "reading"))
+STORE = Path(__file__).with_suffix(".json")
+DRAWS, SHORT = 200, 0.01
+STATISTICAL = {
+    "resamples",
+    "normal",
+    "standard deviations",
+    "unseen events",
+    "limit",
+}  # the other streams are searches'
 
-NOTICEABLE = 0.005  # of an interval's width
-DATA = Path(os.environ.get("OPTMI_DATA", "../shared/data"))
-
-Job = Callable[[], tuple[Any, list[dict[str, Any]]]]
-"""Gives a fit, and the options of each ``project`` to ask of it."""
-
-
-def generated(seed: int) -> tuple[Any, list[dict[str, Any]]]:
-    fit = inequality_models.generate(seed)[1].model.fit(draws=200, seed=seed, progress=False)
-    return fit, [{"method": "spur2"}, {"method": ("gms", "eb2s", "sn2s")[seed // 7 % 3]}]
-
-
-def incomplete(seed: int) -> tuple[Any, list[dict[str, Any]]]:
-    return transport_models.generate(seed)[1].model.fit(draws=19, seed=seed, progress=False), [{}]
+Run = dict[str, Any]
 
 
-def airlines() -> tuple[Any, list[dict[str, Any]]]:
-    path = DATA / "airline.csv"
-    markets = reading.read_airline(path) if path.exists() else airline.simulate()
-    return airline.declare(markets).fit(draws=200, progress=False), [{"method": "gms"}, {"method": "spur2"}]
+def generated(seed: int) -> optmi.MomentInequalities:
+    return inequality_models.generate(seed)[1].model
 
 
-JOBS: dict[str, Job] = {
-    **{f"inequalities {seed}": partial(generated, seed) for seed in range(5000, 5028)},
-    "airline": airlines,
-    **{f"transport {seed}": partial(incomplete, seed) for seed in range(5000, 5012)},
+JOBS: dict[str, tuple[Callable[[], optmi.MomentInequalities], dict[str, Any]]] = {
+    **{
+        f"generated {seed}, {method}": (partial(generated, seed), {"method": method})
+        for seed in range(5000, 5028)
+        for method in ("spur2", ("gms", "eb2s", "sn2s")[seed // 7 % 3])
+    },
+    **ordinary.JOBS,
 }
 
 
-def measure(fit: Any, questions: list[dict[str, Any]]) -> dict[str, Any]:
-    """Every interval, the number of ends that are marked, and the processor's time."""
-    started = time.process_time()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", optmi.OptmiWarning)
-        results = [fit.project(**options) for options in questions]
-    return {
-        "ends": np.vstack([each.conf_int() for each in results]).tolist(),
-        "marked": sum(int(each.searches_disagree.to_numpy().sum()) for each in results),
-        "seconds": time.process_time() - started,
+def reseeded(seed: int) -> Any:
+    """A context in which the searches have other random streams, and the draws have the same."""
+
+    def key(purpose: bytes) -> int:
+        return zlib.crc32(purpose, 0 if purpose.decode() in STATISTICAL else seed)
+
+    return mock.patch.object(draws, "zlib", SimpleNamespace(crc32=key))
+
+
+def measure(name: str, seed: int, probes: list[dict[str, float]] | None, **options: Any) -> Run:
+    """One job's ends. Under SPUR also its draws, and critical values at some ``probes``, in standard errors."""
+    declare, question = JOBS[name]
+    with reseeded(seed), warnings.catch_warnings(action="ignore", category=optmi.OptmiWarning):
+        fit, started = declare().fit(draws=DRAWS, progress=False, **options), time.process_time()
+        found = fit.project(**question)
+        run = {
+            "seconds": time.process_time() - started,
+            "ends": (found.conf_int().to_numpy() * [-1, 1]).ravel().tolist(),
+            "marked": found.searches_disagree.to_numpy().ravel().tolist(),
+            "proved": found.proved.to_numpy().ravel().tolist(),
+            "witnesses": [dict(each) for pair in found.witnesses.values() for each in pair],
+        }
+        if question.get("method", "spur2").startswith("spur"):
+            index, run["probes"] = fit.misspecification(), probes or run["witnesses"][:2]
+            tests = [fit.test(theta, method="spur1") for theta in run["probes"]]
+            upper = -index.draws["upper"].to_numpy()
+            run["critical"] = [np.quantile(upper, 0.95), *(np.sqrt(each.critical_value) for each in tests)]
+            run["draws"] = [upper.tolist(), *(np.sqrt(each._known.draws).tolist() for each in tests[:1])]
+    return run
+
+
+def improved(best: Run, run: Run) -> Run:
+    """The best known of a job, with one more run."""
+    farther = np.nan_to_num(run["ends"], nan=-np.inf) > np.nan_to_num(best.get("ends", np.nan), nan=-np.inf)
+    best = best | {"ends": np.where(farther, run["ends"], best.get("ends", np.nan)).tolist()}
+    points = [list(each.values()) for each in run["witnesses"]]
+    best["witnesses"] = [
+        points[at] if new else best["witnesses"][at] for at, new in enumerate(farther) if points
+    ]
+    if "draws" in run:
+        best["probes"], best["draws"] = run["probes"], np.maximum(run["draws"], best.get("draws", -np.inf))
+        best["draws"] = best["draws"].round(3).tolist()
+    return best
+
+
+def score(best: Run, runs: list[Run]) -> dict[str, float]:
+    """Sums over the runs of one job. A shortfall is a share of the best known width, and 1 for a missed set."""
+    known, ends = np.array(best["ends"]), np.array([run["ends"] for run in runs])
+    width = np.repeat(known[::2] + known[1::2], 2)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        short = np.where(np.isnan(ends), ~np.isnan(known), np.nan_to_num((known - ends) / width).clip(0, 1))
+    marked, proved = (np.array([run[name] for run in runs]) for name in ("marked", "proved"))
+    sums = {
+        "shortfall": short,
+        "short and unmarked": (short > SHORT) & ~marked,
+        "marked": marked,
+        "proved": proved,
     }
+    return {"ends": short.size} | {name: each.sum() for name, each in sums.items()}
 
 
-def outward(before: dict[str, Any], after: dict[str, Any]) -> np.ndarray:
-    """How far each end moved outward, as a share of the wider interval. A set that vanishes counts as -1."""
-    old, new = np.array(before["ends"]), np.array(after["ends"])
-    width = np.fmax(np.ptp(old, axis=1), np.ptp(new, axis=1))[:, None]
-    with np.errstate(invalid="ignore"):
-        moves = np.nan_to_num((new - old) * [-1, 1] / width)
-    return (moves + np.isnan(old) - np.isnan(new)).ravel()
+def report(bank: dict[str, Run], found: dict[str, list[Run]]) -> None:
+    """Print the score of some runs beside the baseline's."""
+    best = {name: bank[name] for name in found}
+    for name, runs in found.items():
+        for run in runs:
+            best[name] = improved(best[name], run)
+    for label, runs_of in (("baseline", lambda name: bank[name]["baseline"]), ("now", found.get)):
+        total = pd.DataFrame([score(best[name], runs_of(name)) for name in found]).sum()
+        shares = ", ".join(f"{name} {value:.3%}" for name, value in (total[1:] / total["ends"]).items())
+        print(f"{label}: {total['ends']:.0f} ends, {shares}")
+    gaps = {
+        name: np.mean([run["critical"] for run in runs], 0)
+        - np.mean([run["critical"] for run in bank[name]["baseline"]], 0)
+        for name, runs in found.items()
+        if "critical" in runs[0]
+    }
+    if gaps:
+        worst, every = min(gaps, key=lambda name: gaps[name].min()), np.concatenate(list(gaps.values()))
+        print(
+            f"critical values less the baseline's: mean {every.mean():+.4f}, least {every.min():+.4f} ({worst})"
+        )
+        behind = [
+            np.subtract(best[name]["draws"], run["draws"]).mean() for name in gaps for run in found[name]
+        ]
+        print(f"draws below the best known: mean {np.mean(behind):.4f}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("path", type=Path, help="where to save the results")
-    parser.add_argument("--against", type=Path, help="the results of another run")
     parser.add_argument("--only", nargs="+", default=[""], help="the jobs whose names hold one of these")
-    options = parser.parse_args()
-    earlier, found = json.loads(options.against.read_text()) if options.against else {}, {}
-    for name, job in JOBS.items():
-        if not any(word in name for word in options.only):
-            continue
-        found[name] = now = measure(*job())
-        options.path.write_text(json.dumps(found))
-        line = f"{name}: {now['seconds']:.1f} s, {now['marked']} marked"
-        if name in earlier:
-            moves, then = outward(earlier[name], now), earlier[name]
-            line += f"; was {then['seconds']:.1f} s, {then['marked']}; moves {moves.min():.2%} to {moves.max():.2%}"
-        print(line, flush=True)
+    parser.add_argument("--first", type=int, default=0, help="the first seed of the searches")
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--effort", type=int, default=1)
+    parser.add_argument("--set", nargs="+", default=[], help="constants to change, as module.NAME=value")
+    parser.add_argument("--save", action="store_true")
+    options, bank, found = parser.parse_args(), json.loads(STORE.read_text()), {}
+    for path, value in (each.split("=") for each in options.set):
+        module, constant = path.rsplit(".", 1)
+        mock.patch.object(importlib.import_module(module), constant, ast.literal_eval(value)).start()
+    for name in JOBS:
+        if any(word in name for word in options.only) and ("airline" not in name or ordinary.DATA.exists()):
+            seeds = range(options.first, options.first + options.seeds)
+            found[name] = [
+                measure(name, seed, bank[name].get("probes"), effort=options.effort) for seed in seeds
+            ]
+            print(f"{name}: {np.mean([run['seconds'] for run in found[name]]):.1f} s", flush=True)
+    report(bank, found)
+    for name, runs in found.items() if options.save else ():
+        for run in runs:
+            bank[name] = improved(bank[name], run)
+        STORE.write_text("{\n" + ",\n".join(json.dumps({k: v})[1:-1] for k, v in bank.items()) + "\n}\n")
 
 
 if __name__ == "__main__":

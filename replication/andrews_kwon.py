@@ -9,7 +9,6 @@ python replication/andrews_kwon.py starts path/to/airline.csv    search for each
 import sys
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import joblib
 import numpy as np
@@ -17,12 +16,8 @@ import pandas as pd
 from scipy.optimize import differential_evolution
 
 import optmi
-from optmi.inequalities.spur.draw import Attained, DrawSearch
-from optmi.inequalities.spur.infimum import Infimum
-from optmi.solvers.log import SolveLog
 
 PAPER_INDEX = {0.0: 0.023, 0.2: 0.021, 0.4: 0.021, 0.6: 0.021, 0.75: 0.019, 0.85: 0.018}
-DOUBTED_FLOOR = 0.1  # standard errors
 
 
 def acceptance(gap: float, theta: float, repetitions: int, draws: int, n_jobs: int = 1) -> dict[str, float]:
@@ -122,31 +117,14 @@ def ends(path: str, generations: str = "150") -> None:
         print(f"{found.label}\n{table.round(3).to_string()}\n", flush=True)
 
 
-def starts(path: str, extra: str = "6") -> None:
-    """What moves if each branch that might win a draw's A* is also solved from random points of the pool.
-
-    These solves know no floor, and branches whose floors are somewhat too high to win get them too. So a wrong
-    floor shows.
-    """
-    usual = Infimum._search
-
-    def deeper(self: Infimum, draw: int, log: SolveLog, first: Any) -> Attained:
-        best, floors = usual(self, draw, log, first), self._leads.floors[:, draw]
-        rng = np.random.default_rng(draw)
-        search = DrawSearch(self._landscape, draw, best, np.full(len(floors), -np.inf), log)
-        branches = np.flatnonzero(floors < best.value + DOUBTED_FLOOR).tolist()
-        more = [(branch, rng.choice(self._leads.points)) for branch in branches for _ in range(int(extra))]
-        return self._descend(search, more)
-
+def starts(path: str, effort: str = "4") -> None:
+    """What moves if each draw's A*, and each end, is searched from more starts."""
     tables, infima = [], []
-    for label, search in (("As usual", usual), ("With more starts", deeper)):
-        fit = _airline(path).fit()
-        for each in (fit._searches.upper, fit._searches.robust):  # so both runs have the same pool
-            each._leads.open[:] = True
-        with mock.patch.object(Infimum, "_search", search):  # so this runs in one process
-            print(f"{label}: upper bound {fit.misspecification().upper_bound:.4f}", flush=True)
-            tables.append(fit.project().conf_int())
-            infima.append([fit.misspecification().draws["upper"], fit._searches.robust.every.values])
+    for each in (1, int(effort)):
+        fit = _airline(path).fit(effort=each)
+        print(f"Effort {each}: upper bound {fit.misspecification().upper_bound:.4f}", flush=True)
+        tables.append(fit.project().conf_int())
+        infima.append([fit.misspecification().draws["upper"], fit._searches.robust.every.values])
     for name, before, after in zip(("the upper bound", "SPUR1"), *np.array(infima)):
         lowered, tail = after < before - 0.03, after <= np.quantile(after, 0.1)
         print(

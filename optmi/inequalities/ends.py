@@ -100,34 +100,38 @@ class ConfidenceSet(Ends):
         )
 
     def neighbours(self, search: Search, start: Array) -> bool:
-        """Take in each moment that is within reach of being selected, and let go of each that only just is."""
-        here, tried = self.hold(start, search.log), set[int]()
+        """Switch moments into and out of the selection, go to other minima of the index, and look beyond the end."""
+        here = self.hold(start, search.log)
         if here and search.best is None:
             self._settle(search, here, here.selected, COARSE)
-            here = None if search.best is None else self.hold(search.best, search.log)
-        while here and here.guide.selects and len(tried) < SWITCHES:
-            close = np.flatnonzero((here.room > -SWITCH_ROOM) & (here.room < 10 * COARSE))
-            untried = [
-                j for j in close[np.argsort(-here.room[close], kind="stable")].tolist() if j not in tried
-            ]
-            if not untried:
-                break
-            tried.add(untried[0])
-            self._settle(
-                search, here, here.selected ^ (np.arange(len(here.room)) == untried[0]), COARSE, search.value
-            )
-            here = here if here.at.point is search.best else self.hold(search.best, search.log)
-        if here is None:
+        if here is None or search.best is None:
             return False
+        here = self._switch(search, self._at_best(search, here))
         for point in sorted(self.minima, key=partial(self.value, search.goal))[:RENEWALS]:
             if self.value(search.goal, point) < search.value and (there := self.hold(point, search.log)):
                 self._settle(search, there, there.room > -1, COARSE, search.value)
-        here = here if here.at.point is search.best else self.hold(search.best, search.log)
+        here = self._at_best(search, here)
         # A quantile that moves with theta is too ragged for many digits, except along a line.
         exact = self.space.sample.additive or len(start) == 1 or not self.method.simulated
         finished = self._settle(search, here, here.selected, FINE if exact else COARSE)
         self.look_beyond(search, self.space.affordable(16, self.space.sample.work * 100))
         return finished
+
+    def _switch(self, search: Search, here: HeldTest) -> HeldTest:
+        """Take in each moment that is within reach of being selected, and let go of each that only just is."""
+        untried = np.full(len(here.room), here.guide.selects)
+        for _ in range(SWITCHES):
+            close = untried & (here.room > -SWITCH_ROOM) & (here.room < ROUGH)
+            if not close.any():
+                break
+            switched = np.arange(len(close)) == np.where(close, here.room, -np.inf).argmax()
+            self._settle(search, here, here.selected ^ switched, COARSE, search.value)
+            here, untried = self._at_best(search, here), untried & ~switched
+        return here
+
+    def _at_best(self, search: Search, here: HeldTest) -> HeldTest:
+        assert search.best is not None
+        return here if here.at.point is search.best else self.hold(search.best, search.log) or here
 
     def _descend(
         self,
@@ -153,8 +157,8 @@ class ConfidenceSet(Ends):
     ) -> Array:
         """Make one moment as violated as the set allows, on the way to the end.
 
-        A slack moment then comes to be selected. Under SPUR1 a noisy one comes to be the worst, which selects many more.
-        No small step leads there.
+        A slack moment then comes to be selected. Under SPUR1 a noisy one comes to be the worst, which selects many
+        more. No small step leads there.
         """
         at, random = here.at, search.random
         if self.method.relative:

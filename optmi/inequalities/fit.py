@@ -594,8 +594,9 @@ class InequalityFit:
         estimate = options == {"method": registry.SET_ESTIMATE.name}
         request = registry.SET_ESTIMATE if estimate else self._request(**options)
         label, target, targets = exports.one_target(self._box, target)
-        for (asked, key, _), known in reversed(self._projections.items()):
+        for (asked, key, _), each in reversed(self._projections.items()):
             if asked == request and (label, target) in (key or ()):
+                known = each
                 break
         else:
             shared = isinstance(target, str) and request.procedure.joint

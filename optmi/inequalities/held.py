@@ -1,8 +1,8 @@
 """A test near one theta, as rows for a step. The t values are exact, and the bootstrap process is held.
 
-The critical value jumps when a moment enters or leaves the selection. So the rows come in two forms. At a *temperature*,
-each moment has a weight that fades as it comes near to being dropped, which draws a search toward the thetas where many
-are selected. At none, some moments are *kept* selected, and the critical value is theirs.
+The critical value jumps when a moment enters or leaves the selection. So the rows come in two forms. At a
+*temperature*, each moment has a weight that fades as it comes near to being dropped, which draws a search toward the
+thetas where many are selected. At none, some moments are *kept* selected, and the critical value is theirs.
 """
 
 from dataclasses import dataclass
@@ -144,7 +144,7 @@ class HeldTest:
         return np.concatenate([statistic[None] - critical, alone - critical, others]), curvature
 
     def _statistic(self, t: Array, matrix: Array | None) -> tuple[Array, Array]:
-        """Its row and its second derivatives. Near here it is the length of the t values that count, made independent."""
+        """Its row and its second derivatives. Near here it is the length of the t values that count, whitened."""
         equalities = self.method.equalities
         if matrix is None:
             counted = t[self.method.statistic.counted(t[:, 0], equalities)]

@@ -48,8 +48,10 @@ def invert(procedure: Procedure, aims: Aims, prover: Prover) -> "Intervals":
         searches.refuse_constant()
     for part in shared.parts:
         sets.append(_search(_new_set(searches, part, aims), sets, procedure, prover))
-    for renewal in range(RENEWALS + 1 if points else 0):
-        points = [*points, *(each.best[side] for each in sets for side in each.best if _matters(each, side))]
+    for renewal in range(RENEWALS + 1):
+        if points is None:
+            break
+        points += [each.best[side] for each in sets for side in each.best if _matters(each, side)]
         shared = procedure.prepare(points if renewal < RENEWALS else None)
         changed = [_changed(each, part) for each, part in zip(sets, shared.parts)]
         if not any(changed):
@@ -104,7 +106,7 @@ def _changed(found: Set, part: Method) -> list[Side]:
 
 
 def _resumed(earlier: Set, found: Set, sides: list[Side], procedure: Procedure, renewal: int) -> Set:
-    """Go on under a fuller test, from the ends where it differs. What the independent searches reached moves with each."""
+    """Go on under a fuller test, from the ends where it differs. What the searches reached moves with each end."""
     found.log, found.scored = earlier.log, []
     found.score(np.array([found.objective.minima[0], *earlier.best.values()]))
     workers = _workers(procedure, found.objective.aims, "renewal", renewal)

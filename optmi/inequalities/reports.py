@@ -40,9 +40,9 @@ def notes(sample: Sample, counts: Mapping[str, int]) -> tuple[str, ...]:
 def unfinished_note(count: int, draws: int, what: str, consequence: str) -> tuple[str, ...]:
     """How far the draws whose search did not finish could move a result, if there are any."""
     note = (
-        f"In {count:,} of the {draws:,} draws for {what}, the search spent its steps or stalled. Those draws are kept, with "
-        f"the least value found. If each were as low as a survey of theta allows, {consequence}. A higher effort= "
-        "gives each draw more starts."
+        f"In {count:,} of the {draws:,} draws for {what}, the search spent its steps or its solvers failed. Those "
+        f"draws are kept, with the least value found. If each were as low as a survey of theta allows, {consequence}. "
+        "A higher effort= gives each draw more starts."
     )
     return (note,) if count else ()
 

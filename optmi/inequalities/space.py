@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import NDArray
 from pyomo.core.expr import identify_variables
 
 from optmi.formulations.moment_model import param
@@ -113,7 +114,7 @@ class Space:
         return TrustRegion(self.frame, extent, steps, 0.0 if self.sample.smooth else self.step / 4)
 
     def at_rest(self, found: Descent) -> bool:
-        """Whether a descent leaves nothing for evolution. With smooth moments, it stalls only at a kink that is a minimum."""
+        """Whether a descent leaves nothing for evolution. With smooth moments, it stalls only at a minimum."""
         return found.outcome == "converged" or (found.outcome == "stalled" and self.sample.smooth)
 
     def costly(self, work: float) -> bool:
@@ -254,7 +255,7 @@ class Space:
         return bool(self.constraints or self._constant.any())
 
     @cached_property
-    def _constant(self) -> Array:
+    def _constant(self) -> NDArray[np.bool_]:
         return self.sample.always_constant()
 
     @cached_property
@@ -263,8 +264,9 @@ class Space:
 
     @cached_property
     def _constraint_sizes(self) -> Array:
-        assert self.constraints
-        return self.frame.sizes(lambda points: np.array(list(map(self.constraints, points))))
+        constraints = self.constraints
+        assert constraints
+        return self.frame.sizes(lambda points: np.array([constraints(point) for point in points]))
 
 
 class Program:

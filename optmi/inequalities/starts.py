@@ -6,7 +6,6 @@ crosses any distance. A probability is flat however it is weighted, so the data 
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -167,10 +166,10 @@ def _best_on_line(means: _Means, point: Array, axis: int) -> tuple[Array, float]
 
     It ends when no step changes a moment by half a standard deviation, so that none can hide the data.
     """
-    box, along = means.sample.box, partial(np.where, np.arange(len(point)) == axis)
+    box, moves = means.sample.box, np.arange(len(point)) == axis
     edges = np.linspace(box.lower[axis], box.upper[axis], LINE_POINTS + 1)
     positions = np.unique([*(edges[1:] + edges[:-1]) / 2, point[axis]])
-    values = means(along(positions[:, None], point))
+    values = means(np.where(moves, positions[:, None], point))
     for number in range(np.finfo(float).nmant):
         changes, best = np.abs(np.diff(np.tanh(values), axis=0)), int(_misfit(values).argmin())
         if number >= REPEATS and changes.max() < 0.5:
@@ -180,6 +179,6 @@ def _best_on_line(means: _Means, point: Array, axis: int) -> tuple[Array, float]
         split = np.argsort(-change, kind="stable")[:LINE_SPLITS]
         middles = (positions[split] + positions[split + 1]) / 2
         positions = np.insert(positions, split + 1, middles)
-        values = np.insert(values, split + 1, means(along(middles[:, None], point)), axis=0)
+        values = np.insert(values, split + 1, means(np.where(moves, middles[:, None], point)), axis=0)
     best = int(np.lexsort((np.abs(positions - point[axis]), _misfit(values)))[0])
-    return along(positions[best], point), float(_misfit(values)[best])
+    return np.where(moves, positions[best], point), float(_misfit(values)[best])

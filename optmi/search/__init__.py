@@ -1,6 +1,7 @@
-"""Inverts any test: finds the least and greatest value of some targets over the thetas that the test accepts.
+"""One search, for the misspecification index, each draw's A* and the ends of every test.
 
-Start with ``inversion``, whose ``Search`` is the one entry. A family supplies a ``test``. Every verdict goes on the
-``trail``, a ``scan`` lays grids, and ``moves`` go toward an end by the test alone, some of them by ``evolution``.
-All work in a ``frame``, which ``whitening`` fits to some functions, and ``shape`` to a region.
+Start with ``minimise``, which gives a family's ``Objective`` independent searches and keeps what they find. ``ends``
+is the objective of a projection. A search goes by the ``trust_region``, whose ``step`` is a quadratic program with
+slopes from a ``stencil``, and by ``evolution`` where steps fail. ``sampling`` says where to start. All work in a
+``frame``, which ``whitening`` fits. A proof is a ``branch_and_bound``.
 """

@@ -9,9 +9,7 @@ from optmi.inputs.checks import Array
 
 Node = TypeVar("Node")
 
-SHARE = (
-    0.01  # of the nodes so far, split for each goal in one round. A better witness may spare a larger share
-)
+SHARE = 0.01  # of the nodes so far, split for each goal in one round. A better witness may spare more
 
 
 def branch_and_bound(

@@ -240,6 +240,7 @@ class Union:
         for point in (*known, *frame.move(frame.origin, grid)):
             accepts(point)
         for pair in pairwise(np.array(sorted(verdicts))) if len(frame.origin) == 1 else ():
-            if accepts(pair[0]) != accepts(pair[1]):
-                sampling.bisect(accepts, *pair[:: 1 if accepts(pair[0]) else -1], HALVINGS)
+            outside, inside = sorted(pair, key=accepts)
+            if accepts(inside) and not accepts(outside):
+                sampling.bisect(accepts, inside, outside, HALVINGS)
         return Region(title, frame.box.free, np.array(list(verdicts)), np.array(list(verdicts.values())))

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
@@ -124,7 +125,7 @@ class Search:
         return not self.score(point, 0.0 if self.objective.allows(point, self.log) else np.inf)
 
     def evolve(self, start: Array) -> None:
-        """Go on with no derivative, from the best point if there is one. A standard error of violation costs the scale."""
+        """Go on with no derivative, from the best point if there is one. A violation of 1 costs the scale."""
         objective = self.objective
 
         def loss(point: Array, ceiling: float) -> float:
@@ -163,7 +164,7 @@ class Archive(Generic[Kind]):
             if (value := self.objective.value(goal, allowed)) < self.value(goal):
                 self.best[goal], self.values[goal] = allowed, value
 
-    def score(self, points: Array) -> Array:
+    def score(self, points: Array) -> NDArray[np.bool_]:
         """Which of some points are allowed."""
         found = [(point, 0.0 if self.objective.allows(point, self.log) else np.inf) for point in points]
         self.scored += found

@@ -36,7 +36,7 @@ def cloud(frame: Frame, centre: Array, count: int, nearest: float, farthest: flo
 
 
 def mutations(frame: Frame, parents: Array, pool: Array, extent: Array, random: np.random.Generator) -> Array:
-    """A step from each parent, of any length up to the ``extent`` of a set, and shaped like the ``pool`` of its points."""
+    """A step from each parent, of any length up to a set's ``extent``, and shaped like the ``pool`` of its points."""
     a, b = frame.local(pool)[random.integers(len(pool), size=(2, len(parents)))]
     steps = a - b + extent * random.standard_normal(a.shape) / (2 + len(extent))
     return frame.move(parents, SHORTEST ** random.random((len(parents), 1)) * steps)

@@ -40,7 +40,7 @@ class Stencil:
         self.points = np.concatenate([above, below])
         self._spans = (above - (below if central else centre)) @ frame.inverse.T
 
-    def local_slope(self, values: Sequence[Any] | Array, centre: Array | None = None) -> Array:
+    def local_slope(self, values: Sequence[Any] | Array, centre: Array | float = np.nan) -> Array:
         """The (outputs, axes) Jacobian, from the values at ``points`` and, unless it is central, at the ``centre``.
 
         It is 0 where one is not finite.

@@ -46,7 +46,7 @@ def examine(seed, method="spur2", tests=60, twin=True):
         report = Report(disguised.label, 0 if job.result.empty else job.ends.size, int(job.marked.sum()))
         report.others["ends on a range"] = int(job.result.on_boundary.to_numpy().sum())
         report.others["models with unsolved draws"] = int(
-            "draws finished without a solver" in job.result.counts
+            "draws with an unfinished search" in job.result.counts
         )
         report.others["ends proved"] = 0 if job.result.empty else int(job.result.proved.to_numpy().sum())
         report.short = short_ends(job, hints, tests, np.random.default_rng([seed, 2])) + job.beyond[:1]

@@ -5,7 +5,7 @@ import pytest
 
 import optmi
 from optmi.inputs.parameters import Box
-from optmi.search.evolution import Effort, evolve
+from optmi.search.evolution import evolve
 from optmi.search.frame import Frame
 from optmi.search.whitening import fit_frame
 
@@ -107,17 +107,12 @@ def test_evolution_finds_the_floor_of_a_staircase():
         Frame.of_box(Box.parse({"a": (-8, 8), "b": (-8, 8)}), np.zeros(2)),
         np.random.default_rng(0),
     )
-    points = random.uniform(-8, 8, (20, 2))
-    given = points.copy()
-    point, loss = evolve(
-        lambda points, _: np.floor(20 * np.abs(points - [3, -5])).sum(axis=1),
-        frame,
-        points,
-        Effort(100, 30, 0.5),
-        random,
+    start = np.array([-6.0, 7.0])
+    point = evolve(
+        lambda at, _: np.floor(20 * np.abs(at - [3, -5])).sum(), frame, start, np.ones(2), 0.5, 2000, random
     )
-    assert loss == 0 and point == pytest.approx([3, -5], abs=0.05)
-    assert (points == given).all()
+    assert point == pytest.approx([3, -5], abs=0.05)
+    assert start.tolist() == [-6, 7]
 
 
 def test_qlr_passes_over_far_thetas_where_the_moments_are_collinear():

@@ -205,9 +205,11 @@ def test_one_seed_fixes_every_result():
     assert answers(n_jobs=2) == answers() != answers(seed=1)
 
 
-def test_a_second_question_reuses_the_searches(fit):
+def test_a_second_question_reuses_the_searches(fit, monkeypatch):
     first = fit.misspecification(0.05)
-    assert fit.misspecification(0.2).solves.table.equals(first.solves.table)
+    draws = first.draws
+    monkeypatch.delattr("optmi.search.step.Steps.solve")
+    assert fit.misspecification(0.2).draws.equals(draws)
     assert fit.misspecification(0.2).upper_bound < first.upper_bound
 
 
@@ -309,7 +311,7 @@ def test_a_solver_for_each_formulation_and_an_unsuitable_one():
     table = interval_model().fit(draws=40, solver={"index": "ipopt"}).misspecification().solves.table
     assert (
         dict(zip(table["formulation"], table["solver"])).items()
-        >= {"index": "ipopt", "index-upper": "grid"}.items()
+        >= {"index": "ipopt", "index-upper": "daqp"}.items()
     )
     with pytest.raises(optmi.SolverError, match="solver='ipopt'"):
         optmi.MomentInequalities(regression, regression_data(), REGRESSION_BOX).fit(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from optmi.inequalities.projection.confidence_set import ConfidenceSet
+from optmi.search.minimise import Archive
 from tests.generated import inequality_checks
 from tests.generated.inequality_checks import Job, examine
 from tests.generated.inequality_models import generate
@@ -48,5 +48,11 @@ def test_an_end_of_a_union_is_in_doubt_if_the_other_parts_is_and_lies_near_it(mo
     gms, spur1 = (fit.project(method=each, alpha=0.045).conf_int().loc["mu"] for each in ("gms", "spur1"))
     behind = (spur1 - gms) * [-1, 1] / (gms["upper"] - gms["lower"])
     assert 0 < behind["lower"] < 0.1 < behind["upper"]
-    monkeypatch.setattr(ConfidenceSet, "confirmed", lambda self, side: self.test.label != "GMS")
+    monkeypatch.setattr(
+        Archive,
+        "confirmed",
+        lambda self, side, needed: (
+            self.objective.label != "GMS" and needed < np.inf and bool(self.reached.get(side))
+        ),
+    )
     assert fit.project(prove=False).searches_disagree.loc["mu"].tolist() == [True, False]

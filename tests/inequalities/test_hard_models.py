@@ -8,6 +8,7 @@ import pytest
 import optmi
 from optmi.math import normal_cdf
 from tests.inequalities.examples import interval_data, untraceable
+from tests.inequalities.test_infima import attained
 
 pytestmark = pytest.mark.filterwarnings("ignore::optmi.OptmiWarning")
 
@@ -161,9 +162,7 @@ def test_each_draw_finds_its_least_value_on_a_thin_ring(which):
     directions = rng.normal(size=(3000, 2))
     on_grid = np.full(40, np.inf)
     for point in directions * (rng.uniform(0.97, 1.03, 3000) / np.linalg.norm(directions, axis=1))[:, None]:
-        terms = search.branches.terms(at := search.space.sample.at(point))
-        values = search.branches.objectives(terms.levels, at.resampled_t - at.t[:, None])
-        on_grid = np.minimum(on_grid, values[terms.violation == 0].min(axis=0, initial=np.inf))
+        on_grid = np.minimum(on_grid, attained(search, point))
     assert np.isfinite(on_grid).all()
     above = search.every.values - on_grid
     assert above.max() < 0.1 and above.mean() < 0

@@ -1,4 +1,4 @@
-"""The short ways to A*: one grid for all draws, and only the draws that a bound turns on."""
+"""Each draw's A*: by each solver, and with only the draws that a question turns on."""
 
 import pickle
 
@@ -6,10 +6,7 @@ import numpy as np
 import pytest
 
 import optmi
-from optmi.inequalities.methods import spur1
-from optmi.inequalities.searches import Searches
-from optmi.inequalities.space.descent import Unsolved
-from optmi.inequalities.spur.draw import DrawSearch
+from optmi.inequalities.methods.spur1 import Spur1Procedure
 from optmi.resampling.draws import quantile
 from tests.generated.inequality_models import generate
 from tests.inequalities import examples
@@ -18,7 +15,16 @@ BY_PYOMO = dict.fromkeys(("index-upper", "spur1"), "sqp")
 
 
 def searched(infimum):
-    return {draw for draw, branch in infimum._done if branch is None}
+    return [draw for draw, after in enumerate(infimum._after) if len(after) > 1]
+
+
+def attained(infimum, point):
+    """Each draw's value at one theta."""
+    definition = infimum.search.definition
+    at = definition.space.sample.at(point)
+    levels = definition.levels(definition.process(at), at.t[:, None])
+    values = definition.objectives(levels, at.resampled_t - at.t[:, None])
+    return values[definition.violations(levels) == 0].min(axis=0, initial=np.inf)
 
 
 def bracketed_slope():
@@ -66,43 +72,23 @@ def generated_fit(seed, draws=80):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [5023, 5030, 5065])
-def test_glances_spare_searches_and_leave_the_bounds_as_they_are(seed):
+def test_floors_spare_searches_and_leave_the_bounds_as_they_are(seed):
     fit = generated_fit(seed, draws=200)
     found, upper = fit.misspecification(), fit._searches.upper
-    assert len(searched(upper)) < len({draw for draw, _ in upper._done})
-    limits = found.estimate + (1e-6 - found.draws["upper"].to_numpy()) / upper.space.root_n
+    assert len(searched(upper)) < 200
+    limits = found.estimate + (1e-6 - found.draws["upper"].to_numpy()) / upper.search.space.root_n
     assert (found.upper_bound, found.interval[1]) == (quantile(limits, 0.05), quantile(limits, 0.025))
     assert fit.misspecification().solves.table.equals(found.solves.table)
 
 
-@pytest.mark.slow
-def test_a_glance_on_which_the_solvers_fail_spares_no_search(monkeypatch):
-    def fail(*_):
-        raise Unsolved(None)
-
-    def blind(self, *arguments, glance=DrawSearch.glance):
-        self._step = fail
-        return glance(self, *arguments)
-
-    expected = generated_fit(5030, draws=200).misspecification().upper_bound
-    monkeypatch.setattr(DrawSearch, "glance", blind)
-    fit = generated_fit(5030, draws=200)
-    assert fit.misspecification().upper_bound == pytest.approx(expected, abs=1e-3)
-    upper = fit._searches.upper
-    outcomes = [outcome for (_, branch), (outcome, _) in upper._done.items() if branch is not None]
-    assert outcomes and all(each.least == -np.inf for each in outcomes)
-
-
 def without_solvers(search, rounds=40):
     """Each draw's least value of the definition, by random steps from the best points so far."""
-    rng, frame, draws = np.random.default_rng(0), search.space.frame, len(search.every.values)
+    rng, frame, draws = np.random.default_rng(0), search.search.space.frame, len(search.every.values)
     least, best = np.full(draws, np.inf), np.array([each.point for each in search.every.attained])
     points = best.copy()
     for _ in range(rounds):
         for point in points:
-            terms = search.branches.terms(at := search.space.sample.at(point))
-            values = search.branches.objectives(terms.levels, at.resampled_t - at.t[:, None])
-            values = values[terms.violation == 0].min(axis=0, initial=np.inf)
+            values = attained(search, point)
             best[values < least], least = point, np.minimum(least, values)
         steps = frame.local(rng.permutation(best)) - frame.local(rng.permutation(best))
         points = frame.move(best, steps * 10 ** rng.uniform(-2, 0, (draws, 1)))
@@ -120,31 +106,15 @@ def test_draws_with_four_parameters_reach_what_a_search_without_solvers_does(see
     assert (search.every.floors < least + 0.01).all()
 
 
-@pytest.mark.parametrize("which", ["upper", "robust"])
-def test_the_allowances_tangents_are_their_derivatives(which):
-    branches = getattr(generated_fit(5030)._searches, which).branches
-    sample, k = branches.space.sample, len(branches.space.sample.names)
-
-    def terms(t):
-        return branches.terms(sample.with_t(t, np.zeros(k, dtype=bool)))
-
-    t = np.random.default_rng(0).normal(size=k)
-    differences = [terms(t + step).allowance - terms(t - step).allowance for step in 1e-7 * np.eye(k)]
-    assert terms(t).slopes() == pytest.approx(np.transpose(differences) / 2e-7, abs=1e-6)
-
-
 @pytest.mark.slow
 def test_intervals_that_spare_draws_end_where_the_whole_test_does(monkeypatch):
     fit = generated_fit(5030, draws=200)
     spared = fit.project(method="spur1")
     assert len(searched(fit._searches.robust)) < 150
-    with monkeypatch.context() as patch:
-        patch.setattr(spur1.Spur1Procedure, "sparing", lambda self: self)
-        whole = fit.project(method="spur1", prove=False).conf_int().to_numpy()
-    # With nowhere to look, no draw is searched at first, and the ends must make all of that good.
-    monkeypatch.setattr(Searches, "set_extremes", ())
-    for found in (spared, fit.project(method="spur1", targets=list(spared.conf_int().index)[::-1])):
-        ends = found.conf_int().sort_index().to_numpy()
-        assert np.abs((ends - whole) / np.ptp(whole, axis=1)[:, None]).max() < 0.01
-        for witness in (each for pair in found.witnesses.values() for each in pair):
-            assert not fit.test(witness, method="spur1").reject
+    monkeypatch.setattr(
+        Spur1Procedure, "spur1", lambda self, points, some=Spur1Procedure.spur1: some(self, None)
+    )
+    whole = generated_fit(5030, draws=200).project(method="spur1").conf_int().to_numpy()
+    assert np.abs((spared.conf_int().to_numpy() - whole) / np.ptp(whole, axis=1)[:, None]).max() < 0.01
+    for witness in (each for pair in spared.witnesses.values() for each in pair):
+        assert not fit.test(witness, method="spur1").reject

@@ -64,16 +64,15 @@ def test_draws_whose_problem_jumps_agree_with_a_fine_grid(on_grid):
 
 
 @pytest.mark.slow
-def test_the_job_answers_with_no_working_solver_at_all(on_grid, monkeypatch):
+def test_the_job_answers_with_no_working_solver_at_all(on_grid):
     expected = sparse_fit().project().conf_int().to_numpy()
-    monkeypatch.setattr("optmi.inequalities.space.descent.ATTEMPTS", 1)
     fit = sparse_fit(solver=Hopeless())
     index, result = fit.misspecification(), fit.project()
     assert index.estimate == pytest.approx(on_grid[0], abs=1e-4)
     assert index.draws["upper"].to_numpy() == pytest.approx(on_grid[1], abs=0.02)
     assert result.conf_int().to_numpy() == pytest.approx(expected, abs=0.01 * np.ptp(expected))
     assert (
-        result.counts["draws finished without a solver"] > index.counts["draws finished without a solver"] > 0
+        result.counts["draws with an unfinished search"] > index.counts["draws with an unfinished search"] > 0
     )
     assert "draws for the upper bound" in " ".join(index.notes)
     assert "its critical value at an end would go from" in " ".join(result.notes)

@@ -17,9 +17,9 @@ from tests.released.surface import describe_name, public_names
 RECORDS = {path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))}
 # Other machines and versions of the solvers round differently. Another random stream moves the third digit.
 ROUNDING = {"rel": 1e-6, "abs": 1e-9, "nan_ok": True}
-# These rest on each draw's A*, whose search stops at a gain of 1e-4 standard errors.
-FROM_A_STAR = {("misspecified_inequalities", label) for label in ("draws", "spur1", "spur2")}
-SEARCHED = {"rel": 1e-4, "abs": 1e-4}
+# These rest on each draw's A*, whose search stops at a gain of 0.001 standard errors.
+FROM_A_STAR = {("misspecified_inequalities", label) for label in ("bounds", "draws", "spur1", "spur2")}
+SEARCHED = {"rel": 1e-3, "abs": 1e-3}
 INWARD = 0.01  # of an interval's width. An end may move outward, as each is a point that the test accepts.
 
 

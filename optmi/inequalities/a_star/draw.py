@@ -58,7 +58,7 @@ class DrawSearch:
         return found
 
     def typical_optimum(self, branch: int, start: Array, log: SolveLog) -> Array:
-        """Where a branch is best in a draw whose only noise is its own, or else where it comes nearest to being allowed."""
+        """Where a branch is best in a draw whose only noise is its own, or else comes nearest to being allowed."""
         process = self.definition.process(self.space.sample.at(start))
         return self.region.descend(partial(self.model, None, branch, process, 0.0), start, COARSE, log).point
 

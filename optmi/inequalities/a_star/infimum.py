@@ -1,7 +1,7 @@
 """Each draw's A*, searched only as far as a question turns on it.
 
-A draw's branches are searched in the order of their floors, each from the survey's best point for it. So what a draw has
-after some number of them depends on nothing else, and no answer depends on what was asked before.
+A draw's branches are searched in the order of their floors, each from the survey's best point for it. So what a draw
+has after some number of them depends on nothing else, and no answer depends on what was asked before.
 """
 
 from collections.abc import Callable, Sequence

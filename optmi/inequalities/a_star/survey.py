@@ -91,7 +91,7 @@ class Survey:
 
 
 def survey(search: DrawSearch, effort: int) -> Survey:
-    """From the definition's anchors, go to points spread through the set, each branch's typical optimum, points bred from
+    """Score the definition's anchors, points spread through the set, each branch's typical optimum, points bred from
     the best so far, and the optima of some pilot draws."""
     definition, space, region = search.definition, search.space, search.region
     found, d, draws = Survey(definition), len(region.extent), space.sample.units.draws

@@ -1,4 +1,4 @@
-"""Outer bounds from cells of theta. One is rejected whole if its least statistic exceeds its greatest critical value."""
+"""Outer bounds from cells of theta. One is rejected if its least statistic exceeds its greatest critical value."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -21,9 +21,7 @@ from optmi.search.minimise import Archive, refine
 from optmi.solvers.log import SolveLog
 
 MARGIN = 1e-6  # added to a critical value's bound, as a share of it: more than QLR's solvers can be off
-LEAST_WIDTH = (
-    1e-9  # in local units, at the frame's origin: a cell this small that is still undecided stays so
-)
+LEAST_WIDTH = 1e-9  # in local units: a cell this small that is still undecided stays so
 LEAST_SPLITS, CELLS_PER_TASK = 4, 64
 
 
@@ -94,9 +92,8 @@ def bound_by_cells(
         )
         left = Cells.joined([cells for cells, _, _ in outcomes])
         advance(len(halves.low))
-        return [
-            cell if wide else None for cell, wide in zip(zip(*left), left.splittable.any(axis=1))
-        ], left.bounds(sides)
+        parts = [cell if widths.any() else None for cell, widths in zip(zip(*left), left.splittable)]
+        return parts, left.bounds(sides)
 
     root = middle - frame.span / 2, middle + frame.span / 2, -unknown, unknown, np.inf
     with progress.bar(budget, f"{test.label} proof", workers.progress) as advance:
