@@ -4,6 +4,7 @@ Every later release reads every earlier format. ``tests/results/saved`` has a sa
 """
 
 import datetime
+import hashlib
 import json
 import math
 import os
@@ -34,6 +35,7 @@ def provenance() -> dict[str, Any]:
 def write(path: Any, record: Mapping[str, Any]) -> None:
     """A line for each entry of the record."""
     entries = {MARK: FORMAT} | {key: encode(value) for key, value in record.items()}
+    entries["checksum"] = _checksum(entries)
     lines = (f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in entries.items())
     with replacing(_path(path)) as draft, draft.open("w", encoding="utf-8") as file:
         file.write("{\n" + ",\n".join(lines) + "\n}\n")
@@ -56,11 +58,23 @@ def read(path: Any) -> dict[str, Any]:
         record = None
     if not isinstance(record, dict) or type(record.get(MARK)) is not int:
         raise InputError(f"{name} is not a saved result. Give a file that a result's save() wrote.")
-    if (version := record.pop(MARK)) > FORMAT:
+    if (version := record[MARK]) > FORMAT:
         raise InputError(
             f"{name} has the later format {version}, and this optmi reads up to format {FORMAT}. Upgrade optmi."
         )
+    if record.pop("checksum", None) not in (None, _checksum(record)):
+        raise InputError(
+            f"{name} is damaged, or was edited after it was saved. Copy or save it again. To read an edit of your "
+            "own, delete the file's checksum."
+        )
+    del record[MARK]
     return record
+
+
+def _checksum(entries: Mapping[str, Any]) -> str:
+    """Of the values alone, so that a tool may lay the file out anew, sort its keys or write 1.0 as 1."""
+    values = json.loads(json.dumps(entries), parse_int=float)
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 
 def _path(path: Any) -> Path:

@@ -111,6 +111,10 @@ def test_a_name_is_not_taken_for_a_kind():
     assert storage.decode(storage.encode({"$float": {"$": 1.0}})) == {"$float": {"$": 1.0}}
 
 
+def unchecked(text):
+    return json.dumps({key: value for key, value in json.loads(text).items() if key != "checksum"}).encode()
+
+
 @pytest.fixture
 def path(tmp_path):
     optmi.models.event_study([0.1, 1], np.eye(2), 1).project(method="cc").save(tmp_path / "result.json")
@@ -127,9 +131,10 @@ def path(tmp_path):
         (lambda text: b"[" * 100_000, "not a saved result"),
         (lambda text: pickle.dumps([1]), "not a saved result"),
         (lambda text: text.replace(b'result": 1', b'result": 2'), "later format 2"),
-        (lambda text: text.replace(b'"summary"', b'"other"'), "damaged.*summary"),
-        (lambda text: text.replace(b'"float64"', b'"os.system"'), "damaged"),
-        (lambda text: text.replace(b'["intervals"', b'["print"'), "damaged.*picture"),
+        (lambda text: text.replace(b'"values": [-', b'"values": ['), "edited after it was saved"),
+        (lambda text: unchecked(text).replace(b'"summary"', b'"other"'), "damaged.*summary"),
+        (lambda text: unchecked(text).replace(b'"float64"', b'"os.system"'), "missing or was changed"),
+        (lambda text: unchecked(text).replace(b'["intervals"', b'["print"'), "damaged.*picture"),
     ],
 )
 def test_a_bad_file(path, change, said):
@@ -142,7 +147,9 @@ def test_a_bad_file(path, change, said):
 def test_a_file_that_an_editor_wrote_again(path, encoding):
     before = optmi.load(path).summary()
     path.write_text(
-        json.dumps(json.loads(path.read_text()), indent=2, ensure_ascii=False), encoding, newline="\r\n"
+        json.dumps(json.loads(path.read_text()), indent=2, ensure_ascii=False, sort_keys=True),
+        encoding,
+        newline="\r\n",
     )
     assert optmi.load(path).summary() == before
 
@@ -181,4 +188,4 @@ def test_a_sample_of_each_format_still_loads(name):
     assert loaded.plot().has_data() and loaded.versions["optmi"]
     if expected["intervals"]:
         assert [list(map(float.hex, row)) for row in loaded.conf_int().to_numpy()] == expected["intervals"]
-        assert "[" in optmi.table(loaded)
+        assert "]" in optmi.table(loaded)
