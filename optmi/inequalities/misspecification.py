@@ -133,9 +133,9 @@ class Misspecification(Result):
         """The index, its bounds, both tests, and what they mean."""
         level = percent(self.alpha)
         bounds = {
-            "estimate": f"{self.estimate:.7f}",
-            f"{level} lower bound": figure(self.lower_bound),
-            f"{level} upper bound": figure(self.upper_bound),
+            "estimate": self.estimate,
+            f"{level} lower bound": self.lower_bound,
+            f"{level} upper bound": self.upper_bound,
             f"{level} interval": "[{}, {}]".format(*map(figure, self.interval)),
         }
         tests = pd.DataFrame(
@@ -145,11 +145,11 @@ class Misspecification(Result):
                     "yes" if each else "no" for each in (self.reject_correct, self.reject_misspecified)
                 ],
             },
-            index=pd.Index(
-                ["some theta satisfies every moment", "no theta does (misspecified)"], name="null"
-            ),
+            index=pd.Index(["some parameters satisfy every moment", "none do (misspecified)"], name="null"),
         )
-        where = f"The index is attained at {assignment(self.theta)}. " if self.theta else ""
+        where = f"The index is {self.estimate:.7f}" + (
+            f", at {assignment(self.theta)}. " if self.theta else ". "
+        )
         edge = f"On the boundary of its range: {', '.join(self.on_boundary)}. " if self.on_boundary else ""
         return Summary(
             "Misspecification index",
@@ -177,15 +177,15 @@ class Misspecification(Result):
         """
         level = percent(self.alpha)
         draws = {
-            "draws for the lower bound": self._lower_limits,
-            "draws for the upper bound": upper_limits(self.estimate, self._all_upper, self._root_n),
+            "Draws for the lower bound": self._lower_limits,
+            "Draws for the upper bound": upper_limits(self.estimate, self._all_upper, self._root_n),
         }
         marks = {
-            "estimate": self.estimate,
+            "Estimate": self.estimate,
             f"{level} lower bound": self.lower_bound,
             f"{level} upper bound": self.upper_bound,
         }
-        return plots.distribution(draws, marks, "misspecification index (standard deviations)", ax)
+        return plots.distribution(draws, marks, "Misspecification index (standard deviations)", ax)
 
     @property
     def _all_upper(self) -> Array:

@@ -1,6 +1,7 @@
 """Text and tables as LaTeX that needs no package."""
 
 import re
+import textwrap
 import unicodedata
 from collections import Counter, defaultdict
 
@@ -18,6 +19,7 @@ _SYMBOLS = {character: "\\" + character for character in "&%$#_{}"} | {
     "\r": " ",
     "†": r"$^\dagger$",
     "‡": r"$^\ddagger$",
+    "§": r"$^\mathsection$",
     "≤": r"$\leq$",
     "≥": r"$\geq$",
     "\N{MINUS SIGN}": "$-$",
@@ -28,9 +30,11 @@ _SYMBOLS |= {
     for letter in letters
 }
 # A number that stands alone, and not within a name: its sign, its digits and its exponent.
-_NUMBER = re.compile(r"(?<![^\s\[(])(-?)(inf|\d+(?:\.\d+)?)(?:e([-+]\d+))?(?![^\s\]),.;:%†‡])")
-_DECIMAL = r"(\(?-?\d[\d,]*)(\.\d+[†‡]*\)?)"  # split at its point
+_NUMBER = re.compile(r"(?<![^\s\[(])(-?)(inf|\d+(?:\.\d+)?)(?:e([-+]\d+))?(?![^\s\]),.;:%†‡§])")
+_DECIMAL = r"(\(?-?\d[\d,]*)(\.\d+[†‡§]*\)?)"  # split at its point
 _CELLS = re.compile(_DECIMAL), re.compile(rf"\[{_DECIMAL}, {_DECIMAL}\]")
+_FACT_WIDTH = 17  # letters. A longer fact, such as a method's name, would widen its column, and is wrapped
+_RULE = r"\noalign{\smallskip}\hline\noalign{\smallskip}"
 # What only the program's user can act on: a clause that points somewhere, and a sentence on options or solves.
 _POINTER = re.compile(r" \(see \.[\w.]+\)|(?:: (?:use|see) |, which \.[a-z]).*(?=\.$)")
 _ADVICE = re.compile(
@@ -65,14 +69,18 @@ def for_readers(note: str) -> str:
 def tabular(head: list[str], stubs: list[str], body: list[list[str]], rule: int | None = None) -> str:
     """``head`` and ``stubs`` are LaTeX already. The rows from ``rule`` on stand under a line, and are centred."""
     last = len(body) if rule is None else rule
-    columns = [_aligned(list(column[:last])) + list(map(prose, column[last:])) for column in zip(*body)]
+    columns = [_aligned(list(column[:last])) + list(map(_wrapped, column[last:])) for column in zip(*body)]
     rows = [" & ".join(row) + r" \\" for row in zip(stubs, *columns)]
     if last < len(rows):
-        rows.insert(last, r"\hline")
+        rows.insert(last, _RULE)
     begin = rf"\begin{{tabular}}{{l{'c' * len(columns)}}}"
-    return "\n".join(
-        [begin, r"\hline", " & ".join(head) + r" \\", r"\hline", *rows, r"\hline", r"\end{tabular}"]
-    )
+    return "\n".join([begin, _RULE, " & ".join(head) + r" \\", _RULE, *rows, _RULE, r"\end{tabular}"])
+
+
+def _wrapped(cell: str) -> str:
+    lines = list(map(prose, textwrap.wrap(cell, _FACT_WIDTH, break_long_words=False)))
+    joined = r" \\ ".join(lines)
+    return rf"\begin{{tabular}}[t]{{@{{}}c@{{}}}}{joined}\end{{tabular}}" if len(lines) > 1 else joined
 
 
 def _aligned(cells: list[str]) -> list[str]:
@@ -89,8 +97,8 @@ def _aligned(cells: list[str]) -> list[str]:
             lacking = "".join((widest[len(pieces), at] - _letters(piece)).elements())
             pad, shown = (escaped(each).replace("-", "$-$") for each in (lacking, piece))
             pad = rf"\hphantom{{{pad}}}" if pad else ""
-            found.append(shown + pad if at % 2 else pad + shown)
-        return "".join(found) if len(found) == 2 else "[{}{}, {}{}]".format(*found)
+            found += [shown, pad] if at % 2 else [pad, shown]
+        return "".join(found) if len(pieces) == 2 else "{}{{[}}{}{},{} {}{}{}]{}".format(*found)
 
     return [padded(match.groups()) if match else prose(cell) for cell, match in zip(cells, matches)]
 

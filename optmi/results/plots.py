@@ -145,7 +145,7 @@ def distribution(
     draws: Mapping[str, Array], marks: Mapping[str, float], label: str, ax: "Axes | None" = None
 ) -> "Axes":
     """Histograms of simulated values, with a vertical line for each mark."""
-    ax = axes(ax)
+    ax = axes(ax) if draws else axes(ax, (6.4, 1.8))
     finite = {name: np.asarray(values)[np.isfinite(values)] for name, values in draws.items()}
     bins = np.histogram_bin_edges(np.concatenate([[], *finite.values()]), bins=40).tolist()
     for name, values in finite.items():
@@ -157,6 +157,8 @@ def distribution(
     ax.set(xlabel=plain(label), ylabel="Draws" if draws else "")
     if not draws and len(ax.lines) == len(marks):
         ax.set_yticks([])
+        ax.update_datalim([(0, 0)])
+        ax.autoscale_view()
     legend(ax)
     return ax
 

@@ -74,17 +74,14 @@ class Region(Result):
             return plots.intervals({self.label: self._table(self.pieces or [(np.nan, np.nan)])}, ax)
         ax = plots.axes(ax)
         inside, outside = self._points[self._accepted], self._points[~self._accepted]
-        ax.scatter(outside[:, 0], outside[:, 1], s=4, color="0.8", label="rejected")
-        ax.scatter(inside[:, 0], inside[:, 1], s=8, color="C0", label="accepted")
+        ax.scatter(outside[:, 0], outside[:, 1], s=4, color="0.8", label="Rejected")
+        ax.scatter(inside[:, 0], inside[:, 1], s=8, color="C0", label=plots.plain(f"Accepted, {self.label}"))
         if len(inside) > 1 and (margin := 0.3 * np.ptp(inside, axis=0)).all():
-            low, high = inside.min(axis=0) - margin, inside.max(axis=0) + margin
+            low = np.maximum(inside.min(axis=0) - margin, self._points.min(axis=0) - margin / 10)
+            high = np.minimum(inside.max(axis=0) + margin, self._points.max(axis=0) + margin / 10)
             ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-        ax.set(
-            xlabel=plots.plain(self.names[0]),
-            ylabel=plots.plain(self.names[1]),
-            title=plots.plain(self.label),
-        )
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        ax.set(xlabel=plots.plain(self.names[0]), ylabel=plots.plain(self.names[1]))
+        plots.legend(ax)
         return ax
 
     def _table(self, pieces: list[tuple[float, float]]) -> pd.DataFrame:

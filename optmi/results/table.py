@@ -15,6 +15,7 @@ from optmi.results.summary import Column, Result, Summary, fixed, in_words, read
 MARKS = {
     "†": "Too few searches reached this end to confirm it, so the interval may be wider.",
     "‡": "At this end a parameter is at the limit of its range.",
+    "§": "The earlier periods reject the restriction at this bound.",
 }
 
 
@@ -92,15 +93,15 @@ def side_by_side(
     lines = [line for name in known for line in _lines(name, tables, digits, intervals)]
     facts = pd.DataFrame([each.facts for each in columns.values()]).fillna("")
     below = [(labels.get(name, name), list(cells)) for name, cells in facts.items() if any(cells)]
-    below = [each for each in below if intervals or each[0] != "Confidence level" or _has("[", lines)]
+    below = [each for each in below if intervals or each[0] != "Confidence level" or _has(", ", lines)]
     shown = pd.DataFrame(
         [cells for _, cells in lines + below], [name for name, _ in lines + below], list(columns)
     )
     corners = {each.table.index.name for each in columns.values()}
     shown.index.name, shown.attrs["rule"] = corners.pop() if len(corners) == 1 else None, len(lines)
-    legend = ["Intervals are in brackets."] * _has("[", lines) + [
-        "Standard errors are in parentheses."
-    ] * _has("(", lines)
+    errors = any(cell.startswith("(") and ", " not in cell for _, cells in lines for cell in cells)
+    legend = ["Intervals are in brackets."] * _has(", ", lines)
+    legend += ["Standard errors are in parentheses."] * errors
     legend += [f"{mark} {meaning}" for mark, meaning in MARKS.items() if _has(mark, lines)]
     return Summary(heading, [shown, " ".join(legend), *_notes(columns)])
 
@@ -154,9 +155,8 @@ def _lines(
         elif not intervals and "std_error" in row:
             below.append(f"({text['std_error']})")
         else:
-            below.append(
-                "[{}, {}]".format(*(text[end] + row.get(f"{end} mark", "") for end in ("lower", "upper")))
-            )
+            ends = (text[end] + row.get(f"{end} mark", "") for end in ("lower", "upper"))
+            below.append("[{}, {}]".format(*ends).replace("[-inf", "(-inf").replace(" inf]", " inf)"))
     return list(zip((name, ""), (above, below) if any(above) else (below,)))
 
 

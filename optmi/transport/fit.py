@@ -264,7 +264,7 @@ class IncompleteFit(Result):
 
     def summary(self) -> Summary:
         """What the fit is set up to do. It solves nothing."""
-        ranges = pd.DataFrame(list(self._box.ranges.values()), list(self._box.names), ["lower", "upper"])
+        ranges = pd.DataFrame(list(self._box.ranges.values()), list(self._box.names), ["range from", "to"])
         lead = f"{self._sample}. Ask with .test(theta), .project() or .plan(theta)."
         return Summary(f"Incomplete model, {self._procedure.declared.method}", [lead, ranges, *self.notes])
 

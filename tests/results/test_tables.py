@@ -35,7 +35,7 @@ def test_an_estimate_stands_above_its_interval_beside_a_set(ols):
     table = optmi.table({"SPUR2": bounds, "OLS": ols}, 2, {"slope": "Slope", "x": "Slope"}).parts[0]
     assert list(table.itertuples(name=None))[:7] == [
         ("Slope", "", "2.00"),
-        ("", "[-1.23, inf]", "[1.80, 2.20]"),
+        ("", "[-1.23, inf)", "[1.80, 2.20]"),
         ("other", "[0.50, 12.00]", ""),
         ("Intercept", "", "0.00"),
         ("", "", "[-0.20, 0.20]"),
@@ -153,3 +153,17 @@ def test_the_decimal_points_line_up_on_the_page(tmp_path, installed):
     for endings in ((".50", ".25", ".00"), (".11,", ".33,", ".55,"), (".22]", ".44]", ".66]")):
         edges = [right for word, _, right in words if word.endswith(endings)]
         assert len(edges) == 3 and np.ptp(edges) < 0.05
+
+
+@pytest.mark.slow
+def test_long_names_of_methods_do_not_push_a_table_off_the_page(tmp_path, installed):
+    facts = [replace(projection({"a": (0.0, 1.0)}), method="Misspecification-robust bootstrap")] * 3
+    compiled(optmi.table(facts).as_latex("Wide"), tmp_path, installed)
+    assert "Overfull" not in (tmp_path / "paper.log").read_text(errors="replace")
+
+
+def test_a_bound_that_the_earlier_periods_reject_is_marked():
+    study = optmi.models.event_study([1.0, 0.0, 2.0], 0.01 * np.eye(3), 2, restriction="smoothness")
+    summary = optmi.table(study.curve([0, 2]))  # the slope changes by 1
+    assert ["§" in cell for cell in summary.parts[0].iloc[:2, 0]] == [True, False]
+    assert "§ The earlier periods reject" in summary.parts[1]

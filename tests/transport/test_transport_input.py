@@ -80,7 +80,7 @@ def test_results_print_plot_and_pickle():
     assert plan.table["mass"] @ plan.table["cost"] == pytest.approx(result.statistic)
     assert sorted(plan.table["row"]) == sorted(model.data.index)
     assert len(plan.plot().collections[0].get_offsets()) == 12
-    assert result.plot().get_xlabel() == "OTW"
+    assert result.plot().get_xlabel() == "OTW statistic"
     assert pickle.loads(cloudpickle.dumps(fit)).test([0.2, 0]).pvalue == result.pvalue
 
 

@@ -234,9 +234,9 @@ class AsymptoticTest(Result):
         path = start - np.outer(violations, np.arange(test.k) == 0)
         ax = plots.axes(ax)
         if not ax.lines and np.linalg.eigvalsh(self._correlation)[0] >= correlations.SINGULAR:
-            ax.plot(violations, self.power_envelope(path), "k--", linewidth=1, label="power envelope")
-        ax.plot(violations, self.power(path), label=f"{self._method.upper()}, {test.statistic.name}")
-        ax.set(xlabel=f"fall in the t value of {plots.plain(self._names[0])}", ylabel="power", ylim=(0, 1.02))
+            ax.plot(violations, self.power_envelope(path), "k--", linewidth=1, label="Power envelope")
+        ax.plot(violations, self.power(path), label=f"{self._method.upper()}, {test.statistic.name.upper()}")
+        ax.set(xlabel=f"Fall in the t value of {plots.plain(self._names[0])}", ylabel="Power", ylim=(0, 1.02))
         ax.legend(frameon=False)
         return ax
 

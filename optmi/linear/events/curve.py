@@ -88,7 +88,8 @@ class EventStudyCurve(Result):
     def _column(self, alpha: float) -> Column:
         method, _, level = self.label.rpartition(" ")
         facts = {"Method": method, "Confidence level": level}
-        return Column(self.conf_int(), facts, self.notes)
+        marks = {"upper mark": np.where(self._table["bound_rejected"], "§", "")}
+        return Column(self.conf_int().assign(**marks), facts, self.notes)
 
     def _picture(self) -> Picture:
         table = self._table

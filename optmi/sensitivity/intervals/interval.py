@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from optmi.inputs.checks import Array
-from optmi.results.summary import Picture, Result, Summary, figure, percent
+from optmi.results.summary import Column, Picture, Result, Summary, figure, percent
 from optmi.sensitivity.experiment import Experiment
 from optmi.solvers.log import SolveLog
 
@@ -89,6 +89,9 @@ class RobustInterval(Result):
         """
         return self._draw(ax)
 
+    def _column(self, alpha: float) -> Column:
+        return column([self], self._table(), self.notes)
+
     def _picture(self) -> Picture:
         return "robust_intervals", {"tables": {self._legend: self._table()}, "target": self.target}
 
@@ -98,6 +101,13 @@ class RobustInterval(Result):
 
     def _table(self) -> pd.DataFrame:
         return table([self], pd.Index([self.target]))
+
+
+def column(results: list[RobustInterval], rows: pd.DataFrame, notes: tuple[str, ...]) -> Column:
+    """What ``optmi.table`` shows of some results' rows."""
+    method = ", ".join(["Bias-aware", *dict.fromkeys(each.label for each in results)])
+    facts = {"Method": method, "Confidence level": percent(results[0].alpha)}
+    return Column(rows[["estimate", "lower", "upper"]], facts, notes)
 
 
 def table(results: list[RobustInterval], index: pd.Index) -> pd.DataFrame:

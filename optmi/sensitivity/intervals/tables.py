@@ -48,9 +48,7 @@ class _Intervals(Result):
         return len(self._results)
 
     def _column(self, alpha: float) -> Column:
-        methods = ", ".join(dict.fromkeys(each.label for each in self._results))
-        facts = {"Method": methods, "Confidence level": percent(self._results[0].alpha)}
-        return Column(self.table[["estimate", "lower", "upper"]], facts, self.notes)
+        return interval.column(list(self._results), self.table, self.notes)
 
     def _summary(self, subject: str) -> Summary:
         first, table = self._results[0], self.table.rename(columns=interval.HEADINGS)
