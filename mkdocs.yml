@@ -13,6 +13,7 @@ nav:
       - Tests of inequalities: inequality-tests.md
       - Subvectors and covariates: subvector.md
       - Bounds on one number: bounds.md
+      - How far to trust a search: search.md
       - Proved intervals: proofs.md
       - Linear inequalities: linear.md
       - Event studies: event-studies.md
