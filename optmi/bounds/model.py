@@ -1,5 +1,6 @@
 """``Bounds``: the user's function, its resamples, and the questions that they answer."""
 
+import contextlib
 import inspect
 import math
 from collections.abc import Callable, Mapping
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from optmi.bounds.stoye import Pair
-from optmi.errors import InputError
+from optmi.errors import InputError, ignoring_warnings
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Data, read, to_floats
@@ -21,7 +22,7 @@ from optmi.inputs.named import Named
 from optmi.linear import answers
 from optmi.linear.geometry.pieces import Pieces
 from optmi.linear.model import LinearInequalities
-from optmi.resampling.draws import CHUNK_CELLS, Resampler, chunks
+from optmi.resampling.draws import CHUNK_CELLS, Resampler, chunks, generator
 from optmi.resampling.parallel import Workers
 from optmi.resampling.units import Units
 from optmi.results.calls import Recorded
@@ -32,6 +33,10 @@ from optmi.solvers.log import SolveLog
 
 TASK = 50  # draws that a worker takes at a time
 ROUNDING = 1e-13  # of the bounds' size: a smaller standard error is no noise
+UNSEEN = (
+    4  # events, whose variance a bound gets if it shows none, as in the interval of Agresti and Coull (1998)
+)
+ALTERATIONS, FIRST = 200, 5  # of the data, to find an event's size, and how many of those that show one count
 
 Labelled = dict[tuple[str, str], float]  # each bound, by its side and its name
 
@@ -136,6 +141,31 @@ class Bounds(Recorded):
             found.append(list(bounds.values()))
         return np.array(found)
 
+    def _event_sizes(self, loosens: Array, seed: int) -> Array:
+        """How far one event would move each bound in the direction ``loosens``. It is 0 if none can.
+
+        More and more units take each column's values from other units. The first changes are those of single events.
+        """
+        units, random, changes = self._units, generator(seed, "unseen events"), [0 * loosens]
+        for count in np.geomspace(1, units.count, ALTERATIONS).round().astype(int):
+            rows, columns = units.members(random.choice(units.count, count, replace=False)), {}
+            for name, values in self._data.split()[0].items():
+                columns[name] = values.copy()
+                columns[name][rows] = values[
+                    np.resize(units.members(random.permutation(units.count)), len(rows))
+                ]
+            with (
+                contextlib.suppress(Exception),
+                ignoring_warnings(),
+            ):  # it need not work on data that are made up
+                found = _evaluate(self._function, self._data, columns)
+                changes.append(loosens * [found[label] - each for label, each in self._estimates.items()])
+        least = ROUNDING * np.abs([*self._estimates.values()])
+        moves = [
+            each[(each > tiny) & (each < np.inf)][:FIRST] for each, tiny in zip(np.transpose(changes), least)
+        ]
+        return np.array([np.median(each) if len(each) else 0.0 for each in moves])
+
 
 class BoundsFit(Result):
     """Bounds with their resamples, from ``Bounds.fit``. It prints each bound with its standard error."""
@@ -152,7 +182,7 @@ class BoundsFit(Result):
     @property
     def estimates(self) -> pd.DataFrame:
         """A row for each bound, with its ``estimate``, ``std. error``, and the ``degrees of freedom`` of that."""
-        variance, freedom = self._noise
+        variance, freedom, _ = self._noise
         columns = {
             "estimate": self._estimates,
             "std. error": np.sqrt(variance.diagonal()),
@@ -231,8 +261,8 @@ class BoundsFit(Result):
         return Summary(f"Bounds on {self._name}", [self.estimates, *self._notes])
 
     @cached_property
-    def _noise(self) -> tuple[Array, Array]:
-        """The estimates' variance matrix, and the degrees of freedom of each variance."""
+    def _noise(self) -> tuple[Array, Array, Array]:
+        """The estimates' variance matrix, each variance's degrees of freedom, and which bounds no resample moves."""
         self._model._functions.check()
         resampler, count = self._resampler, self._resampler.units
         tasks = chunks(resampler.draws, min(TASK, max(CHUNK_CELLS // count, 1)))
@@ -242,13 +272,17 @@ class BoundsFit(Result):
         draws[:, np.isinf(self._estimates)] = 0.0
         errors = draws - draws.mean(axis=0)
         errors[:, np.ptp(draws, axis=0) <= ROUNDING * np.abs(draws).max()] = 0.0
-        if not errors.any():
+        noisy, variance = errors.any(axis=0), errors.T @ errors / (resampler.draws - 1) * count / (count - 1)
+        # A cell that never shows an outcome has the same share in every resample, which is not known for all that.
+        if (silent := ~noisy & np.isfinite(self._estimates)).any():
+            variance += UNSEEN * np.diag(self._model._event_sizes(-self._signs * silent, resampler.seed) ** 2)
+        if not variance.any():
             raise InputError(
-                "The bounds are the same in every resample. The function must read the data from its w."
+                "The bounds are the same in every resample. The function must read the data from its w, and the "
+                "columns that it reads must vary."
             )
         # Satterthwaite's degrees of freedom are few if a bound rests on few units. A unit's influence is the covariance
         # of its count with the bound. The draws add normal noise to that, which dilutes the excess kurtosis.
-        noisy = errors.any(axis=0)
         influence, kurtosis = np.zeros((count, noisy.sum())), np.zeros(len(noisy))
         for run in tasks:
             influence += resampler.counts(run).T @ errors[run][:, noisy]
@@ -256,12 +290,11 @@ class BoundsFit(Result):
         of_units = np.maximum(
             (2 + kurtosis * (1 + count / resampler.draws) ** 2) / (2 * count), 1 / (count - 1)
         )
-        variance = errors.T @ errors / (resampler.draws - 1) * count / (count - 1)
-        return variance, 1 / (np.minimum(of_units, 0.5) + 1 / (resampler.draws - 1))
+        return variance, 1 / (np.minimum(of_units, 0.5) + 1 / (resampler.draws - 1)), silent
 
     @cached_property
     def _pair(self) -> Pair:
-        (variance, freedom), (lower, upper) = self._noise, self._tightest
+        (variance, freedom, _), (lower, upper) = self._noise, self._tightest
         errors = np.sqrt(variance.diagonal()[self._tightest])
         rho = float(np.clip(variance[lower, upper] / errors[0] / errors[1], -1, 1)) if errors.all() else 0.0
         return Pair(self._estimates[self._tightest], errors, freedom[self._tightest], rho)
@@ -291,10 +324,12 @@ class BoundsFit(Result):
         clusters = "" if units.codes is None else f" in {units.count:,} clusters"
         dropped = f" Rows dropped: {self._model._data.dropped:,}." if self._model._data.dropped else ""
         notes = [f"Based on {self._resampler.draws:,} resamples of {units.rows:,} rows{clusters}.{dropped}"]
-        if len(known := table.index[(table["std. error"] == 0) & np.isfinite(self._estimates)]):
-            notes.append(
-                f"These are the same in every resample, and are taken as known: {checks.listing(known)}."
-            )
+        for varies, what in (
+            (False, "are taken as known"),
+            (True, f"get the variance of {UNSEEN} unseen events"),
+        ):
+            if len(names := table.index[self._noise[2] & ((table["std. error"] > 0) == varies)]):
+                notes.append(f"These are the same in every resample, and {what}: {checks.listing(names)}.")
         return notes
 
     def _projection(
@@ -304,10 +339,12 @@ class BoundsFit(Result):
         return replace(found, counts=Named({"rows dropped": self._model._data.dropped}, "count"))
 
 
-def _evaluate(function: Callable[[Data], Any], data: Data) -> Labelled:
+def _evaluate(
+    function: Callable[..., Any], data: Data, altered: Mapping[str, Array] | None = None
+) -> Labelled:
     """The function's bounds, checked."""
     with np.errstate(all="ignore"):
-        output = function(data)
+        output = function(altered or data)
     if not isinstance(output, tuple | list | np.ndarray) or not np.iterable(output) or len(output) != 2:
         raise InputError(f"The function must return (lower, upper), not {output!r:.80}.")
     found: Labelled = {}

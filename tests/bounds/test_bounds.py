@@ -94,6 +94,19 @@ def test_a_bound_with_no_noise_is_an_end_and_the_other_side_is_one_sided(known):
     assert known == -np.inf or (fit.test(known - 1e-6).pvalue == 0 and not fit.test(known).reject)
 
 
+@pytest.mark.parametrize("size", [1, 5])
+@pytest.mark.parametrize("elsewhere", [0.05, 0.5, 1])
+def test_a_cell_that_shows_no_event_has_about_the_exact_binomial_limit(elsewhere, size):
+    """That of Clopper and Pearson. No event could lower a share of zero, so the lower bound stays known."""
+    labels = np.arange(200 * size) // size
+    data = {"cell": labels < 40, "y": labels >= 200 - 160 * elsewhere}
+    found = (
+        optmi.Bounds(lambda w: [w["y"][w["cell"]].mean()] * 2, data, cluster=labels).fit(draws=100).project()
+    )
+    assert ends(found) == pytest.approx([0, 1 - 0.05 ** (1 / 40)], rel=0.2)
+    assert "known: 'lower'" in str(found.notes) and "unseen events: 'upper'" in str(found.notes)
+
+
 def test_clusters_of_copies_add_nothing_and_few_get_students_law():
     data = pd.DataFrame({"low": np.linspace(-1, 1, 12), "high": np.linspace(9, 11, 12)})
     copies = data.loc[data.index.repeat(5)]

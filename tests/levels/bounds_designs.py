@@ -11,7 +11,7 @@ DRAWS = 200
 
 
 def design(rng):
-    return (_means, _means, _few_treated, _rare_cell, _trimmed)[rng.integers(5)](rng)
+    return (_means, _means, _few_treated, _rare_cell, _rare_outcome, _trimmed)[rng.integers(6)](rng)
 
 
 def _tested(function, data, truth, false, **options):
@@ -80,6 +80,25 @@ def _rare_cell(rng):
         return {"rare cells": partial(_tested, bounds, data, 0.45, 0.8)}
 
     return Design(f"{n} rows, about {rows} in the cell that binds", ask, 300)
+
+
+def _rare_outcome(rng):
+    """A probability is at most that in each of some cells. The one that binds often shows no event."""
+    units, size = [(30, 1), (200, 1), (20, 10)][rng.integers(3)]
+    events, each, elsewhere = rng.choice([1, 2, 4]), rng.choice([1, 3]), rng.choice([1, 3])
+    p, labels = events / units, np.arange(4 * units * size) // size
+
+    def bounds(w):
+        return 0, [w["y"][w["z"] == cell].mean() for cell in range(each)]
+
+    def ask(rng):
+        z = rng.permutation(4 * units) % 4
+        data = {"z": z[labels], "y": (rng.random(4 * units) < np.where(z, elsewhere * p, p))[labels]}
+        return {"rare outcomes": partial(_tested, bounds, data, p, p + 12 / units, cluster=labels)}
+
+    return Design(
+        f"{events} events in {units} clusters of {size}, {each} cells, others {elsewhere}x", ask, 300
+    )
 
 
 def _trimmed(rng):
