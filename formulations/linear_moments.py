@@ -102,5 +102,7 @@ def _rows(m: Any, functions: Affine, sizes: Array, added: list[Any]) -> Any:
 
 
 def _line(m: Any, functions: Affine, at: int) -> Any:
-    terms = zip(functions.slope[at].tolist(), m.theta.values())
-    return float(functions.level[at]) + pyo.quicksum(slope * theta for slope, theta in terms if slope)
+    """One that is free of theta keeps a term of zero, since a row needs a variable."""
+    terms = list(zip(functions.slope[at].tolist(), m.theta.values()))
+    terms = [term for term in terms if term[0]] or terms[:1]
+    return float(functions.level[at]) + pyo.quicksum(slope * theta for slope, theta in terms)

@@ -228,7 +228,7 @@ class InequalityFit:
             (False, True)
         """
         options = {"statistic": statistic, "selection": selection, "alpha1": alpha1, "second": second}
-        if self._is_gcc(method, **options):
+        if self._is_gcc(method, **options, terms=terms):
             held = self._held(theta, targets)
             functions = self._box.targets(targets or list(held)) if held else {}
             with one_thread():
@@ -319,7 +319,7 @@ class InequalityFit:
             twice   -0.2    2.1
         """
         options = {"statistic": statistic, "selection": selection, "alpha1": alpha1, "second": second}
-        if self._is_gcc(method, **options, rho=rho, prove=prove or "auto", budget=budget):
+        if self._is_gcc(method, **options, terms=terms, rho=rho, prove=prove or "auto", budget=budget):
             with one_thread():
                 return self._noted(self._gcc.project(self._box.targets(targets), checks.level(alpha)))
         request = self._request(method, statistic, alpha, selection, alpha1, rho, terms, second)
@@ -388,8 +388,11 @@ class InequalityFit:
                         raise InputError(
                             "No theta meets the sample's means. Use project(method='gcc') for an interval."
                         )
-            searches = copy.copy(self._searches)  # the best fit is known only to AGREEMENT
-            searches.options = replace(searches.options, tau=max(slack, AGREEMENT))
+            _ = self._searches.space  # the best fit is found once. It is known only to AGREEMENT
+            searches, options = copy.copy(self._searches), self._searches.options
+            searches.options = replace(
+                options, tau=max(slack, AGREEMENT), workers=options.workers.within(slack)
+            )
             procedure = registry.SET_ESTIMATE.procedure(registry.SET_ESTIMATE, searches)
             result = invert(procedure, Aims(self._box, targets), Prover(False)).result(self._counts)
         return result if slack else replace(result, method="Plug-in set")

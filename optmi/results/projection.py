@@ -151,7 +151,10 @@ class Projection(Result):
             InputError: If the model has any other number of free parameters.
         """
         if self._region is None:
-            raise InputError("The set itself is available for one or two free parameters. Fix the others.")
+            raise InputError(
+                "The set itself is kept for a joint set of one or two free parameters. Fix the others or, for "
+                "moment inequalities, ask fit.region for two."
+            )
         found = self._region() if callable(self._region) else self._region
         vars(found)["_calls"] = self._calls
         return found

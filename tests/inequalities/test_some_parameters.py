@@ -155,6 +155,14 @@ def test_with_means_that_contradict_each_other_the_plug_in_set_is_the_best_fit()
     )
 
 
+def test_a_checkpoint_keeps_each_slack_apart(tmp_path):
+    kept, plain = (probit()[0].fit(checkpoint=folder) for folder in (tmp_path, None))
+    for slack in (0, 1, None):
+        assert ends(kept.identified_set(slack=slack)) == pytest.approx(
+            ends(plain.identified_set(slack=slack))
+        )
+
+
 @pytest.mark.slow
 def test_a_curved_target_under_calibrated_has_the_delta_methods_interval():
     x = np.random.default_rng(0).normal(size=(2000, 2)) + np.array([2, 1])

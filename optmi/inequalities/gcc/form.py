@@ -43,6 +43,8 @@ class LinearForm:
     ) -> None:
         self._function, self.units, self._weights, self._estimator = function, units, weights, estimator
         self.box = box = function.box
+        if not box.free:
+            raise NotLinear("gcc needs a free parameter. To test a model that has none, use method='rcc'.")
         if estimator and estimator.uses_theta:
             raise NotLinear(f"The preliminary estimate is not free of theta, {_REMEDY}")
         self._estimate = [estimator(function.data, None)] if estimator else []

@@ -114,6 +114,11 @@ class GCC:
         if None in ends.values():
             ends = dict.fromkeys(ends)
             notes = ["An empty set is evidence that the model is misspecified."]
+        elif self.tester(self.form.targets({}), log)(np.zeros(0)).pvalue < alpha:
+            notes.append(
+                "The test rejects the model as a whole, which is evidence that it is misspecified. An interval is "
+                "then short because little fits, and not because the data are precise."
+            )
         return Projection("GCC", alpha, ends, None, tuple(notes), solves=log)
 
     def plug_in(self, targets: Mapping[str, Target]) -> Projection | None:
@@ -225,7 +230,7 @@ class GCC:
     def _end(self, value: float, point: Array) -> End:
         box = self._box
         on_edge = np.minimum(point - box.lower, box.upper - point) <= RESOLUTION**2 * self.form.model.units
-        return End(value, box.theta(box.clip(point)), bool(on_edge.any()))
+        return End(value + 0.0, box.theta(box.clip(point)), bool(on_edge.any()))
 
 
 def _bound(model: LinearModel, target: Affine, side: str, solvers: SolverChoice) -> Problem:
