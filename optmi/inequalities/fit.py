@@ -35,6 +35,7 @@ from optmi.inputs.parameters import Box
 from optmi.resampling.draws import quantile
 from optmi.resampling.parallel import one_thread
 from optmi.resampling.units import DrawnUnits
+from optmi.results.calls import Recorded
 from optmi.results.projection import SIDES, Projection
 from optmi.results.region import Region
 from optmi.results.summary import assignment, figure
@@ -52,7 +53,7 @@ MANY = 5  # free parameters, from which an interval for one of them is much shor
 LINEAR = "gcc", "linear-bound"  # the formulations of a linear model
 
 
-class InequalityFit:
+class InequalityFit(Recorded):
     """A model of moment inequalities with its bootstrap draws, ready for questions.
 
     ``MomentInequalities.fit`` returns it, and computes nothing yet. Each search runs when a question first needs it,

@@ -48,13 +48,14 @@ from optmi.moments.trace import Trace, trace_moments
 from optmi.resampling.checkpoint import Checkpoint
 from optmi.resampling.parallel import Workers
 from optmi.resampling.units import DrawnUnits, read_units
+from optmi.results.calls import Recorded
 from optmi.solvers import catalogue
 from optmi.solvers.choice import SolverChoice, solver_names
 
 Names = str | Iterable[str] | Callable[[str], bool]
 
 
-class MomentInequalities:
+class MomentInequalities(Recorded):
     """A model that says of each moment: its expectation is at least zero.
 
     The parameters that satisfy every moment form the identified set. It may hold many values, and it is empty if

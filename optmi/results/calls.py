@@ -45,6 +45,8 @@ def recorded(function: Function) -> Function:
                 name, earlier = f"{type(owner).__name__}.{name}".removesuffix(".__init__"), owner._calls
             elif owner := given.pop("cls", None):
                 name = f"{owner.__name__}.{name}"
+            while name in earlier:  # as when moments are selected twice
+                name += " again"
             given |= given.pop("options", {})
             options = {key: _described(value, key in _DATA) for key, value in given.items()}
             vars(made)["_calls"] = {**earlier, **made._calls, name: options}

@@ -81,6 +81,21 @@ def intervals(tables: Mapping[str, pd.DataFrame], ax: "Axes | None" = None) -> "
     return ax
 
 
+def region(points: pd.DataFrame, label: str, ax: "Axes | None" = None) -> "Axes":
+    """The points tested for two parameters. The third column says which were accepted."""
+    ax, tried, accepted = axes(ax), points.iloc[:, :2].to_numpy(), points.iloc[:, 2].to_numpy(dtype=bool)
+    inside = tried[accepted]
+    ax.scatter(*tried[~accepted].T, s=4, color="0.8", label="Rejected")
+    ax.scatter(*inside.T, s=8, color="C0", label=plain(f"Accepted, {label}"))
+    if len(inside) > 1 and (margin := 0.3 * np.ptp(inside, axis=0)).all():
+        low = np.maximum(inside.min(axis=0) - margin, tried.min(axis=0) - margin / 10)
+        high = np.minimum(inside.max(axis=0) + margin, tried.max(axis=0) + margin / 10)
+        ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    ax.set(xlabel=plain(points.columns[0]), ylabel=plain(points.columns[1]))
+    legend(ax)
+    return ax
+
+
 def coefficients(
     table: pd.DataFrame, reference: int, level: str, target: str, ax: "Axes | None" = None
 ) -> "Axes":
@@ -211,5 +226,5 @@ def frontier(line: pd.DataFrame, knots: pd.DataFrame, best: tuple[float, float],
 # A saved result names its picture and the arguments, so neither may be renamed.
 PICTURES: dict[str, Callable[..., "Axes"]] = {
     each.__name__: each
-    for each in (intervals, coefficients, by_bound, distribution, robust_intervals, curve, frontier)
+    for each in (intervals, region, coefficients, by_bound, distribution, robust_intervals, curve, frontier)
 }

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from optmi.errors import InputError
 from optmi.inputs.checks import Array
-from optmi.results import plots
-from optmi.results.summary import Result, Summary
+from optmi.results.summary import Picture, Result, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,19 +69,12 @@ class Region(Result):
         Returns:
             The axes.
         """
+        return self._draw(ax)
+
+    def _picture(self) -> Picture:
         if len(self.names) == 1:
-            return plots.intervals({self.label: self._table(self.pieces or [(np.nan, np.nan)])}, ax)
-        ax = plots.axes(ax)
-        inside, outside = self._points[self._accepted], self._points[~self._accepted]
-        ax.scatter(outside[:, 0], outside[:, 1], s=4, color="0.8", label="Rejected")
-        ax.scatter(inside[:, 0], inside[:, 1], s=8, color="C0", label=plots.plain(f"Accepted, {self.label}"))
-        if len(inside) > 1 and (margin := 0.3 * np.ptp(inside, axis=0)).all():
-            low = np.maximum(inside.min(axis=0) - margin, self._points.min(axis=0) - margin / 10)
-            high = np.minimum(inside.max(axis=0) + margin, self._points.max(axis=0) + margin / 10)
-            ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-        ax.set(xlabel=plots.plain(self.names[0]), ylabel=plots.plain(self.names[1]))
-        plots.legend(ax)
-        return ax
+            return "intervals", {"tables": {self.label: self._table(self.pieces or [(np.nan, np.nan)])}}
+        return "region", {"points": self.points, "label": self.label}
 
     def _table(self, pieces: list[tuple[float, float]]) -> pd.DataFrame:
         return pd.DataFrame(pieces, columns=["lower", "upper"], index=[self.names[0]] * len(pieces))

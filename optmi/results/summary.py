@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
 
 import pandas as pd
 
+import optmi
 from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.results import latex, plots, storage
@@ -189,7 +190,7 @@ class Result(Recorded):
         with contextlib.suppress(InputError):
             picture = self._picture()
         return {
-            "kind": type(self).__name__,
+            "kind": next(each.__name__ for each in type(self).__mro__ if each.__name__ in optmi.__all__),
             **storage.provenance(),
             "seed": next((each["seed"] for each in [*self._calls.values()][::-1] if "seed" in each), None),
             "options": self._calls,

@@ -99,7 +99,7 @@ def test_a_bad_entry_game(options, message):
 def test_the_solver_examples(airline, tmp_path, monkeypatch, capsys):
     run("export_models.py", folder=tmp_path, patch=monkeypatch)
     ours, plain = (line.split()[-1] for line in capsys.readouterr().out.splitlines()[-3:-1])
-    assert ours == plain and len(list((tmp_path / "exported").iterdir())) == 10
+    assert ours == plain and len(list((tmp_path / "exported").iterdir())) == 12
     run("swap_solvers.py", folder=tmp_path, patch=monkeypatch)
     assert (
         capsys.readouterr().out.count(f"{float(ours[:-1]):.6f}") >= 9

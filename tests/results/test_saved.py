@@ -57,7 +57,7 @@ def test_a_result_loads_with_the_same_tables(kind, tmp_path):
     else:
         with pytest.raises(optmi.InputError, match="has no intervals"):
             loaded.conf_int()
-    assert loaded.versions["numpy"] == np.__version__
+    assert loaded.options and loaded.versions["numpy"] == np.__version__
     pickle.loads(pickle.dumps(loaded)).save(tmp_path / "again.json")
     assert (tmp_path / "again.json").read_text() == (tmp_path / "result.json").read_text()
 
@@ -81,6 +81,26 @@ def test_a_referee_sees_what_was_run_and_none_of_the_data(tmp_path):
     assert "0.123456" not in (tmp_path / "test.json").read_text()
     results()["Projection"].save(tmp_path / "set.json")
     assert optmi.load(tmp_path / "set.json").witnesses[NAME] == results()["Projection"].witnesses[NAME]
+
+
+def test_moment_inequalities_keep_their_seed_their_options_and_their_region(tmp_path):
+    def moments(w, theta):
+        return {f"{name} {sign}": sign * (w[name] - theta[name]) + 0.2 for name in "abc" for sign in (1, -1)}
+
+    data = dict(zip("abc", np.random.default_rng(0).normal(size=(3, 50))))
+    model = optmi.MomentInequalities(moments, data, {"a": (-2, 2), "b": (-2, 2), "c": (0, 0)})
+    fit = model.select(drop=["c 1"]).select(drop=["c -1"]).fit(draws=200, seed=5, kappa=2)
+    region = fit.project(method="gms", alpha=0.1).region
+    region.save(tmp_path / "region.json")
+    loaded = optmi.load(tmp_path / "region.json")
+    options = loaded.options
+    assert loaded.seed == 5 and options["MomentInequalities.fit"]["kappa"] == 2
+    assert options["InequalityFit.project"]["alpha"] == 0.1
+    assert [each["drop"] for each in options.values() if "drop" in each] == [["c 1"], ["c -1"]]
+    assert drawn(loaded.plot()) == drawn(region.plot())
+    assert len(loaded.plot().collections[1].get_offsets()) == region.points["accepted"].sum() > 0
+    fit.test([0, 0, 0]).save(tmp_path / "test.json")
+    assert optmi.load(tmp_path / "test.json").kind == "TestResult"
 
 
 @pytest.mark.parametrize(
