@@ -85,8 +85,8 @@ def region(points: pd.DataFrame, label: str, ax: "Axes | None" = None) -> "Axes"
     """The points tested for two parameters. The third column says which were accepted."""
     ax, tried, accepted = axes(ax), points.iloc[:, :2].to_numpy(), points.iloc[:, 2].to_numpy(dtype=bool)
     inside = tried[accepted]
-    ax.scatter(*tried[~accepted].T, s=4, color="0.8", label="Rejected")
-    ax.scatter(*inside.T, s=8, color="C0", label=plain(f"Accepted, {label}"))
+    ax.scatter(tried[~accepted, 0], tried[~accepted, 1], s=4, color="0.8", label="Rejected")
+    ax.scatter(inside[:, 0], inside[:, 1], s=8, color="C0", label=plain(f"Accepted, {label}"))
     if len(inside) > 1 and (margin := 0.3 * np.ptp(inside, axis=0)).all():
         low = np.maximum(inside.min(axis=0) - margin, tried.min(axis=0) - margin / 10)
         high = np.minimum(inside.max(axis=0) + margin, tried.max(axis=0) + margin / 10)

@@ -190,7 +190,7 @@ class Result(Recorded):
         with contextlib.suppress(InputError):
             picture = self._picture()
         return {
-            "kind": next(each.__name__ for each in type(self).__mro__ if each.__name__ in optmi.__all__),
+            "kind": next(each.__name__ for each in type(self).__mro__ if hasattr(optmi, each.__name__)),
             **storage.provenance(),
             "seed": next((each["seed"] for each in [*self._calls.values()][::-1] if "seed" in each), None),
             "options": self._calls,

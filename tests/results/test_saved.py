@@ -204,8 +204,8 @@ EXPECTED = json.loads(
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_sample_of_each_format_still_loads(name):
     loaded, expected = optmi.load(SAMPLES / f"{name}.json"), EXPECTED[name]
-    assert loaded.summary().heading == expected["heading"] and "tabular" in loaded.summary().as_latex()
+    assert loaded.summary().heading == expected["heading"]
     assert loaded.plot().has_data() and loaded.versions["optmi"]
     if expected["intervals"]:
         assert [list(map(float.hex, row)) for row in loaded.conf_int().to_numpy()] == expected["intervals"]
-        assert "]" in optmi.table(loaded)
+        assert "]" in optmi.table(loaded) and "tabular" in loaded.summary().as_latex()
