@@ -148,7 +148,7 @@ class Bounds(Recorded):
         """
         units, random, changes = self._units, generator(seed, "unseen events"), [0 * loosens]
         for count in np.geomspace(1, units.count, ALTERATIONS).round().astype(int):
-            rows, columns = units.members(random.choice(units.count, count, replace=False)), {}
+            rows, columns = units.members(random.permutation(units.count)[:count]), {}
             for name, values in self._data.split()[0].items():
                 columns[name] = values.copy()
                 columns[name][rows] = values[

@@ -71,6 +71,24 @@ def test_a_useless_instrument_leaves_the_whole_range():
     assert ends(found) == pytest.approx([-50, 50]) and found.on_boundary.all(axis=None)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_weakly_identified_parameter_does_not_lift_the_statistic_over_that_of_continuous_updating(seed):
+    """Which is at most the statistic at the truth. That of two steps is far higher."""
+    z, (u, v) = np.split(np.random.default_rng(seed).normal(size=(8, 400)), [6])
+    x = 0.15 * z[1] + 0.9 * u + v / 3
+
+    def rows(w, theta):
+        return w["z"] * (w["y"] - theta["b"] * w["z"][:, 0] - theta["c"] * w["x"])[:, None]
+
+    def criterion(c):
+        each = rows(data, {"b": 0, "c": c})
+        return 400 * each.mean(axis=0) @ np.linalg.solve(np.cov(each.T), each.mean(axis=0))
+
+    data = {"z": z.T, "x": x, "y": x + u}
+    fit = optmi.MomentInequalities(None, data, {"b": (-9, 9), "c": (-9, 9)}, equalities=rows).fit()
+    assert fit.test({"b": 0}, method="gcc").statistic <= 1.02 * min(map(criterion, np.linspace(-9, 9, 361)))
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_statistic_and_its_law_are_those_of_the_papers_steps(seed):
     """By SLSQP, with the variance at the reported witness. Only the first step's weight differs."""

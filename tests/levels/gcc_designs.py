@@ -11,7 +11,7 @@ from tests.levels.audit import Design, Outcome, cluster_sizes
 
 
 def design(rng):
-    return (_instrument, _instrument, _brackets, _types, _marginal_effects)[rng.integers(5)](rng)
+    return (_instrument, _instrument, _brackets, _types, _marginal_effects, _weak)[rng.integers(6)](rng)
 
 
 def _tested(truth, false, *arguments, targets=None, **options):
@@ -46,6 +46,22 @@ def _instrument(rng):
         }
 
     return Design(f"{G} {'un' * unequal}equal clusters; {controls} controls, bias {bias}", ask, 300)
+
+
+def _weak(rng):
+    """Two endogenous regressors. The instruments say little about the one that is not asked about."""
+    n, count, strength = int(rng.choice([300, 1000])), int(rng.choice([3, 6])), rng.choice([2, 5, 10])
+
+    def equalities(w, theta):
+        return w["z"] * (w["y"] - theta["b"] * w["d"] - theta["c"] * w["x"])[:, None]
+
+    def ask(rng):
+        z, (u, v, e) = rng.normal(size=(n, count)), rng.normal(size=(3, n))
+        d, x = z[:, 0] + 0.8 * u + v, strength / np.sqrt(n) * z[:, 1] + 0.9 * u + e / 2
+        model = None, {"z": z, "d": d, "x": x, "y": d + x + u}, {"b": (-20, 20), "c": (-20, 20)}
+        return {"weak nuisance": partial(_tested, 1, 1 - 5 / np.sqrt(n), *model, equalities=equalities)}
+
+    return Design(f"{n} rows, {count} instruments, a first-stage t of about {strength}", ask, 300)
 
 
 def _brackets(rng):

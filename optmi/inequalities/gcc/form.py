@@ -5,6 +5,7 @@ for 30 parameters and 20,000 rows take a gigabyte.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -24,6 +25,7 @@ from optmi.resampling.units import DrawnUnits
 ROUNDING = 1e-10  # of a function's terms: it may be this far from its linear form
 PROBES = 8  # thetas inside the ranges, and as many corners, at which the form is checked
 STEP = 0.5  # standard errors of a preliminary estimate, over which the moments' slope in it is taken
+KEPT = 1 << 21  # of the units' own slopes. Past this, those of an even subsample are kept
 _REMEDY = "and gcc needs that. Use another method, such as 'gms'."
 
 
@@ -52,15 +54,16 @@ class LinearForm:
         self.constraints = Affine((), np.zeros(0), np.zeros((0, len(box.free))))
         if (constraints := box.constraints) is not None:
             names = getattr(constraints, "names", ())
-            self.constraints = self._affine("constraint", names, lambda point: constraints(point)[None])
-        self.moments = self._affine("moment", function.names, self._rows, function.sizes.get("equality", 0))
+            self.constraints, _ = self._affine("constraint", names, lambda point: constraints(point)[None])
+        equalities = function.sizes.get("equality", 0)
+        self.moments, self._terms = self._affine("moment", function.names, self._rows, equalities)
 
     def targets(self, targets: Mapping[str, Target]) -> Affine:
         def values(point: Array) -> Array:
             theta = self.box.theta(point)
             return np.array([[target_value(label, each, theta) for label, each in targets.items()]])
 
-        return self._affine("target", list(targets), values, len(targets))
+        return self._affine("target", list(targets), values, len(targets))[0]
 
     @cached_property
     def weights(self) -> Weights:
@@ -99,14 +102,30 @@ class LinearForm:
     def variance(self, point: Array) -> Array:
         """That of the means, with the events that the sample missed and the noise of a preliminary estimate."""
         units, rows = self.units, self._rows(point)
-        _check("moment", self.moments, point, rows)
+        mean = rows.mean(axis=0)
         if self._estimator:
             variance = np.atleast_2d(np.cov(self._resampled_means(point, rows.copy()))) * units.n
         else:
-            rows, noise = rows - rows.mean(axis=0), self.weights.noise[:, : rows.shape[1]]
+            rows, noise = rows - mean, self.weights.noise[:, : rows.shape[1]]
             variance = rows.T @ rows / units.count + noise.T @ noise
-        varies = variance.diagonal() > (CONSTANT * self.moments(point)) ** 2
+        _check("moment", self.moments, point, mean, np.sqrt(variance.diagonal()))
+        varies = variance.diagonal() > (CONSTANT * mean) ** 2
         return np.asarray(variance * np.outer(varies, varies) / (units.n - 1))
+
+    def tilted(self, point: Array, prices: Array) -> tuple[Affine, Callable[[Array], float]]:
+        """For a step of continuous updating from a theta, where the moments have these Lagrange multipliers.
+
+        It gives the moments with slopes that are rid of their covariance with the violation, as Kleibergen's (2005)
+        are, and the violation's variance as a function of theta.
+        """
+        terms, moments = self._terms @ prices, self.moments
+
+        def violation(at: Array) -> Array:
+            return np.append(1.0, at - self.origin) @ terms
+
+        tilt = (violation(point) @ self._terms[1:]).T / terms.shape[1] / self.units.n
+        tilted = replace(moments, level=moments.level - tilt @ point, slope=moments.slope + tilt)
+        return tilted, lambda at: float(violation(at).var())
 
     def _resampled_means(self, point: Array, rows: Array) -> Array:
         """(moments, draws), with the rows taken to be linear in the estimate. That spares a call for each draw."""
@@ -149,20 +168,28 @@ class LinearForm:
     @np.errstate(all="ignore")
     def _affine(
         self, kind: str, names: Sequence[str], rows: Callable[[Array], Array], equalities: int = 0
-    ) -> Affine:
-        """The linear form of the mean of some rows, from a step to the far end of each range."""
+    ) -> tuple[Affine, Array]:
+        """The linear form of the mean of some rows, from a step to the far end of each range.
+
+        With it go the rows' own (1 + parameters, rows, names) values at the origin and slopes, less their means.
+        """
         box, origin = self.box, self.origin
         steps = np.where(box.upper - origin >= origin - box.lower, box.upper, box.lower) - origin
         rows = partial(_or_nan, rows, len(names))
         first = rows(origin).copy()
-        slope = np.array([(rows(origin + step) - first).mean(axis=0) for step in np.diag(steps)])
-        slope = slope.reshape(len(steps), len(names)).T / steps
+        every = 1 + first.size * len(steps) // KEPT
+        slope, terms = np.empty((len(names), len(steps))), [first[::every]]
+        for at, step in enumerate(np.diag(steps)):
+            change = rows(origin + step) - first
+            slope[:, at] = change.mean(axis=0) / steps[at]
+            terms.append(change[::every] / steps[at])
         found = Affine(tuple(names), first.mean(axis=0) - slope @ origin, slope, equalities)
         inside, size = box.spread(PROBES + 1), np.abs(first).mean(axis=0)
         corners = np.where(inside > box.centre, box.upper, box.lower)
         for point in (*inside, *corners, box.upper):
-            _check(kind, found, point, rows(point), size)
-        return found
+            there = rows(point)
+            _check(kind, found, point, there.mean(axis=0), size + np.abs(there).mean(axis=0))
+        return found, np.array([each - each.mean(axis=0) for each in terms])
 
 
 def _or_nan(rows: Callable[[Array], Array], count: int, point: Array) -> Array:
@@ -173,9 +200,10 @@ def _or_nan(rows: Callable[[Array], Array], count: int, point: Array) -> Array:
         return np.full((1, count), np.nan)
 
 
-def _check(kind: str, form: Affine, point: Array, rows: Array, size: Array | float = 0.0) -> None:
-    terms = size + np.abs(form.level) + np.abs(form.slope) @ np.abs(point) + np.abs(rows).mean(axis=0)
-    agrees = np.abs(rows.mean(axis=0) - form(point)) <= ROUNDING * terms
+def _check(kind: str, form: Affine, point: Array, mean: Array, size: Array) -> None:
+    """``size`` is that of the rows behind the mean."""
+    terms = size + np.abs(form.level) + np.abs(form.slope) @ np.abs(point)
+    agrees = np.abs(mean - form(point)) <= ROUNDING * terms
     if not (agrees := agrees & np.isfinite(terms)).all():
         raise NotLinear(f"The {kind} {form.names[agrees.argmin()]!r} is not linear in theta, {_REMEDY}")
 

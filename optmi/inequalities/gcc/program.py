@@ -39,20 +39,19 @@ class Nearest:
     """A solution, with every row of the program in terms of the residual and then the pull.
 
     Attributes:
-        noisy: The number of columns of ``rows`` that are the residual's.
         binding: Which rows bind.
     """
 
     distance: float
     point: Array
     rows: Array
-    noisy: int
+    residual: Array
     binding: Mask
 
     def freedom(self, binding: Mask) -> int:
         """The rank of some rows, less that of their slopes in theta: how many combinations only noise can move."""
         basis = linalg.orth(self.rows[binding].T, 1e-12)
-        return int((linalg.svdvals(basis[: self.noisy]) > 0.1).sum())
+        return int((linalg.svdvals(basis[: len(self.residual)]) > 0.1).sum())
 
 
 class Program:
@@ -78,7 +77,11 @@ class Program:
         point, (rows, sizes, _) = found.arrays["theta"], self._rows(value, root)
         slack = self._slack(value, point) / sizes + rows[:, : len(root)] @ found.arrays["residual"]
         return Nearest(
-            max(found.objective, 0.0), point, rows, len(root), self._equal | (slack < 10 * BINDING)
+            max(found.objective, 0.0),
+            point,
+            rows,
+            found.arrays["residual"],
+            self._equal | (slack < 10 * BINDING),
         )
 
     def _rows(self, value: Array, root: Array) -> tuple[Array, Array, Array]:

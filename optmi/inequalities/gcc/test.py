@@ -28,6 +28,7 @@ from optmi.solvers.problem import Problem
 FLOOR = 1e-6  # stands for the eigenvalues that are zero in the first step's weight, which must be positive definite
 NOISELESS = 1e-13  # an eigenvalue of the correlations that is this small beside the largest is rounding
 MET = 1e-8  # a statistic this small is zero
+UPDATES, GAIN = 5, 0.02  # of the variance, which go on while each raises it by this share
 RESOLUTION = 1e-3  # of an end, in standard errors
 
 
@@ -52,42 +53,19 @@ class GCC:
         self._auto = SolverChoice("auto", catalogue.INEQUALITIES)
 
     def tester(self, targets: Affine, log: SolveLog) -> Callable[[Array], Verdict]:
-        """The test, as a function of the targets' values.
-
-        The first step picks the theta at which the variance is taken. It must break ties in the same way at every
-        value, so it does not go to a solver that the user names.
-        """
-        model, weight = self._best_fit
-        first = Program(model, targets, self._auto)
-
-        def test(value: Array) -> Verdict:
-            if (start := first.solve(value, weight, log)) is None:
-                return Verdict(value, first, weight)
-            root = self._root(self.form.variance(start.point))
-            errors = np.hypot(model.errors, np.linalg.norm(root, axis=1))
-            second = Program(replace(model, centre=start.point, errors=errors), targets, self._solvers)
-            # With noise in every direction it has a solution, as the first step had.
-            found = Verdict(value, second, root, second.solve(value, root, log, root.any(axis=0).all()))
-            if found.nearest is None:
-                return found
-            if (statistic := found.nearest.distance) < MET:
-                return replace(found, statistic=0.0, pvalue=1.0)
-            freedom = max(found.nearest.freedom(found.nearest.binding), 1)
-            return replace(found, statistic=statistic, freedom=freedom, pvalue=self._tail(freedom, statistic))
-
-        return test
+        """The test, as a function of the targets' values."""
+        return partial(self._verdict, Program(self._best_fit[0], targets, self._auto), targets, log)
 
     def test(self, targets: Mapping[str, Target], held: Named[float], alpha: float) -> TestResult:
         """The test that some targets have these values."""
         log = SolveLog()
         found = self.tester(self.form.targets(targets), log)(np.array([*held.values()]))
-        critical = hotelling_quantile(found.freedom, self.form.freedom, alpha) if found.freedom else 0.0
         note = (
             f"Degrees of freedom: {found.freedom}."
             if found.nearest
             else "Rows that have no noise cannot hold there."
         )
-        reference = Reference(critical, found.pvalue)
+        reference = Reference(self._critical(found.freedom, alpha), found.pvalue)
         return TestResult(
             held, "GCC", alpha, found.statistic, found.pvalue < alpha, reference, (note,), solves=log
         )
@@ -162,6 +140,36 @@ class GCC:
             model = replace(model, centre=found.point, errors=np.where(errors > 0, errors, model.errors))
         return model, weight
 
+    def _verdict(self, first: Program, targets: Affine, log: SolveLog, value: Array) -> Verdict:
+        """The first step picks the theta at which the variance is taken, and the second gives the statistic.
+
+        The first must break ties in the same way at every value, so it does not go to a solver that the user names. It
+        biases a weakly identified parameter toward too small a variance, as two-stage least squares does, and steps of
+        continuous updating undo that.
+        """
+        model, weight = self._best_fit
+        if (start := first.solve(value, weight, log)) is None:
+            return Verdict(value, first, weight)
+        for _ in range(UPDATES):
+            root = self._root(self.form.variance(point := start.point))
+            here = replace(model, centre=point, errors=np.hypot(model.errors, np.linalg.norm(root, axis=1)))
+            second = Program(here, targets, self._solvers)
+            # With noise in every direction it has a solution, as the first step had.
+            if (nearest := second.solve(value, root, log, root.any(axis=0).all())) is None:
+                return Verdict(value, second, root)
+            if nearest.distance < MET:
+                return Verdict(value, second, root, nearest, 0.0, 0, 1.0)
+            prices = np.linalg.lstsq(root.T / here.errors, nearest.residual)[0] / here.errors
+            moments, noise = self.form.tilted(point, prices)
+            start = Program(replace(here, moments=moments), targets, self._auto).solve(value, root, log)
+            if start is None or noise(start.point) <= (1 + GAIN) * noise(point):
+                break
+        assert nearest
+        freedom = max(nearest.freedom(nearest.binding), 1)
+        return Verdict(
+            value, second, root, nearest, nearest.distance, freedom, self._tail(freedom, nearest.distance)
+        )
+
     def _root(self, variance: Array, floor: float = 0.0) -> Array:
         errors = np.sqrt(variance.diagonal())
         scale = np.where(errors > 0, errors, 1.0)
@@ -178,6 +186,9 @@ class GCC:
 
     def _tail(self, freedom: int, statistic: float) -> float:
         return hotelling_tail(freedom, self.form.freedom, statistic)
+
+    def _critical(self, freedom: int, alpha: float) -> float:
+        return hotelling_quantile(freedom, self.form.freedom, alpha) if freedom else 0.0
 
     def _interval(self, target: Affine, alpha: float, log: SolveLog) -> tuple[End, End] | None:
         model, tester = self._best_fit[0], self.tester(target, log)
@@ -197,16 +208,20 @@ class GCC:
             best = min(best, test(centre + unit * steps.x), key=lambda each: each.statistic)
 
         def outermost(inner: Verdict, outer: Verdict) -> Verdict | None:
-            """The accepted value that is nearest ``outer``. A rejected stretch may hide one, where more rows bind."""
+            """The accepted value that is nearest ``outer``. A rejected stretch may hide one, where more rows bind.
+
+            The statistic need not rise all the way, so a value is tested at least wherever the distance doubles.
+            """
             if outer.pvalue >= alpha:
                 return outer
             (start,), (stop,) = inner.value, outer.value
-            narrow = RESOLUTION * min(unit, abs(stop - best.value.item())) + 1e-12 * max(abs(stop), unit)
-            if abs(stop - start) <= narrow or (
-                inner.pvalue < alpha and self._all_rejected(inner, outer, alpha)
-            ):
+            length, distance = abs(stop - start), np.abs([start, stop] - best.value).max()
+            if length <= RESOLUTION * min(unit, distance) + 1e-12 * max(abs(stop), unit):
                 return inner if inner.pvalue >= alpha else None
-            middle = test((start + stop) / 2)
+            short = length <= (distance + unit) / 2
+            if short and inner.pvalue < alpha and self._all_rejected(inner, outer, alpha):
+                return None
+            middle = test(start + (stop - start) * (self._crossing(inner, outer, alpha) if short else 0.5))
             return outermost(middle, outer) or outermost(inner, middle)
 
         limits = test(low), test(high)
@@ -217,6 +232,13 @@ class GCC:
         ends = [each or outermost(found, best) or found for each in (lower, upper)]
         first, last = (self._end(each.value.item(), each.nearest.point) for each in ends if each.nearest)
         return first, last
+
+    def _crossing(self, inner: Verdict, outer: Verdict, alpha: float) -> float:
+        """The share of the way at which the test comes to reject. While the same rows bind, root T is near linear."""
+        if inner.pvalue < alpha or inner.freedom != outer.freedom or not inner.freedom:
+            return 0.5
+        roots = np.sqrt([inner.statistic, outer.statistic])
+        return float(np.interp(self._critical(inner.freedom, alpha) ** 0.5, roots, [0, 1]).clip(0.1, 0.9))
 
     def _all_rejected(self, one: Verdict, other: Verdict, alpha: float) -> bool:
         """Between two values on one side of the best fit, if every row that binds at either did so throughout."""
