@@ -24,7 +24,7 @@ from optmi.solvers.protocol import Solution, Special
 
 _MANY_DRAWS, _FEW_DRAWS = 100_000, 5_000  # by default: as one small matrix product, and otherwise
 _SMALL_PRODUCT = 50_000  # vertices times rows, at which the many draws take about half a second
-_KEPT_CHUNKS = 8  # of normal draws, 4 MB each, which an event study's polyhedra all use
+_KEPT_CHUNKS = 40  # of normal draws, 4 MB each, which an event study's polyhedra all use
 _SPANNED = 1e-7  # the axes of a variance carry more rounding than a user's own columns
 _INTERIOR = 1e-10  # in standard deviations: this much slack gives an equality's two rows room between them
 _ROUNDING = 1e-15  # more of it, relative to the terms of y
