@@ -1,7 +1,6 @@
-"""What a compiled re-solve costs, beside a hand-written call to the same solver and beside Pyomo. And the import."""
+"""What a compiled re-solve costs, beside a hand-written call to the same solver and beside Pyomo."""
 
-import subprocess
-import sys
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,10 +9,10 @@ import casadi
 import highspy
 import numpy as np
 import pyomo.environ as pyo
-from harness import Case, main
 from scipy.optimize import minimize
 
 import optmi
+from benchmarks.harness import Case
 from optmi.solvers.backends import ipopt
 
 Run = Callable[[], object]
@@ -105,39 +104,19 @@ def slsqp_by_hand(solves: int) -> Run:
     return lambda: [once(level) for level in levels(solves)]
 
 
-def python(code: str) -> Run:
-    return partial(subprocess.run, [sys.executable, "-c", code], check=True)
+def case(label: str, setup: Callable[..., Run], *arguments: Any, others: tuple[Case, ...] = ()) -> Case:
+    return Case(label, operator.call, partial(setup, *arguments), others)
 
 
-def case(label: str, job: Any, baseline: Any, name: str, ratio: float | None = None) -> Case:
-    return Case(label, job, baseline, name, ratio=ratio, repeats=11)
-
-
-LP = partial(compiled, "highs", 1000, False)
-CASES = [
-    case("1,000 LPs, highs", LP, partial(highs_by_hand, 1000, False), "highspy by hand", 1.5),
-    case("1,000 LPs, highs", LP, partial(highs_by_hand, 1000, True), "by hand, from the last basis"),
-    case("1,000 LPs, highs", LP, partial(through_pyomo, 1000), "through Pyomo"),
-    case(
-        "100 NLPs, ipopt", partial(compiled, "ipopt", 100), partial(ipopt_by_hand, 100), "CasADi by hand", 1.5
-    ),
-    case(
-        "100 NLPs, slsqp", partial(compiled, "slsqp", 100), partial(slsqp_by_hand, 100), "SciPy by hand", 1.5
-    ),
-    case(
-        "100 NLPs, sqp", partial(compiled, "sqp", 100), partial(slsqp_by_hand, 100), "SciPy's SLSQP by hand"
-    ),
-    Case(
-        "import optmi", partial(python, "import optmi"), partial(python, "pass"), "bare Python", 1, repeats=5
-    ),
-    Case(
-        "import optmi, and load a family",
-        partial(python, "import optmi; optmi.MomentInequalities"),
-        partial(python, "import pandas, pyomo.environ, scipy.optimize"),
-        "its dependencies alone",
-        repeats=5,
-    ),
-]
-
-if __name__ == "__main__":
-    main(CASES)
+BY_SCIPY = (case("SciPy's SLSQP by hand", slsqp_by_hand, 100),)
+GROUPS = {
+    "Back ends": [
+        case("1,000 LPs, highs", compiled, "highs", 1000, False, others=(
+            case("highspy by hand", highs_by_hand, 1000, False),
+            case("from the last basis", highs_by_hand, 1000, True),
+            case("through Pyomo", through_pyomo, 1000),
+        )),
+        case("100 NLPs, ipopt", compiled, "ipopt", 100, others=(case("CasADi by hand", ipopt_by_hand, 100),)),
+        *(case(f"100 NLPs, {name}", compiled, name, 100, others=BY_SCIPY) for name in ("slsqp", "sqp")),
+    ]
+}  # fmt: skip
