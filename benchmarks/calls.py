@@ -114,9 +114,7 @@ def of_sets(question: str, ask: Callable[[optmi.Sensitivity, Any], Any], convex:
         f"p = {p:g}": partial(optmi.NormBall, bound=1, p=p) for p in (1, 2, np.inf)
     }
     if convex:
-        sets["a convex set"] = partial(
-            optmi.ConvexSet, constraints=_simplex
-        )
+        sets["a convex set"] = partial(optmi.ConvexSet, constraints=_simplex)
     return each(question + ", {}", sets, lambda name, given: ask(given[0], sets[name](given[1])))
 
 

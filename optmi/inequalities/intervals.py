@@ -15,7 +15,7 @@ from optmi.inequalities.searches import Searches
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
 from optmi.resampling.parallel import Workers
-from optmi.results.projection import End, Outer, Projection
+from optmi.results.projection import End, Outer, Projection, effort_note
 from optmi.results.region import Region
 from optmi.results.summary import percent
 from optmi.search.ends import Aims, Side, Union
@@ -169,7 +169,7 @@ class Intervals:
                 () if procedure.robust or found else reports.index_notes(searches.minimum)
             )
         if any(end.searches_disagree for pair in ends.values() for end in pair or ()):
-            notes += reports.effort_note(searches.options.effort)
+            notes += effort_note(searches.options.effort)
         notes += reports.notes(searches.sample, counts)
         region = line or ((lambda: self._region(title)) if d == 2 else None)
         outer, bounded = {label: self._outer(label) for label in ends}, any(each.bounds for each in self.sets)

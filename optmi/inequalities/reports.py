@@ -47,10 +47,6 @@ def unfinished_note(count: int, draws: int, what: str, consequence: str) -> tupl
     return (note,) if count else ()
 
 
-def effort_note(effort: int) -> tuple[str, ...]:
-    return (f"Some ends are marked, so more searches are worth their time: try fit(effort={4 * effort}).",)
-
-
 def index_notes(index: Index) -> tuple[str, ...]:
     """A warning if the searches for the index disagree."""
     if index.confirmed:

@@ -239,3 +239,7 @@ def plot_intervals(results: Iterable[Result] | Mapping[str, Result], ax: "Axes |
         )
         tables[f"{label} ({len(tables) + 1})" if label in tables else label] = table
     return plots.intervals(tables, ax)
+
+
+def effort_note(effort: int) -> tuple[str, ...]:
+    return (f"Some ends are marked, so more searches are worth their time: try fit(effort={4 * effort}).",)

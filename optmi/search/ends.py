@@ -222,7 +222,7 @@ class Union:
     def proved(self, side: Side, gap: float = GAP) -> bool:
         return self.bound(side) >= self.goal(side, gap)
 
-    def region(self, title: str, side: int, known: Array) -> Region:
+    def region(self, title: str, side: int, known: Array, halvings: int = HALVINGS) -> Region:
         """For one or two parameters: the set on a grid around it, and at some ``known`` points."""
         frame = self.archives[0].objective.frame
         found = [point for each in self.archives for point, violation in each.scored if not violation]
@@ -242,5 +242,5 @@ class Union:
         for pair in pairwise(np.array(sorted(verdicts))) if len(frame.origin) == 1 else ():
             outside, inside = sorted(pair, key=accepts)
             if accepts(inside) and not accepts(outside):
-                sampling.bisect(accepts, inside, outside, HALVINGS)
+                sampling.bisect(accepts, inside, outside, halvings)
         return Region(title, frame.box.free, np.array(list(verdicts)), np.array(list(verdicts.values())))

@@ -18,7 +18,7 @@ from optmi.search.stencil import Stencil
 Measure = Callable[[Array], Array]
 """From a row for each point to a row of values for each, with NaN where there is none."""
 
-LADDER = 4.0 ** np.arange(-24, 2)  # distances along an axis, from rounding error to the whole box
+LADDER = 4.0 ** np.arange(-30, 2)  # distances along an axis, from rounding error to the whole box
 RUNGS = 3  # of it, measured together
 NOTICEABLE = 0.25  # a change, in units of ``resolution``
 COLLINEAR = 30.0  # turning must lengthen an axis this much to pay for making the box's bounds into rows

@@ -15,21 +15,26 @@ from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
 from optmi.resampling import progress
 from optmi.resampling.parallel import Workers
-from optmi.results.projection import Projection
-from optmi.results.summary import Result, Summary, assignment
+from optmi.results.projection import End, Projection, effort_note
+from optmi.results.summary import Result, Summary, assignment, percent
 from optmi.results.tests import Reference, TestResult
-from optmi.search.test import Aims
+from optmi.search import sampling
+from optmi.search.ends import Aims, Side, Union
+from optmi.search.frame import Frame
+from optmi.search.minimise import Archive, Effort, minimise
 from optmi.solvers import catalogue
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
 from optmi.transport.critical import bounds
 from optmi.transport.critical.decision import Comparison, Procedure, needed
+from optmi.transport.ends import ConfidenceSet, fitted_frame
+from optmi.transport.inversion import Inversion
 from optmi.transport.plan import TransportPlan, matches
 from optmi.transport.solving.blocks import Block, Costs
-from optmi.transport.steps.search import TransportSearch, budget
-from optmi.transport.steps.test import TransportTest
 
 _REMEMBERED = 8  # values of theta whose bounds are kept for a second question
+_GRID = {1: 33, 2: 11}  # points on each axis, by the number of free parameters
+_HALVINGS = 10  # of a step of that grid, at each edge of a line
 _CRITICAL = {
     "relaxation": "the convex relaxation of the worst selection of outcomes",
     "parameter-free": "the parameter-free bound on the worst selection of outcomes",
@@ -51,9 +56,10 @@ class IncompleteFit(Result):
         workers: Workers,
         notes: tuple[str, ...],
         check_functions: Callable[[], None],
+        effort: int,
     ) -> None:
         self._procedure, self._box, self._workers, self._notes = procedure, box, workers, notes
-        self._sample, self._check_functions = procedure.declared.sample, check_functions
+        self._sample, self._check_functions, self._effort = procedure.declared.sample, check_functions, effort
         self._compared: dict[tuple[float, ...], Comparison] = {}
         self._projected: dict[tuple[Any, ...], Projection] = {}
 
@@ -139,16 +145,17 @@ class IncompleteFit(Result):
     ) -> Projection:  # fmt: skip
         """The least and greatest value of each target over the thetas that the test accepts.
 
-        One or two free parameters are scanned on a grid that is then refined. More are searched along rays, as in
-        section 5.4 of the paper, which takes the set to be connected. Every end is a theta that the test accepts.
+        Independent searches go toward each end from near the minima of the statistic. One or two free parameters are
+        also scanned on a grid. Every end is a theta that the test accepts.
 
         Args:
             alpha: The level.
             targets: Parameter names, or a mapping from a label to a function of theta. By default all parameters.
             start: A theta to try first, such as an estimate.
             grid: Points on each axis of the scan. By default 33 for one parameter and 11 for two.
-            rays: Random rays in each round of the ray search.
-            rounds: Rounds of the ray search.
+            rays: Sets how many random points are tested past each end: half as many at a time for finitely many
+                outcomes, and otherwise a quarter.
+            rounds: The most rounds of searches that an end gets while they disagree.
 
         Returns:
             Each target's interval, which is a projection of the confidence region (2.2), and the theta behind each end.
@@ -169,7 +176,7 @@ class IncompleteFit(Result):
             (0.0, 2.7)
         """
         alpha, box = checks.level(alpha), self._box
-        need, aims = needed(self._procedure.draws.count, alpha), Aims(box, targets)
+        aims = Aims(box, targets)
         grid = None if grid is None else checks.integer("grid", grid, 3, 1000)
         effort = grid, checks.integer("rays", rays, 1, 100_000), checks.integer("rounds", rounds, 1, 1000)
         seeds = np.empty((0, len(box.free)))
@@ -178,16 +185,8 @@ class IncompleteFit(Result):
         key = alpha, effort, seeds.tobytes(), aims.key
         if key not in self._projected or aims.key is None:
             self._check_functions()
-            ceiling, log = self._ceiling
-            test = TransportTest(self._procedure, box, aims.extra, ceiling, need)
-            test.values(box.spread(2)[1])  # finds a faulty target before the search, not after it
-            workers = (
-                self._workers.within(need, aims.outline()) if self._workers.checkpoint else self._workers
-            )
-            search = TransportSearch(test, workers, budget(test, *effort))
-            search.trail.log.absorb(log)
-            search.outline(seeds, aims.wanted).deepen(aims.wanted)
-            self._projected[key] = search.result(aims, alpha, self.notes, self.counts)
+            with self._clock("intervals"):
+                self._projected[key] = self._project(alpha, aims, seeds, *effort)
         return self._projected[key]
 
     def simulated(self, theta: Any = None) -> Array:
@@ -278,6 +277,51 @@ class IncompleteFit(Result):
         log = SolveLog()
         applies = self._procedure.declared.in_latent_space
         return self._procedure.parameter_free(self._workers, log) if applies else None, log
+
+    def _project(
+        self, alpha: float, aims: Aims, seeds: Array, grid: int | None, rays: int, rounds: int
+    ) -> Projection:
+        """Find the set, search for each end, and for one or two parameters lay grids over the box and the set."""
+        box, workers, (ceiling, log) = self._box, self._workers, self._ceiling
+        need, log, d = needed(self._procedure.draws.count, alpha), log + SolveLog(), len(box.free)
+        side = (grid or _GRID[d]) if d in _GRID else 0
+        workers = workers.within(need, seeds, side, rays, aims.outline()) if workers.checkpoint else workers
+        test, effort = Inversion.of(self._procedure, box, ceiling, need), Effort(2 * self._effort, rounds)
+        minima = test.minima(seeds, self._effort, workers, log) if d else seeds
+        frame = fitted_frame(test, minima[0], log) if d else Frame.of_box(box, minima[0])
+        ragged = self._procedure.declared.finite
+        ends = ConfidenceSet(test, aims, frame, minima, -(-rays // (2 if ragged else 4)), side * ragged)
+        found, region = Archive(ends, aims.sides, log=log), None
+        if found.score(minima).any() and d:
+            minimise(found, effort, workers)
+        if side:
+            before, whole = dict(found.values), sampling.grid(box.lower, box.upper, side)
+            region = Union([found]).region(f"{ends.label} {percent(alpha)}", side, whole, _HALVINGS)
+            moved = [s for s in found.best if found.value(s) < before.get(s, np.inf) - found.tolerance(s)]
+            if moved:
+                minimise(found, Effort(0, 1), workers.within("after the grid"), moved)
+                region = Union([found]).region(region.label, side, whole, _HALVINGS)
+
+        def end(side: Side) -> End:
+            return ends.end(side, found, not d or found.confirmed(side))
+
+        pairs = {
+            label: (end(Side(aim, -1)), end(Side(aim, 1))) if found.best else None
+            for label, aim in aims.numbers.items()
+        }
+        notes = self.notes + bounds.caution(log)
+        if d and ragged:
+            notes += (
+                "With finitely many outcomes the set's edge is ragged, and a speck beyond it can be missed.",
+            )
+        if d and not found.best:
+            notes += (
+                "A set that is a very small part of the ranges can be missed. If you have an estimate, pass start=.",
+            )
+        if any(each.searches_disagree for pair in pairs.values() for each in pair or ()):
+            notes += effort_note(self._effort)
+        counts = Named({**self.counts, "thetas tested": len(found.scored)}, "count")
+        return Projection(ends.label, alpha, pairs, region, notes, counts, log, aims.limits)
 
     def _compare(self, theta: Named[float]) -> Comparison:
         key = tuple(theta.values())

@@ -178,6 +178,7 @@ class IncompleteModel(Recorded):
         latents: Any = None,
         critical: str = "relaxation",
         solver: Any = "auto",
+        effort: int = 1,
         n_jobs: int = 1,
         progress: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -197,6 +198,7 @@ class IncompleteModel(Recorded):
             critical: "relaxation", "parameter-free" or "exact". Each is at least the worst case (2.11). Where
                 the relaxation is not known to be, the parameter-free value replaces it, and results say so.
             solver: A solver, or a mapping from "transport" and "worst-case" to one.
+            effort: Multiplies the number of independent searches in ``project``. Raise it if ends are marked.
             n_jobs: The number of worker processes, or -1 for every core.
             progress: Whether long work shows a progress bar.
             checkpoint: A folder, in which finished work is written as it goes. The same calls then resume a job that
@@ -219,7 +221,7 @@ class IncompleteModel(Recorded):
         drawn = Draws.parse(declared.sample, law, declared.masses is not None, draws, seed, points, latents)
         programs = Programs(solver, exact=critical == "exact")
         procedure = Procedure(declared, self._outcomes, drawn, programs, critical)
-        workers, box = Workers(n_jobs, progress), self._box
+        workers, box, effort = Workers(n_jobs, progress), self._box, checks.integer("effort", effort)
         if checkpoint is not None:
             sample = declared.sample
             job = {
@@ -242,7 +244,7 @@ class IncompleteModel(Recorded):
             )
             model = self._functions.identity(box.landmarks(), *rest, drawn.points)
             workers = Workers(n_jobs, progress, Checkpoint.open(checkpoint, job, model))
-        return IncompleteFit(procedure, box, workers, notes, self._functions.check)
+        return IncompleteFit(procedure, box, workers, notes, self._functions.check, effort)
 
     def __repr__(self) -> str:
         declared, names = self._declared, checks.listing(self._box.names) or "none"

@@ -5,29 +5,33 @@ import pytest
 
 from optmi.inputs.parameters import Box
 from optmi.resampling.parallel import Workers
-from optmi.search import test as offered
+from optmi.search import sampling
+from optmi.search.ends import Aims, Ends, Side, Union
 from optmi.search.frame import Frame
-from optmi.search.inversion import Search
+from optmi.search.minimise import Archive, Effort, minimise
 
 
-class Membership(offered.Test):
-    def __init__(self, inside, dim, extra):
-        box = Box.parse({f"x{i}": (-10, 10) for i in range(dim)})
-        super().__init__("membership", Frame.of_box(box, box.centre), extra, seed=0)
+class Membership(Ends):
+    def __init__(self, inside, box, aims):
+        super().__init__("membership", Frame.of_box(box, box.centre), np.ones(len(box.free)), 0, aims, 0.1)
         self.inside = inside
 
-    def accepts(self, point, log):
-        return bool(self.inside(point))
+    def violation(self, point, log):
+        return 0.0 if self.inside(point) else np.inf
+
+    def start(self, side, number, random):
+        return self.frame.move(self.frame.origin, 0.05 * random.standard_normal(len(self.extent)))
 
 
 def ends(inside, dim, extra=None):
-    test = Membership(inside, dim, extra or {})
-    aims = range(dim + len(test.extra))
-    search = Search(test, Workers(1, False), offered.Budget())
-    search.outline(np.zeros((1, dim)), aims).deepen(aims)
-    if not search.trail.found:
+    box = Box.parse({f"x{i}": (-10, 10) for i in range(dim)})
+    aims = Aims(box, {name: name for name in box.free} | (extra or {}))
+    found = minimise(Archive(Membership(inside, box, aims), aims.sides), Effort(2, 3), Workers(1, False))
+    if dim == 1:
+        Union([found]).region("", 41, sampling.grid(box.lower, box.upper, 41))
+    if not found.best:
         return None
-    return np.array([[sign * search.trail.gain(offered.Side(aim, sign)) for sign in (-1, 1)] for aim in aims])
+    return np.array([[-sign * found.value(Side(aim, sign)) for sign in (-1, 1)] for aim in aims.wanted])
 
 
 def test_a_line_in_two_pieces():

@@ -5,10 +5,7 @@ import pytest
 from scipy import special, stats
 
 import optmi
-from optmi.search.test import Verdict
-from optmi.search.trail import Probe
-from optmi.transport.steps import descent
-from optmi.transport.steps.test import TransportTest
+from optmi.transport.inversion import Inversion
 from tests.transport import plain
 
 N = 12
@@ -144,27 +141,26 @@ def test_a_line_search_goes_on_past_a_gap_in_a_ragged_edge():
 
 def test_a_plane_search_finds_a_speck_off_a_ragged_edge(monkeypatch):
     """The test accepts a disc, and a speck past its right end that the statistic gives no sign of."""
-    fit, speck = location(2)[0], np.array([2.81, 0.78])
+    fit, speck = (
+        plain.ready_game(plain.game_data(40), {"a rival": (0, 5), "b rival": (0, 5)}).fit(draws=19),
+        np.array([4.21, 2.18]),
+    )
 
-    class Speckled(TransportTest):
-        def __init__(self, *given):
-            super().__init__(*given)
-            self.ragged = True
-
+    class Speckled(Inversion):
         def statistic(self, at, log):
-            return float(np.hypot(*(at - 0.6)) / 1.84) ** 2
+            return float(np.hypot(*(at - 2)) / 1.84) ** 2
 
-        def judge(self, at, log):
-            statistic = self.statistic(at, log)
-            return Verdict(at, statistic <= 1 or np.hypot(*(at - speck)) < 0.11, statistic)
+        def accepts(self, at, log):
+            return self.statistic(at, log) <= 1 or np.hypot(*(at - speck)) < 0.11
 
         def level(self, near, log):
             return lambda at: 1.0
 
-    monkeypatch.setattr("optmi.transport.fit.TransportTest", Speckled)
-    found = fit.project(targets="a")
-    assert found.conf_int().loc["a", "upper"] > speck[0] - 0.11
-    assert found.searches_disagree.loc["a"].tolist() == [False, True]
+    monkeypatch.setattr("optmi.transport.fit.Inversion", Speckled)
+    found = fit.project(targets="a rival")
+    assert found.conf_int().loc["a rival", "upper"] > speck[0] - 0.11
+    assert found.searches_disagree.loc["a rival"].tolist() == [False, True]
+    assert "effort=4" in str(found)
 
 
 @pytest.mark.slow
@@ -200,7 +196,15 @@ def test_a_descent_finds_the_small_set_of_a_game_with_seven_parameters():
         covariates={firm: {"size": "size"} for firm in "AB"},
     )
     fit = model.fit(draws=19)
-    probe = Probe(TransportTest(fit._procedure, fit._box, {}, None, 1))
     start = fit._box.lower + fit._box.width * [0.55, 0.45, 0.7, 0.45, 0.55, 0.9, 0.5]
-    descent.descend(probe, start, thorough=False)
-    assert not fit.test(fit._box.theta(probe.verdicts[-1].point)).reject
+    point, *_ = Inversion.of(fit._procedure, fit._box, None, 1)._descend((start, False))
+    assert not fit.test(fit._box.theta(point)).reject
+
+
+def test_more_effort_makes_more_searches():
+    fits = (location(3, effort=effort)[0] for effort in (1, 3))
+    usual, more = (fit.project(targets="a") for fit in fits)
+    assert more.counts["thetas tested"] > 2 * usual.counts["thetas tested"]
+    assert more.conf_int().to_numpy() == pytest.approx(usual.conf_int().to_numpy(), abs=0.01)
+    with pytest.raises(optmi.InputError, match="effort"):
+        location(1, effort=0)

@@ -5,15 +5,18 @@ from functools import partial
 
 import numpy as np
 
+from optmi.gmm.geometry import on_bounds
 from optmi.gmm.minimisation.newton import STALLED, newton
 from optmi.gmm.minimisation.objective import Objective
 from optmi.gmm.sample.base import Batch, Moments
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.inputs.checks import Array
-from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
+from optmi.search import sampling
+from optmi.search.frame import Frame
 
 MAGNITUDES = 10.0 ** np.arange(-12, 13)  # a range says little of a parameter's size, so each is tried
+REACH = 0.5, 8.0  # of a first estimate's size: the nearest and the farthest of the starts around it
 
 
 def start_values(moments: Moments, count: int) -> tuple[Moments, list[Array]]:
@@ -37,13 +40,11 @@ def near_zero(box: Box) -> Array:
 
 def _scatter(box: Box, centre: Array, count: int) -> list[Array]:
     """Further start values: spread over a finite range, and at growing distances along an infinite one."""
-    unit = Box(Named((name, (-1.0, 1.0)) for name in box.free)).spread(count + 1)[1:]
-    reach = np.geomspace(0.5, 4.0, count)[:, None] * np.where(np.abs(centre) > 1e-8, np.abs(centre), 1.0)
-    finite = np.isfinite(box.width)
+    sizes = np.diag(np.where(np.abs(centre) > 1e-8, np.abs(centre), 1.0))
+    around = sampling.cloud(Frame(box, centre, sizes), centre, count, *REACH)
+    around = np.where(on_bounds(box, around), (centre + around) / 2, around)
     with np.errstate(invalid="ignore"):
-        points = np.where(finite, box.lower + box.width * (unit + 1) / 2, centre + 2 * unit * reach)
-        points = np.where(points < box.lower, (centre + box.lower) / 2, points)
-        return list(np.where(points > box.upper, (centre + box.upper) / 2, points))
+        return list(np.where(np.isfinite(box.width), box.spread(count + 1)[1:], around))
 
 
 @np.errstate(all="ignore")
@@ -110,9 +111,6 @@ def _nearest_turn(direction: Callable[[float], Array], ladder: Array, value: flo
     if not len(turns):
         return value
     rung = turns[np.argmin(np.abs(turns + 0.5 - np.searchsorted(ladder, value)))]
-    low, high = ladder[rung : rung + 2]
-    for _ in range(np.finfo(np.float32).nmant):  # Newton's method finds the rest of the digits
-        middle = (low + high) / 2
-        turned = direction(middle) @ (directions[rung] - directions[rung + 1]) < 0
-        low, high = (low, middle) if turned else (middle, high)
-    return (low + high) / 2
+    low, high, along = ladder[[rung]], ladder[[rung + 1]], directions[rung] - directions[rung + 1]
+    digits = np.finfo(np.float32).nmant  # Newton's method finds the rest
+    return float(sampling.bisect(lambda at: not direction(at[0]) @ along < 0, low, high, digits)[0])

@@ -106,12 +106,19 @@ class Comparison:
     Args:
         ceiling: The parameter-free values, where they bound the draws.
         workers: None inside a worker, where draws run one after another.
+        log: Where solves are recorded. A new one by default.
     """
 
     def __init__(
-        self, procedure: Procedure, theta: Named[float], ceiling: Array | None, workers: Workers | None
+        self,
+        procedure: Procedure,
+        theta: Named[float],
+        ceiling: Array | None,
+        workers: Workers | None,
+        log: SolveLog | None = None,
     ) -> None:
-        self._procedure, self._workers, self.log = procedure, workers and workers.within(theta), SolveLog()
+        self._procedure, self._workers = procedure, workers and workers.within(theta)
+        self.log = SolveLog() if log is None else log
         self._costs, count = procedure.costs(theta), procedure.draws.count
         self.unexplained = self._costs.unexplained()
         self.statistic = self._threshold = np.inf
