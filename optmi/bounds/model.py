@@ -72,7 +72,7 @@ class Bounds(Recorded):
         ...     return known, known + np.mean(1 - w["seen"])
         >>> print(optmi.Bounds(manski, data).fit().project().conf_int().round(2))
                lower  upper
-        theta    0.4   0.62
+        theta   0.39   0.63
     """
 
     def __init__(
