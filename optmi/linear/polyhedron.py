@@ -15,7 +15,6 @@ from optmi.linear.geometry.lines import EVERYWHERE, Span
 from optmi.linear.geometry.vertices import SPECIAL, Polytope, Pool
 from optmi.linear.system import NOISELESS, System, orthonormal
 from optmi.resampling import draws as random
-from optmi.resampling import progress
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
@@ -122,8 +121,7 @@ class Polyhedron:
                 for run in random.chunks(chunk.shape[1], random.CHUNK_CELLS // max(len(loadings), 1)):
                     values.append((loadings @ chunk[:, run.start : run.stop]).max(axis=0, initial=-np.inf))
             else:
-                solve, rows = partial(self.polytope.solve, log=log), list((root @ chunk).T)
-                values.append(np.array([each.objective for each in progress.mapped(solve, rows, "draws")]))
+                values.append(self.polytope.maxima((root @ chunk).T, log))
         if pool.complete:
             log.record("profiled-max", SPECIAL, self.draws)
         return np.sort(np.concatenate(values)), log

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from optmi.inequalities.calibration import simplex
 from optmi.inequalities.calibration.ceilings import ceilings
 from optmi.inequalities.calibration.linearised import Lines
 from optmi.inequalities.calibration.program import inequalities
+from optmi.solvers import simplex
 
 DRAWS = np.arange(25)
 

@@ -198,3 +198,23 @@ def test_a_row_with_no_noise_holds_for_certain(method):
 def test_a_violation_far_in_the_tail_is_rejected():
     found = independent([-60, -59], [0, 0]).test(0, method="conditional")
     assert found.reject and 0 < found.pvalue < 1e-20
+
+
+@pytest.mark.parametrize("shift", [0.0, 1.0])
+def test_draws_past_the_limit_of_vertices_are_those_of_one_solve_each(shift):
+    """With the shift, the nuisance can come near to making every row slack."""
+    random = np.random.default_rng(0)
+    given = {
+        "estimates": random.normal(size=60),
+        "variance": np.eye(60),
+        "target": random.normal(size=60),
+        "nuisance": random.normal(size=(60, 6)) + shift * np.eye(6)[0],
+        "draws": 200,
+    }
+    together, singly = (
+        optmi.LinearInequalities(**given, solver=solver).test(0, method="least-favorable")
+        for solver in ("auto", "highs")
+    )
+    assert "200 by dual-simplex" in str(together.solves)
+    assert together.critical_value == pytest.approx(singly.critical_value, abs=1e-7)
+    assert together.pvalue == singly.pvalue

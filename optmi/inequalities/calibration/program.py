@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from optmi.formulations.calibration import calibration
-from optmi.inequalities.calibration import simplex
 from optmi.inequalities.calibration.linearised import Lines
 from optmi.inputs.checks import Array
 from optmi.inputs.data import Rows
+from optmi.solvers import simplex
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog

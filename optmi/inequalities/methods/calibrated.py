@@ -11,7 +11,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from optmi.inequalities.calibration import simplex
 from optmi.inequalities.calibration.ceilings import ceilings
 from optmi.inequalities.calibration.linearised import NARROW, Linearisation, Lines
 from optmi.inequalities.calibration.program import CalibrationProgram, inequalities, steps
@@ -25,6 +24,7 @@ from optmi.inputs.checks import Array
 from optmi.inputs.parameters import Target
 from optmi.resampling.draws import quantile, rank
 from optmi.search.stencil import Stencil
+from optmi.solvers import simplex
 from optmi.solvers.log import SolveLog
 
 FIRST_SOLVED = 4  # times alpha: the share of the draws, by their ceilings, that usually settles the quantile

@@ -72,16 +72,17 @@ def vertex_from(weight: Array, X: Array, sd: Array, y: Array) -> Array:
     equations, weight = np.column_stack([X, sd]), np.maximum(weight, 0.0)
     while True:
         used = np.flatnonzero(weight)
-        some = used[np.argsort(weight[used])[: equations.shape[1] + 1]]
-        directions = linalg.null_space(equations[some].T, rcond=_ZERO)
-        if not directions.size:
+        exact, _, rank, _ = np.linalg.lstsq(equations[used].T, np.eye(equations.shape[1])[-1], rcond=_ZERO)
+        if rank == len(used):
             break
-        direction = directions[:, 0] if directions[:, 0] @ y[some] >= 0 else -directions[:, 0]
+        some = used[np.argsort(weight[used])[: equations.shape[1] + 1]]
+        direction = np.linalg.svd(equations[some].T)[2][-1]
+        direction = direction if direction @ y[some] >= 0 else -direction
         if direction.min() > -_ZERO:  # hard rows alone: that way has no end, and gains only rounding
             direction = -direction
         falling = direction < -_ZERO
         steps = weight[some[falling]] / -direction[falling]
         weight[some] = np.maximum(weight[some] + steps.min() * direction, 0.0)
         weight[some[falling][steps.argmin()]] = 0.0
-    weight[used] = np.linalg.lstsq(equations[used].T, np.eye(equations.shape[1])[-1])[0]
+    weight[used] = exact
     return np.where(weight > _ZERO * weight.max(), weight, 0.0)

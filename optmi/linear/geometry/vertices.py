@@ -10,6 +10,8 @@ from optmi.formulations.profiled import profiled_max
 from optmi.inputs.checks import Array
 from optmi.linear.geometry import rays
 from optmi.linear.geometry.lines import Lines, Span, Stretch, traced
+from optmi.resampling import progress
+from optmi.solvers import simplex
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem
@@ -19,6 +21,7 @@ SPECIAL = "vertices"
 _CANCELLED = 1e-9  # a sum this small beside its terms is zero, and two slopes this near are equal
 _DUST = 1e-13  # a slope this small beside the largest is what rounding left of a zero
 _GAIN = 1e-9  # in standard deviations: a vertex that is better by less is a tie
+_FLOOR = 1e3  # in standard deviations: the dual simplex method starts from a bound on each variable
 _ROUNDING = 1e-14  # of a sum, beside its terms
 
 
@@ -57,6 +60,23 @@ class Polytope:
     def solve(self, y: Array, log: SolveLog, accept: Sequence[str] = ("optimal",)) -> Solution:
         """One solve of the Pyomo model."""
         return self._general.solve(log, {"y": y, "sd": self.sd}, accept=accept)
+
+    def maxima(self, ys: Array, log: SolveLog) -> Array:
+        """The optimum for each row of ``ys``, which are in standard deviations, where the vertices are not listed.
+
+        By default they are solved together, as the least eta with ``eta sd + X delta >= y``. One that does not finish
+        that way, or that needs a delta past its floor, goes to the solver.
+        """
+        found, size = np.full(len(ys), np.nan), self.X.shape[1] + 1
+        if self.gave_up:
+            rows = np.vstack([np.eye(size), np.column_stack([self.X, self.sd])])
+            x, weights = simplex.solve(rows, np.column_stack([np.full((len(ys), size), -_FLOOR), ys]))
+            solved = ~np.isnan(x[:, -1]) & (weights[:, :size].max(axis=1) < _CANCELLED)
+            found[solved] = np.vecdot(weights[:, size:], ys)[solved]
+            log.record("profiled-max", "dual-simplex", int(solved.sum()))
+        left = np.isnan(found)
+        found[left] = progress.mapped(lambda y: self.solve(y, log).objective, list(ys[left]), "draws")
+        return found
 
     @cached_property
     def _general(self) -> Problem:
