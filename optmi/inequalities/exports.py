@@ -77,7 +77,11 @@ def infimum(
         return _step(search.region, local, f"the best point of {which.lower()}")
     params, start = search.params(draw, branch, at)
     params |= space.params(at, RADIUS * search.region.extent, draw, resample=True) if space.reason else {}
-    closed = "" if np.isfinite(problem.survey.floors[branch, draw]) else " No theta found allows this branch."
+    closed = (
+        ""
+        if min(each[branch] for each in problem.survey.misses) == 0
+        else " No theta found allows this branch."
+    )
     description = (
         f"{which}. The simulated standard deviations are held at their values at the start. The draw's A*, the least "
         f"over all branches, is {attained.value:.10g}.{closed}"

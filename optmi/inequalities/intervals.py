@@ -38,11 +38,12 @@ Set = Archive[ConfidenceSet]
 def invert(procedure: Procedure, aims: Aims, prover: Prover) -> "Intervals":
     """Search for the ends of each part's set, and then bound what lies beyond them.
 
-    Ends need the test only where they are. So unless a proof needs it everywhere, the search is of a test that is exact
-    at a few thetas. The witnesses join those, and the search goes on, until that changes nothing.
+    Ends need the test only where they are. So unless a proof or a line's gaps need it everywhere, the search is of a
+    test that is exact at a few thetas. The witnesses join those, and the search goes on, until that changes nothing.
     """
     searches = procedure.searches
-    points = None if prover.takes_cells(searches.sample) else [searches.minimum.point]
+    everywhere = prover.takes_cells(searches.sample) or len(searches.minimum.point) < 2
+    points = None if everywhere else [searches.minimum.point]
     shared, sets = procedure.prepare(points), list[Set]()
     if not shared.parts[0].allows_constant:
         searches.refuse_constant()
@@ -225,7 +226,14 @@ class Intervals:
         searches = self.procedure.searches
         side = GRID[len(searches.sample.box.free) - 1]
         side = searches.space.affordable(side, searches.sample.work) if side == GRID[0] else side
-        return Union(self.sets).region(title, side, searches.minima)
+        exact = [
+            each if part is each.objective.method else _new_set(searches, part, self.aims)
+            for each, part in zip(self.sets, self.procedure.shared.parts)
+        ]
+        witnesses = [point for each in self.sets for point in each.best.values()]
+        for each in exact:
+            each.score(np.array(witnesses))
+        return Union(exact).region(title, side, searches.minima)
 
 
 @dataclass(frozen=True, eq=False)

@@ -195,4 +195,4 @@ class Searches:
         )
         found = survey(search, options.effort)
         found.log.absorb(known.log)
-        return Infimum(found, search, options.workers, options.effort)
+        return Infimum(found, search, options.workers)

@@ -19,7 +19,7 @@ from optmi.inequalities.spreads import IOTA, Process
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
 
-AT_MINIMUM = 1e-3  # in standard errors: a theta this close to the least value counts as a minimiser
+AT_MINIMUM = 5e-4  # in standard errors: a theta this close to the least value counts as a minimiser
 COULD_BIND = 3  # times kappa, above the worst t: each of two t values can be off by well over kappa
 ROUNDING = 1e-12  # of the largest eigenvalue
 Params = dict[str, Any]

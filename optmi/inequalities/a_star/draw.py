@@ -34,7 +34,7 @@ class Task(NamedTuple):
 
     draw: int
     branch: int
-    starts: Array
+    start: Array
     best: Attained
 
 
@@ -48,13 +48,11 @@ class DrawSearch:
     def __call__(self, tasks: Sequence[Task]) -> list[tuple[Attained, SolveLog]]:
         """Tasks that share a start should be next to each other."""
         found, held = [], dict[bytes, Process]()
-        for draw, branch, starts, best in tasks:
+        for draw, branch, start, best in tasks:
+            if (key := start.tobytes()) not in held:
+                held = {key: self.definition.process(self.space.sample.at(start))}
             log = SolveLog()
-            for start in starts:
-                if (key := start.tobytes()) not in held:
-                    held = {key: self.definition.process(self.space.sample.at(start))}
-                best = self._descend(draw, branch, start, held[key], best, log)
-            found.append((best, log))
+            found.append((self._descend(draw, branch, start, held[key], best, log), log))
         return found
 
     def typical_optimum(self, branch: int, start: Array, log: SolveLog) -> Array:

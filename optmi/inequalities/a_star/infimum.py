@@ -1,7 +1,7 @@
 """Each draw's A*, searched only as far as a question turns on it.
 
-A draw's branches are searched in the order of their floors, each from the survey's best point for it. So what a draw
-has after some number of them depends on nothing else, and no answer depends on what was asked before.
+A draw's starts are taken in the order of their floors. So what a draw has after some number of them depends on nothing
+else, and no answer depends on what was asked before.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from optmi.inequalities.a_star.draw import GAIN, Attained, DrawSearch, Task
 from optmi.inequalities.a_star.survey import Survey
 from optmi.inputs.checks import Array
-from optmi.resampling.draws import chunks, generator, quantile
+from optmi.resampling.draws import chunks, quantile
 from optmi.resampling.parallel import Workers
 from optmi.solvers.log import SolveLog
 
@@ -27,8 +27,8 @@ class Infima:
     """Each draw's A*, with the solves behind them.
 
     Attributes:
-        floors: About what each would be at least, were its other branches searched.
-        lowest: The values, but with each unfinished draw at the floor of all its branches.
+        floors: About what each would be at least, were its other starts taken.
+        lowest: The values, but with each unfinished draw at the floor of all its starts.
     """
 
     attained: Sequence[Attained]
@@ -43,15 +43,15 @@ class Infima:
 
 
 class Infimum:
-    """One A* problem, with the branches that have been searched so far."""
+    """One A* problem, with the starts that have been taken so far."""
 
-    def __init__(self, survey: Survey, search: DrawSearch, workers: Workers, effort: int) -> None:
-        self.survey, self.search, self._workers, self._effort = survey, search, workers, effort
+    def __init__(self, survey: Survey, search: DrawSearch, workers: Workers) -> None:
+        self.survey, self.search, self._workers = survey, search, workers
         self._order = np.argsort(floors := survey.floors, axis=0, kind="stable")
         self._floors = np.vstack(
             [np.take_along_axis(floors, self._order, 0), np.full(floors.shape[1], np.inf)]
         )
-        # For each draw, what it has after each number of branches.
+        # For each draw, what it has after each number of starts.
         self._after = [[(survey.attained(draw), SolveLog())] for draw in range(floors.shape[1])]
 
     @cached_property
@@ -69,7 +69,7 @@ class Infimum:
         return self.where(straddles)
 
     def where(self, matters: Callable[[Infima], NDArray[np.bool_]]) -> Infima:
-        """With branches searched until no draw that they could lower ``matters``."""
+        """With starts taken until no draw that they could lower ``matters``."""
         done, log = np.zeros(len(self._after), dtype=np.intp), SolveLog() + self.survey.log
         while True:
             found = self._infima(done, log)
@@ -92,8 +92,8 @@ class Infimum:
         return Infima(attained, values, np.minimum(floors, values), lowest, log)
 
     def _search_next(self, draws: list[int]) -> None:
-        """One more branch of each of these draws."""
-        tasks = sorted(map(self._next_task, draws), key=lambda task: task.starts[0].tolist())
+        """One more start of each of these draws."""
+        tasks = sorted(map(self._next_task, draws), key=lambda task: task.start.tolist())
         runs = [tasks[run.start : run.stop] for run in chunks(len(tasks), DRAWS_PER_TASK)]
         for run, found in zip(
             runs, self._workers.map(self.search, runs, self.search.definition.name, _restored)
@@ -102,17 +102,8 @@ class Infimum:
                 self._after[task.draw].append(outcome)
 
     def _next_task(self, draw: int) -> Task:
-        """A higher effort adds starts at random points of the survey."""
-        survey, done = self.survey, self._after[draw]
-        branch = int(self._order[len(done) - 1, draw])
-        starts = [survey.start(branch, draw)]
-        if self._effort > 1:
-            starts += list(
-                generator(self.search.space.seed, f"branch {branch}", draw).choice(
-                    survey.points, self._effort - 1
-                )
-            )
-        return Task(draw, branch, np.array(starts), done[-1][0])
+        done = self._after[draw]
+        return self.survey.task(int(self._order[len(done) - 1, draw]), draw, done[-1][0])
 
 
 def _restored(plain: list[Any]) -> list[tuple[Attained, SolveLog]]:

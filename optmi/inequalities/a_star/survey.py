@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from optmi.inequalities.a_star.definitions import Definition
-from optmi.inequalities.a_star.draw import Attained, DrawSearch, Task
+from optmi.inequalities.a_star.draw import GAIN, Attained, DrawSearch, Task
 from optmi.inequalities.space import Space
 from optmi.inputs.checks import Array
 from optmi.resampling.draws import generator
@@ -19,21 +19,27 @@ ROUNDS = 8  # of the walk that finds the former, and of breeding
 PRICE = 2.0  # of each standard error by which a start misses its branch
 NEARLY = 0.5  # standard errors: a point this near to allowing a branch shows where its floor may go
 DIP = 0.5  # of a floor's range over the points: how far below them it may go
-PILOTS = 32  # draws whose optima join the points, and as many again that measure the ``gain``
+ZONES = 4  # of the set. A branch has several local minima, so it gets a start in each
+PILOTS = 24  # draws whose optima join the points, and as many again that measure the ``gain``
 
 
 @dataclass(eq=False)
 class Survey:
-    """What the search of each draw starts from.
+    """What the search of each draw starts from. A *start* is the best point for one branch in one zone.
 
     Attributes:
+        extent: The size of the set, along each axis.
+        centres: Of the zones.
         values: (draws,), the least value at any of the ``points``.
         winners: (2, draws), the branch and the point that attain it.
-        starts: (branches, draws), the point from which to search each branch.
-        gain: The most that the search of a pilot draw gained on the points.
+        starts: (zones, branches, draws), each start's point.
+        merits: Its value there, with a price on any rule that it breaks.
+        gain: The most that a start of a pilot draw gained, if that lowered the draw.
     """
 
     definition: Definition
+    extent: Array
+    centres: Array
     points: list[Array] = field(default_factory=list)
     gain: float = np.inf
     log: SolveLog = field(default_factory=SolveLog)
@@ -42,18 +48,19 @@ class Survey:
         sample = self.definition.space.sample
         shape = self.definition.branches, sample.units.draws
         self.values, self.winners = np.full(shape[1], np.inf), np.zeros((2, shape[1]), dtype=np.intp)
-        self.starts, self._merits = np.zeros(shape, dtype=np.intp), np.full(shape, np.inf)
+        self.merits = np.full((len(self.centres), *shape), np.inf)
+        self.starts = np.zeros(self.merits.shape, dtype=np.intp)
         self._lowest, self._highest = np.full(shape, np.inf), np.full(shape, -np.inf)
         self.misses: list[Array] = []  # for each point, by how much it misses each branch
 
     @property
     def floors(self) -> Array:
-        """(branches, draws): about what a search of each cannot go below. inf for a branch that no point allows.
+        """(starts, draws): about what a search from each cannot go below. inf for a branch that no point allows.
 
-        That is the higher of its own term's floor, and its start's value less the ``gain``.
+        That is the higher of its own term's floor, and its merit less the ``gain``.
         """
         own = self._lowest - DIP * np.maximum(self._highest - self._lowest, 0.0)
-        return np.maximum(own, self._merits - self.gain)
+        return np.maximum(own, self.merits - self.gain).reshape(-1, len(self.values))
 
     def attained(self, draw: int) -> Attained:
         return Attained(
@@ -61,7 +68,12 @@ class Survey:
         )
 
     def start(self, branch: int, draw: int) -> Array:
-        return self.points[self.starts[branch, draw]]
+        return self.points[self.starts[self.merits[:, branch, draw].argmin(), branch, draw]]
+
+    def task(self, number: int, draw: int, best: Attained) -> Task:
+        """From one of a draw's starts, numbered as in ``floors``."""
+        zone, branch = divmod(number, self.definition.branches)
+        return Task(draw, branch, self.points[self.starts[zone, branch, draw]], best)
 
     def add(self, points: Iterable[Array]) -> None:
         definition, space = self.definition, self.definition.space
@@ -80,8 +92,9 @@ class Survey:
                 self.values[better], self.winners[0, better] = objectives[branches, better], branches
                 self.winners[1, better] = len(self.points)
             objectives += PRICE * missed[:, None]
-            np.putmask(self.starts, objectives < self._merits, len(self.points))
-            np.minimum(self._merits, objectives, out=self._merits)
+            zone = np.linalg.norm(space.frame.distance(self.centres, point) / self.extent, axis=1).argmin()
+            np.putmask(self.starts[zone], objectives < self.merits[zone], len(self.points))
+            np.minimum(self.merits[zone], objectives, out=self.merits[zone])
             near = missed < min(NEARLY, definition.tau)
             floor = definition.floor(levels, nu)[near]
             self._lowest[near] = np.minimum(self._lowest[near], floor)
@@ -94,7 +107,9 @@ def survey(search: DrawSearch, effort: int) -> Survey:
     """Score the definition's anchors, points spread through the set, each branch's typical optimum, points bred from
     the best so far, and the optima of some pilot draws."""
     definition, space, region = search.definition, search.space, search.region
-    found, d, draws = Survey(definition), len(region.extent), space.sample.units.draws
+    anchors, d, draws = definition.anchors, len(region.extent), space.sample.units.draws
+    centres = sampling.far_apart(np.arcsinh(space.frame.local(anchors) / region.extent), ZONES * effort + 1)
+    found = Survey(definition, region.extent, anchors[centres[-ZONES * effort :]])
     found.add(definition.anchors)
     if not d:
         return found
@@ -109,15 +124,24 @@ def survey(search: DrawSearch, effort: int) -> Survey:
         parents = best[random.integers(len(best), size=count * min(d, 3) // ROUNDS)]
         found.add(sampling.mutations(space.frame, parents, best, region.extent, random))
     for pilots in np.array_split(np.arange(min(2 * PILOTS, draws)), 2):
-        tasks = [
-            Task(b, found.winners[0, b], found.points[found.winners[1, b]][None], found.attained(b))
-            for b in pilots
-        ]
-        ends, logs = zip(*search(tasks))
-        found.gain = max(task.best.value - end.value for task, end in zip(tasks, ends))
-        found.log = sum(logs, found.log)
-        found.add(end.point for task, end in zip(tasks, ends) if end.value < task.best.value)
+        _pilot(found, search, pilots.tolist())
     return found
+
+
+def _pilot(found: Survey, search: DrawSearch, draws: list[int]) -> None:
+    """Search some draws from their two best starts. If none of that finishes, the gain stays unknown."""
+    merits, gains, ends = found.merits.reshape(-1, len(found.values)), [0.0], []
+    for draw in draws:
+        best = found.attained(draw)
+        for number in np.argsort(merits[:, draw], kind="stable")[:2].tolist():
+            ((end, log),) = search([found.task(number, draw, best)])
+            found.log.absorb(log)
+            if end.value < best.value - GAIN:
+                gains.append(merits[number, draw] - end.value)
+            best = end
+        ends.append(best)
+    found.gain = np.inf if all(end.unfinished for end in ends) else max(gains)
+    found.add([end.point for draw, end in zip(draws, ends) if end.value < found.values[draw]])
 
 
 def spread(

@@ -128,13 +128,10 @@ class Spur1Procedure(Procedure):
 
     def spur1(self, points: Sequence[Array] | None) -> SPUR1:
         """With ``points``, only the draws that may set a critical value at one of them are searched.
-        The others keep the survey's A*, so the critical value elsewhere may be lower.
-
-        With one or two parameters the whole set has a picture, and so needs them all.
-        """
+        The others keep the survey's A*, so the critical value elsewhere may be lower."""
         searches = self.searches
         test = partial(SPUR1, self.setting, searches.relaxation)
-        if points is None or len(searches.sample.box.free) <= 2:
+        if points is None:
             return test(searches.robust.every)
         some = test(searches.robust.where(lambda found: np.zeros(len(found.values), dtype=bool)))
         snapshots = map(searches.sample.at, points)

@@ -17,7 +17,7 @@ from optmi.inequalities.sample.base import Sample
 from optmi.inequalities.sample.snapshot import CONSTANT, Snapshot
 from optmi.inequalities.sample.weights import Draws, Weights
 from optmi.inputs.checks import Array
-from optmi.inputs.data import Data, Rows
+from optmi.inputs.data import Data
 from optmi.inputs.limits import MAX_TRACED_MOMENTS
 from optmi.moments.function import MomentFunction, plain_theta
 from optmi.moments.tape import Untraceable
@@ -108,10 +108,7 @@ class Preliminary(Sample):
     def _estimates(self, point: Array) -> list[Any]:
         theta, resampler = plain_theta(self.box, point), self.units.resampler
         picks = (units for draws in resampler.chunks() for units in resampler.indices(draws))
-        return [self._estimator(self.function.data.take(self._members(units)), theta) for units in picks]
-
-    def _members(self, units: Rows) -> Rows:
-        return units if self.units.averaging is None else self.units.averaging[units].indices
+        return [self._estimator(self.function.data.take(self.units.members(units)), theta) for units in picks]
 
 
 class PreliminarySnapshot(Snapshot):
