@@ -39,6 +39,9 @@ class ConfidenceSet(Ends):
         super().__init__(method.label, space.frame, region.extent, space.seed, aims, 1 / space.root_n)
         self.method, self.space, self.region, self.minima = method, space, region, minima
         self.trials = space.affordable(self.trials, space.sample.work)
+        self.resumed = (
+            False  # whether the neighbours were tried already, under a test that was nearly this one
+        )
         self.homes = minima  # those that the test accepts, once that is known
         self.targets = Scalars.of_targets(aims.extra, space.box)
         names, split = (
@@ -106,15 +109,17 @@ class ConfidenceSet(Ends):
             self._settle(search, here, here.selected, COARSE)
         if here is None or search.best is None:
             return False
-        here = self._switch(search, self._at_best(search, here))
-        for point in sorted(self.minima, key=partial(self.value, search.goal))[:RENEWALS]:
-            if self.value(search.goal, point) < search.value and (there := self.hold(point, search.log)):
-                self._settle(search, there, there.room > -1, COARSE, search.value)
+        if not self.resumed:
+            here = self._switch(search, self._at_best(search, here))
+            for point in sorted(self.minima, key=partial(self.value, search.goal))[:RENEWALS]:
+                if self.value(search.goal, point) < search.value and (there := self.hold(point, search.log)):
+                    self._settle(search, there, there.room > -1, COARSE, search.value)
         here = self._at_best(search, here)
         # A quantile that moves with theta is too ragged for many digits, except along a line.
         exact = self.space.sample.additive or len(start) == 1 or not self.method.simulated
         finished = self._settle(search, here, here.selected, FINE if exact else COARSE)
-        self.look_beyond(search, self.space.affordable(16, self.space.sample.work * 100))
+        if not self.resumed:
+            self.look_beyond(search, self.space.affordable(16, self.space.sample.work * 100))
         return finished
 
     def _switch(self, search: Search, here: HeldTest) -> HeldTest:

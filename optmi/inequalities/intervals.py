@@ -108,7 +108,7 @@ def _changed(found: Set, part: Method) -> list[Side]:
 
 def _resumed(earlier: Set, found: Set, sides: list[Side], procedure: Procedure, renewal: int) -> Set:
     """Go on under a fuller test, from the ends where it differs. What the searches reached moves with each end."""
-    found.log, found.scored = earlier.log, []
+    found.log, found.objective.resumed = earlier.log, True
     found.score(np.array([found.objective.minima[0], *earlier.best.values()]))
     workers = _workers(procedure, found.objective.aims, "renewal", renewal)
     refine(found, workers, {side: earlier.best[side] for side in sides})

@@ -117,12 +117,16 @@ class Searches:
     @cached_property
     def upper(self) -> Infimum:
         """A* behind the index's upper bound, (5.14)."""
-        return self._infimum(UpperBound, self.index.value, self.tau)
+        return self._infimum(self.upper_definition)
+
+    @cached_property
+    def upper_definition(self) -> Definition:
+        return self._define(UpperBound, self.index.value, self.tau)
 
     @cached_property
     def lower(self) -> Infimum:
         """A* behind the index's lower bound, (5.15). Missing a minimiser only lowers that bound."""
-        return self._infimum(LowerBound, self.index.value, AT_MINIMUM)
+        return self._infimum(self._define(LowerBound, self.index.value, AT_MINIMUM))
 
     def cautious(self) -> Array:
         """The more cautious draws for that bound: their least over the ends of the set of minimisers."""
@@ -134,7 +138,7 @@ class Searches:
     @cached_property
     def robust(self) -> Infimum:
         """A* of the SPUR1 test, (4.25)."""
-        return self._infimum(Robust, self.relaxation, self.tau)
+        return self._infimum(self._define(Robust, self.relaxation, self.tau))
 
     def refuse_constant(self, search: bool = True) -> None:
         """Refuse a moment that is constant at every theta. One that is so only at some, as an indicator is beyond
@@ -183,16 +187,16 @@ class Searches:
             )
         return self._outlines[most]
 
-    def _infimum(self, kind: type[Definition], level: float, tau: float) -> Infimum:
-        options = self.options
-        space, least_t = self.space, -self.space.root_n * level - tau
-        known = self._outline(-least_t)
-        region = replace(known.region, steps=Steps(kind.name, options.solvers))
-        more = spread(space, region, least_t, known.points, ANCHORS, generator(space.seed, "anchors"))
-        kappa = options.kappa or usual_tuning(self.sample)
-        search = DrawSearch(
-            kind(space, level, kappa, tau, np.vstack([known.points, more])), region, options.solvers
-        )
+    def _infimum(self, definition: Definition) -> Infimum:
+        options, known = self.options, self._outline(definition.least + definition.tau)
+        region = replace(known.region, steps=Steps(definition.name, options.solvers))
+        search = DrawSearch(definition, region, options.solvers)
         found = survey(search, options.effort)
         found.log.absorb(known.log)
         return Infimum(found, search, options.workers)
+
+    def _define(self, kind: type[Definition], level: float, tau: float) -> Definition:
+        space, most = self.space, self.space.root_n * level + tau
+        known, random = self._outline(most), generator(space.seed, "anchors")
+        anchors = np.vstack([known.points, spread(space, known.region, -most, known.points, ANCHORS, random)])
+        return kind(space, level, self.options.kappa or usual_tuning(self.sample), tau, anchors)

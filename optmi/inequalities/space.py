@@ -1,7 +1,7 @@
 """The parameter space with the moments on it, as a search and a formulation both see it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from optmi.solvers.problem import Problem
 
 BLUR = 1e-3  # in standard errors
 CONSTRAINT_TOLERANCE = 1e-7  # in units of a constraint's change over one standard deviation of the moments
+LATTICE = 2  # finite differences
 ZOOM = 8  # standard errors in a solver's unit step: about a set's width
 # Products that resampling takes at one theta. Past the first it is done at fewer thetas, and past the second at few.
 CHEAP, COSTLY = 2e7, 2e8
@@ -68,6 +69,7 @@ class Space:
     sample: Sample
     constraints: Scalars | None
     frame: Frame
+    _slopes: dict[bytes, Array] = field(default_factory=dict, init=False)
 
     @classmethod
     def around(cls, sample: Sample, constraints: Scalars | None, origin: Array) -> "Space":
@@ -133,9 +135,14 @@ class Space:
             means[1:][np.abs(means[1:]) >= CERTAIN] = np.nan  # a moment that turns constant has no slope
             return np.concatenate([means, self._restrictions(points)], axis=1) if self._restricted else means
 
-        narrow = np.clip(self.frame.rounding(point) / BLUR**2, self.step / 100, self.step)
-        stencil = Stencil(self.frame, point, narrow if sample.smooth else self.step, not sample.smooth)
-        rows = self.root_n * stencil.rows(values)
+        if sample.exact or draw is not None:
+            narrow = np.clip(self.frame.rounding(point) / BLUR**2, self.step / 100, self.step)
+            rows = Stencil(self.frame, point, narrow if sample.smooth else self.step, not sample.smooth).rows(
+                values
+            )
+        else:
+            rows = np.column_stack([values(point[None])[0], self._lattice_slopes(values, point)])
+        rows *= self.root_n
         if not np.isfinite(rows[:, 0]).all():
             return None
         t = rows[:k]
@@ -238,6 +245,15 @@ class Space:
     @property
     def _zoom(self) -> float:
         return min(ZOOM / self.root_n, 1.0)
+
+    def _lattice_slopes(self, values: Callable[[Array], Array], point: Array) -> Array:
+        """Those at the nearest point of a lattice. A function that does not trace is slow to call, and often jumps."""
+        width = LATTICE * self.step
+        place = np.rint(self.frame.local(point) / width)
+        if (key := place.tobytes()) not in self._slopes:
+            centre = self.frame.move(self.origin, width * place)
+            self._slopes[key] = Stencil(self.frame, centre, width).rows(values)[:, 1:]
+        return self._slopes[key]
 
     def _restrictions(self, points: Array) -> Array:
         """What must be at least zero: the constraints, and any moment that is constant at every theta."""

@@ -1,7 +1,7 @@
 """The one global search: the least value of each of several objectives, over the points of a box that are allowed.
 
-Each round gives every objective that is still in doubt some independent searches. Then the neighbours of its best point
-are tried. Every search ends in the archive, where its best point serves all the objectives.
+Each round gives every objective that is still in doubt some independent searches. Once they agree, the neighbours of
+its best point are tried. Every search ends in the archive, where its best point serves all the objectives.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -193,13 +193,14 @@ def minimise(
 ) -> Archive[Kind]:
     """Search for some of an archive's goals, or for all, and add what is found to it."""
     goals, refined = list(archive.goals if goals is None else goals), dict[Goal, float]()
-    for _ in range(effort.rounds):
+    for left in reversed(range(effort.rounds)):
         doubted = [goal for goal in goals if not archive.confirmed(goal, effort.confirmations)]
         explore(archive, workers, doubted, effort.searches)
         if not archive.best:
             break
+        ready = [goal for goal in goals if not left or archive.confirmed(goal, effort.confirmations)]
         while moved := [
-            g for g in goals if archive.value(g) < refined.get(g, np.inf) - archive.tolerance(g) / 10
+            g for g in ready if archive.value(g) < refined.get(g, np.inf) - archive.tolerance(g) / 4
         ]:
             refine(archive, workers, {goal: archive.best[goal] for goal in moved})
             refined |= {goal: archive.values[goal] for goal in moved}

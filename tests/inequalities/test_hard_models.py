@@ -8,7 +8,6 @@ import pytest
 import optmi
 from optmi.math import normal_cdf
 from tests.inequalities.examples import interval_data, untraceable
-from tests.inequalities.test_infima import attained
 
 pytestmark = pytest.mark.filterwarnings("ignore::optmi.OptmiWarning")
 
@@ -162,7 +161,7 @@ def test_each_draw_finds_its_least_value_on_a_thin_ring(which):
     directions = rng.normal(size=(3000, 2))
     on_grid = np.full(40, np.inf)
     for point in directions * (rng.uniform(0.97, 1.03, 3000) / np.linalg.norm(directions, axis=1))[:, None]:
-        on_grid = np.minimum(on_grid, attained(search, point))
+        on_grid = np.minimum(on_grid, search.search.definition.attained(point))
     assert np.isfinite(on_grid).all()
     above = search.every.values - on_grid
     assert above.max() < 0.1 and above.mean() < 0

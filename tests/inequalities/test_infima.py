@@ -18,15 +18,6 @@ def searched(infimum):
     return [draw for draw, after in enumerate(infimum._after) if len(after) > 1]
 
 
-def attained(infimum, point):
-    """Each draw's value at one theta."""
-    definition = infimum.search.definition
-    at = definition.space.sample.at(point)
-    levels = definition.levels(definition.process(at), at.t[:, None])
-    values = definition.objectives(levels, at.resampled_t - at.t[:, None])
-    return values[definition.violations(levels) == 0].min(axis=0, initial=np.inf)
-
-
 def bracketed_slope():
     def moments(w, theta):
         return examples.regression(w, {"a": 0.7, "b": np.sinh(theta["b"])})
@@ -88,7 +79,7 @@ def without_solvers(search, rounds=40):
     points = best.copy()
     for _ in range(rounds):
         for point in points:
-            values = attained(search, point)
+            values = search.search.definition.attained(point)
             best[values < least], least = point, np.minimum(least, values)
         steps = frame.local(rng.permutation(best)) - frame.local(rng.permutation(best))
         points = frame.move(best, steps * 10 ** rng.uniform(-2, 0, (draws, 1)))

@@ -113,6 +113,13 @@ class Definition:
         second = np.where(top.sum(axis=0) > 1, largest, np.where(top, -np.inf, other).max(axis=0))
         return np.maximum(own, np.where(top, second, largest))
 
+    def attained(self, point: Array) -> Array:
+        """Each draw's value at one theta, which its A* is at most."""
+        at = self.space.sample.at(point)
+        levels = self.levels(self.process(at), at.t[:, None])
+        values = self.objectives(levels, at.resampled_t - at.t[:, None])
+        return values[self.violations(levels) == 0].min(axis=0, initial=np.inf)
+
     def violations(self, levels: Levels) -> Array:
         """By how much each branch is not allowed. The rules on j1 have the same form in (5.14) and (4.25)."""
         violated = self.violated(levels.t[:, 0])

@@ -137,11 +137,12 @@ class Spur1Procedure(Procedure):
         snapshots = map(searches.sample.at, points)
         selections = [(some.selected(at), at) for at in snapshots if some.has_verdict(at)]
 
-        def may_reach_the_tail(found: Infima) -> NDArray[np.bool_]:
+        def straddles(found: Infima) -> NDArray[np.bool_]:
             reach = np.zeros(len(found.values), dtype=bool)
             for kept, at in selections:
                 now, most = (some.draws(kept, each, at, SolveLog()) for each in (found.values, found.floors))
-                reach |= most >= quantile(now, self.setting.alpha)
+                critical_value = quantile(now, self.setting.alpha)
+                reach |= (now <= critical_value) & (critical_value <= most)
             return reach
 
-        return test(searches.robust.where(may_reach_the_tail))
+        return test(searches.robust.where(straddles))

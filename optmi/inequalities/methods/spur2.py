@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from optmi.inequalities import reports
-from optmi.inequalities.a_star.infimum import Infima
 from optmi.inequalities.method import Method, Verdict
 from optmi.inequalities.methods.gms import GMS
 from optmi.inequalities.methods.procedure import Request, Shared
@@ -40,21 +40,19 @@ class Spur2Procedure(Spur1Procedure):
 
     def prepare(self, points: Sequence[Array] | None = None) -> Shared:
         """The paper's steps, in order."""
-        searches, alpha1 = self.searches, self.request.alpha1
         # 1. The misspecification index, (5.2).
-        index = searches.index
-        # 2. Each draw's A* of (5.14), and from those the index's upper bound at the level alpha1, (5.3).
-        upper = searches.upper.around([alpha1])
-        bound = quantile(self._limits(upper.values), alpha1)
-        notes, log = reports.index_notes(index) + self._bound_notes(bound, upper), index.log + upper.log
+        index = self.searches.index
+        # 2. The index's upper bound at the level alpha1, (5.3), from each draw's A* of (5.14).
+        bound = self._upper_bound()
+        notes, log = reports.index_notes(index) + bound.notes, index.log + bound.log
         # 3. If the bound rules out misspecification, the test is GMS at the level that is left.
         second = self._second.near(points)
-        if bound <= 0:
-            return Shared([second], notes, upper.unfinished, log)
+        if bound.value <= 0:
+            return Shared([second], notes, bound.unfinished, log)
         # 4. Otherwise each draw's A* of (4.25) gives SPUR1, and theta is rejected only if both tests reject it.
         spur1 = self.spur1(points)
         return Shared(
-            [spur1, second], notes, upper.unfinished + spur1.infima.unfinished, log + spur1.infima.log
+            [spur1, second], notes, bound.unfinished + spur1.infima.unfinished, log + spur1.infima.log
         )
 
     def accepts_at_once(self, at: Snapshot) -> bool:
@@ -82,14 +80,32 @@ class Spur2Procedure(Spur1Procedure):
     def _limits(self, infima: Array) -> Array:
         return upper_limits(self.searches.index.value, infima, self.searches.sample.root_n)
 
-    def _bound_notes(self, bound: float, upper: Infima) -> tuple[str, ...]:
-        alpha1, draws = self.request.alpha1, len(upper.values)
-        finding, uses = ("does not rule", "joins SPUR1 and") if bound > 0 else ("rules", "is")
-        notes: tuple[str, ...] = (
-            f"The {percent(alpha1)} upper bound of the misspecification index is {figure(bound)}, which {finding} "
-            f"out misspecification. So SPUR2 {uses} {self._second.label} at {percent(self.setting.alpha)}.",
+    def _upper_bound(self) -> "_Bound":
+        """Only its sign is needed, and a search can only raise it. So none is made if a few thetas put it above zero."""
+        searches, alpha1, draws = self.searches, self.request.alpha1, self.searches.sample.units.draws
+        definition = searches.upper_definition
+        value = quantile(
+            self._limits(np.min(list(map(definition.attained, definition.anchors)), axis=0)), alpha1
+        )
+        found = _Bound(value, (), 0, SolveLog())
+        if value <= 0:
+            upper = searches.upper.around([alpha1])
+            consequence = f"it would be {figure(quantile(self._limits(upper.lowest), alpha1))}"
+            notes = reports.unfinished_note(upper.unfinished, draws, "that bound", consequence)
+            found = _Bound(quantile(self._limits(upper.values), alpha1), notes, upper.unfinished, upper.log)
+        finding, uses = ("does not rule", "joins SPUR1 and") if found.value > 0 else ("rules", "is")
+        notes = (
+            f"The {percent(alpha1)} upper bound of the misspecification index is {'at least ' * (value > 0)}"
+            f"{figure(found.value)}, which {finding} out misspecification. So SPUR2 {uses} {self._second.label} at "
+            f"{percent(self.setting.alpha)}.",
         )
         if draws * alpha1 < 1 - 1e-9:
             notes += (f"That bound is the largest draw. Use at least {1 / alpha1:.0f} draws.",)
-        consequence = f"it would be {figure(quantile(self._limits(upper.lowest), alpha1))}"
-        return notes + reports.unfinished_note(upper.unfinished, draws, "that bound", consequence)
+        return found._replace(notes=notes + found.notes)
+
+
+class _Bound(NamedTuple):
+    value: float
+    notes: tuple[str, ...]
+    unfinished: int
+    log: SolveLog

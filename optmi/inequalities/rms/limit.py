@@ -25,6 +25,7 @@ from optmi.inputs.limits import MAX_SIMULATED_CELLS
 from optmi.resampling.draws import chunks, generator, quantile, rank
 from optmi.solvers.log import SolveLog
 
+_RIDGE = 1e-9  # lets a singular matrix be inverted
 _FAR = 1e3  # a phi at which a moment no longer counts
 
 
@@ -149,19 +150,19 @@ class Limit(Normal):
     def _nulls(self) -> Array:
         """(nulls, draws): the statistic under each null."""
         if self.statistic.correlated:
-            return self._every_qlr()
+            return self._every_qlr(self._form)
         table = np.empty((len(self._sets), self.draws))
         for null, row in enumerate(self._sets):
             table[null] = self._statistic(self._z[row], np.flatnonzero(row), self._form)
         return table
 
-    def _every_qlr(self) -> Array:
+    def _every_qlr(self, form: Array) -> Array:
         """QLR is the largest quadratic form over the sets of moments whose multipliers are all at least zero. So
         one form for each set, and then a running maximum over subsets, solves every null's QP exactly."""
         table = np.zeros((len(self._sets), self.draws))
         for null, row in enumerate(self._sets):
             z = self._z[row]
-            pull = np.linalg.inv(self._form[np.ix_(row, row)]) @ z
+            pull = np.linalg.inv(form[np.ix_(row, row)]) @ z
             feasible = pull[: len(z) - self._equalities].max(axis=0, initial=0.0) <= 0
             table[null] = np.einsum("jb,jb->b", pull, z) * feasible
         for j in range(self.p):
@@ -185,15 +186,16 @@ class Limit(Normal):
         if np.array_equal(self._form, self.correlation) or not self._sets[chosen].any():
             return self._nulls[chosen]
         columns = np.flatnonzero(self._sets[chosen])
-        form, block = self._selected_form(columns), np.ix_(columns, columns)
-        values = (
-            self._nulls[chosen]
-            * np.linalg.eigvalsh(self._form[block])[0]
-            / np.linalg.eigvalsh(form[block])[0]
-        )
-        high = np.flatnonzero(values >= self._floors[chosen] * (1 - 1e-9))
-        values[high] = self._statistic(self._z[np.ix_(columns, high)], columns, form)
+        form, values = self._selected_form(columns), self._unadjusted[chosen].copy()
+        if not np.array_equal(form, self.correlation):
+            high = np.flatnonzero(values >= self._floors[chosen] * (1 - 1e-9))
+            values[high] = self._statistic(self._z[np.ix_(columns, high)], columns, form)
         return values
+
+    @cached_property
+    def _unadjusted(self) -> Array:
+        """``_nulls`` with no ridge, or next to none. A ridge can only lower them."""
+        return self._every_qlr(self.correlation + _RIDGE * np.eye(self.k))
 
     @cached_property
     def _mmsc_of_nulls(self) -> Rows:

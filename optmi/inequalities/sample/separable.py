@@ -252,9 +252,11 @@ class Separable(Sample):
                 terms = self._size @ size
                 precise = ((terms <= CANCELLATION * sd) & (squarable(sd) | (terms == 0))).all(axis=0)
             lost = self._level_size @ size - CANCELLATION * (np.abs(level) + sd)
-            if not self.basis.affine:  # a parameter near zero has few digits beside a far origin
-                kept = f[1 : 1 + len(point)].T + self.basis.origin
-                precise = precise & (CANCELLATION * np.abs(kept.T - point) <= np.abs(point)).all(axis=0)
+            # Beside a far origin, a parameter near zero keeps few digits. See what the last of them does.
+            digit = np.spacing(np.abs(self.basis.origin))
+            if not self.affine and (CANCELLATION * digit > np.abs(point.T)).any():
+                moved = np.abs(self.level @ self.basis.values((point.T + digit).T) - level)
+                lost = np.maximum(lost, moved - (np.abs(level) + sd) / CANCELLATION)
         return level, sd, spread, precise & (lost <= 0).all(axis=0)
 
     @cached_property
