@@ -43,8 +43,8 @@ def invert(procedure: Procedure, aims: Aims, prover: Prover) -> "Intervals":
     """
     searches = procedure.searches
     everywhere = prover.takes_cells(searches.sample) or len(searches.minimum.point) < 2
-    points = None if everywhere else [searches.minimum.point]
-    shared, sets = procedure.prepare(points), list[Set]()
+    points = None if everywhere else list[Array]()
+    shared, sets = procedure.shared if everywhere else procedure.prepare(points), list[Set]()
     if not shared.parts[0].allows_constant:
         searches.refuse_constant()
     for part in shared.parts:
@@ -53,7 +53,7 @@ def invert(procedure: Procedure, aims: Aims, prover: Prover) -> "Intervals":
         if points is None:
             break
         points += [each.best[side] for each in sets for side in each.best if _matters(each, side)]
-        shared = procedure.prepare(points if renewal < RENEWALS else None)
+        shared = procedure.prepare(points) if renewal < RENEWALS else procedure.shared
         changed = [_changed(each, part) for each, part in zip(sets, shared.parts)]
         if not any(changed):
             break

@@ -182,8 +182,8 @@ class Method:
         """For the search, how a ``continuous`` critical value moves."""
         raise NotImplementedError
 
-    def near(self, points: Sequence[Array] | None) -> "Method":
-        """A test that is the same at these thetas, and cheaper elsewhere. With None, this one."""
+    def near(self, points: Sequence[Array]) -> "Method":
+        """A test that is the same at these thetas, and cheaper elsewhere."""
         return self
 
     def unfinished_notes(self, points: Sequence[Snapshot], where: str) -> tuple[str, ...]:

@@ -87,9 +87,12 @@ class Procedure:
         """The whole test."""
         return self.prepare()
 
+    def _near(self, method: Method, points: Sequence[Array] | None) -> Method:
+        return method if points is None else method.near([self.searches.minimum.point, *points])
+
     def prepare(self, points: Sequence[Array] | None = None) -> Shared:
         """The test. With ``points`` it need be exact only at those thetas, which can take far less work."""
-        return Shared([self._method.near(points)])
+        return Shared([self._near(self._method, points)])
 
     @cached_property
     def _method(self) -> Method:

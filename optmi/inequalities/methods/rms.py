@@ -71,9 +71,9 @@ class RMS(PA):
         critical_value = self._corrected(quantile(draws, self.alpha), eta)
         return Verdict(self.score(at, log), critical_value, math.nan, draws, counts, notes)
 
-    def near(self, points: Sequence[Array] | None) -> "RMS":
+    def near(self, points: Sequence[Array]) -> "RMS":
         """Kappa and eta are those of the point with the nearest correlations, since eta may need a simulation."""
-        if points is None or self.sample.additive:
+        if self.sample.additive:
             return self
         other = copy.copy(self)
         other._anchors = np.array([self._matrix(self.sample.at(point)) for point in points])

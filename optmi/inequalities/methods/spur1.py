@@ -142,7 +142,7 @@ class Spur1Procedure(Procedure):
             for kept, at in selections:
                 now, most = (some.draws(kept, each, at, SolveLog()) for each in (found.values, found.floors))
                 critical_value = quantile(now, self.setting.alpha)
-                reach |= (now <= critical_value) & (critical_value <= most)
+                reach |= (now <= critical_value) & (critical_value < most)
             return reach
 
         return test(searches.robust.where(straddles))

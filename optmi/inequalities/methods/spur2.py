@@ -46,7 +46,7 @@ class Spur2Procedure(Spur1Procedure):
         bound = self._upper_bound()
         notes, log = reports.index_notes(index) + bound.notes, index.log + bound.log
         # 3. If the bound rules out misspecification, the test is GMS at the level that is left.
-        second = self._second.near(points)
+        second = self._near(self._second, points)
         if bound.value <= 0:
             return Shared([second], notes, bound.unfinished, log)
         # 4. Otherwise each draw's A* of (4.25) gives SPUR1, and theta is rejected only if both tests reject it.

@@ -25,7 +25,6 @@ from optmi.inputs.limits import MAX_SIMULATED_CELLS
 from optmi.resampling.draws import chunks, generator, quantile, rank
 from optmi.solvers.log import SolveLog
 
-_RIDGE = 1e-9  # lets a singular matrix be inverted
 _FAR = 1e3  # a phi at which a moment no longer counts
 
 
@@ -102,12 +101,18 @@ class Limit(Normal):
         """Each draw's statistic less its critical value: exact where that exceeds ``above``, and elsewhere at most
         ``above``. If no more than ``allowed`` draws can exceed it, they are only bounded from above."""
         if self.rule == "t" or math.isinf(self.kappa):
-            chosen = self._bits(t[: self.p] <= self.kappa) & present
-            return statistic - self._critical_values[chosen]
-        if self.rule == "mmsc":
+            chosen = (self._kept if t is self._z else self._bits(t[: self.p] <= self.kappa)) & present
+        elif self.rule == "mmsc":
             chosen = self._mmsc_of_nulls[present] if t is self._z else self._mmsc(t, present)
-            return statistic - self._critical_values[chosen]
-        return self._excess_by_simulation(statistic, t, present, above, allowed)
+        else:
+            return self._excess_by_simulation(statistic, t, present, above, allowed)
+        values, exact = self._critical_values
+        while (doubtful := chosen[statistic - values[chosen] > above]).size > allowed and not exact[
+            doubtful
+        ].all():
+            commonest = int(np.bincount(doubtful[~exact[doubtful]]).argmax())
+            values[commonest], exact[commonest] = quantile(self._selected_draws(commonest), self.alpha), True
+        return statistic - values[chosen]
 
     def _excess_by_simulation(
         self, statistic: Array, t: Array, present: int, above: float, allowed: int
@@ -150,19 +155,19 @@ class Limit(Normal):
     def _nulls(self) -> Array:
         """(nulls, draws): the statistic under each null."""
         if self.statistic.correlated:
-            return self._every_qlr(self._form)
+            return self._every_qlr()
         table = np.empty((len(self._sets), self.draws))
         for null, row in enumerate(self._sets):
             table[null] = self._statistic(self._z[row], np.flatnonzero(row), self._form)
         return table
 
-    def _every_qlr(self, form: Array) -> Array:
+    def _every_qlr(self) -> Array:
         """QLR is the largest quadratic form over the sets of moments whose multipliers are all at least zero. So
         one form for each set, and then a running maximum over subsets, solves every null's QP exactly."""
         table = np.zeros((len(self._sets), self.draws))
         for null, row in enumerate(self._sets):
             z = self._z[row]
-            pull = np.linalg.inv(form[np.ix_(row, row)]) @ z
+            pull = np.linalg.inv(self._form[np.ix_(row, row)]) @ z
             feasible = pull[: len(z) - self._equalities].max(axis=0, initial=0.0) <= 0
             table[null] = np.einsum("jb,jb->b", pull, z) * feasible
         for j in range(self.p):
@@ -171,10 +176,13 @@ class Limit(Normal):
         return table
 
     @cached_property
-    def _critical_values(self) -> Array:
-        return np.array(
-            [quantile(self._selected_draws(chosen), self.alpha) for chosen in range(len(self._sets))]
-        )
+    def _critical_values(self) -> tuple[Array, NDArray[np.bool_]]:
+        """Each selection's, which starts at its floor, and whether it is known to be exact."""
+        return self._floors.copy(), np.full(len(self._sets), np.array_equal(self._form, self.correlation))
+
+    @cached_property
+    def _kept(self) -> Rows:
+        return self._bits(self._z[: self.p] <= self.kappa)
 
     @cached_property
     def _floors(self) -> Array:
@@ -186,16 +194,12 @@ class Limit(Normal):
         if np.array_equal(self._form, self.correlation) or not self._sets[chosen].any():
             return self._nulls[chosen]
         columns = np.flatnonzero(self._sets[chosen])
-        form, values = self._selected_form(columns), self._unadjusted[chosen].copy()
-        if not np.array_equal(form, self.correlation):
-            high = np.flatnonzero(values >= self._floors[chosen] * (1 - 1e-9))
-            values[high] = self._statistic(self._z[np.ix_(columns, high)], columns, form)
+        form, block = self._selected_form(columns), np.ix_(columns, columns)
+        stretch = np.linalg.eigvalsh(self._form[block])[0] / np.linalg.eigvalsh(form[block])[0]
+        values = self._nulls[chosen] * stretch
+        high = np.flatnonzero(values >= self._floors[chosen] * (1 - 1e-9))
+        values[high] = self._statistic(self._z[np.ix_(columns, high)], columns, form)
         return values
-
-    @cached_property
-    def _unadjusted(self) -> Array:
-        """``_nulls`` with no ridge, or next to none. A ridge can only lower them."""
-        return self._every_qlr(self.correlation + _RIDGE * np.eye(self.k))
 
     @cached_property
     def _mmsc_of_nulls(self) -> Rows:
