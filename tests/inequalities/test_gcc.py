@@ -72,8 +72,8 @@ def test_a_useless_instrument_leaves_the_whole_range():
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_a_weakly_identified_parameter_does_not_lift_the_statistic_over_that_of_continuous_updating(seed):
-    """Which is at most the statistic at the truth. That of two steps is far higher."""
+def test_with_a_weakly_identified_parameter_the_statistic_is_that_of_continuous_updating(seed):
+    """Which is at most the statistic at the truth. That of two steps is higher."""
     z, (u, v) = np.split(np.random.default_rng(seed).normal(size=(8, 400)), [6])
     x = 0.15 * z[1] + 0.9 * u + v / 3
 
@@ -86,7 +86,8 @@ def test_a_weakly_identified_parameter_does_not_lift_the_statistic_over_that_of_
 
     data = {"z": z.T, "x": x, "y": x + u}
     fit = optmi.MomentInequalities(None, data, {"b": (-9, 9), "c": (-9, 9)}, equalities=rows).fit()
-    assert fit.test({"b": 0}, method="gcc").statistic <= 1.02 * min(map(criterion, np.linspace(-9, 9, 361)))
+    least = min(map(criterion, np.linspace(-9, 9, 721)))
+    assert fit.test({"b": 0}, method="gcc").statistic == pytest.approx(least, rel=0.03)
 
 
 @pytest.mark.parametrize("seed", range(4))

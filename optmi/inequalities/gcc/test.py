@@ -144,31 +144,33 @@ class GCC:
         """The first step picks the theta at which the variance is taken, and the second gives the statistic.
 
         The first must break ties in the same way at every value, so it does not go to a solver that the user names. It
-        biases a weakly identified parameter toward too small a variance, as two-stage least squares does, and steps of
-        continuous updating undo that.
+        biases a weakly identified parameter toward too small a variance, as two-stage least squares does. So the second
+        is repeated as a step of continuous updating.
         """
         model, weight = self._best_fit
-        if (start := first.solve(value, weight, log)) is None:
+        if (nearest := first.solve(value, weight, log)) is None:
             return Verdict(value, first, weight)
-        for _ in range(UPDATES):
-            root = self._root(self.form.variance(point := start.point))
+        prices = np.zeros(len(weight))
+        for update in range(UPDATES):
+            root = self._root(self.form.variance(point := nearest.point))
             here = replace(model, centre=point, errors=np.hypot(model.errors, np.linalg.norm(root, axis=1)))
-            second = Program(here, targets, self._solvers)
-            # With noise in every direction it has a solution, as the first step had.
-            if (nearest := second.solve(value, root, log, root.any(axis=0).all())) is None:
-                return Verdict(value, second, root)
-            if nearest.distance < MET:
-                return Verdict(value, second, root, nearest, 0.0, 0, 1.0)
-            prices = np.linalg.lstsq(root.T / here.errors, nearest.residual)[0] / here.errors
+            feasible = root.any(axis=0).all()  # with noise in every direction, since the first step was
+            moments = self.form.tilted(point, prices)[0] if update else model.moments
+            program = Program(replace(here, moments=moments), targets, self._auto)
+            if (trial := program.solve(value, root, log, feasible)) is None:
+                return Verdict(value, program, root)
+            if trial.distance < MET:
+                return Verdict(value, program, root, trial, 0.0, 0, 1.0)
+            prices = np.linalg.lstsq(root.T / here.errors, trial.residual)[0] / here.errors
             moments, noise = self.form.tilted(point, prices)
-            start = Program(replace(here, moments=moments), targets, self._auto).solve(value, root, log)
-            if start is None or noise(start.point) <= (1 + GAIN) * noise(point):
+            updated = Program(replace(here, moments=moments), targets, self._solvers)
+            step = updated.solve(value, root, log, feasible)
+            program, nearest = (updated, step) if step else (program, trial)
+            if noise(nearest.point) <= (1 + GAIN) * noise(point):
                 break
-        assert nearest
         freedom = max(nearest.freedom(nearest.binding), 1)
-        return Verdict(
-            value, second, root, nearest, nearest.distance, freedom, self._tail(freedom, nearest.distance)
-        )
+        pvalue = self._tail(freedom, nearest.distance)
+        return Verdict(value, program, root, nearest, nearest.distance, freedom, pvalue)
 
     def _root(self, variance: Array, floor: float = 0.0) -> Array:
         errors = np.sqrt(variance.diagonal())
