@@ -215,6 +215,6 @@ def test_draws_past_the_limit_of_vertices_are_those_of_one_solve_each(shift):
         optmi.LinearInequalities(**given, solver=solver).test(0, method="least-favorable")
         for solver in ("auto", "highs")
     )
-    assert "200 by dual-simplex" in str(together.solves)
+    assert "200 by dual-simplex" in str(together)
     assert together.critical_value == pytest.approx(singly.critical_value, abs=1e-7)
     assert together.pvalue == singly.pvalue
