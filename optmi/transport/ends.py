@@ -104,7 +104,7 @@ class ConfidenceSet(Ends):
             return Local(point, self.row(side, point)[None], limit) if np.isfinite(limit[0, 0]) else None
 
         for step in (WIDE, NARROW):
-            region.descend(partial(model, step), min(within, key=value), 3 * COARSE, search.log)
+            region.descend(partial(model, step), min(within, key=value), GAP, search.log)
         return min(within, key=value)
 
     def _excess(self, level: Function, near: Array, on_edge: bool, log: SolveLog) -> Function:

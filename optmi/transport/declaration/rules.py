@@ -79,6 +79,11 @@ class Declaration:
         return np.linalg.solve(self.law.root, (base / self.units).T).T * self.units
 
     @cached_property
+    def named_sets(self) -> dict[tuple[Any, ...], Sets]:
+        """The keys that ``masses`` has returned so far, as sets of outcomes."""
+        return {}
+
+    @cached_property
     def x(self) -> Named[Array]:
         return self.sample.covariates_at()
 
@@ -209,7 +214,9 @@ class Rules:
                 "masses must return a mapping from each set of outcomes to its probability, as in "
                 f"{{(0,): p, (1,): q, (0, 1): 1 - p - q}}, not {type(found).__name__}."
             )
-        sets = np.array([self._members(key) for key in found])
+        if (keys := tuple(found)) not in self.declared.named_sets:
+            self.declared.named_sets[keys] = np.array([self._members(key) for key in keys])
+        sets = self.declared.named_sets[keys]
         masses = np.column_stack([self._array("masses", each, (len(rows),), rows) for each in found.values()])
         self.refuse(masses < -MASS_ROUNDING, "masses gives a negative probability", "Correct it.", rows)
         if (wrong := np.abs(masses.sum(axis=1) - 1) > MASS_ROUNDING).any():
