@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from optmi import progress
 from optmi.inequalities.ends import COOLING, SCATTER, SWITCH_ROOM, SWITCHES
 from optmi.inequalities.held import HeldTest, Selection
 from optmi.inequalities.method import Method
@@ -20,7 +21,6 @@ from optmi.inequalities.space import Lines
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
-from optmi.resampling import progress
 from optmi.resampling.draws import generator
 from optmi.results.projection import Projection
 from optmi.results.region import Region

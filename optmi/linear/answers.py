@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from optmi import progress
 from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.inputs.limits import MAX_VERTICES
@@ -17,7 +18,6 @@ from optmi.linear.geometry.pieces import Pieces
 from optmi.linear.methods.base import Method
 from optmi.linear.methods.registry import METHODS
 from optmi.linear.polyhedron import Polyhedron
-from optmi.resampling import progress
 from optmi.results.projection import End, Projection
 from optmi.results.region import Region
 from optmi.results.summary import Summary, figure

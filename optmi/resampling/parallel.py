@@ -15,10 +15,11 @@ from typing import Any, TypeVar
 import joblib
 import numpy as np
 
+from optmi import progress
 from optmi.errors import InputError, OptmiError, ignoring_warnings
 from optmi.inputs import checks, packing
 from optmi.lazy import start_method_kept
-from optmi.resampling import cluster, progress
+from optmi.resampling import cluster
 from optmi.resampling.blas import one_thread
 from optmi.resampling.checkpoint import Checkpoint
 from optmi.resampling.stored import digest

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from optmi import progress
 from optmi.errors import InputError, OptmiError, SolverError, warn
 from optmi.solvers import saddles
 from optmi.solvers.backends import external
@@ -149,7 +150,7 @@ class Formulation:
         """
         if self._unwritable:
             raise InputError(f"{self.name!r} cannot be written to a file: {self._unwritable}")
-        with BUILDING:
+        with progress.bar(None, f"writing {self.name}"), BUILDING:
             written = export.write(self.model, path)
         if written.notes:
             more = " The rest are in .notes." if len(written.notes) > 3 else ""
@@ -255,7 +256,7 @@ def compare_solvers(formulation: Formulation, solvers: Iterable[Any] | None = No
         solvers = [*BUILT_IN, *specials, *external.INSTALL]
     listed = list(solvers) if isinstance(solvers, Iterable) and not isinstance(solvers, str) else [solvers]
     names = [each if isinstance(each, str) else getattr(each, "name", repr(each)) for each in listed]
-    rows = [_compared(formulation, each, specials) for each in listed]
+    rows = progress.mapped(lambda each: _compared(formulation, each, specials), listed, "solvers")
     columns = ["status", "objective", "violation", "seconds", "message"]
     return pd.DataFrame(rows, index=pd.Index(names, name="solver"), columns=columns)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
+from optmi import progress
 from optmi.errors import SolverError
 from optmi.solvers.choice import Solver, SolverChoice
 from optmi.solvers.formulation import Formulation, run
@@ -145,7 +146,7 @@ class Problem:
         unwritable: str = "",
     ) -> Formulation:
         """The user's own copy, with these Params and start values. ``unwritable`` is why ``write`` must refuse."""
-        with BUILDING:
+        with progress.bar(None, f"building {self.name}"), BUILDING:
             model = self._build()
             layout.load(model, params or {}, start or {})
         specials = tuple(self._specials.values())

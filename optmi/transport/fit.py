@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmi import progress
 from optmi.errors import InputError
 from optmi.inputs import checks
 from optmi.inputs.checks import Array
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Box
-from optmi.resampling import progress
 from optmi.resampling.parallel import Workers
 from optmi.results.projection import End, Projection, effort_note
 from optmi.results.summary import Result, Summary, assignment, percent

@@ -103,7 +103,7 @@ class Serial(Linked):
         return self.kernel.reach(self.bandwidth, self.chronology.span - 1)
 
     @cached_property
-    def _grid(self) -> tuple[Rows, int]:
+    def _grid(self) -> tuple[Rows | slice, int]:
         """Each row's place on one line of periods, on which the units lie out of each other's reach; and its length."""
         apart, places = self._reach + 1, np.empty_like(self.chronology.order)
         places[self.chronology.order] = np.cumsum(np.minimum(self.chronology.gaps, apart)) - apart
@@ -112,7 +112,8 @@ class Serial(Linked):
                 f"The kernel would reach over {places.max():,} periods for {len(places):,} rows. Number the periods "
                 "1, 2, 3 and so on in time=, or use kernel='bartlett' with a shorter bandwidth."
             )
-        return places, fft.next_fast_len(int(places.max()) + apart, real=True)
+        length = fft.next_fast_len(int(places.max()) + apart, real=True)
+        return slice(len(places)) if np.array_equal(places, np.arange(len(places))) else places, length
 
     @cached_property
     def _response(self) -> Any:

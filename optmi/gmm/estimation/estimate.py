@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from optmi import progress
 from optmi.errors import InputError, warn
 from optmi.gmm.dependence.serial import Serial
 from optmi.gmm.dependence.two_way import TwoWay
@@ -21,7 +22,6 @@ from optmi.gmm.sample import smoothness
 from optmi.gmm.sample.base import Batch, Moments, Scheme
 from optmi.gmm.sample.linear import LinearMoments
 from optmi.inputs.checks import Array, listing
-from optmi.resampling import progress
 from optmi.resampling.parallel import one_thread
 
 

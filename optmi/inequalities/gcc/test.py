@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from optmi import progress
 from optmi.errors import InputError
 from optmi.formulations.linear_moments import Affine, LinearModel, linear_bound
 from optmi.inequalities.gcc.form import LinearForm
@@ -16,7 +17,6 @@ from optmi.inputs.checks import Array
 from optmi.inputs.clusters import hotelling_quantile, hotelling_tail
 from optmi.inputs.named import Named
 from optmi.inputs.parameters import Target
-from optmi.resampling import progress
 from optmi.results.projection import SIDES, End, Projection
 from optmi.results.tests import Reference, TestResult
 from optmi.solvers import catalogue

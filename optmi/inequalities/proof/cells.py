@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from optmi import progress
 from optmi.inequalities.ends import ConfidenceSet
 from optmi.inequalities.proof.enclosed import Enclosed, EnclosedMoments
 from optmi.inequalities.scalars import Scalars
 from optmi.inputs.checks import Array
 from optmi.moments.enclosure import Combinations, EnclosedBasis, Enclosure
 from optmi.moments.trace import Trace
-from optmi.resampling import progress
 from optmi.resampling.draws import chunks
 from optmi.resampling.parallel import Workers
 from optmi.search.branch_and_bound import branch_and_bound

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from optmi import progress
 from optmi.formulations.profiled import profiled_max
 from optmi.inputs.checks import Array
 from optmi.linear.geometry import rays
 from optmi.linear.geometry.lines import Lines, Span, Stretch, traced
-from optmi.resampling import progress
 from optmi.solvers import simplex
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
