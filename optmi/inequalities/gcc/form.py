@@ -112,20 +112,14 @@ class LinearForm:
         varies = variance.diagonal() > (CONSTANT * mean) ** 2
         return np.asarray(variance * np.outer(varies, varies) / (units.n - 1))
 
-    def tilted(self, point: Array, prices: Array) -> tuple[Affine, Callable[[Array], float]]:
+    def tilted(self, point: Array, prices: Array) -> Affine:
         """For a step of continuous updating from a theta, where the moments have these Lagrange multipliers.
 
-        It gives the moments with slopes that are rid of their covariance with the violation, as Kleibergen's (2005)
-        are, and the violation's variance as a function of theta.
+        The slopes are rid of their covariance with the violation, as those of Kleibergen (2005) are.
         """
-        terms, moments = self._terms @ prices, self.moments
-
-        def violation(at: Array) -> Array:
-            return np.append(1.0, at - self.origin) @ terms
-
-        tilt = (violation(point) @ self._terms[1:]).T / terms.shape[1] / self.units.n
-        tilted = replace(moments, level=moments.level - tilt @ point, slope=moments.slope + tilt)
-        return tilted, lambda at: float(violation(at).var())
+        violation = np.append(1.0, point - self.origin) @ (self._terms @ prices)
+        tilt, moments = (violation @ self._terms[1:]).T / len(violation) / self.units.n, self.moments
+        return replace(moments, level=moments.level - tilt @ point, slope=moments.slope + tilt)
 
     def _resampled_means(self, point: Array, rows: Array) -> Array:
         """(moments, draws), with the rows taken to be linear in the estimate. That spares a call for each draw."""
@@ -177,13 +171,13 @@ class LinearForm:
         steps = np.where(box.upper - origin >= origin - box.lower, box.upper, box.lower) - origin
         rows = partial(_or_nan, rows, len(names))
         first = rows(origin).copy()
-        every = 1 + first.size * len(steps) // KEPT
+        every, level = 1 + first.size * len(steps) // KEPT, first.mean(axis=0)
         slope, terms = np.empty((len(names), len(steps))), [first[::every]]
         for at, step in enumerate(np.diag(steps)):
-            change = rows(origin + step) - first
-            slope[:, at] = change.mean(axis=0) / steps[at]
-            terms.append(change[::every] / steps[at])
-        found = Affine(tuple(names), first.mean(axis=0) - slope @ origin, slope, equalities)
+            there = rows(origin + step)
+            slope[:, at] = (there.mean(axis=0) - level) / steps[at]
+            terms.append((there[::every] - terms[0]) / steps[at])
+        found = Affine(tuple(names), level - slope @ origin, slope, equalities)
         inside, size = box.spread(PROBES + 1), np.abs(first).mean(axis=0)
         corners = np.where(inside > box.centre, box.upper, box.lower)
         for point in (*inside, *corners, box.upper):

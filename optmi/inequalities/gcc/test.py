@@ -28,7 +28,7 @@ from optmi.solvers.problem import Problem
 FLOOR = 1e-6  # stands for the eigenvalues that are zero in the first step's weight, which must be positive definite
 NOISELESS = 1e-13  # an eigenvalue of the correlations that is this small beside the largest is rounding
 MET = 1e-8  # a statistic this small is zero
-UPDATES, GAIN = 5, 0.02  # of the variance, which go on while each raises it by this share
+UPDATES, GAIN = 6, 0.02  # steps of continuous updating, and the share of the statistic that one must promise
 RESOLUTION = 1e-3  # of an end, in standard errors
 
 
@@ -143,34 +143,55 @@ class GCC:
     def _verdict(self, first: Program, targets: Affine, log: SolveLog, value: Array) -> Verdict:
         """The first step picks the theta at which the variance is taken, and the second gives the statistic.
 
-        The first must break ties in the same way at every value, so it does not go to a solver that the user names. It
-        biases a weakly identified parameter toward too small a variance, as two-stage least squares does. So the second
-        is repeated as a step of continuous updating.
+        The first must break ties in the same way at every value, so it does not go to a solver that the user names.
         """
-        model, weight = self._best_fit
-        if (nearest := first.solve(value, weight, log)) is None:
-            return Verdict(value, first, weight)
-        prices = np.zeros(len(weight))
+        if (start := first.solve(value, self._best_fit[1], log)) is None:
+            return Verdict(value, first, self._best_fit[1])
+        model, root = self._at(start.point)
+        second = Program(model, targets, self._solvers)
+        # With noise in every direction it has a solution, as the first step had.
+        found = Verdict(value, second, root, second.solve(value, root, log, root.any(axis=0).all()))
+        if found.nearest is None:
+            return found
+        if found.nearest.distance < MET:
+            return replace(found, statistic=0.0, pvalue=1.0)
+        found = self._updated(replace(found, statistic=found.nearest.distance), model, targets, log)
+        assert found.nearest
+        freedom = max(found.nearest.freedom(found.nearest.binding), 1)
+        return replace(found, freedom=freedom, pvalue=self._tail(freedom, found.statistic))
+
+    def _updated(self, best: Verdict, model: LinearModel, targets: Affine, log: SolveLog) -> Verdict:
+        """Lower the statistic to the continuously updated one, where Gauss-Newton steps find that to be less.
+
+        Two steps bias a weakly identified parameter toward too small a variance, as two-stage least squares does.
+        """
+        value, root, last, before = best.value, best.root, model.centre, math.inf
         for update in range(UPDATES):
-            root = self._root(self.form.variance(point := nearest.point))
-            here = replace(model, centre=point, errors=np.hypot(model.errors, np.linalg.norm(root, axis=1)))
-            feasible = root.any(axis=0).all()  # with noise in every direction, since the first step was
-            moments = self.form.tilted(point, prices)[0] if update else model.moments
-            program = Program(replace(here, moments=moments), targets, self._auto)
-            if (trial := program.solve(value, root, log, feasible)) is None:
-                return Verdict(value, program, root)
-            if trial.distance < MET:
-                return Verdict(value, program, root, trial, 0.0, 0, 1.0)
-            prices = np.linalg.lstsq(root.T / here.errors, trial.residual)[0] / here.errors
-            moments, noise = self.form.tilted(point, prices)
-            updated = Program(replace(here, moments=moments), targets, self._solvers)
-            step = updated.solve(value, root, log, feasible)
-            program, nearest = (updated, step) if step else (program, trial)
-            if noise(nearest.point) <= (1 + GAIN) * noise(point):
+            point, moments = model.centre, model.moments
+            held = replace(moments, level=moments(point), slope=0 * moments.slope)
+            program = Program(replace(model, moments=held), targets, self._auto)
+            if (here := program.solve(value, root, log)) is None:
                 break
-        freedom = max(nearest.freedom(nearest.binding), 1)
-        pvalue = self._tail(freedom, nearest.distance)
-        return Verdict(value, program, root, nearest, nearest.distance, freedom, pvalue)
+            onward = (point + last) / 2  # if the step overshot
+            if here.distance < before:
+                prices = np.linalg.lstsq(root.T / model.errors, here.residual)[0] / model.errors
+                tilted = replace(model, moments=self.form.tilted(point, prices))
+                if (step := Program(tilted, targets, self._auto).solve(value, root, log)) is None:
+                    break
+                if here.distance < best.statistic:
+                    nearest = replace(step, distance=here.distance, point=point)
+                    best = Verdict(value, program, root, nearest, here.distance)
+                if step.distance > (1 - GAIN) * best.statistic:
+                    break
+                onward, last, before = step.point, point, here.distance
+            if update < UPDATES - 1:
+                model, root = self._at(onward)
+        return best
+
+    def _at(self, point: Array) -> tuple[LinearModel, Array]:
+        """The model, centred at a theta, and a root of the variance there."""
+        model, root = self._best_fit[0], self._root(self.form.variance(point))
+        return replace(model, centre=point, errors=np.hypot(model.errors, np.linalg.norm(root, axis=1))), root
 
     def _root(self, variance: Array, floor: float = 0.0) -> Array:
         errors = np.sqrt(variance.diagonal())
