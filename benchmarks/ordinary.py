@@ -138,12 +138,15 @@ def simulated_entry(markets: int = 2000, simulations: int = 300) -> optmi.Moment
     return optmi.MomentInequalities(moments, data, {"constant": (-2, 2), "size": (-2, 2), "rival": (-3, 0)})
 
 
+def example(name: str) -> Any:
+    sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
+    return importlib.import_module(name)
+
+
 def airline() -> optmi.MomentInequalities:
     """Kline and Tamer's markets if ``OPTMI_DATA`` has them, and otherwise simulated ones."""
-    sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
-    example, reading = map(importlib.import_module, ("airline", "reading"))
-    path = DATA / "airline.csv"
-    return example.declare(reading.read_airline(path) if path.exists() else example.simulate())
+    script, path = example("airline"), DATA / "airline.csv"
+    return script.declare(example("reading").read_airline(path) if path.exists() else script.simulate())
 
 
 def _chance_at(x: float, theta: Any) -> Any:

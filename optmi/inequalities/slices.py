@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from optmi import progress
-from optmi.inequalities.ends import COOLING, SCATTER, SWITCH_ROOM, SWITCHES
+from optmi.inequalities.ends import COOLING, ROUGH, SCATTER, SWITCH_ROOM, SWITCHES
 from optmi.inequalities.held import HeldTest, Selection
 from optmi.inequalities.method import Method
 from optmi.inequalities.methods.procedure import Procedure
@@ -41,6 +41,7 @@ class Slice(Objective):
     """A test's statistic less its critical value, in standard errors, where the ``held`` parameters have a value."""
 
     agreement = 0.02
+    enough = -np.inf  # a value at which a descent may stop
 
     def __init__(
         self, method: Method, searches: Searches, held: Sequence[str], value: Array, starts: Array
@@ -83,7 +84,9 @@ class Slice(Objective):
             return False
         kept = here.selected
         for temperature in COOLING if here.guide.selects else ():
-            here = self._step(search, here, partial(here.softened, temperature=temperature))
+            here = self._step(search, here, partial(here.softened, temperature=temperature), ROUGH)
+            if search.value <= self.enough:
+                return True
             kept = here.room >= -temperature
         self._settle(search, here, kept)
         return self.space.sample.smooth or search.number > 0
@@ -101,13 +104,20 @@ class Slice(Objective):
     def _settle(self, search: Search, here: HeldTest, kept: Selection) -> None:
         for _ in range(RENEWALS):
             before = search.value
-            here = self._step(search, here, partial(here.keeping, kept=kept, value=here.value_of(kept)))
-            if search.value > before - self.agreement / 10 and (here.selected == kept).all():
+            here = self._step(
+                search, here, partial(here.keeping, kept=kept, value=here.value_of(kept)), COARSE
+            )
+            at_rest = search.value > before - self.agreement / 10 and (here.selected == kept).all()
+            if at_rest or search.value <= self.enough:
                 break
             kept = here.selected
 
     def _step(
-        self, search: Search, here: HeldTest, rows: Callable[[Lines], tuple[Array, Array | None]]
+        self,
+        search: Search,
+        here: HeldTest,
+        rows: Callable[[Lines], tuple[Array, Array | None]],
+        tolerance: float,
     ) -> HeldTest:
         """One descent with the test held, and the test where it ends. The rows that bound an end are here the terms."""
         if (lines := self.space.lines(here.at.point)) is None:
@@ -118,7 +128,7 @@ class Slice(Objective):
             lines = self.space.lines(point)
             return lines and Local(point, *np.split(rows(lines)[0], [terms]))
 
-        point = self.region.descend(model, here.at.point, COARSE, search.log).point
+        point = self.region.descend(model, here.at.point, tolerance, search.log, memory=search.memory).point
         search.score(point := self.frame.box.clip(point))
         return self._hold(point, search.log) or here
 
@@ -149,6 +159,7 @@ def look(procedure: Procedure, held: Sequence[str], value: Array, start: Array) 
     """A ``Look`` by one search."""
     for part in procedure.shared.parts:
         own = Slice(part, procedure.searches, held, value, start[None])
+        own.enough = 0.0
         search = Search(own, MARGIN, 1.0, 1, generator(own.seed, MARGIN))
         search.score(own.starts[0])
         if search.value > 0:
