@@ -70,6 +70,11 @@ def near_the_truth(fit: optmi.InequalityFit) -> list[float]:
     return [0.5] * len(fit._box.free)
 
 
+def by_method(method: str) -> dict[str, str]:
+    """Each pair of brackets is collinear, which the default statistic of "rms" refuses."""
+    return {"method": method} | ({"statistic": "aqlr"} if method == "rms" else {})
+
+
 def of_inequalities(name: str, fit: optmi.InequalityFit) -> dict[str, Any]:
     given = {"target": "b[1]", "side": "upper", "theta": near_the_truth(fit)}
     return {key: value for key, value in given.items() if key in catalogue.INEQUALITIES[name].keywords}
@@ -160,8 +165,8 @@ IN_THE_GAME = 1, -1, 1, -1
 GROUPS: dict[str, list[Case]] = {
     "Calls, moment inequalities": [
         *sweep(inequalities, ROWS_MOMENTS_PARAMETERS, {
-            **each("test, {}", METHODS, lambda method, fit: fit.test(near_the_truth(fit), method=method).pvalue),
-            **each("project, {}", METHODS, lambda method, fit: fit.project(method=method).conf_int()),
+            **each("test, {}", METHODS, lambda method, fit: fit.test(near_the_truth(fit), **by_method(method)).pvalue),
+            **each("project, {}", METHODS, lambda method, fit: fit.project(**by_method(method)).conf_int()),
             **each("project, gms, {}", STATISTICS, lambda name, fit: fit.project(method="gms", statistic=name)),
             "project, gcc": lambda fit: fit.project(method="gcc").conf_int(),
             "test of one parameter": lambda fit: fit.test({"b[1]": 0.5}).pvalue,

@@ -4,13 +4,14 @@ import dataclasses
 import html
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 
 from optmi import progress
 from optmi.errors import InputError, OptmiError, SolverError, warn
@@ -274,9 +275,23 @@ def _compared(formulation: Formulation, solver: Any, specials: list[str]) -> tup
 
 def _structure(model: Any) -> list[Any]:
     """Everything about a model but the values of its mutable Params and its start values."""
-    rows = model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
+    members = model.component_data_objects((pyo.Var, pyo.Param, pyo.Expression))
+    names = {id(each): each.name for each in members if hasattr(each, "name")}
+
+    def tokens(expression: Any) -> Iterator[Any]:
+        """In prefix order. A named Expression is only named: written out at each use, it could grow without bound."""
+        stack = [expression]
+        while stack:
+            node = stack.pop()
+            if id(node) in names or not hasattr(node, "args"):
+                yield names.get(id(node)) or str(node)
+            else:
+                yield type(node), len(node.args), isinstance(node, UnaryFunctionExpression) and node.getname()
+                stack.extend(node.args)
+
+    rows = model.component_data_objects((pyo.Constraint, pyo.Objective, pyo.Expression), active=True)
     variables = model.component_data_objects(pyo.Var)
     return [
-        *((str(row.expr), getattr(row, "sense", None)) for row in rows),
+        *((row.name, list(tokens(row.expr)), getattr(row, "sense", None)) for row in rows),
         *((str(v.lower), str(v.upper), v.is_continuous(), v.fixed and v.value, v.fixed) for v in variables),
     ]

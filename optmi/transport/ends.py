@@ -78,14 +78,14 @@ class ConfidenceSet(Ends):
         """Go from the best point toward the end, along rays from a point well ``inside``. Then look past it."""
         assert search.best is not None
         at, level = search.best, self.test.level(search.best, search.log)
-        base = self.value(search.goal, inside)
-        for _ in range(RENEWALS):
+        base, line = self.value(search.goal, inside), len(inside) == 1  # a line has one ray, and its own grid
+        for _ in range(1 if line else RENEWALS):
             gain, excess = base - search.value, self._excess(level, at, on_edge, search.log)
             at = _edge(search.allows, self.frame, inside, self._propose(search, excess), GAP / 3)
             if on_edge and base - search.value <= gain * (1 + GAP):
                 break
             on_edge = True
-        for _ in range(2 * RENEWALS if self.test.procedure.declared.finite else 1):
+        for _ in range(2 * RENEWALS if self.test.procedure.declared.finite else not line):
             before = search.value
             self.look_beyond(search, self._rays)
             if search.value == before:
