@@ -35,6 +35,9 @@ from tests.generated import inequality_models
 
 STORE = Path(__file__).with_suffix(".json")
 DRAWS, SHORT = 200, 0.01
+BEYOND = (
+    20.0  # standard errors. In a range of 1e8 a draw can be of that order, and its size then decides nothing
+)
 STATISTICAL = {
     "resamples",
     "normal",
@@ -101,12 +104,12 @@ def improved(best: Run, run: Run) -> Run:
     ]
     if "draws" in run:
         best["probes"], best["draws"] = run["probes"], np.maximum(run["draws"], best.get("draws", -np.inf))
-        best["draws"] = best["draws"].round(3).tolist()
+        best["draws"] = best["draws"].clip(max=BEYOND).round(3).tolist()
     return best
 
 
 def score(best: Run, runs: list[Run]) -> dict[str, float]:
-    """Sums over the runs of one job. A shortfall is a share of the best known width, and 1 for a missed set."""
+    """Sums over the ends of one job, in its mean run. A shortfall is a share of the best known width, or 1 if missed."""
     known, ends = np.array(best["ends"]), np.array([run["ends"] for run in runs])
     width = np.repeat(known[::2] + known[1::2], 2)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -118,7 +121,7 @@ def score(best: Run, runs: list[Run]) -> dict[str, float]:
         "marked": marked,
         "proved": proved,
     }
-    return {"ends": short.size} | {name: each.sum() for name, each in sums.items()}
+    return {"ends": len(known)} | {name: each.sum() / len(runs) for name, each in sums.items()}
 
 
 def report(bank: dict[str, Run], found: dict[str, list[Run]]) -> None:
@@ -131,19 +134,18 @@ def report(bank: dict[str, Run], found: dict[str, list[Run]]) -> None:
         total = pd.DataFrame([score(best[name], runs_of(name)) for name in found]).sum()
         shares = ", ".join(f"{name} {value:.3%}" for name, value in (total[1:] / total["ends"]).items())
         print(f"{label}: {total['ends']:.0f} ends, {shares}")
-    gaps = {
-        name: np.mean([run["critical"] for run in runs], 0)
-        - np.mean([run["critical"] for run in bank[name]["baseline"]], 0)
-        for name, runs in found.items()
-        if "critical" in runs[0]
-    }
-    if gaps:
+
+    def critical(runs: list[Run]) -> np.ndarray:
+        return np.minimum([run["critical"] for run in runs], BEYOND).mean(axis=0)
+
+    robust = [name for name in found if "draws" in best[name]]
+    if gaps := {name: critical(found[name]) - critical(bank[name]["baseline"]) for name in robust}:
         worst, every = min(gaps, key=lambda name: gaps[name].min()), np.concatenate(list(gaps.values()))
         print(
             f"critical values less the baseline's: mean {every.mean():+.4f}, least {every.min():+.4f} ({worst})"
         )
         behind = [
-            np.subtract(best[name]["draws"], run["draws"]).mean() for name in gaps for run in found[name]
+            best[name]["draws"] - np.minimum(run["draws"], BEYOND) for name in gaps for run in found[name]
         ]
         print(f"draws below the best known: mean {np.mean(behind):.4f}")
 

@@ -317,10 +317,10 @@ class Program:
 
 
 def frame_at(sample: Sample, origin: Array) -> Frame:
-    """The frame that whitens the standardised means."""
+    """The frame that whitens the standardised means. Where they may jump, it takes their slopes over half a set."""
 
     def means(points: Array) -> Array:
         found = sample.means(points)
         return np.where(np.abs(found) < CERTAIN, found, np.nan)
 
-    return fit_frame(means, sample.box, origin, 1 / sample.root_n)
+    return fit_frame(means, sample.box, origin, (1 if sample.smooth else ZOOM / 2) / sample.root_n)

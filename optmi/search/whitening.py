@@ -22,7 +22,7 @@ LADDER = 4.0 ** np.arange(-30, 2)  # distances along an axis, from rounding erro
 RUNGS = 3  # of it, measured together
 NOTICEABLE = 0.25  # a change, in units of ``resolution``
 COLLINEAR = 30.0  # turning must lengthen an axis this much to pay for making the box's bounds into rows
-STILL_COLLINEAR = 3.0  # the same, once the frame is turned
+WORTH = 2.0  # the same, for one turn to be followed by another
 MOST_TURNS = 8
 
 
@@ -34,17 +34,13 @@ def fit_frame(measure: Measure, box: Box, origin: Array, resolution: float) -> F
     frame = Frame.of_box(box, origin)
     if not box.free:
         return frame
-    frame = _cut(measure, frame, resolution)
+    upright = frame = _cut(measure, frame, resolution)
     for _ in range(MOST_TURNS if len(origin) > 1 else 0):
-        enough = STILL_COLLINEAR if frame.turned else COLLINEAR
         turned = _turn(measure, frame, resolution)
-        if (
-            _gain(frame, turned) < enough
-            or _gain(frame, turned := _cut(measure, turned, resolution)) < enough
-        ):
+        if _gain(frame, turned) < WORTH or _gain(frame, turned := _cut(measure, turned, resolution)) < WORTH:
             break
         frame = turned
-    return frame
+    return frame if _gain(upright, frame) >= COLLINEAR else upright
 
 
 def _gain(frame: Frame, turned: Frame) -> float:

@@ -119,7 +119,8 @@ def survey(search: DrawSearch, effort: int) -> Survey:
     for branch in range(definition.branches):
         nearest = found.points[int(np.argmin([each[branch] for each in found.misses]))]
         found.add([search.typical_optimum(branch, nearest, found.log)])
-    for _ in range(0 if space.sample.additive and space.sample.smooth else ROUNDS):
+    # Where the moments jump, breeding is all that lowers a draw. Where they are additive, descents do it better.
+    for _ in range(ROUNDS * (3 if not space.sample.smooth else not space.sample.additive)):
         best = np.array(found.points)[found.winners[1]]
         parents = best[random.integers(len(best), size=count * min(d, 3) // ROUNDS)]
         found.add(sampling.mutations(space.frame, parents, best, region.extent, random))
