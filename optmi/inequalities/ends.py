@@ -28,6 +28,7 @@ COOLING = 0.6, 0.2  # temperatures, in standard errors
 SCATTER = 0.3  # of the extent: how far a start lies from a minimum of the index
 RENEWALS = 8
 ROUGH = 10 * COARSE  # the tolerance while cooling
+BEHIND = 0.03
 NOISIEST = 1 / 3  # the chance that a detour takes the noisiest moment, or failing that the next
 SWITCHES, SWITCH_ROOM = 24, 4.0  # moments that are let go or taken in, and from how many standard errors away
 
@@ -111,6 +112,7 @@ class ConfidenceSet(Ends):
             return False
         if not self.resumed:
             here = self._switch(search, self._at_best(search, here))
+        if not (self.resumed or search.number):  # any later search would share these points
             for point in sorted(self.minima, key=partial(self.value, search.goal))[:RENEWALS]:
                 if self.value(search.goal, point) < search.value and (there := self.hold(point, search.log)):
                     self._settle(search, there, there.room > -1, COARSE, search.value)
@@ -123,15 +125,28 @@ class ConfidenceSet(Ends):
         return finished
 
     def _switch(self, search: Search, here: HeldTest) -> HeldTest:
-        """Take in each moment that is within reach of being selected, and let go of each that only just is."""
-        untried = np.full(len(here.room), here.guide.selects)
-        for _ in range(SWITCHES):
-            close = untried & (here.room > -SWITCH_ROOM) & (here.room < ROUGH)
-            if not close.any():
+        """Let go of each moment that is only just selected, and take in each that is not, the nearest first.
+
+        The selection is soft while one is taken in, so that those in its way can go.
+        """
+        untried = np.full(len(here.room), here.guide.selects) & ~here.at.constant
+        for _ in range(SWITCHES if self.space.sample.smooth else SWITCHES // 4):
+            if not (open_ := untried & (here.room < ROUGH)).any():
                 break
-            switched = np.arange(len(close)) == np.where(close, here.room, -np.inf).argmax()
-            self._settle(search, here, here.selected ^ switched, COARSE, search.value)
-            here, untried = self._at_best(search, here), untried & ~switched
+            moment = int(np.where(open_, here.room, -np.inf).argmax())
+            there, kept, untried[moment] = here, here.selected.copy(), False
+            kept[moment] = False
+            if not here.selected[moment]:
+                worthwhile = search.value + BEHIND * search.scale
+                limits = partial(here.softened, temperature=COOLING[-1], taken=[moment])
+                found = self._descend(search, limits, here.at.point, ROUGH, worthwhile)
+                if found.violation > ROUGH or self.value(search.goal, found.point) > worthwhile:
+                    continue
+                there = self.hold(found.point, search.log, here.drifts) or here
+                kept = there.room >= -COOLING[-1]
+                untried &= here.selected | ~there.selected
+            self._settle(search, there, kept, COARSE, search.value)
+            here = self._at_best(search, here)
         return here
 
     def _at_best(self, search: Search, here: HeldTest) -> HeldTest:

@@ -5,6 +5,7 @@ The critical value jumps when a moment enters or leaves the selection. So the ro
 thetas where many are selected. At none, some moments are *kept* selected, and the critical value is theirs.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -71,8 +72,8 @@ class HeldTest:
     def selected(self) -> Selection:
         return self.room >= 0
 
-    def softened(self, lines: Lines, temperature: float) -> tuple[Array, Array | None]:
-        """The limits at a temperature, and the curvature of the first."""
+    def softened(self, lines: Lines, temperature: float, taken: Sequence[int] = ()) -> tuple[Array, Array | None]:
+        """The limits at a temperature, with any ``taken`` moments selected, and the curvature of the first."""
         t = lines.t * self._rescaling
         room = self._thresholds(t) - t
         if self.method.relative:  # a smooth stand-in for the worst violation
@@ -84,7 +85,8 @@ class HeldTest:
         weights = expit(room[:, 0] / temperature + LEAD)
         value, gains = self._stand_in(weights)
         slopes = (gains * weights * (1 - weights) / temperature) @ room[:, 1:]
-        return self._limits(lines, t, self._calibration * np.append(value, slopes), lines.limits)
+        others = np.concatenate([-room[list(taken)], lines.limits])
+        return self._limits(lines, t, self._calibration * np.append(value, slopes), others)
 
     def keeping(self, lines: Lines, kept: Selection, value: float) -> tuple[Array, Array | None]:
         """The same with some moments kept selected, whose critical value is ``value``."""

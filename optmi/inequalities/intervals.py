@@ -22,8 +22,7 @@ from optmi.search.ends import Aims, Side, Union
 from optmi.search.minimise import Archive, Effort, explore, minimise, refine
 from optmi.solvers.log import SolveLog
 
-# SPUR1 has many more local ends than the others, so two searches that agree are weak evidence.
-EFFORT = {False: Effort(searches=3, rounds=4), True: Effort(searches=4, rounds=4, confirmations=3)}
+EFFORT = {False: Effort(searches=2, rounds=3), True: Effort(searches=4, rounds=2)}  # SPUR1 has more local ends
 CONTENDS, NEAR_END = (
     0.5,
     0.1,

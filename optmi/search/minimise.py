@@ -1,7 +1,8 @@
 """The one global search: the least value of each of several objectives, over the points of a box that are allowed.
 
-Each round gives every objective that is still in doubt some independent searches. Once they agree, the neighbours of
-its best point are tried. Every search ends in the archive, where its best point serves all the objectives.
+Each round gives every objective that is still in doubt some independent searches. The best of them goes on to its
+neighbours, and so does the next best if it is then left behind. Every search ends in the archive, where its best point
+serves all the objectives.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -97,7 +98,7 @@ class Search:
 
     Attributes:
         scale: That of the goal, when the search began.
-        number: Its place among the goal's searches.
+        number: Its place among the goal's searches, or among those that have gone on to their neighbours.
         best: The allowed point with the least ``value``, or None.
         scored: Each point that was scored, with its violation.
     """
@@ -192,19 +193,35 @@ def minimise(
     archive: Archive[Kind], effort: Effort, workers: Workers, goals: Sequence[Goal] | None = None
 ) -> Archive[Kind]:
     """Search for some of an archive's goals, or for all, and add what is found to it."""
-    goals, refined = list(archive.goals if goals is None else goals), dict[Goal, float]()
-    for left in reversed(range(effort.rounds)):
+    goals = list(archive.goals if goals is None else goals)
+    refined = {goal: set[int]() for goal in goals}
+    for _ in range(effort.rounds):
         doubted = [goal for goal in goals if not archive.confirmed(goal, effort.confirmations)]
         explore(archive, workers, doubted, effort.searches)
+        for _ in range(effort.confirmations):
+            open_ = [g for g in goals if not (refined[g] and archive.confirmed(g, effort.confirmations))]
+            _go_on(archive, workers, {goal: refined[goal] for goal in open_})
         if not archive.best:
             break
-        ready = [goal for goal in goals if not left or archive.confirmed(goal, effort.confirmations)]
-        while moved := [
-            g for g in ready if archive.value(g) < refined.get(g, np.inf) - archive.tolerance(g) / 4
-        ]:
-            refine(archive, workers, {goal: archive.best[goal] for goal in moved})
-            refined |= {goal: archive.values[goal] for goal in moved}
+    # A point that was found for another goal has not been through this one's neighbours.
+    own = {goal: min((value for value, _ in archive.reached.get(goal, ())), default=np.inf) for goal in goals}
+    borrowed = [goal for goal in goals if archive.value(goal) < own[goal] - PRECISION * archive.tolerance(goal)]
+    refine(archive, workers, {goal: archive.best[goal] for goal in borrowed})
     return archive
+
+
+def _go_on(archive: Archive[Any], workers: Workers, refined: Mapping[Goal, set[int]]) -> None:
+    """Take each goal's best search that is not among the ``refined`` on to its neighbours, and add it to them."""
+    places, tasks = [], []
+    for goal, done in refined.items():
+        ended = [(value, at, point) for at, (value, point) in enumerate(archive.reached.get(goal, ())) if at not in done]
+        _, at, point = min(ended, default=(np.inf, 0, None))
+        if point is not None and archive.value(goal) > archive.bound(goal):
+            places.append((goal, at))
+            tasks.append((goal, len(done), point))
+            done.add(at)
+    for (goal, at), found in zip(places, list(_run(archive, tasks, workers))):
+        archive.reached[goal][at] = found
 
 
 def explore(archive: Archive[Any], workers: Workers, goals: Sequence[Goal], searches: int) -> None:
@@ -219,7 +236,7 @@ def explore(archive: Archive[Any], workers: Workers, goals: Sequence[Goal], sear
 def refine(archive: Archive[Any], workers: Workers, starts: Mapping[Goal, Array]) -> None:
     """Try the neighbours of a point for each of some goals. That confirms nothing."""
     open_ = [goal for goal in starts if archive.value(goal) > archive.bound(goal)]
-    list(_run(archive, [(goal, len(archive.reached.get(goal, ())), starts[goal]) for goal in open_], workers))
+    list(_run(archive, [(goal, 0, starts[goal]) for goal in open_], workers))
 
 
 def _run(
