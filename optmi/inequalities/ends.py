@@ -28,6 +28,7 @@ COOLING = 0.6, 0.2  # temperatures, in standard errors
 SCATTER = 0.3  # of the extent: how far a start lies from a minimum of the index
 RENEWALS = 8
 ROUGH = 10 * COARSE  # the tolerance while cooling
+X, TT = 0, 1
 BEHIND = 0.03
 NOISIEST = 1 / 3  # the chance that a detour takes the noisiest moment, or failing that the next
 SWITCHES, SWITCH_ROOM = 24, 4.0  # moments that are let go or taken in, and from how many standard errors away
@@ -118,7 +119,7 @@ class ConfidenceSet(Ends):
                     self._settle(search, there, there.room > -1, COARSE, search.value)
         here = self._at_best(search, here)
         # A quantile that moves with theta is too ragged for many digits, except along a line.
-        exact = self.space.sample.additive or len(start) == 1 or not self.method.simulated
+        exact = (self.space.sample.additive and not self.method.relative) or len(start) == 1 or not self.method.simulated
         finished = self._settle(search, here, here.selected, FINE if exact else COARSE)
         if not self.resumed:
             self.look_beyond(search, self.space.affordable(16, self.space.sample.work * 100))
@@ -139,7 +140,8 @@ class ConfidenceSet(Ends):
             if not here.selected[moment]:
                 worthwhile = search.value + BEHIND * search.scale
                 limits = partial(here.softened, temperature=COOLING[-1], taken=[moment])
-                found = self._descend(search, limits, here.at.point, ROUGH, worthwhile)
+                if X & 1: search.memory.radius = 0.25
+                found = self._descend(search, limits, here.at.point, TT * ROUGH, worthwhile)
                 if found.violation > ROUGH or self.value(search.goal, found.point) > worthwhile:
                     continue
                 there = self.hold(found.point, search.log, here.drifts) or here

@@ -123,7 +123,8 @@ class TrustRegion:
             cost = step.multipliers[len(here.terms) :].sum() * (step.repair >= here.violation)
             price = max(price / 2, 1.0, 2 * cost, -2 * step.gain / max(step.repair, margin))
             promised, length = step.gain + price * step.repair, np.abs(step.move).max()
-            if length < radius and not here.violation and here.value - 2 * promised > ceiling:
+            hopeful = length == radius or here.violation
+            if here.value - 2 * max(step.gain, 0) > ceiling and (step.gain <= 0 or not hopeful):
                 outcome = "converged"
                 break
             if promised < tolerance * (1 + abs(here.value)):
