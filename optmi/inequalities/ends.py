@@ -12,7 +12,7 @@ import numpy as np
 
 from optmi.formulations.aids.every_end import PRICE, elastic_node
 from optmi.formulations.projection import TestModel
-from optmi.inequalities.held import HeldTest, Selection
+from optmi.inequalities.held import Forced, HeldTest, Selection
 from optmi.inequalities.method import Method
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.scalars import Scalars
@@ -28,10 +28,10 @@ COOLING = 0.6, 0.2  # temperatures, in standard errors
 SCATTER = 0.3  # of the extent: how far a start lies from a minimum of the index
 RENEWALS = 8
 ROUGH = 10 * COARSE  # the tolerance while cooling
-X, TT = 0, 1
-BEHIND = 0.03
+BEHIND = 0.03  # of the width: a switch that ends this far behind the best is not worth an exact test
 NOISIEST = 1 / 3  # the chance that a detour takes the noisiest moment, or failing that the next
-SWITCHES, SWITCH_ROOM = 24, 4.0  # moments that are let go or taken in, and from how many standard errors away
+SWITCHES = 24  # moments that are let go or taken in
+PLAUSIBLE = 4.0  # standard errors: how much worse than its minimum a start may fit
 
 
 class ConfidenceSet(Ends):
@@ -81,9 +81,7 @@ class ConfidenceSet(Ends):
         centre = ranked[number // 4 % len(ranked)] if number % 2 else self.homes[0]
         step = SCATTER * self.extent * random.standard_normal(len(centre))
         trials = self.frame.move(centre, 0.5 ** np.arange(RENEWALS)[:, None] * step)
-        plausible = self.space.allowed(
-            trials[self.promise(trials) < self.promise(centre[None]) + SWITCH_ROOM]
-        )
+        plausible = self.space.allowed(trials[self.promise(trials) < self.promise(centre[None]) + PLAUSIBLE])
         return plausible[0] if len(plausible) else centre
 
     def descend(self, search: Search, start: Array) -> bool:
@@ -94,9 +92,9 @@ class ConfidenceSet(Ends):
         kept = here.selected
         for stage, temperature in enumerate(COOLING if here.guide.selects else ()):
             search.score(here.at.point, here.violation)
-            limits = partial(here.softened, temperature=temperature)
-            if not stage and search.number % 2 + self.method.relative:
-                start = self._detour(search, here, limits)
+            limits = partial(
+                here.softened, temperature=temperature, forced=() if stage else self._detour(search, here)
+            )
             start = self._descend(search, limits, start, ROUGH).point
             here = self.hold(start, search.log, drifts) or here
             kept = here.room >= -temperature
@@ -119,7 +117,11 @@ class ConfidenceSet(Ends):
                     self._settle(search, there, there.room > -1, COARSE, search.value)
         here = self._at_best(search, here)
         # A quantile that moves with theta is too ragged for many digits, except along a line.
-        exact = (self.space.sample.additive and not self.method.relative) or len(start) == 1 or not self.method.simulated
+        exact = (
+            (self.space.sample.additive and not self.method.relative)
+            or len(start) == 1
+            or not self.method.simulated
+        )
         finished = self._settle(search, here, here.selected, FINE if exact else COARSE)
         if not self.resumed:
             self.look_beyond(search, self.space.affordable(16, self.space.sample.work * 100))
@@ -128,27 +130,22 @@ class ConfidenceSet(Ends):
     def _switch(self, search: Search, here: HeldTest) -> HeldTest:
         """Let go of each moment that is only just selected, and take in each that is not, the nearest first.
 
-        The selection is soft while one is taken in, so that those in its way can go.
+        The selection is soft meanwhile, so that other moments can come and go with it.
         """
         untried = np.full(len(here.room), here.guide.selects) & ~here.at.constant
         for _ in range(SWITCHES if self.space.sample.smooth else SWITCHES // 4):
             if not (open_ := untried & (here.room < ROUGH)).any():
                 break
             moment = int(np.where(open_, here.room, -np.inf).argmax())
-            there, kept, untried[moment] = here, here.selected.copy(), False
-            kept[moment] = False
-            if not here.selected[moment]:
-                worthwhile = search.value + BEHIND * search.scale
-                limits = partial(here.softened, temperature=COOLING[-1], taken=[moment])
-                if X & 1: search.memory.radius = 0.25
-                found = self._descend(search, limits, here.at.point, TT * ROUGH, worthwhile)
-                if found.violation > ROUGH or self.value(search.goal, found.point) > worthwhile:
-                    continue
+            worthwhile, untried[moment] = search.value + BEHIND * search.scale, False
+            forced = [(moment, "dropped" if here.selected[moment] else "selected")]
+            limits = partial(here.softened, temperature=COOLING[-1], forced=forced)
+            found = self._descend(search, limits, here.at.point, ROUGH, worthwhile)
+            if found.violation < ROUGH and self.value(search.goal, found.point) < worthwhile:
                 there = self.hold(found.point, search.log, here.drifts) or here
-                kept = there.room >= -COOLING[-1]
                 untried &= here.selected | ~there.selected
-            self._settle(search, there, kept, COARSE, search.value)
-            here = self._at_best(search, here)
+                self._settle(search, there, there.room >= -COOLING[-1], COARSE, search.value)
+                here = self._at_best(search, here)
         return here
 
     def _at_best(self, search: Search, here: HeldTest) -> HeldTest:
@@ -174,31 +171,20 @@ class ConfidenceSet(Ends):
         lines, row = self.space.lines(point), self.row(side, point)
         return Local(point, row[None], *limits(lines)) if lines and np.isfinite(row[0]) else None
 
-    def _detour(
-        self, search: Search, here: HeldTest, limits: Callable[[Lines], tuple[Array, Array | None]]
-    ) -> Array:
-        """Make one moment as violated as the set allows, on the way to the end.
+    def _detour(self, search: Search, here: HeldTest) -> Forced:
+        """What no small step leads to. Every other search selects a slack moment at first.
 
-        A slack moment then comes to be selected. Under SPUR1 a noisy one comes to be the worst, which selects many
-        more. No small step leads there.
+        Under SPUR1 each makes a noisy moment the worst, which selects many more.
         """
-        at, random = here.at, search.random
-        if self.method.relative:
-            noisiest = np.argsort(
-                np.quantile(at.resampled_t, self.method.alpha / 5, axis=1) - at.t, kind="stable"
-            )
-            moment = noisiest[(random.geometric(NOISIEST) - 1) % len(noisiest)]
-        else:
-            moment = random.choice(np.flatnonzero(~here.selected) if not here.selected.all() else len(at.t))
-
-        def model(point: Array) -> Local | None:
-            lines, row = self.space.lines(point), self.row(search.goal, point)
-            if lines is None or not np.isfinite(row[0]):
-                return None
-            return Local(point, (lines.t[moment] + pull * row)[None], *limits(lines))
-
-        pull = random.random() / 2
-        return self.region.descend(model, at.point, 3 * ROUGH, search.log, memory=search.memory).point
+        if not self.method.relative:
+            return [
+                (j, "selected")
+                for j in search.random.permutation(np.flatnonzero(~here.selected))[: search.number % 2]
+            ]
+        noise = np.quantile(here.at.resampled_t, self.method.alpha / 5, axis=1) - here.at.t
+        return [
+            (np.argsort(noise, kind="stable")[(search.random.geometric(NOISIEST) - 1) % len(noise)], "worst")
+        ]
 
     def _settle(
         self, search: Search, here: HeldTest, kept: Selection, tolerance: float, ceiling: float = np.inf

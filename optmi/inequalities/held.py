@@ -25,6 +25,8 @@ from optmi.search.stencil import Stencil
 from optmi.solvers.log import SolveLog
 
 Selection = NDArray[np.bool_]
+Forced = Sequence[tuple[int, str]]
+"""Moments that a descent must make "selected", "dropped" or "worst"."""
 
 LEAD = 1.5  # temperatures: a moment right at its threshold is selected, so its weight is already near 1
 LEADERS = 3  # moments that may come to be the worst within one descent
@@ -72,20 +74,25 @@ class HeldTest:
     def selected(self) -> Selection:
         return self.room >= 0
 
-    def softened(self, lines: Lines, temperature: float, taken: Sequence[int] = ()) -> tuple[Array, Array | None]:
-        """The limits at a temperature, with any ``taken`` moments selected, and the curvature of the first."""
+    def softened(self, lines: Lines, temperature: float, forced: Forced = ()) -> tuple[Array, Array | None]:
+        """The limits at a temperature, and the curvature of the first."""
         t = lines.t * self._rescaling
         room = self._thresholds(t) - t
         if self.method.relative:  # a smooth stand-in for the worst violation
             violated, softness = np.concatenate([-t, 0 * t[:1]]), temperature / LEADERS
             shares = np.exp((violated[:, 0] - violated[:, 0].max()) / softness)
-            worst = shares @ violated / shares.sum()
-            worst[0] = violated[:, 0].max() + softness * np.log(shares.sum())
-            room -= worst
+            largest = shares @ violated / shares.sum()
+            largest[0] = violated[:, 0].max() + softness * np.log(shares.sum())
+            room -= largest
         weights = expit(room[:, 0] / temperature + LEAD)
         value, gains = self._stand_in(weights)
         slopes = (gains * weights * (1 - weights) / temperature) @ room[:, 1:]
-        others = np.concatenate([-room[list(taken)], lines.limits])
+        rows = {
+            "selected": lambda j: -room[[j]],
+            "dropped": lambda j: plus(room[[j]], 2 * LEAD * temperature),
+            "worst": lambda j: t[j] - np.delete(t, j, axis=0),
+        }
+        others = np.concatenate([*(rows[state](moment) for moment, state in forced), lines.limits])
         return self._limits(lines, t, self._calibration * np.append(value, slopes), others)
 
     def keeping(self, lines: Lines, kept: Selection, value: float) -> tuple[Array, Array | None]:

@@ -22,7 +22,10 @@ from optmi.search.ends import Aims, Side, Union
 from optmi.search.minimise import Archive, Effort, explore, minimise, refine
 from optmi.solvers.log import SolveLog
 
-EFFORT = {False: Effort(searches=2, rounds=3), True: Effort(searches=4, rounds=2)}  # SPUR1 has more local ends
+EFFORT = {
+    False: Effort(searches=2, rounds=3),
+    True: Effort(searches=4, rounds=2),
+}  # SPUR1 has more local ends
 CONTENDS, NEAR_END = (
     0.5,
     0.1,

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from optmi import progress
-from optmi.inequalities.ends import COOLING, ROUGH, SCATTER, SWITCH_ROOM, SWITCHES
+from optmi.inequalities.ends import COOLING, PLAUSIBLE, ROUGH, SCATTER, SWITCHES
 from optmi.inequalities.held import HeldTest, Selection
 from optmi.inequalities.method import Method
 from optmi.inequalities.methods.procedure import Procedure
@@ -96,7 +96,7 @@ class Slice(Objective):
         here = self._hold(start, search.log)
         assert here
         self._settle(search, here, here.selected)
-        close = np.flatnonzero((here.room > -SWITCH_ROOM) & (here.room < 10 * COARSE) & here.guide.selects)
+        close = np.flatnonzero((here.room > -PLAUSIBLE) & (here.room < ROUGH) & here.guide.selects)
         for moment in close[np.argsort(-here.room[close], kind="stable")[:SWITCHES]]:
             self._settle(search, here, here.selected ^ (np.arange(len(here.room)) == moment))
         return self.space.sample.smooth

@@ -27,12 +27,14 @@ class Infima:
     """Each draw's A*, with the solves behind them.
 
     Attributes:
+        started: Whether each has been searched from one start at least.
         floors: About what each would be at least, were its other starts taken.
         lowest: The values, but with each unfinished draw at the floor of all its starts.
     """
 
     attained: Sequence[Attained]
     values: Array
+    started: NDArray[np.bool_]
     floors: Array
     lowest: Array
     log: SolveLog
@@ -89,7 +91,7 @@ class Infimum:
         attained = [after[count][0] for after, count in zip(self._after, done.tolist())]
         values, floors = np.array([each.value for each in attained]), self._floors[done, np.arange(len(done))]
         lowest = np.where([each.unfinished for each in attained], np.minimum(values, self._floors[0]), values)
-        return Infima(attained, values, np.minimum(floors, values), lowest, log)
+        return Infima(attained, values, done > 0, np.minimum(floors, values), lowest, log)
 
     def _search_next(self, draws: list[int]) -> None:
         """One more start of each of these draws."""

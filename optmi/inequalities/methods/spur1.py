@@ -127,18 +127,18 @@ class Spur1Procedure(Procedure):
         return Shared([test], reports.index_notes(index), test.infima.unfinished, index.log + test.infima.log)
 
     def spur1(self, points: Sequence[Array] | None) -> SPUR1:
-        """With ``points``, only the draws that may set a critical value at one of them are searched.
-        The others keep the survey's A*, so the critical value elsewhere may be lower."""
+        """With ``points``, a draw has only its first start unless it may set a critical value at one of them.
+        So the critical value elsewhere may be a little lower."""
         searches = self.searches
         test = partial(SPUR1, self.setting, searches.relaxation)
         if points is None:
             return test(searches.robust.every)
-        some = test(searches.robust.where(lambda found: np.zeros(len(found.values), dtype=bool)))
+        some = test(searches.robust.where(lambda found: ~found.started))
         snapshots = map(searches.sample.at, points)
         selections = [(some.selected(at), at) for at in snapshots if some.has_verdict(at)]
 
         def straddles(found: Infima) -> NDArray[np.bool_]:
-            reach = np.zeros(len(found.values), dtype=bool)
+            reach = ~found.started
             for kept, at in selections:
                 now, most = (some.draws(kept, each, at, SolveLog()) for each in (found.values, found.floors))
                 critical_value = quantile(now, self.setting.alpha)
