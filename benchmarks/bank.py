@@ -109,7 +109,7 @@ def improved(best: Run, run: Run) -> Run:
 
 
 def score(best: Run, runs: list[Run]) -> dict[str, float]:
-    """Sums over the ends of one job, in its mean run. A shortfall is a share of the best known width, or 1 if missed."""
+    """Sums over the ends of one job, in its mean run. A shortfall is a share of the best known width, up to 1."""
     known, ends = np.array(best["ends"]), np.array([run["ends"] for run in runs])
     width = np.repeat(known[::2] + known[1::2], 2)
     with np.errstate(invalid="ignore", divide="ignore"):

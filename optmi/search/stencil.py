@@ -47,10 +47,10 @@ class Stencil:
         """
         values, d = np.asarray(values, dtype=float), len(self.centre)
         with np.errstate(all="ignore"):
-            changes: Array = values[:d] - (values[d:] if len(values) > d else centre)
+            changes = values[:d] - (values[d:] if len(values) > d else centre)
             changes = changes if self.frame.turned else changes / self._spans.diagonal()[:, None]
         changes[~np.isfinite(changes)] = 0.0
-        return (np.linalg.lstsq(self._spans, changes)[0] if self.frame.turned else changes).T
+        return np.asarray(np.linalg.lstsq(self._spans, changes)[0] if self.frame.turned else changes, float).T
 
     def slope(self, values: Sequence[Any] | Array) -> Array:
         """The same in theta."""

@@ -81,7 +81,7 @@ class Spur2Procedure(Spur1Procedure):
         return upper_limits(self.searches.index.value, infima, self.searches.sample.root_n)
 
     def _upper_bound(self) -> "_Bound":
-        """Only its sign is needed, and a search can only raise it. So none is made if a few thetas put it above zero."""
+        """Only its sign is needed, and a search can only raise it. So a few thetas may be enough."""
         searches, alpha1, draws = self.searches, self.request.alpha1, self.searches.sample.units.draws
         definition = searches.upper_definition
         value = quantile(
