@@ -29,6 +29,7 @@ FLOOR = 1e-6  # stands for the eigenvalues that are zero in the first step's wei
 NOISELESS = 1e-13  # an eigenvalue of the correlations that is this small beside the largest is rounding
 MET = 1e-8  # a statistic this small is zero
 UPDATES, GAIN = 6, 0.02  # steps of continuous updating, and the share of the statistic that one must promise
+HOPELESS = 1e-12  # a step that promises no higher p-value, even if every moment binds, is not taken
 RESOLUTION = 1e-3  # of an end, in standard errors
 
 
@@ -181,7 +182,10 @@ class GCC:
                 if here.distance < best.statistic:
                     nearest = replace(step, distance=here.distance, point=point)
                     best = Verdict(value, program, root, nearest, here.distance)
-                if step.distance > (1 - GAIN) * best.statistic:
+                if (
+                    step.distance > (1 - GAIN) * best.statistic
+                    or self._tail(len(root), step.distance) < HOPELESS
+                ):
                     break
                 onward, last, before = step.point, point, here.distance
             if update < UPDATES - 1:
