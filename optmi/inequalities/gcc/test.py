@@ -148,7 +148,11 @@ class GCC:
         """
         if (start := first.solve(value, self._best_fit[1], log)) is None:
             return Verdict(value, first, self._best_fit[1])
-        model, root = self._at(start.point)
+        # HiGHS fails on a row whose limit is nearly zero, so the centre has the targets' values exactly.
+        units, missed = self._best_fit[0].units, value - targets(start.point)
+        model, root = self._at(
+            self._box.clip(start.point + units * (np.linalg.pinv(targets.slope * units) @ missed))
+        )
         second = Program(model, targets, self._solvers)
         # With noise in every direction it has a solution, as the first step had.
         found = Verdict(value, second, root, second.solve(value, root, log, root.any(axis=0).all()))
