@@ -5,6 +5,7 @@ exact test accepts. Which moments are selected is a discrete choice, so a set ha
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from optmi.formulations.aids.every_end import PRICE, elastic_node
 from optmi.formulations.projection import TestModel
 from optmi.inequalities.held import Forced, HeldTest, Selection
+from optmi.inequalities.index import Outline
 from optmi.inequalities.method import Method
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.scalars import Scalars
@@ -21,7 +23,7 @@ from optmi.inputs.checks import Array
 from optmi.search import sampling
 from optmi.search.ends import Aims, Ends, Side
 from optmi.search.minimise import Search
-from optmi.search.trust_region import COARSE, FINE, Descent, Local, TrustRegion
+from optmi.search.trust_region import COARSE, FINE, Descent, Local
 from optmi.solvers.log import SolveLog
 
 COOLING = 0.6, 0.2  # temperatures, in standard errors
@@ -31,16 +33,19 @@ ROUGH = 10 * COARSE  # the tolerance while cooling
 BEHIND = 0.03  # of the width: a switch that ends this far behind the best is not worth an exact test
 NOISIEST = 1 / 3  # the chance that a detour takes the noisiest moment, or failing that the next
 SWITCHES = 24  # moments that are let go or taken in
+ELSEWHERE = 2  # far parts of the set from which an end is tried
 PLAUSIBLE = 4.0  # standard errors: how much worse than its minimum a start may fit
 
 
 class ConfidenceSet(Ends):
     """``minima`` are those of the index, around which the set lies. The first is the best."""
 
-    def __init__(self, method: Method, space: Space, region: TrustRegion, aims: Aims, minima: Array) -> None:
+    def __init__(self, method: Method, space: Space, outline: Outline, aims: Aims, minima: Array) -> None:
+        region, self._outline = outline.region, outline.points
         super().__init__(method.label, space.frame, region.extent, space.seed, aims, 1 / space.root_n)
         self.method, self.space, self.region, self.minima = method, space, region, minima
         self.trials = space.affordable(self.trials, space.sample.work)
+        self._drifts = not space.costly(space.sample.work * len(space.origin))
         self.resumed = (
             False  # whether the neighbours were tried already, under a test that was nearly this one
         )
@@ -85,37 +90,35 @@ class ConfidenceSet(Ends):
         return plausible[0] if len(plausible) else centre
 
     def descend(self, search: Search, start: Array) -> bool:
-        drifts = not self.space.costly(self.space.sample.work)
         here = self.hold(start, search.log, False)
         if here is None:
             return False
-        kept = here.selected
-        for stage, temperature in enumerate(COOLING if here.guide.selects else ()):
+        kept, forced = here.selected, self._detour(search, here) if here.guide.selects else ()
+        for temperature in COOLING if here.guide.selects else ():
             search.score(here.at.point, here.violation)
-            limits = partial(
-                here.softened, temperature=temperature, forced=() if stage else self._detour(search, here)
+            found = self._descend(
+                search, partial(here.softened, temperature=temperature, forced=forced), here.at.point, ROUGH
             )
-            start = self._descend(search, limits, start, ROUGH).point
-            here = self.hold(start, search.log, drifts) or here
-            kept = here.room >= -temperature
+            if not forced or found.violation < ROUGH:
+                here = self.hold(found.point, search.log, self._drifts) or here
+            kept, forced = here.room >= -temperature, ()
         return self._settle(search, here, kept, COARSE) or (
             self.space.sample.smooth and search.best is not None
         )
 
     def neighbours(self, search: Search, start: Array) -> bool:
-        """Switch moments into and out of the selection, go to other minima of the index, and look beyond the end."""
-        here = self.hold(start, search.log)
+        """Switch moments into and out of the selection, try other parts of the set, and look beyond the end."""
+        here = self.hold(start, search.log, self._drifts)
         if here and search.best is None:
             self._settle(search, here, here.selected, COARSE)
         if here is None or search.best is None:
             return False
+        for point in () if self.resumed or search.number else self._elsewhere(search):
+            if there := self.hold(point, search.log, False):
+                self._try(search, there, ())
         if not self.resumed:
             here = self._switch(search, self._at_best(search, here))
-        if not (self.resumed or search.number):  # any later search would share these points
-            for point in sorted(self.minima, key=partial(self.value, search.goal))[:RENEWALS]:
-                if self.value(search.goal, point) < search.value and (there := self.hold(point, search.log)):
-                    self._settle(search, there, there.room > -1, COARSE, search.value)
-        here = self._at_best(search, here)
+        here = self._at_best(search, here if here.drifts else replace(here, drifts=True))
         # A quantile that moves with theta is too ragged for many digits, except along a line.
         exact = (
             (self.space.sample.additive and not self.method.relative)
@@ -137,20 +140,40 @@ class ConfidenceSet(Ends):
             if not (open_ := untried & (here.room < ROUGH)).any():
                 break
             moment = int(np.where(open_, here.room, -np.inf).argmax())
-            worthwhile, untried[moment] = search.value + BEHIND * search.scale, False
-            forced = [(moment, "dropped" if here.selected[moment] else "selected")]
-            limits = partial(here.softened, temperature=COOLING[-1], forced=forced)
-            found = self._descend(search, limits, here.at.point, ROUGH, worthwhile)
-            if found.violation < ROUGH and self.value(search.goal, found.point) < worthwhile:
-                there = self.hold(found.point, search.log, here.drifts) or here
-                untried &= here.selected | ~there.selected
-                self._settle(search, there, there.room >= -COOLING[-1], COARSE, search.value)
-                here = self._at_best(search, here)
+            there = self._try(search, here, [(moment, "dropped" if here.selected[moment] else "selected")])
+            untried[moment] = False
+            untried &= here.selected | ~there.selected
+            here = self._at_best(search, here)
+        return here
+
+    def _elsewhere(self, search: Search) -> list[Array]:
+        """The minima that lie beyond the best point, and the parts of the set that lie farthest from it.
+
+        Only a goal's first search goes there, since any other would share these points.
+        """
+        value, known = partial(self.value, search.goal), np.array([search.best, *self._outline])
+        beyond = [each for each in sorted(self.minima, key=value)[:RENEWALS] if value(each) < search.value]
+        return beyond + list(
+            known[sampling.far_apart(self.frame.local(known) / self.extent, 1 + ELSEWHERE)[1:]]
+        )
+
+    def _try(self, search: Search, here: HeldTest, forced: Forced) -> HeldTest:
+        """One soft descent, which is settled if it comes near the best. Return the test where it ends, if so."""
+        worthwhile, temperature = search.value + BEHIND * search.scale, COOLING[-1]
+        limits = partial(here.softened, temperature=temperature, forced=forced)
+        if not here.guide.selects:
+            limits = partial(here.keeping, kept=here.selected, value=here.critical_value)
+        found = self._descend(search, limits, here.at.point, ROUGH, worthwhile)
+        if found.violation < ROUGH and self.value(search.goal, found.point) < worthwhile:
+            here = self.hold(found.point, search.log, self._drifts) or here
+            self._settle(search, here, here.room >= -temperature, COARSE, search.value)
         return here
 
     def _at_best(self, search: Search, here: HeldTest) -> HeldTest:
         assert search.best is not None
-        return here if here.at.point is search.best else self.hold(search.best, search.log) or here
+        return (
+            here if here.at.point is search.best else self.hold(search.best, search.log, here.drifts) or here
+        )
 
     def _descend(
         self,

@@ -115,8 +115,9 @@ class HeldTest:
 
     def missed(self, kept: Selection) -> float:
         """By how much the rows that keep these moments are broken here. Negative if they have room."""
-        lines = self.space.lines(self.at.point)
-        return float(self.keeping(lines, kept, self.value_of(kept))[0][:, 0].max()) if lines else np.inf
+        t = self.at.t[:, None] / self._rescaling
+        values = Lines(self.at.point, t, 0 * t, -self.space.restrictions(self.at.point[None]).T)
+        return float(self.keeping(values, kept, self.value_of(kept))[0].max())
 
     def params(self, value: float) -> tuple[dict[str, Any], dict[str, Any]]:
         """The Params of ``projection`` with the selection here and this critical value, and its start values."""
@@ -136,7 +137,7 @@ class HeldTest:
     def _limits(self, lines: Lines, t: Array, critical: Array, others: Array) -> tuple[Array, Array | None]:
         """The statistic less the critical value; the same for each moment alone, which it implies; and ``others``."""
         method = self.method
-        if self._tangent is not None:
+        if t.shape[1] > 1 and self._tangent is not None:
             moved = self._tangent @ np.append(
                 t[:, 0] - self.at.t, self.space.frame.inverse @ (lines.point - self.at.point)
             )

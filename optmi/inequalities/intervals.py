@@ -22,14 +22,10 @@ from optmi.search.ends import Aims, Side, Union
 from optmi.search.minimise import Archive, Effort, explore, minimise, refine
 from optmi.solvers.log import SolveLog
 
-EFFORT = {
-    False: Effort(searches=2, rounds=3),
-    True: Effort(searches=4, rounds=2),
-}  # SPUR1 has more local ends
-CONTENDS, NEAR_END = (
-    0.5,
-    0.1,
-)  # of a width: how far behind another set's end one is still searched, and in doubt
+# By whether the test is SPUR1, which has so many local ends that two searches that agree are weak evidence.
+EFFORT = {False: Effort(searches=2, rounds=3), True: Effort(searches=4, rounds=2, confirmations=3)}
+CONTENDS = 0.5  # of a width: how far behind another set's end one is still searched
+NEAR_END = 0.1  # and how far behind it one that is in doubt still marks it
 RENEWALS = 4  # of a test that is exact only at some thetas, before the whole of it is taken
 RISE = 0.005  # standard errors: a critical value that rises less moves no end
 GRID = 201, 31  # points to a side of a ``region``, for one and for two parameters
@@ -67,7 +63,7 @@ def invert(procedure: Procedure, aims: Aims, prover: Prover) -> "Intervals":
 
 def _new_set(searches: Searches, method: Method, aims: Aims) -> Set:
     return Archive(
-        ConfidenceSet(method, searches.space, searches.set_estimate.region, aims, searches.minima), aims.sides
+        ConfidenceSet(method, searches.space, searches.set_estimate, aims, searches.minima), aims.sides
     )
 
 

@@ -133,7 +133,7 @@ class Space:
         def values(points: Array) -> Array:
             means = sample.means(points) if draw is None else sample.resampled_means(points, draw)
             means[1:][np.abs(means[1:]) >= CERTAIN] = np.nan  # a moment that turns constant has no slope
-            return np.concatenate([means, self._restrictions(points)], axis=1) if self._restricted else means
+            return np.concatenate([self.root_n * means, self.restrictions(points)], axis=1)
 
         if sample.exact or draw is not None:
             narrow = np.clip(self.frame.rounding(point) / BLUR**2, self.step / 100, self.step)
@@ -142,7 +142,6 @@ class Space:
             )
         else:
             rows = np.column_stack([values(point[None])[0], self._lattice_slopes(values, point)])
-        rows *= self.root_n
         if not np.isfinite(rows[:, 0]).all():
             return None
         t = rows[:k]
@@ -255,20 +254,14 @@ class Space:
             self._slopes[key] = Stencil(self.frame, centre, width).rows(values)[:, 1:]
         return self._slopes[key]
 
-    def _restrictions(self, points: Array) -> Array:
-        """What must be at least zero: the constraints, and any moment that is constant at every theta."""
-        found = (
-            [self.sample.summaries(points)[0][:, self._constant] / self._constant_sizes]
-            if self._constant.any()
-            else []
-        )
+    def restrictions(self, points: Array) -> Array:
+        """What must be at least zero, in standard errors: the constraints, and any moment that is always constant."""
+        found = [np.empty((len(points), 0))]
+        if self._constant.any():
+            found.append(self.sample.summaries(points)[0][:, self._constant] / self._constant_sizes)
         if self.constraints:
             found.append(np.array([self.constraints(point) for point in points]) / self._constraint_sizes)
-        return np.concatenate(found, axis=1)
-
-    @cached_property
-    def _restricted(self) -> bool:
-        return bool(self.constraints or self._constant.any())
+        return self.root_n * np.concatenate(found, axis=1)
 
     @cached_property
     def _constant(self) -> NDArray[np.bool_]:

@@ -18,6 +18,7 @@ from optmi.inequalities.sample.base import CANCELLATION, Params, Sample, Step
 from optmi.inequalities.sample.snapshot import (
     CONSTANT,
     CONSTANT_IN_RESAMPLE,
+    EVERY,
     RowSnapshot,
     Snapshot,
     resampled,
@@ -89,7 +90,7 @@ class Separable(Sample):
         self._size, self._level_size = np.abs(self.spread).sum(axis=1), np.abs(self.level)
         self._sd = np.linalg.norm(self.spread[:, :, 0], axis=1)
         self._constant = self._sd == 0
-        self.shared: dict[str, Any] = {}  # what snapshots of additive moments have in common
+        self.shared: dict[str, Any] = {}  # what snapshots have in common
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"shared": {}}
@@ -163,6 +164,13 @@ class Separable(Sample):
                 second[:, a:, a, draws] = second[:, a, a:, draws]
         second -= mean[:, :, None] * mean[:, None]
         return mean, second
+
+    def products_of(self, draws: Draws) -> tuple[Array, Array]:
+        """``cross_products`` of some draws. A finite difference asks for the same ones at each of its points."""
+        last = self.shared.get("products")
+        if last is None or last[0] is not draws:
+            last = self.shared["products"] = draws, tuple(part[..., draws] for part in self.cross_products)
+        return last[1]
 
     def declare(self, model: Any, frame: Frame) -> None:
         terms, names = Terms(self.basis, model, list(theta_of(model).values())), self.names
@@ -270,6 +278,7 @@ class Separable(Sample):
         return (self.scores[:, :, a, None] * self.scores[:, :, a:]).reshape(len(self.scores), -1)
 
 
+DENSE = 8  # a product of matrices takes about this many products in the time of one that reads memory
 _FLOOR = 1e-30  # keeps a derivative finite at a theta where a variance vanishes
 
 
@@ -291,7 +300,9 @@ class SeparableSnapshot(Snapshot):
         return np.einsum("ijr,jr->ij", self._sample.scores, self._direction)
 
     def _sums(self, draws: Draws) -> tuple[Array, Array]:
-        mean, covariance = (part[..., draws] for part in self._sample.cross_products)
+        if draws is EVERY and DENSE * self._direction.shape[1] ** 2 > len(self.weights.sample):
+            return super()._sums(draws)
+        mean, covariance = self._sample.products_of(draws)
         u, (k, rank, count) = self._direction, mean.shape
         pairs = (u[:, :, None] * u[:, None]).reshape(k, 1, -1)
         return (u[:, None] @ mean)[:, 0], (pairs @ covariance.reshape(k, rank * rank, count))[:, 0]

@@ -153,7 +153,9 @@ class Snapshot:
 
     def _sums(self, draws: Draws) -> tuple[Array, Array]:
         """Some resamples' ``shift``, and their variance over the sample's."""
-        raise NotImplementedError
+        sums = self.weights.sums(np.concatenate([self.scores, self.scores**2], axis=1), draws)
+        shift, squares = sums[: len(self.t)], sums[len(self.t) :]
+        return shift, squares - shift * shift
 
 
 class _SomeDraws(Snapshot):
@@ -185,11 +187,6 @@ class RowSnapshot(Snapshot):
 
     def _shift(self) -> Array:
         return self.weights.sums(self.scores)
-
-    def _sums(self, draws: Draws) -> tuple[Array, Array]:
-        sums = self.weights.sums(np.concatenate([self.scores, self.scores**2], axis=1), draws)
-        shift, squares = sums[: len(self.t)], sums[len(self.t) :]
-        return shift, squares - shift * shift
 
 
 def _root_mean_square(columns: Array, shares: Array) -> Array:
