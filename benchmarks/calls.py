@@ -167,7 +167,6 @@ GROUPS: dict[str, list[Case]] = {
         *sweep(inequalities, ROWS_MOMENTS_PARAMETERS, {
             **each("test, {}", METHODS, lambda method, fit: fit.test(near_the_truth(fit), **by_method(method)).pvalue),
             **each("project, {}", METHODS, lambda method, fit: fit.project(**by_method(method)).conf_int()),
-            **each("project, gms, {}", STATISTICS, lambda name, fit: fit.project(method="gms", statistic=name)),
             "project, gcc": lambda fit: fit.project(method="gcc").conf_int(),
             "test of one parameter": lambda fit: fit.test({"b[1]": 0.5}).pvalue,
             "identified_set, slack=0": lambda fit: fit.identified_set(slack=0).conf_int(),
@@ -179,6 +178,7 @@ GROUPS: dict[str, list[Case]] = {
         *sweep(inequalities, {"rows": {"rows": 5000}}, {"region": lambda fit: fit.project().region.points}),
         *sweep(probit, {"rows": {"rows": 5000}}, {
             "probit, misspecification's draws": lambda fit: fit.misspecification().draws,
+            **each("probit, gms, {}", STATISTICS, lambda name, fit: fit.project(method="gms", statistic=name)),
             "probit, influence": lambda fit: fit.influence(),
             "probit, project": lambda fit: fit.project().conf_int(),
         }, ("ipopt",)),
