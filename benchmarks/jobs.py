@@ -124,7 +124,9 @@ def cold(label: str, code: str, *others: Case) -> Case:
     """A first run leaves the compiled modules that an installed package has. The time to shut down is not counted."""
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     environment["PYTHONPYCACHEPREFIX"] = os.path.join(tempfile.gettempdir(), f"optmi-compiled-{os.getuid()}")
-    run = partial(subprocess.run, [sys.executable, "-c", f"{code}\nimport os; os._exit(0)"], env=environment, check=True)
+    run = partial(
+        subprocess.run, [sys.executable, "-c", f"{code}\nimport os; os._exit(0)"], env=environment, check=True
+    )
     return Case(label, lambda _: run(), run, others)
 
 

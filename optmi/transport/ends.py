@@ -61,7 +61,7 @@ class ConfidenceSet(Ends):
         return True
 
     def neighbours(self, search: Search, start: Array) -> bool:
-        """Test a grid around the end for specks, and go on in a frame that is fitted there."""
+        """Look for specks past a ragged end, on a grid where there is one, and go on in a frame that is fitted there."""
         if self._side:
             around = self.frame.move(
                 start, sampling.grid(-NEAR * self.extent, NEAR * self.extent, self._side)
@@ -69,6 +69,8 @@ class ConfidenceSet(Ends):
             for point in sorted(around, key=partial(self.value, search.goal)):
                 if self.value(search.goal, point) < search.value:
                     search.allows(point)
+        elif self.test.procedure.declared.finite:
+            self.look_beyond(search, RENEWALS * self._rays)
         frame = fitted_frame(self.test, start, search.log)
         inside = min(self.minima, key=lambda at: self.frame.distance(at, start).max())
         ConfidenceSet(self.test, self.aims, frame, self.minima, self._rays, 0)._advance(search, inside, True)
