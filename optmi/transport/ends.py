@@ -61,7 +61,7 @@ class ConfidenceSet(Ends):
         return True
 
     def neighbours(self, search: Search, start: Array) -> bool:
-        """Look for specks past a ragged end, on a grid where there is one, and go on in a frame that is fitted there."""
+        """Look for specks past a ragged end, on a grid if there is one. Go on in a frame that is fitted there."""
         if self._side:
             around = self.frame.move(
                 start, sampling.grid(-NEAR * self.extent, NEAR * self.extent, self._side)

@@ -157,7 +157,7 @@ def test_a_plane_search_finds_a_speck_off_a_ragged_edge(monkeypatch):
             return lambda at: 1.0
 
     monkeypatch.setattr("optmi.transport.fit.Inversion", Speckled)
-    found = fit.project(targets="a rival")
+    found = fit.project(targets="a rival", rays=1)  # so that the grid alone finds it, which confirms nothing
     assert found.conf_int().loc["a rival", "upper"] > speck[0] - 0.11
     assert found.searches_disagree.loc["a rival"].tolist() == [False, True]
     assert "effort=4" in str(found)
