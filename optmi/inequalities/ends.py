@@ -125,7 +125,13 @@ class ConfidenceSet(Ends):
             or len(start) == 1
             or not self.method.simulated
         )
-        finished = self._settle(search, here, here.selected, FINE if exact else COARSE)
+        finished = self._settle(search, here, here.selected, FINE if exact else COARSE / 5)
+        here = self._at_best(search, here)
+        if here.missed(here.selected) < -3 * COARSE and not self.frame.on_edge(
+            search.best
+        ):  # it was left inside
+            outside = self.frame.move(search.best, BEHIND * self.frame.local(search.best))
+            sampling.bisect(search.allows, search.best, outside, RENEWALS)
         if not self.resumed:
             self.look_beyond(search, self.space.affordable(16, self.space.sample.work * 100))
         return finished
@@ -140,9 +146,10 @@ class ConfidenceSet(Ends):
             if not (open_ := untried & (here.room < ROUGH)).any():
                 break
             moment = int(np.where(open_, here.room, -np.inf).argmax())
-            there = self._try(search, here, [(moment, "dropped" if here.selected[moment] else "selected")])
-            untried[moment] = False
-            untried &= here.selected | ~there.selected
+            taken, untried[moment] = not here.selected[moment], False
+            there = self._try(search, here, [(moment, "selected" if taken else "dropped")])
+            if taken:  # those that came with it would lead to the same place
+                untried &= here.selected | ~there.selected
             here = self._at_best(search, here)
         return here
 
@@ -152,7 +159,8 @@ class ConfidenceSet(Ends):
         Only a goal's first search goes there, since any other would share these points.
         """
         value, known = partial(self.value, search.goal), np.array([search.best, *self._outline])
-        beyond = [each for each in sorted(self.minima, key=value)[:RENEWALS] if value(each) < search.value]
+        plausible = self.minima[self.promise(self.minima) < self.promise(known[:1]) + PLAUSIBLE]
+        beyond = [each for each in sorted(plausible, key=value)[:RENEWALS] if value(each) < search.value]
         return beyond + list(
             known[sampling.far_apart(self.frame.local(known) / self.extent, 1 + ELSEWHERE)[1:]]
         )

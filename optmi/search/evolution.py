@@ -19,7 +19,6 @@ POPULATION = 4  # times the number of points whose differences span every direct
 PATIENCE = 8  # generations over which a gain is judged
 LEADERS = 0.25  # the best share of the points, toward which the others are drawn
 LEAST_STRIDE = 0.3  # of the differences behind a move
-JITTER = 0.05  # of a move's length, in every direction, so that the points do not collapse into a plane
 
 
 def evolve(
@@ -45,8 +44,9 @@ def evolve(
         local, pairs = frame.local(points), random.permuted(np.tile(np.arange(count), (2, 1)), axis=1)
         steps = local[random.choice(leaders, count)] - local + local[pairs[0]] - local[pairs[1]]
         steps *= random.uniform(LEAST_STRIDE, 1, (count, 1))
-        steps += JITTER * np.abs(steps).mean(axis=0) * random.standard_normal(steps.shape)
         moved = frame.move(points, steps)
+        # The leaders take steps of any length, so that the points do not collapse before they arrive.
+        moved[leaders] = sampling.mutations(frame, points[leaders], points, extent, random)
         found = np.array(list(map(loss, moved, losses)))
         better = found <= losses
         points, losses = np.where(better[:, None], moved, points), np.where(better, found, losses)

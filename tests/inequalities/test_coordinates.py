@@ -109,7 +109,13 @@ def test_evolution_finds_the_floor_of_a_staircase():
     )
     start = np.array([-6.0, 7.0])
     point = evolve(
-        lambda at, _: np.floor(20 * np.abs(at - [3, -5])).sum(), frame, start, np.ones(2), 0.5, 2000, random
+        lambda at, _: np.floor(20 * np.abs(at - [3, -5])).sum(),
+        frame,
+        start,
+        np.full(2, 2.0),
+        0.5,
+        2000,
+        random,
     )
     assert point == pytest.approx([3, -5], abs=0.05)
     assert start.tolist() == [-6, 7]

@@ -313,10 +313,11 @@ def test_a_solver_for_each_formulation_and_an_unsuitable_one():
         dict(zip(table["formulation"], table["solver"])).items()
         >= {"index": "ipopt", "index-upper": "daqp"}.items()
     )
+    model = optmi.MomentInequalities(regression, regression_data(), REGRESSION_BOX)
+    ours, theirs = (model.fit(draws=40, solver=each).misspecification() for each in ("auto", "highs"))
+    assert theirs.estimate == pytest.approx(ours.estimate, abs=1e-5)  # HiGHS takes the search's steps
     with pytest.raises(optmi.SolverError, match="solver='ipopt'"):
-        optmi.MomentInequalities(regression, regression_data(), REGRESSION_BOX).fit(
-            solver="highs"
-        ).misspecification()
+        model.fit().formulation("index").solve(solver="highs")  # but not the whole program
 
 
 def test_a_solver_that_always_fails_costs_no_draw(fit):

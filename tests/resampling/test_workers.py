@@ -92,11 +92,9 @@ def alone(family):
 @pytest.mark.parametrize(
     ("family", "steps"),
     [
-        pytest.param(
-            inequalities, {"index", "spur1", "SPUR1 scan", "SPUR1 intervals"}, marks=pytest.mark.slow
-        ),
+        pytest.param(inequalities, {"index", "spur1", "SPUR1"}, marks=pytest.mark.slow),
         (gmm, {"bootstrap"}),
-        (transport, {"OTW scan", "parameter-free draws", "draws"}),
+        (transport, {"OTW", "parameter-free draws", "draws"}),
     ],
     ids=["inequalities", "gmm", "transport"],
 )
