@@ -113,7 +113,7 @@ def _recognised(fit: Regression, pattern: str | None, reference: float | None) -
 
 
 def _may_be_events(pattern: str, times: Mapping[str, float]) -> bool:
-    """Whether these are an interaction that skips one period, or the user's own dummies that do not count from 0 or 1."""
+    """Whether these are an interaction that skips one period, or the user's dummies that do not count from 0 or 1."""
     if ":" in pattern:
         return len(times) > 2 and len(_gaps(times.values())) == 1
     return not pattern.endswith("]") and (min(times.values()) > 1 or bool(_gaps(times.values())))
