@@ -102,9 +102,9 @@ class ConfidenceSet(Ends):
             if not forced or found.violation < ROUGH:
                 here = self.hold(found.point, search.log, self._drifts) or here
             kept, forced = here.room >= -temperature, ()
-        return self._settle(search, here, kept, COARSE) or (
-            self.space.sample.smooth and search.best is not None
-        )
+        finished = self._settle(search, here, kept, COARSE)
+        self._near_miss(search)
+        return finished or (self.space.sample.smooth and search.best is not None)
 
     def neighbours(self, search: Search, start: Array) -> bool:
         """Switch moments into and out of the selection, try other parts of the set, and look beyond the end."""
@@ -126,12 +126,7 @@ class ConfidenceSet(Ends):
             or not self.method.simulated
         )
         finished = self._settle(search, here, here.selected, FINE if exact else COARSE / 5)
-        here = self._at_best(search, here)
-        if here.missed(here.selected) < -3 * COARSE and not self.frame.on_edge(
-            search.best
-        ):  # it was left inside
-            outside = self.frame.move(search.best, BEHIND * self.frame.local(search.best))
-            sampling.bisect(search.allows, search.best, outside, RENEWALS)
+        self._near_miss(search)
         if not self.resumed:
             self.look_beyond(search, self.space.affordable(16, self.space.sample.work * 100))
         return finished
@@ -176,6 +171,14 @@ class ConfidenceSet(Ends):
             here = self.hold(found.point, search.log, self._drifts) or here
             self._settle(search, here, here.room >= -temperature, COARSE, search.value)
         return here
+
+    def _near_miss(self, search: Search) -> None:
+        """Go back toward the centre from the point beyond the end that the test came nearest to accepting."""
+        beyond = search.value - self.agreement * search.scale / 4
+        misses = [each for each in search.scored if self.value(search.goal, each[0]) < beyond]
+        point, violation = min(misses, key=lambda each: each[1], default=(None, np.inf))
+        if point is not None and violation < COOLING[-1] / 2:
+            sampling.bisect(search.allows, point + violation * (self.homes[0] - point), point, RENEWALS // 2)
 
     def _at_best(self, search: Search, here: HeldTest) -> HeldTest:
         assert search.best is not None
