@@ -21,7 +21,7 @@ from optmi.results.tests import Reference, TestResult
 from optmi.search import sampling
 from optmi.search.ends import Aims, Side, Union
 from optmi.search.frame import Frame
-from optmi.search.minimise import Archive, Effort, minimise
+from optmi.search.minimise import Archive, Effort, minimise, refine
 from optmi.solvers import catalogue
 from optmi.solvers.formulation import Formulation
 from optmi.solvers.log import SolveLog
@@ -292,14 +292,14 @@ class IncompleteFit(Result):
         ragged = self._procedure.declared.finite
         ends = ConfidenceSet(test, aims, frame, minima, -(-rays // (2 if ragged else 4)), side * ragged)
         found, region = Archive(ends, aims.sides, log=log), None
-        if found.score(minima).any() and d:
+        if found.score(np.vstack([minima, seeds])).any() and d:
             minimise(found, effort, workers)
         if side:
             before, whole = dict(found.values), sampling.grid(box.lower, box.upper, side)
             region = Union([found]).region(f"{ends.label} {percent(alpha)}", side, whole, _HALVINGS)
             moved = [s for s in found.best if found.value(s) < before.get(s, np.inf) - found.tolerance(s)]
             if moved:
-                minimise(found, Effort(0, 1), workers.within("after the grid"), moved)
+                refine(found, workers.within("after the grid"), {each: found.best[each] for each in moved})
                 region = Union([found]).region(region.label, side, whole, _HALVINGS)
 
         def end(side: Side) -> End:

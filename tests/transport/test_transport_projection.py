@@ -140,7 +140,10 @@ def test_a_line_search_goes_on_past_a_gap_in_a_ragged_edge():
 
 
 def test_a_plane_search_finds_a_speck_off_a_ragged_edge(monkeypatch):
-    """The test accepts a disc, and a speck past its right end that the statistic gives no sign of."""
+    """The test accepts a disc, and a speck past its right end that the statistic gives no sign of.
+
+    Each independent search looks past its own end. One that only the user's start shows is reached by none of them.
+    """
     fit, speck = (
         plain.ready_game(plain.game_data(40), {"a rival": (0, 5), "b rival": (0, 5)}).fit(draws=19),
         np.array([4.21, 2.18]),
@@ -151,14 +154,16 @@ def test_a_plane_search_finds_a_speck_off_a_ragged_edge(monkeypatch):
             return float(np.hypot(*(at - 2)) / 1.84) ** 2
 
         def accepts(self, at, log):
-            return self.statistic(at, log) <= 1 or np.hypot(*(at - speck)) < 0.11
+            return self.statistic(at, log) <= 1 or np.hypot(*(at - speck)) < 0.11 or (at == [4.9, 4.0]).all()
 
         def level(self, near, log):
             return lambda at: 1.0
 
     monkeypatch.setattr("optmi.transport.fit.Inversion", Speckled)
-    found = fit.project(targets="a rival", rays=1)  # so that the grid alone finds it, which confirms nothing
+    found = fit.project(targets="a rival")
     assert found.conf_int().loc["a rival", "upper"] > speck[0] - 0.11
+    found = fit.project(targets="a rival", start=[4.9, 4.0])
+    assert found.conf_int().loc["a rival", "upper"] == 4.9
     assert found.searches_disagree.loc["a rival"].tolist() == [False, True]
     assert "effort=4" in str(found)
 
