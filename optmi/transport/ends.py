@@ -71,6 +71,8 @@ class ConfidenceSet(Ends):
                     search.allows(point)
         elif self.test.procedure.declared.finite:
             self.look_beyond(search, RENEWALS * self._rays)
+        if len(start) == 1 and not self.aims.extra:
+            return True  # the edges of a line are bisected last
         frame = fitted_frame(self.test, start, search.log)
         inside = min(self.minima, key=lambda at: self.frame.distance(at, start).max())
         ConfidenceSet(self.test, self.aims, frame, self.minima, self._rays, 0)._advance(search, inside, True)
@@ -83,7 +85,9 @@ class ConfidenceSet(Ends):
         base, line = self.value(search.goal, inside), len(inside) == 1  # a line has one ray, and its own grid
         for _ in range(1 if line else RENEWALS):
             gain, excess = base - search.value, self._excess(level, at, on_edge, search.log)
-            at = _edge(search.allows, self.frame, inside, self._propose(search, excess), GAP / 3)
+            at = _edge(
+                search.allows, self.frame, inside, self._propose(search, excess), GAP if line else GAP / 3
+            )
             if on_edge and base - search.value <= gain * (1 + GAP):
                 break
             on_edge = True
