@@ -143,6 +143,55 @@ def example(name: str) -> Any:
     return importlib.import_module(name)
 
 
+def auction(bids: int = 3000) -> optmi.MomentInequalities:
+    """Bounds on a lognormal distribution of values, whose mean moves with a covariate, from shaded bids."""
+    regressors, value, share = regression_sample(bids, 2)
+    data = {"x": regressors[:, 1], "low": value - 0.3 * share, "high": value + 0.3 * (1 - share)}
+
+    def moments(w: Any, theta: Any) -> list[Any]:
+        found = []
+        for price in (-0.5, 0.5, 1.5):
+            below = special.ndtr((price - theta["mean"] - theta["slope"] * w["x"]) / theta["sd"])
+            for side in (w["x"] < 0, w["x"] >= 0):
+                found += [side * (below - (w["high"] <= price)), side * ((w["low"] <= price) - below)]
+        return found
+
+    return optmi.MomentInequalities(moments, data, {"mean": (-3, 3), "slope": (-3, 3), "sd": (0.2, 4)})
+
+
+def coarse_counts(firms: int = 400, years: int = 5) -> optmi.MomentInequalities:
+    """An exponential mean for a panel of counts that are recorded in classes of two, clustered by firm."""
+    regressors = regression_sample(firms * years, 4)[0].clip(-1, 1)
+    random, firm = np.random.default_rng(1), np.arange(firms * years) // years
+    count = random.poisson(np.exp(regressors @ [1, 0.3, -0.2, 0.1]) * random.gamma(8, 1 / 8, firms)[firm])
+
+    def moments(w: Any, theta: Any) -> list[Any]:
+        gap = np.exp(w["x"] @ theta["b"]) - w["low"]
+        return [(sign * x > 0.3) * each for x in w["x"].T[1:] for sign in (1, -1) for each in (gap, 1 - gap)]
+
+    return optmi.MomentInequalities(
+        moments, {"x": regressors, "low": count // 2 * 2}, coefficients(4), cluster=firm
+    )
+
+
+def revealed_preference(rows: int = 1500, options: int = 6) -> optmi.MomentInequalities:
+    """Each buyer likes its choice at least as well as every other option, on average: six linear parameters."""
+    random = np.random.default_rng(2)
+    traits, price = random.normal(size=(rows, options, 6)), random.normal(size=(rows, options))
+    chosen = (traits @ np.linspace(-1, 1, 6) - price).argmax(axis=1)
+    data = {
+        "gain": traits[np.arange(rows), chosen, None] - traits,
+        "cost": price[np.arange(rows), chosen, None] - price,
+    }
+
+    def moments(w: Any, theta: Any) -> list[Any]:
+        margin = np.array([w["gain"][:, j] @ theta["b"] - w["cost"][:, j] for j in range(options)]).T
+        tests = (*np.moveaxis(w["gain"], 2, 0), w["cost"])
+        return [((sign * each > 1.5) * margin).sum(axis=1) for each in tests for sign in (1, -1)]
+
+    return optmi.MomentInequalities(moments, data, coefficients(6))
+
+
 def airline() -> optmi.MomentInequalities:
     """Kline and Tamer's markets if ``OPTMI_DATA`` has them, and otherwise simulated ones."""
     script, path = example("airline"), DATA / "airline.csv"
@@ -176,6 +225,9 @@ JOBS: dict[str, tuple[Callable[[], optmi.MomentInequalities], dict[str, Any]]] =
     "equalities": (imperfect_instrument, {"targets": ["return"]}),
     "preliminary estimate, gms": (trimmed, GMS),
     "simulated game, gms": (simulated_entry, GMS),
+    "auction, 3,000 bids": (auction, {}),
+    "clustered counts, gms": (coarse_counts, GMS),
+    "revealed preference, 6 parameters": (revealed_preference, {}),
     "airline, gms": (airline, GMS),
     "airline": (airline, {}),
 }

@@ -84,7 +84,7 @@ def infimum(
     )
     description = (
         f"{which}. The simulated standard deviations are held at their values at the start. The draw's A*, the least "
-        f"over all branches, is {attained.value:.10g}.{closed}"
+        f"over all branches, is {attained.value:.10g}.{closed}{' Its search did not finish.' * attained.unfinished}"
     )
     return _export(searches, name, definition.model, space, at.point, params, start, description)
 

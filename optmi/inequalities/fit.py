@@ -413,12 +413,14 @@ class InequalityFit(Recorded):
                 for one draw of "calibrated". A linear model also has "gcc" for that statistic, and "linear-bound" for
                 an end of the plug-in set.
             **keywords: Which one. An infimum takes ``draw`` and ``branch``. An end takes ``target``, ``side``
-                and the options of ``test``. "qlr" takes ``theta`` and ``statistic``. The last two take ``theta``, by
-                default the best fit, and "calibration" also ``target``, ``draw`` and ``rho``. Those of a linear model
-                take ``target`` and ``side``, and "gcc" a ``value`` in place of that end.
+                and the options of ``test``, or ``method="identified_set"`` for that estimate's. These and "index" take
+                ``aids=True``, which gives the search's own step in place of the paper's program. "qlr" takes ``theta``
+                and ``statistic``. "profiled-qlr" and "calibration" take ``theta``, by default the best fit, and the
+                second also ``target``, ``draw`` and ``rho``. Those of a linear model take ``target`` and ``side``, and
+                "gcc" a ``value`` in place of that end.
 
         Returns:
-            The model, with the Params and the start of the solve that gave the number.
+            The model, with its Params and its start at the point that the search found.
 
         Raises:
             InputError: If the name or a keyword is unknown, or an end is asked of an empty set.

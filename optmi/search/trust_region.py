@@ -55,7 +55,7 @@ class Descent(NamedTuple):
     """Where a descent ended, and why.
 
     It has "converged" if no step promises more, "stalled" if steps stopped keeping their promises, as at a kink or a
-    jump, and "spent" if it ran out of steps or of solvers.
+    jump, "spent" if it ran out of steps, and "failed" if every solver did.
     """
 
     point: Array
@@ -118,6 +118,7 @@ class TrustRegion:
         for _ in range(STEPS * (1 + len(start))):
             step = self._step(here, self._bent(hessian, here, weight), radius, margin, log)
             if step is None:
+                outcome = "failed"
                 break
             # The price of a violation is at least twice what it costs to repair one.
             cost = step.multipliers[len(here.terms) :].sum() * (step.repair >= here.violation)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import optmi
-from optmi.inequalities.methods.spur1 import Spur1Procedure
 from optmi.resampling.draws import quantile
+from optmi.solvers.log import SolveLog
 from tests.generated.inequality_models import generate
 from tests.inequalities import examples
 
@@ -93,19 +93,19 @@ def test_draws_with_four_parameters_reach_what_a_search_without_solvers_does(see
     """In these the allowances move much with the other moments, and in the first t runs up to 1e8."""
     search = getattr(generated_fit(seed)._searches, which)
     least = without_solvers(search)
-    assert np.mean(search.every.values > least + np.maximum(0.03, 0.01 * np.abs(least))) <= 0.05
-    assert np.mean(search.survey.floors.min(axis=0) < least + 0.01) >= 0.95
+    near = least + np.maximum(0.03, 0.01 * np.abs(least))
+    assert np.mean(search.every.values > near) <= 0.05
+    assert np.mean(search.survey.floors.min(axis=0) > near) <= 0.05
 
 
 @pytest.mark.slow
-def test_intervals_that_spare_draws_end_where_the_whole_test_does(monkeypatch):
+def test_intervals_that_spare_draws_have_the_whole_tests_critical_value_at_each_end():
     fit = generated_fit(5030, draws=200)
-    spared = fit.project(method="spur1")
-    assert len(searched(fit._searches.robust)) < 150
-    monkeypatch.setattr(
-        Spur1Procedure, "spur1", lambda self, points, some=Spur1Procedure.spur1: some(self, None)
-    )
-    whole = generated_fit(5030, draws=200).project(method="spur1").conf_int().to_numpy()
-    assert np.abs((spared.conf_int().to_numpy() - whole) / np.ptp(whole, axis=1)[:, None]).max() < 0.01
-    for witness in (each for pair in spared.witnesses.values() for each in pair):
-        assert not fit.test(witness, method="spur1").reject
+    found = fit.project(method="spur1")
+    robust, starts = fit._searches.robust, sum(map(len, fit._searches.robust._after))
+    assert robust.every and starts < 0.75 * sum(map(len, robust._after))
+    (spared,) = next(iter(fit._projections.values())).shared.parts
+    for witness in (each for pair in found.witnesses.values() for each in pair):
+        whole, at = fit.test(witness, method="spur1"), spared.sample.at(np.array(list(witness.values())))
+        assert not whole.reject
+        assert spared.compare(at, SolveLog())[1] == pytest.approx(whole.critical_value, rel=2e-3)

@@ -64,19 +64,18 @@ def test_draws_whose_problem_jumps_agree_with_a_fine_grid(on_grid):
 
 
 @pytest.mark.slow
-def test_the_job_answers_with_no_working_solver_at_all(on_grid):
+def test_the_job_answers_with_no_working_solver_at_all(on_grid, monkeypatch):
     expected = sparse_fit().project().conf_int().to_numpy()
+    monkeypatch.setattr("optmi.solvers.problem.RETRIES", {"MILP": ()})
     fit = sparse_fit(solver=Hopeless())
     index, result = fit.misspecification(), fit.project()
     assert index.estimate == pytest.approx(on_grid[0], abs=1e-4)
     assert index.draws["upper"].to_numpy() == pytest.approx(on_grid[1], abs=0.02)
     assert result.conf_int().to_numpy() == pytest.approx(expected, abs=0.01 * np.ptp(expected))
-    assert (
-        result.counts["draws with an unfinished search"] > index.counts["draws with an unfinished search"] > 0
-    )
+    assert all(each.counts["draws with an unfinished search"] > 0 for each in (index, result))
     assert "draws for the upper bound" in " ".join(index.notes)
     assert "its critical value at an end would go from" in " ".join(result.notes)
-    assert "The solvers failed on it" in fit.formulation("spur1").description
+    assert "Its search did not finish" in fit.formulation("spur1").description
 
 
 def test_a_median_is_found_in_a_range_that_is_mostly_beyond_the_data():

@@ -97,7 +97,7 @@ class DrawSearch:
                 best = Attained(float(values.min()), int(values.argmin()), point, best.unfinished)
             if abs(values[branch] - found.value) < 2 * GAIN:
                 break
-        spent = found.outcome == "spent" and found.value < best.value + GAIN
+        spent = found.outcome == "failed" or (found.outcome == "spent" and found.value < best.value + GAIN)
         return best._replace(unfinished=best.unfinished or spent)
 
     def _exact(self, draw: int, at: Snapshot, process: Process) -> tuple[Levels, Array]:

@@ -14,13 +14,13 @@ from optmi.search import sampling
 from optmi.search.trust_region import TrustRegion
 from optmi.solvers.log import SolveLog
 
-POINTS = 200  # spread through the set. Unless the moments are additive, as many are bred for each parameter
+POINTS = 200  # spread through the set. As many are bred for each parameter
 ROUNDS = 8  # of the walk that finds the former, and of breeding
 PRICE = 2.0  # of each standard error by which a start misses its branch
 NEARLY = 0.5  # standard errors: a point this near to allowing a branch shows where its floor may go
 DIP = 0.5  # of a floor's range over the points: how far below them it may go
 ZONES = 4  # of the set. A branch has several local minima, so it gets a start in each
-PILOTS = 24  # draws whose optima join the points, and as many again that measure the ``gain``
+PILOTS = 40  # draws that measure the ``gain``, and whose optima join the points
 
 
 @dataclass(eq=False)
@@ -119,22 +119,22 @@ def survey(search: DrawSearch, effort: int) -> Survey:
     for branch in range(definition.branches):
         nearest = found.points[int(np.argmin([each[branch] for each in found.misses]))]
         found.add([search.typical_optimum(branch, nearest, found.log)])
-    # Where the moments jump, breeding is all that lowers a draw. Where they are additive, descents do it better.
-    for _ in range(ROUNDS * (3 if not space.sample.smooth else not space.sample.additive)):
+    for _ in range(
+        ROUNDS * (1 if space.sample.smooth else 3)
+    ):  # where moments jump, nothing else lowers a draw
         best = np.array(found.points)[found.winners[1]]
         parents = best[random.integers(len(best), size=count * min(d, 3) // ROUNDS)]
         found.add(sampling.mutations(space.frame, parents, best, region.extent, random))
-    for pilots in np.array_split(np.arange(min(2 * PILOTS, draws)), 2):
-        _pilot(found, search, pilots.tolist())
+    _pilot(found, search, list(range(min(PILOTS, draws))))
     return found
 
 
 def _pilot(found: Survey, search: DrawSearch, draws: list[int]) -> None:
-    """Search some draws from their two best starts. If none of that finishes, the gain stays unknown."""
+    """Search some draws from their best starts. If none of that finishes, the gain is unknown."""
     merits, gains, ends = found.merits.reshape(-1, len(found.values)), [0.0], []
     for draw in draws:
         best = found.attained(draw)
-        for number in np.argsort(merits[:, draw], kind="stable")[:2].tolist():
+        for number in np.argsort(merits[:, draw], kind="stable")[:ZONES].tolist():
             ((end, log),) = search([found.task(number, draw, best)])
             found.log.absorb(log)
             if end.value < best.value - GAIN:
