@@ -162,7 +162,8 @@ class ConfidenceSet(Ends):
 
     def _try(self, search: Search, here: HeldTest, forced: Forced) -> HeldTest:
         """One soft descent, which is settled if it comes near the best. Return the test where it ends, if so."""
-        worthwhile, temperature = search.value + BEHIND * search.scale, COOLING[-1]
+        far = any(here.room[moment] < -PLAUSIBLE for moment, _ in forced)  # it then draws its like in with it
+        worthwhile, temperature = search.value + BEHIND * search.scale, COOLING[0 if far else -1]
         limits = partial(here.softened, temperature=temperature, forced=forced)
         if not here.guide.selects:
             limits = partial(here.keeping, kept=here.selected, value=here.critical_value)

@@ -119,13 +119,17 @@ def survey(search: DrawSearch, effort: int) -> Survey:
     for branch in range(definition.branches):
         nearest = found.points[int(np.argmin([each[branch] for each in found.misses]))]
         found.add([search.typical_optimum(branch, nearest, found.log)])
-    for _ in range(
-        ROUNDS * (1 if space.sample.smooth else 3)
-    ):  # where moments jump, nothing else lowers a draw
-        best = np.array(found.points)[found.winners[1]]
-        parents = best[random.integers(len(best), size=count * min(d, 3) // ROUNDS)]
-        found.add(sampling.mutations(space.frame, parents, best, region.extent, random))
+
+    def breed(rounds: int) -> None:
+        for _ in range(rounds):
+            best = np.array(found.points)[found.winners[1]]
+            parents = best[random.integers(len(best), size=count * min(d, 3) // ROUNDS)]
+            found.add(sampling.mutations(space.frame, parents, best, region.extent, random))
+
+    breed(ROUNDS)
     _pilot(found, search, list(range(min(PILOTS, draws))))
+    if found.gain == np.inf or not space.sample.smooth:  # where steps fail, nothing else lowers a draw
+        breed(2 * ROUNDS)
     return found
 
 
