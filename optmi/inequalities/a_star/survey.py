@@ -108,8 +108,9 @@ def survey(search: DrawSearch, effort: int) -> Survey:
     the best so far, and the optima of some pilot draws."""
     definition, space, region = search.definition, search.space, search.region
     anchors, d, draws = definition.anchors, len(region.extent), space.sample.units.draws
-    centres = sampling.far_apart(np.arcsinh(space.frame.local(anchors) / region.extent), ZONES * effort + 1)
-    found = Survey(definition, region.extent, anchors[centres[-ZONES * effort :]])
+    found = Survey(
+        definition, region.extent, _far_apart(anchors, space, region, ZONES * effort + 1)[-ZONES * effort :]
+    )
     found.add(definition.anchors)
     if not d:
         return found
@@ -126,6 +127,9 @@ def survey(search: DrawSearch, effort: int) -> Survey:
             parents = best[random.integers(len(best), size=count * min(d, 3) // ROUNDS)]
             found.add(sampling.mutations(space.frame, parents, best, region.extent, random))
 
+    # From here on the zones are around the best points, which may all lie in a small part of the set.
+    centres = _far_apart(np.array(found.points)[found.winners[1]], space, region, len(found.centres))
+    found.centres[: len(centres)] = centres
     breed(ROUNDS)
     _pilot(found, search, list(range(min(PILOTS, draws))))
     if found.gain == np.inf or not space.sample.smooth:  # where steps fail, nothing else lowers a draw
@@ -147,6 +151,10 @@ def _pilot(found: Survey, search: DrawSearch, draws: list[int]) -> None:
         ends.append(best)
     found.gain = np.inf if all(end.unfinished for end in ends) else max(gains)
     found.add([end.point for draw, end in zip(draws, ends) if end.value < found.values[draw]])
+
+
+def _far_apart(points: Array, space: Space, region: TrustRegion, count: int) -> Array:
+    return points[sampling.far_apart(np.arcsinh(space.frame.local(points) / region.extent), count)]
 
 
 def spread(
