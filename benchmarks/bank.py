@@ -1,7 +1,8 @@
 """How deep the search is: its shortfall from the best that is known, on a fixed bank of models and resamples.
 
-``bank.json`` has each end's best known value and witness, each draw's least known A*, and what a baseline search
-reached on the same seeds. From the top of the repository:
+``bank.json`` has each end's best known value and witness, each draw's least known A*, and what a baseline
+reached on up to five seeds. The baseline is the search of release 9b9e8ab, under today's tests. It did not finish
+some jobs. From the top of the repository:
 
     python -m benchmarks.bank                                   five seeds, beside the baseline
     python -m benchmarks.bank --set optmi.inequalities.ends.SWITCHES=0      without a heuristic
@@ -19,7 +20,7 @@ import time
 import warnings
 import zlib
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -125,11 +126,9 @@ def score(best: Run, runs: list[Run]) -> dict[str, float]:
 
 
 def report(bank: dict[str, Run], found: dict[str, list[Run]]) -> None:
-    """Print the score of some runs beside the baseline's."""
-    best = {name: bank[name] for name in found}
-    for name, runs in found.items():
-        for run in runs:
-            best[name] = improved(best[name], run)
+    """Print the score of some runs beside the baseline's, on the jobs that both have."""
+    found = {name: runs for name, runs in found.items() if bank[name].get("baseline")}
+    best = {name: reduce(improved, runs, bank[name]) for name, runs in found.items()}
     for label, runs_of in (("baseline", lambda name: bank[name]["baseline"]), ("now", found.get)):
         total = pd.DataFrame([score(best[name], runs_of(name)) for name in found]).sum()
         shares = ", ".join(f"{name} {value:.3%}" for name, value in (total[1:] / total["ends"]).items())
@@ -150,6 +149,12 @@ def report(bank: dict[str, Run], found: dict[str, list[Run]]) -> None:
         print(f"draws below the best known: mean {np.mean(behind):.4f}")
 
 
+def save(bank: dict[str, Run]) -> None:
+    """A line for each job."""
+    lines = (json.dumps({name: job}, separators=(",", ":"))[1:-1] for name, job in bank.items())
+    STORE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", nargs="+", default=[""], help="the jobs whose names hold one of these")
@@ -162,18 +167,24 @@ def main() -> None:
     for path, value in (each.split("=") for each in options.set):
         module, constant = path.rsplit(".", 1)
         mock.patch.object(importlib.import_module(module), constant, ast.literal_eval(value)).start()
+    seeds, real = (
+        range(options.first, options.first + options.seeds),
+        (ordinary.DATA / "airline.csv").exists(),
+    )
     for name in JOBS:
-        if any(word in name for word in options.only) and ("airline" not in name or ordinary.DATA.exists()):
-            seeds = range(options.first, options.first + options.seeds)
-            found[name] = [
-                measure(name, seed, bank[name].get("probes"), effort=options.effort) for seed in seeds
-            ]
-            print(f"{name}: {np.mean([run['seconds'] for run in found[name]]):.1f} s", flush=True)
-    report(bank, found)
-    for name, runs in found.items() if options.save else ():
-        for run in runs:
-            bank[name] = improved(bank[name], run)
-        STORE.write_text("{\n" + ",\n".join(json.dumps({k: v})[1:-1] for k, v in bank.items()) + "\n}\n")
+        if any(word in name for word in options.only) and (real or "airline" not in name):
+            probes = bank.setdefault(name, {}).get("probes")
+            found[name] = runs = [measure(name, seed, probes, effort=options.effort) for seed in seeds]
+            bank[name], seconds = (
+                reduce(improved, runs, bank[name]),
+                np.mean([run["seconds"] for run in runs]),
+            )
+            sums = score(bank[name], runs)
+            print(f"{name}: {seconds:.1f} s, shortfall {sums['shortfall'] / sums['ends']:.2%}", flush=True)
+    if options.save:
+        save(bank)
+    if any(bank[name].get("baseline") for name in found):
+        report(bank, found)
 
 
 if __name__ == "__main__":
