@@ -38,26 +38,24 @@ PLAUSIBLE = 4.0  # standard errors: how much worse than its minimum a start may 
 
 
 class ConfidenceSet(Ends):
-    """``minima`` are those of the index, around which the set lies. The first is the best."""
+    """``outline`` is that of the set estimate.
+
+    Attributes:
+        minima: Those of the index, around which the set lies. The first is the best.
+        homes: Those of them that the test accepts, once that is known.
+        resumed: Whether the neighbours were tried already, under a test that was nearly this one.
+    """
 
     def __init__(self, method: Method, space: Space, outline: Outline, aims: Aims, minima: Array) -> None:
-        region, self._outline = outline.region, outline.points
-        super().__init__(method.label, space.frame, region.extent, space.seed, aims, 1 / space.root_n)
-        self.method, self.space, self.region, self.minima = method, space, region, minima
+        self.method, self.space, self.region, self._outline = method, space, outline.region, outline.points
+        super().__init__(method.label, space.frame, self.region.extent, space.seed, aims, 1 / space.root_n)
+        self.minima, self.homes, self.resumed = minima, minima, False
         self.trials = space.affordable(self.trials, space.sample.work)
         self._drifts = not space.costly(space.sample.work * len(space.origin))
-        self.resumed = (
-            False  # whether the neighbours were tried already, under a test that was nearly this one
-        )
-        self.homes = minima  # those that the test accepts, once that is known
         self.targets = Scalars.of_targets(aims.extra, space.box)
-        names, split = (
-            [space.sample.names[j] for j in method.columns],
-            len(method.columns) - method.equalities,
-        )
-        self.test = TestModel(
-            method.statistic.rows, names[:split], names[split:], method.offset, method.relative
-        )
+        names, split = space.sample.names[: len(method.columns)], len(method.columns) - method.equalities
+        kinds = list(names[:split]), list(names[split:])
+        self.test = TestModel(method.statistic.rows, *kinds, method.offset, method.relative)
         self.node = partial(elastic_node, space, self.targets.declare, self.test)
         self._program = Program("projection", self.node, space, method.setting.solvers)
 
@@ -96,9 +94,8 @@ class ConfidenceSet(Ends):
         kept, forced = here.selected, self._detour(search, here) if here.guide.selects else ()
         for temperature in COOLING if here.guide.selects else ():
             search.score(here.at.point, here.violation)
-            found = self._descend(
-                search, partial(here.softened, temperature=temperature, forced=forced), here.at.point, ROUGH
-            )
+            limits = partial(here.softened, temperature=temperature, forced=forced)
+            found = self._descend(search, limits, here.at.point, ROUGH)
             if not forced or found.violation < ROUGH:
                 here = self.hold(found.point, search.log, self._drifts) or here
             kept, forced = here.room >= -temperature, ()
@@ -120,12 +117,10 @@ class ConfidenceSet(Ends):
             here = self._switch(search, self._at_best(search, here))
         here = self._at_best(search, here if here.drifts else replace(here, drifts=True))
         # A quantile that moves with theta is too ragged for many digits, except along a line.
-        exact = (
-            (self.space.sample.additive and not self.method.relative)
-            or len(start) == 1
-            or not self.method.simulated
+        ragged = self.method.simulated and (self.method.relative or not self.space.sample.additive)
+        finished = self._settle(
+            search, here, here.selected, COARSE / 5 if ragged and len(start) > 1 else FINE
         )
-        finished = self._settle(search, here, here.selected, FINE if exact else COARSE / 5)
         self._near_miss(search)
         if not self.resumed:
             self.look_beyond(search, self.space.affordable(16, self.space.sample.work * 100))
@@ -156,9 +151,8 @@ class ConfidenceSet(Ends):
         value, known = partial(self.value, search.goal), np.array([search.best, *self._outline])
         plausible = self.minima[self.promise(self.minima) < self.promise(known[:1]) + PLAUSIBLE]
         beyond = [each for each in sorted(plausible, key=value)[:RENEWALS] if value(each) < search.value]
-        return beyond + list(
-            known[sampling.far_apart(self.frame.local(known) / self.extent, 1 + ELSEWHERE)[1:]]
-        )
+        far = sampling.far_apart(self.frame.local(known) / self.extent, 1 + ELSEWHERE)[1:]
+        return [*beyond, *known[far]]
 
     def _try(self, search: Search, here: HeldTest, forced: Forced) -> HeldTest:
         """One soft descent, which is settled if it comes near the best. Return the test where it ends, if so."""
@@ -183,9 +177,9 @@ class ConfidenceSet(Ends):
 
     def _at_best(self, search: Search, here: HeldTest) -> HeldTest:
         assert search.best is not None
-        return (
-            here if here.at.point is search.best else self.hold(search.best, search.log, here.drifts) or here
-        )
+        if here.at.point is search.best:
+            return here
+        return self.hold(search.best, search.log, here.drifts) or here
 
     def _descend(
         self,
@@ -212,14 +206,11 @@ class ConfidenceSet(Ends):
         Under SPUR1 each makes a noisy moment the worst, which selects many more.
         """
         if not self.method.relative:
-            return [
-                (j, "selected")
-                for j in search.random.permutation(np.flatnonzero(~here.selected))[: search.number % 2]
-            ]
+            slack = search.random.permutation(np.flatnonzero(~here.selected))
+            return [(moment, "selected") for moment in slack[: search.number % 2]]
         noise = np.quantile(here.at.resampled_t, self.method.alpha / 5, axis=1) - here.at.t
-        return [
-            (np.argsort(noise, kind="stable")[(search.random.geometric(NOISIEST) - 1) % len(noise)], "worst")
-        ]
+        rank = (search.random.geometric(NOISIEST) - 1) % len(noise)
+        return [(np.argsort(noise, kind="stable")[rank], "worst")]
 
     def _settle(
         self, search: Search, here: HeldTest, kept: Selection, tolerance: float, ceiling: float = np.inf
@@ -228,30 +219,24 @@ class ConfidenceSet(Ends):
 
         Return whether that came to rest. It gives up on a descent that does not get below ``ceiling``.
         """
-        side, margin, share, last = search.goal, 0.0, 1.0, 0 * here.at.point
+        side, margin, share, last, outside = search.goal, 0.0, 1.0, 0 * here.at.point, None
         inside = None if search.score(here.at.point, here.violation) else here.at.point
-        start, outside = (
-            self._program.improved(here.at.point, partial(self._params, side, here), search.log),
-            None,
-        )
+        start = self._program.improved(here.at.point, partial(self._params, side, here), search.log)
         for _ in range(RENEWALS):
             limits = partial(_inside, margin, partial(here.keeping, kept=kept, value=here.value_of(kept)))
             found = self._descend(search, limits, start, tolerance, ceiling)
             if self.value(side, found.point) >= ceiling:
                 return True
             move = self.frame.inverse @ (found.point - here.at.point) / self.extent
-            share, last = (
-                share / 2 if move @ last < 0 else min(2 * share, 1.0),
-                move,
-            )  # one that turns back has overshot
+            # A move that turns back has overshot.
+            share, last = share / 2 if move @ last < 0 else min(2 * share, 1.0), move
             start = found.point if share == 1 else here.at.point + share * (found.point - here.at.point)
             there = self.hold(start, search.log, here.drifts)
             if there is None:
                 outside = start
                 break
-            gain = abs(self.scaled(side, self.value(side, here.at.point)) - found.value) / (
-                1 + abs(found.value)
-            )
+            before = self.scaled(side, self.value(side, here.at.point))
+            gain = abs(before - found.value) / (1 + abs(found.value))
             kept = there.selected | (kept if found.violation < COARSE else False)
             missed = there.missed(kept)
             if not search.score(start, there.violation):

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from optmi.errors import InputError
-from optmi.inequalities import cautions, exports, reports, slices
+from optmi.inequalities import exports, reports, slices
 from optmi.inequalities.gcc.form import LinearForm, NotLinear
 from optmi.inequalities.gcc.test import GCC
 from optmi.inequalities.index import AGREEMENT
@@ -111,7 +111,7 @@ class InequalityFit(Recorded):
                 *reports.unfinished_note(
                     lower.unfinished, draws, "the lower bound", "it could only be higher"
                 ),
-                *cautions.heavy_bound(sample, upper.attained, alpha),
+                *reports.heavy_bound(sample, upper.attained, alpha),
                 *reports.notes(sample, counts),
             )
         violations = pd.Series(-at.mean, index=searches.sample.names)
@@ -559,7 +559,7 @@ class InequalityFit(Recorded):
         sample, log = self._searches.sample, SolveLog()
         with one_thread():
             verdict, pvalue = procedure.test(at, log)
-            constants, broken = cautions.constant_moments(sample, at)
+            constants, broken = reports.constant_moments(sample, at)
         shared = procedure.shared
         counts = reports.counts(self._counts | verdict.counts | constants, shared.unfinished)
         return TestResult(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optmi.errors import InputError
-from optmi.inequalities import cautions, reports
+from optmi.inequalities import reports
 from optmi.inequalities.ends import ConfidenceSet
 from optmi.inequalities.method import Method
 from optmi.inequalities.methods.procedure import Procedure, Shared
@@ -203,7 +203,7 @@ class Intervals:
         """The counts and notes of the test at the point that fits best, which stand for the whole set."""
         searches, method = self.procedure.searches, self.shared.parts[0]
         at = searches.sample.at(searches.minimum.point)
-        counts, notes = cautions.constant_moments(searches.sample, at)
+        counts, notes = reports.constant_moments(searches.sample, at)
         if not method.has_verdict(at):
             return counts, notes
         verdict = method.verdict(at, SolveLog())
@@ -215,7 +215,7 @@ class Intervals:
         for part, each in zip(self.shared.parts, self.sets):
             own = [point for side, point in each.best.items() if self.owner(side) is each]
             points = list(map(part.sample.at, own))
-            notes += cautions.heavy_tails(part, points, "at an end") + part.unfinished_notes(
+            notes += reports.heavy_tails(part, points, "at an end") + part.unfinished_notes(
                 points, "at an end"
             )
         return notes

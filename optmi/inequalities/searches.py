@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optmi.errors import InputError
-from optmi.inequalities import cautions
+from optmi.inequalities import reports
 from optmi.inequalities.a_star.definitions import AT_MINIMUM, Definition, LowerBound, Robust, UpperBound
 from optmi.inequalities.a_star.draw import DrawSearch
 from optmi.inequalities.a_star.infimum import Infimum
@@ -78,7 +78,7 @@ class Searches:
         self.refuse_constant()
         at = self.sample.at(self.minimum.point)
         if at.impossible:
-            broken = checks.listing(cautions.failing(self.sample, at))
+            broken = checks.listing(reports.failing(self.sample, at))
             raise InputError(
                 f"At the best theta found, the moment {broken} is negative and the same in every "
                 f"{self.sample.units.kind}, so its violation has no standard deviation to be measured in. Widen the "

@@ -205,9 +205,7 @@ def minimise(
             break
     # A point that was found for another goal has not been through this one's neighbours.
     own = {goal: min((value for value, _ in archive.reached.get(goal, ())), default=np.inf) for goal in goals}
-    borrowed = [
-        goal for goal in goals if archive.value(goal) < own[goal] - PRECISION * archive.tolerance(goal)
-    ]
+    borrowed = (g for g in goals if archive.value(g) < own[g] - PRECISION * archive.tolerance(g))
     refine(archive, workers, {goal: archive.best[goal] for goal in borrowed})
     return archive
 
@@ -216,12 +214,8 @@ def _go_on(archive: Archive[Any], workers: Workers, refined: Mapping[Goal, set[i
     """Take each goal's best search that is not among the ``refined`` on to its neighbours, and add it to them."""
     places, tasks = [], []
     for goal, done in refined.items():
-        ended = [
-            (value, at, point)
-            for at, (value, point) in enumerate(archive.reached.get(goal, ()))
-            if at not in done
-        ]
-        _, at, point = min(ended, default=(np.inf, 0, None))
+        ended = ((value, at, point) for at, (value, point) in enumerate(archive.reached.get(goal, ())))
+        _, at, point = min((each for each in ended if each[1] not in done), default=(np.inf, 0, None))
         if point is not None and archive.value(goal) > archive.bound(goal):
             places.append((goal, at))
             tasks.append((goal, len(done), point))

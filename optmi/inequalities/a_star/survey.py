@@ -108,15 +108,14 @@ def survey(search: DrawSearch, effort: int) -> Survey:
     the best so far, and the optima of some pilot draws."""
     definition, space, region = search.definition, search.space, search.region
     anchors, d, draws = definition.anchors, len(region.extent), space.sample.units.draws
-    found = Survey(
-        definition, region.extent, _far_apart(anchors, space, region, ZONES * effort + 1)[-ZONES * effort :]
-    )
-    found.add(definition.anchors)
+    zones = ZONES * effort
+    found = Survey(definition, region.extent, _far_apart(anchors, space, region, zones + 1)[-zones:])
+    found.add(anchors)
     if not d:
         return found
     work = space.sample.work + (0 if space.costly(definition.work) else definition.work)
     random, count = generator(space.seed, "survey"), space.affordable(POINTS * effort, work)
-    found.add(spread(space, region, -definition.least - definition.tau, definition.anchors, count, random))
+    found.add(spread(space, region, -definition.least - definition.tau, anchors, count, random))
     for branch in range(definition.branches):
         nearest = found.points[int(np.argmin([each[branch] for each in found.misses]))]
         found.add([search.typical_optimum(branch, nearest, found.log)])

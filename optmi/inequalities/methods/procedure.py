@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from optmi.inequalities import cautions
+from optmi.inequalities import reports
 from optmi.inequalities.method import Method, Setting, Verdict
 from optmi.inequalities.sample.snapshot import Snapshot
 from optmi.inequalities.searches import Searches
@@ -110,7 +110,7 @@ class Procedure:
         """The verdict of the first part that accepts, or else of the last; and a function that gives the p-value."""
         verdicts = {method: method.verdict(at, log) for method in self.shared.parts}
         method = next((each for each in verdicts if not verdicts[each].reject), self.shared.parts[-1])
-        notes = cautions.heavy_tails(method, [at], "here") + method.unfinished_notes([at], "here")
+        notes = reports.heavy_tails(method, [at], "here") + method.unfinished_notes([at], "here")
         verdict = replace(verdicts[method], notes=verdicts[method].notes + notes)
         return verdict, lambda: self._pvalue(at, list(verdicts.values()))
 

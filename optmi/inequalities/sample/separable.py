@@ -169,8 +169,8 @@ class Separable(Sample):
         """``cross_products`` of some draws. A finite difference asks for the same ones at each of its points."""
         last = self.shared.get("products")
         if last is None or last[0] is not draws:
-            last = self.shared["products"] = draws, tuple(part[..., draws] for part in self.cross_products)
-        return last[1]
+            last = self.shared["products"] = [draws, *(part[..., draws] for part in self.cross_products)]
+        return last[1], last[2]
 
     def declare(self, model: Any, frame: Frame) -> None:
         terms, names = Terms(self.basis, model, list(theta_of(model).values())), self.names
