@@ -213,10 +213,10 @@ class Intervals:
         """Notes on the critical values at the witnesses."""
         notes: tuple[str, ...] = ()
         for part, each in zip(self.shared.parts, self.sets):
-            own = [point for side, point in each.best.items() if self.owner(side) is each]
-            points = list(map(part.sample.at, own))
-            notes += reports.heavy_tails(part, points, "at an end") + part.unfinished_notes(
-                points, "at an end"
+            points = {side: part.sample.at(point) for side, point in each.best.items()}
+            own = [at for side, at in points.items() if self.owner(side) is each]
+            notes += reports.heavy_tails(part, own, "at an end") + part.unfinished_notes(
+                [*points.values()], "at an end"
             )
         return notes
 

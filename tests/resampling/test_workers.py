@@ -61,7 +61,7 @@ def inequalities(n_jobs):
         DATA,
         {"mu": (-2, 2)},
     )
-    fit = model.fit(draws=40, seed=5, n_jobs=n_jobs, solver={"spur1": "sqp"})
+    fit = model.fit(draws=120, seed=5, n_jobs=n_jobs, solver={"spur1": "sqp"})
     intervals = fit.project(method="spur1", alpha=0.2, targets={"e": lambda theta: np.exp(theta["mu"])})
     critical = [fit.test([0], method="spur1", alpha=alpha).critical_value for alpha in (0.05, 0.2, 0.4)]
     return [critical, intervals.conf_int(), intervals.solves.table]

@@ -91,7 +91,9 @@ class Infimum:
         attained = [after[count][0] for after, count in zip(self._after, done.tolist())]
         values, floors = np.array([each.value for each in attained]), self._floors[done, np.arange(len(done))]
         lowest = np.where([each.unfinished for each in attained], np.minimum(values, self._floors[0]), values)
-        return Infima(attained, values, done > 0, np.minimum(floors, values), lowest, log)
+        # A search can pass its floor, so a draw is spared only with as much again to spare.
+        floors = np.where(floors < values - GAIN, floors - self.survey.gain, values)
+        return Infima(attained, values, done > 0, floors, lowest, log)
 
     def _search_next(self, draws: list[int]) -> None:
         """One more start of each of these draws."""
