@@ -175,7 +175,7 @@ class LinearForm:
         slope, terms = np.empty((len(names), len(steps))), [first[::every]]
         for at, step in enumerate(np.diag(steps)):
             there = rows(origin + step)
-            slope[:, at] = (there.mean(axis=0) - level) / steps[at]
+            slope[:, at] = (there - first).mean(axis=0) / steps[at]  # exactly 0 if no row moves
             terms.append((there[::every] - terms[0]) / steps[at])
         found = Affine(tuple(names), level - slope @ origin, slope, equalities)
         inside, size = box.spread(PROBES + 1), np.abs(first).mean(axis=0)
