@@ -22,6 +22,7 @@ from optmi.inequalities.space import Lines, Program, Space
 from optmi.inputs.checks import Array
 from optmi.search import sampling
 from optmi.search.ends import Aims, Ends, Side
+from optmi.search.frame import FAR
 from optmi.search.minimise import Search
 from optmi.search.trust_region import COARSE, FINE, Descent, Local
 from optmi.solvers.log import SolveLog
@@ -124,7 +125,8 @@ class ConfidenceSet(Ends):
         self._near_miss(search)
         if not self.resumed:
             self.look_beyond(search, self.space.affordable(16, self.space.sample.work * 100))
-        return finished
+        # Where t is vast, steps that keep within a few standard errors of the set's edge are too short.
+        return finished and here.critical_value < FAR
 
     def _switch(self, search: Search, here: HeldTest) -> HeldTest:
         """Let go of each moment that is only just selected, and take in each that is not, the nearest first.

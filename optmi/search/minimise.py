@@ -135,7 +135,8 @@ class Search:
 
         if self.value > objective.least(self.goal):
             start, tolerance = start if self.best is None else self.best, PRECISION * objective.agreement
-            evolve(loss, objective.frame, start, objective.extent, tolerance, objective.trials, self.random)
+            extent = np.maximum(objective.extent, np.abs(objective.frame.local(start)) / 4)
+            evolve(loss, objective.frame, start, extent, tolerance, objective.trials, self.random)
 
 
 @dataclass(eq=False)
