@@ -13,10 +13,9 @@ from optmi.errors import SolverError
 from optmi.solvers.choice import Solver, SolverChoice
 from optmi.solvers.formulation import Formulation, run
 from optmi.solvers.log import Failure, SolveLog
-from optmi.solvers.protocol import Arrays, Backend, Compiled, Curvature, Solution, Special
+from optmi.solvers.protocol import Arrays, Backend, Compiled, Solution, Special
 from optmi.solvers.reading import layout, linear
 from optmi.solvers.reading.graph import BUILDING
-from optmi.solvers.reading.smooth import SmoothSolver
 
 RETRIES: dict[str, tuple[tuple[str, dict[str, Any]], ...]] = {
     "LP": (("highs", {}), ("ipopt", {})),
@@ -120,13 +119,9 @@ class Problem:
         where: str,
         at_most: float,
         tries: int | None,
-        curvature: Curvature | None = None,
     ) -> Solution | None:
-        """``solve``, for a caller with its own way round a failure: None once ``tries`` back ends have failed.
-
-        The solves that share a ``curvature`` depend on each other, so they must be in one task.
-        """
-        for name, attempt in itertools.islice(self._attempts(params, start, curvature), tries):
+        """``solve``, for a caller with its own way round a failure: None once ``tries`` back ends have failed."""
+        for name, attempt in itertools.islice(self._attempts(params, start), tries):
             solution = run(name, attempt)
             if solution.objective > at_most:
                 message = f"stopped at {solution.objective:.8g}, worse than its start"
@@ -152,9 +147,7 @@ class Problem:
         specials = tuple(self._specials.values())
         return Formulation(self.name, model, description, self._build, specials, unwritable)
 
-    def _attempts(
-        self, params: Arrays, start: Arrays, curvature: Curvature | None
-    ) -> Iterator[tuple[str, Callable[[], Solution]]]:
+    def _attempts(self, params: Arrays, start: Arrays) -> Iterator[tuple[str, Callable[[], Solution]]]:
         """Each solver's name and solve, in order. The model is built only if a back end is reached."""
         if self.special:
             yield self.special, partial(self._specials[self.special].run, params)
@@ -167,9 +160,7 @@ class Problem:
                 if backend is not self._chosen:
                     continue
                 raise SolverError(f"For {self.name!r}: {error}", self.formulation(params, start)) from None
-            compiled = self._compiled[at]
-            more = [curvature] if isinstance(compiled, SmoothSolver) else []
-            yield backend.name, partial(compiled.solve, params, start, *more)
+            yield backend.name, partial(self._compiled[at].solve, params, start)
 
     @cached_property
     def _model(self) -> Any:

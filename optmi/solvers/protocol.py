@@ -87,14 +87,6 @@ class Solution:
         return str(pd.Series(head | self.values, name="").to_frame().to_html(max_rows=40))
 
 
-@dataclass(eq=False)
-class Curvature:
-    """SQP's estimate of the Hessian: the ``matrix`` that a search's last solve left, or else ``usual`` times I."""
-
-    usual: float = 1.0
-    matrix: Array | None = None
-
-
 class Compiled(Protocol):
     """A model in a back end's own form."""
 

@@ -41,9 +41,7 @@ class Compiled(dense.Compiled):
 
     def search(self, at: Instance) -> tuple[Status, Array, str]:
         local, ftol = self._local, self.options["ftol"]
-        usual = at.curvature.usual * self._identity
-        hessian = usual if at.curvature.matrix is None else at.curvature.matrix
-        at.curvature.matrix = None  # a solve that fails passes nothing on
+        usual = hessian = self._identity.copy()
         local.load(at)
         f, prices = local.move_to(at.start), np.zeros(len(at.row_lower))
         resets = flat = 0
@@ -58,7 +56,6 @@ class Compiled(dense.Compiled):
                         hessian = usual
                         continue
                     if self._restore():
-                        at.curvature.matrix = hessian
                         return "optimal", local.x, "converged"
                     local.move_to(x)
                     local.find_step(hessian)

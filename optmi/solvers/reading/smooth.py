@@ -8,7 +8,7 @@ import numpy as np
 
 from optmi.errors import SolverError
 from optmi.inputs.checks import Array
-from optmi.solvers.protocol import Arrays, Curvature, Solution, Status
+from optmi.solvers.protocol import Arrays, Solution, Status
 from optmi.solvers.reading import edits
 from optmi.solvers.reading.graph import Evaluator, Formulas, Graph
 from optmi.solvers.reading.layout import Layout, clip, violation
@@ -27,7 +27,6 @@ class Instance:
     upper: Array
     row_lower: Array
     row_upper: Array
-    curvature: Curvature
 
 
 class SmoothProgram:
@@ -57,7 +56,7 @@ class SmoothProgram:
             return self._graph.linearisation(self.x)
         return self._graph.values, casadi.jacobian(self._graph.values, self.x)
 
-    def instance(self, params: Arrays, start: Arrays, curvature: Curvature | None = None) -> Instance:
+    def instance(self, params: Arrays, start: Arrays) -> Instance:
         layout, n, m = self.layout, len(self.layout.variables), len(self.layout.rows)
         p = layout.params.filled(layout.param_values, params)
         bounds = self._bounds(p)
@@ -65,7 +64,7 @@ class SmoothProgram:
         x = layout.to_solver(layout.variables.filled(layout.start, start))
         x[np.isnan(x)] = 0.0
         rows = bounds[2 * n :].reshape(2, m)
-        return Instance(p, clip(x, lower, upper), lower, upper, rows[0], rows[1], curvature or Curvature())
+        return Instance(p, clip(x, lower, upper), lower, upper, rows[0], rows[1])
 
     def conclude(
         self, instance: Instance, status: Status, x: Array, message: str, multipliers: Array | None = None
@@ -90,8 +89,8 @@ class SmoothSolver:
 
     program: SmoothProgram
 
-    def solve(self, params: Arrays, start: Arrays, curvature: Curvature | None = None) -> Solution:
-        at = self.program.instance(params, start, curvature)
+    def solve(self, params: Arrays, start: Arrays) -> Solution:
+        at = self.program.instance(params, start)
         if (at.lower > at.upper).any() or (at.row_lower > at.row_upper).any():
             return Solution("infeasible", message="a lower bound lies above its upper bound")
         return self.run(at)
