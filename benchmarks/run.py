@@ -1,7 +1,7 @@
 """Time every public call, at two sizes and with each method and solver. Then list the slowest.
 
 python -m benchmarks.run                  everything, in an hour or two
-python -m benchmarks.run --quick          the tables of docs/benchmarks.md, in five minutes
+python -m benchmarks.run --quick          the tables of docs/benchmarks.md, in ten minutes
 python -m benchmarks.run gmm "transport"  the cases whose group or label holds one of the words
 """
 
