@@ -19,6 +19,7 @@ from optmi.resampling.draws import chunks, quantile
 from optmi.resampling.parallel import Workers
 from optmi.solvers.log import SolveLog
 
+FEW = 200  # draws
 DRAWS_PER_TASK = 32  # about a tenth of a second, far more than it costs to send
 
 
@@ -91,8 +92,9 @@ class Infimum:
         attained = [after[count][0] for after, count in zip(self._after, done.tolist())]
         values, floors = np.array([each.value for each in attained]), self._floors[done, np.arange(len(done))]
         lowest = np.where([each.unfinished for each in attained], np.minimum(values, self._floors[0]), values)
-        # A search can pass its floor, so a draw is spared only with as much again to spare.
-        floors = np.where(floors < values - GAIN, floors - self.survey.gain, values)
+        # Now and then a search passes its floor. That moves a quantile by one draw, which matters if they are few.
+        margin = self.survey.gain * min(FEW / len(values), 1.0)
+        floors = np.where(floors < values - GAIN, floors - margin, values)
         return Infima(attained, values, done > 0, floors, lowest, log)
 
     def _search_next(self, draws: list[int]) -> None:
