@@ -18,6 +18,7 @@ from optmi.resampling.parallel import Workers
 from optmi.results.projection import End, Outer, Projection, effort_note
 from optmi.results.region import Region
 from optmi.results.summary import percent
+from optmi.search import sampling
 from optmi.search.ends import Aims, Side, Union
 from optmi.search.minimise import Archive, Effort, explore, minimise, refine
 from optmi.solvers.log import SolveLog
@@ -27,6 +28,7 @@ EFFORT = {False: Effort(searches=2, rounds=3), True: Effort(searches=4, rounds=2
 CONTENDS = 0.5  # of a width: how far behind another set's end one is still searched
 NEAR_END = 0.1  # and how far behind it one that is in doubt still marks it
 RENEWALS = 4  # of a test that is exact only at some thetas, before the whole of it is taken
+AFAR = 128  # points at every distance from the best fit, up to the whole box
 RISE = 0.005  # standard errors: a critical value that rises less moves no end
 GRID = 201, 31  # points to a side of a ``region``, for one and for two parameters
 
@@ -77,6 +79,10 @@ def _search(found: Set, rivals: Sequence[Set], procedure: Procedure, prover: Pro
         test.homes = test.minima[accepted]
     if prover.solves(found, workers) or not test.minima.size:
         return found
+    # Where a few units hold a moment's variance, the critical value can be so high that a far piece is accepted.
+    frame, count = test.frame, test.space.affordable(AFAR, test.space.sample.work * 10)
+    afar = sampling.cloud(frame, frame.origin, count, 1.0, frame.span.max() + 1)
+    test.homes = np.concatenate([test.homes, afar[found.score(afar)]])
     if rivals and rivals[0].best:
         explore(found, workers, sides, 1)
         sides = [side for side in sides if _contends(found, side, rivals[0].value(side), CONTENDS)]

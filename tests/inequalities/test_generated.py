@@ -56,3 +56,11 @@ def test_an_end_of_a_union_is_in_doubt_if_the_other_parts_is_and_lies_near_it(mo
         ),
     )
     assert fit.project(prove=False).searches_disagree.loc["mu"].tolist() == [True, False]
+
+
+@pytest.mark.slow
+def test_a_far_piece_that_only_a_vast_critical_value_accepts_is_found():
+    job = Job(generate(9289)[1], 9289, "gms")
+    far = job.case.theta(np.array([[-28.1, 33.8, 30.0, 17.4], [30.4, -1.0, 16.3, 23.0]]))
+    assert all(map(job.accepts, far))
+    assert (job.ends[:, 0] <= far).all() and (far <= job.ends[:, 1]).all()
