@@ -48,8 +48,8 @@ def test_the_index_here_and_from_the_exported_file(fit, tmp_path, need):
     ("name", "keywords"), [("index", {}), *(("index-upper", {"draw": b}) for b in (0, 7))]
 )
 def test_the_back_ends_agree_on_the_index_and_on_draws(fit, name, keywords, need):
-    formulation = fit.formulation(name, **keywords)
-    found = optmi.compare_solvers(formulation, ["ipopt", need("cyipopt"), *(["sqp"] if keywords else [])])
+    formulation, tight = fit.formulation(name, **keywords), optmi.Solver("sqp", ftol=1e-10)
+    found = optmi.compare_solvers(formulation, ["ipopt", need("cyipopt"), *([tight] if keywords else [])])
     assert found["objective"].to_numpy() == pytest.approx(found["objective"].iloc[0], abs=1e-6)
 
 
