@@ -48,7 +48,8 @@ def glpsol(path):
 
 
 def ipopt(path):
-    said = _run(["ipopt", path.name, "-AMPL"], path)
+    """By default it relaxes a bound by 1e-8, which a slope in calendar years makes large."""
+    said = _run(["ipopt", path.name, "-AMPL", "bound_relax_factor=1e-10"], path)
     assert "Optimal Solution Found" in said, said[-1500:]
     text = path.read_text()
     count, sign = int(text.splitlines()[1].split()[0]), -1 if re.search(r"^O0 1", text, re.M) else 1

@@ -70,7 +70,7 @@ def test_every_formulation_gives_our_solution(family, unit, reader, installed, t
             tolerance = 2e-6 / abs(written.objective_factor)  # the readers' own are absolute
             assert tolerance < abs(ours) / 100 or program.name == "relaxation"
             recomputed, violation = scored(program.model, values)
-            # Ipopt relaxes each bound by 1e-8, and a projection prices its excess in the thousands.
+            # Ipopt relaxes each bound a little, and a projection prices its excess in the thousands.
             assert [objective, recomputed] == pytest.approx([ours] * 2, rel=1e-4, abs=tolerance), program
             # SCIP takes 1e-9 for zero, which is a thousandth of a step for a variable near 1e-6.
             assert violation < (1e-3 if reader is readers.scip and unit < 1 else 1e-5), program
