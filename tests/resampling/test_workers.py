@@ -56,14 +56,14 @@ def n_jobs(request):
 
 
 def inequalities(n_jobs):
-    model = optmi.MomentInequalities(
-        lambda w, theta: [theta["mu"] ** 3 + theta["mu"] - w["x"] - 0.2, w["z"] - theta["mu"]],
-        DATA,
-        {"mu": (-2, 2)},
-    )
+    def moments(w, theta):
+        mu, nu = theta["mu"], theta["nu"]
+        return [mu**3 + mu + nu - w["x"] - 0.2, w["z"] - mu, w["y"] * nu + 0.1 - nu**2]
+
+    model = optmi.MomentInequalities(moments, DATA, {"mu": (-2, 2), "nu": (-1, 1)})
     fit = model.fit(draws=120, seed=5, n_jobs=n_jobs, solver={"spur1": "sqp"})
     intervals = fit.project(method="spur1", alpha=0.2, targets={"e": lambda theta: np.exp(theta["mu"])})
-    critical = [fit.test([0], method="spur1", alpha=alpha).critical_value for alpha in (0.05, 0.2, 0.4)]
+    critical = [fit.test([0, 0], method="spur1", alpha=alpha).critical_value for alpha in (0.05, 0.2, 0.4)]
     return [critical, intervals.conf_int(), intervals.solves.table]
 
 

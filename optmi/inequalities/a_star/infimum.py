@@ -94,7 +94,7 @@ class Infimum:
         lowest = np.where([each.unfinished for each in attained], np.minimum(values, self._floors[0]), values)
         # Now and then a search passes its floor. That moves a quantile by one draw, which matters if they are few.
         margin = self.survey.gain * min(FEW / len(values), 1.0)
-        floors = np.where(floors < values - GAIN, floors - margin, values)
+        floors = np.subtract(floors, margin, out=values.copy(), where=floors < values - GAIN)
         return Infima(attained, values, done > 0, floors, lowest, log)
 
     def _search_next(self, draws: list[int]) -> None:

@@ -126,9 +126,6 @@ def survey(search: DrawSearch, effort: int) -> Survey:
             parents = best[random.integers(len(best), size=count * min(d, 3) // ROUNDS)]
             found.add(sampling.mutations(space.frame, parents, best, region.extent, random))
 
-    # From here on the zones are around the best points, which may all lie in a small part of the set.
-    centres = _far_apart(np.array(found.points)[found.winners[1]], space, region, len(found.centres))
-    found.centres[: len(centres)] = centres
     breed(ROUNDS)
     _pilot(found, search, list(range(min(PILOTS, draws))))
     if found.gain == np.inf or not space.sample.smooth:  # where steps fail, nothing else lowers a draw
