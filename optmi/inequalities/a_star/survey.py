@@ -9,6 +9,7 @@ from optmi.inequalities.a_star.definitions import Definition
 from optmi.inequalities.a_star.draw import GAIN, Attained, DrawSearch, Task
 from optmi.inequalities.space import Space
 from optmi.inputs.checks import Array
+from optmi.inputs.data import Rows
 from optmi.resampling.draws import generator
 from optmi.search import sampling
 from optmi.search.trust_region import TrustRegion
@@ -109,7 +110,7 @@ def survey(search: DrawSearch, effort: int) -> Survey:
     definition, space, region = search.definition, search.space, search.region
     anchors, d, draws = definition.anchors, len(region.extent), space.sample.units.draws
     zones = ZONES * effort
-    found = Survey(definition, region.extent, _far_apart(anchors, space, region, zones + 1)[-zones:])
+    found = Survey(definition, region.extent, anchors[_far_apart(anchors, space, region, zones + 1)[-zones:]])
     found.add(anchors)
     if not d:
         return found
@@ -149,8 +150,8 @@ def _pilot(found: Survey, search: DrawSearch, draws: list[int]) -> None:
     found.add([end.point for draw, end in zip(draws, ends) if end.value < found.values[draw]])
 
 
-def _far_apart(points: Array, space: Space, region: TrustRegion, count: int) -> Array:
-    return points[sampling.far_apart(np.arcsinh(space.frame.local(points) / region.extent), count)]
+def _far_apart(points: Array, space: Space, region: TrustRegion, count: int) -> Rows:
+    return sampling.far_apart(np.arcsinh(space.frame.local(points) / region.extent), count)
 
 
 def spread(
@@ -166,5 +167,5 @@ def spread(
         points = np.concatenate([points, trials[inside]])
         if len(points) > known + 3 * count:
             break
-    chosen = sampling.far_apart(np.arcsinh(space.frame.local(points) / region.extent), count)
+    chosen = _far_apart(points, space, region, count)
     return points[chosen[chosen >= known]]

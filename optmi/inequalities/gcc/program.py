@@ -17,7 +17,7 @@ from scipy.optimize import linprog
 
 from optmi.formulations.linear_moments import Affine, LinearModel, gcc
 from optmi.inputs.checks import Array
-from optmi.linear.geometry.distance import _shortest as shortest
+from optmi.linear.geometry.distance import shortest
 from optmi.solvers.choice import SolverChoice
 from optmi.solvers.log import SolveLog
 from optmi.solvers.problem import Problem

@@ -34,7 +34,7 @@ RESOLUTION = 1e-3  # of an end, in standard errors
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class TestOfTargets:
     """The test of some values of the targets. ``nearest`` is None if rows that have no noise cannot hold."""
 
     value: Array
@@ -53,7 +53,7 @@ class GCC:
         self.form, self._solvers, self._box, self._shown = form, solvers, form.box, shown
         self._auto = SolverChoice("auto", catalogue.INEQUALITIES)
 
-    def tester(self, targets: Affine, log: SolveLog) -> Callable[[Array], Verdict]:
+    def tester(self, targets: Affine, log: SolveLog) -> Callable[[Array], TestOfTargets]:
         """The test, as a function of the targets' values."""
         return partial(self._verdict, Program(self._best_fit[0], targets, self._auto), targets, log)
 
@@ -141,13 +141,13 @@ class GCC:
             model = replace(model, centre=found.point, errors=np.where(errors > 0, errors, model.errors))
         return model, weight
 
-    def _verdict(self, first: Program, targets: Affine, log: SolveLog, value: Array) -> Verdict:
+    def _verdict(self, first: Program, targets: Affine, log: SolveLog, value: Array) -> TestOfTargets:
         """The first step picks the theta at which the variance is taken, and the second gives the statistic.
 
         The first must break ties in the same way at every value, so it does not go to a solver that the user names.
         """
         if (start := first.solve(value, self._best_fit[1], log)) is None:
-            return Verdict(value, first, self._best_fit[1])
+            return TestOfTargets(value, first, self._best_fit[1])
         # HiGHS fails on a row whose limit is nearly zero, so the centre has the targets' values exactly.
         units, missed = self._best_fit[0].units, value - targets(start.point)
         model, root = self._at(
@@ -155,7 +155,7 @@ class GCC:
         )
         second = Program(model, targets, self._solvers)
         # With noise in every direction it has a solution, as the first step had.
-        found = Verdict(value, second, root, second.solve(value, root, log, root.any(axis=0).all()))
+        found = TestOfTargets(value, second, root, second.solve(value, root, log, root.any(axis=0).all()))
         if found.nearest is None:
             return found
         if found.nearest.distance < MET:
@@ -165,7 +165,9 @@ class GCC:
         freedom = max(found.nearest.freedom(found.nearest.binding), 1)
         return replace(found, freedom=freedom, pvalue=self._tail(freedom, found.statistic))
 
-    def _updated(self, best: Verdict, model: LinearModel, targets: Affine, log: SolveLog) -> Verdict:
+    def _updated(
+        self, best: TestOfTargets, model: LinearModel, targets: Affine, log: SolveLog
+    ) -> TestOfTargets:
         """Lower the statistic to the continuously updated one, where Gauss-Newton steps find that to be less.
 
         Two steps bias a weakly identified parameter toward too small a variance, as two-stage least squares does.
@@ -185,7 +187,7 @@ class GCC:
                     break
                 if here.distance < best.statistic:
                     nearest = replace(step, distance=here.distance, point=point)
-                    best = Verdict(value, program, root, nearest, here.distance)
+                    best = TestOfTargets(value, program, root, nearest, here.distance)
                 if (
                     step.distance > (1 - GAIN) * best.statistic
                     or self._tail(len(root), step.distance) < HOPELESS
@@ -228,7 +230,7 @@ class GCC:
             return None
         (low, high), unit = (target(point).item() for point in points), target.sizes(model.units).item()
 
-        def test(value: float) -> Verdict:
+        def test(value: float) -> TestOfTargets:
             return tester(np.clip([value], low, high))
 
         best = test(centre := target(model.centre).item())
@@ -238,7 +240,7 @@ class GCC:
             )
             best = min(best, test(centre + unit * steps.x), key=lambda each: each.statistic)
 
-        def outermost(inner: Verdict, outer: Verdict) -> Verdict | None:
+        def outermost(inner: TestOfTargets, outer: TestOfTargets) -> TestOfTargets | None:
             """The accepted value that is nearest ``outer``. A rejected stretch may hide one, where more rows bind.
 
             The statistic need not rise all the way, so a value is tested at least wherever the distance doubles.
@@ -264,14 +266,14 @@ class GCC:
         first, last = (self._end(each.value.item(), each.nearest.point) for each in ends if each.nearest)
         return first, last
 
-    def _crossing(self, inner: Verdict, outer: Verdict, alpha: float) -> float:
+    def _crossing(self, inner: TestOfTargets, outer: TestOfTargets, alpha: float) -> float:
         """The share of the way at which the test comes to reject. While the same rows bind, root T is near linear."""
         if inner.pvalue < alpha or inner.freedom != outer.freedom or not inner.freedom:
             return 0.5
         roots = np.sqrt([inner.statistic, outer.statistic])
         return float(np.interp(self._critical(inner.freedom, alpha) ** 0.5, roots, [0, 1]).clip(0.1, 0.9))
 
-    def _all_rejected(self, one: Verdict, other: Verdict, alpha: float) -> bool:
+    def _all_rejected(self, one: TestOfTargets, other: TestOfTargets, alpha: float) -> bool:
         """Between two values on one side of the best fit, if every row that binds at either did so throughout."""
         solved = [each.nearest for each in (one, other) if each.nearest]
         if not solved:

@@ -28,12 +28,12 @@ def least_distance(pool: Pool, root: Array, y: Array) -> Array | None:
             return residual
         used = np.concatenate([used, violated[np.argsort(-violations[violated])[: len(residual)]]])
         try:
-            residual = _shortest(pool.known[used] @ root, pool.known[used] @ y)
+            residual = shortest(pool.known[used] @ root, pool.known[used] @ y)
         except RuntimeError:  # too many iterations
             return None
 
 
-def _shortest(normals: Array, floors: Array) -> Array:
+def shortest(normals: Array, floors: Array) -> Array:
     """The shortest u with ``normals @ u >= floors``, by Lawson and Hanson's reduction to least squares."""
     noise = np.linalg.norm(normals, axis=1)
     noisy = noise > SILENT
